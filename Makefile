@@ -1,0 +1,46 @@
+# Every target does its own set-up, in .venv, without root.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints constraints.txt
+FOLDERS := adapters advisors assessors cli daemon estimators grid kernel powerflow simulator
+KERNEL := kernel/CMakeLists.txt $(wildcard kernel/src/*)
+
+.PHONY: demo test check install dev typing-links clean
+
+demo: install
+	$(BIN)/gridmargin demo
+
+test: dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+check: dev typing-links
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --quiet tests/test_layers.py
+
+install: .venv/installed
+dev: .venv/dev-installed
+
+typing-links:
+	@mkdir -p build/typing/gridmargin
+	@for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typing/gridmargin/$$folder; done
+
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt uv
+
+# The build tools stay in .venv and the objects in build/, so a changed kernel recompiles only what it must.
+.venv/installed: pyproject.toml constraints.txt $(KERNEL) | $(BIN)/uv
+	@echo "Installing gridmargin and compiling its kernel"
+	$(INSTALL) scikit-build-core nanobind cmeel-eigen cmake ninja
+	$(INSTALL) --no-build-isolation-package gridmargin --reinstall-package gridmargin \
+		--config-settings-package gridmargin:build-dir=build/kernel --editable .
+	@touch $@
+
+.venv/dev-installed: .venv/installed
+	$(INSTALL) --group dev
+	@touch $@
+
+clean:
+	rm -rf .venv build dist

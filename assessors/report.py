@@ -1,0 +1,67 @@
+"""What a boundary assessment returns."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+LimitKind = Literal["thermal", "voltage_low", "voltage_high"]
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A limit that is already broken.
+
+    `value` and `limit` are per-unit voltages, or currents as MVA at nominal voltage.
+    """
+
+    kind: LimitKind
+    element: str
+    value: float
+    limit: float
+    sigma: float | None = None  # the standard deviation of `value`, where the state is an estimate
+    observable: bool = True  # False where `value` leans on pseudo-measurements
+
+
+@dataclass(frozen=True)
+class Driver:
+    """An injection that matters to a boundary."""
+
+    element: str
+    shift_mw: float  # its part of the smallest change that reaches the limit
+    sensitivity: float  # the change in the boundary's `value` for each MW more of it
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A limit that holds, and the smallest change in injections that would reach it."""
+
+    kind: LimitKind
+    element: str
+    value: float
+    limit: float
+    distance_mw: float | None  # in the linear model, with injections inside their bounds
+    at_least_mw: float | None  # the same with no bounds
+    drivers: tuple[Driver, ...] = ()
+    sigma_mw: float | None = None  # the standard deviation of the distance, where the state is an estimate
+    observable: bool = True
+    outage: str | None = None
+    ac_distance_mw: float | None = None  # in the full AC model: refined, or carried from a model update
+    shift_mw: dict[str, float] | None = None  # the refined change itself
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """One component of the unit direction that most increases the margins."""
+
+    element: str
+    weight: float
+
+
+@dataclass(frozen=True)
+class BoundaryReport:
+    """Broken limits, worst first; boundaries, nearest first; the largest parts of the best direction."""
+
+    time: datetime | None
+    violations: tuple[Violation, ...]
+    boundaries: tuple[Boundary, ...]
+    direction: tuple[Adjustment, ...] = ()

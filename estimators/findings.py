@@ -1,0 +1,27 @@
+"""What an estimate says about its input."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Cause = Literal["sign", "scale", "frozen", "clock", "implausible", "unknown"]
+
+
+@dataclass(frozen=True)
+class RejectedPoint:
+    """A point that is left out because it disagrees with the others. Values are in the point's unit."""
+
+    point: str
+    element: str
+    value: float
+    expected: float
+    normalised_residual: float
+    cause: Cause
+
+
+@dataclass(frozen=True)
+class SuspectBranch:
+    """A branch whose measurements contradict its status. The estimate uses the status that fits."""
+
+    element: str
+    reported: Literal["closed", "open"]
+    estimated: Literal["closed", "open"]

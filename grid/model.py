@@ -1,0 +1,168 @@
+"""The grid as its file describes it: one table of arrays for each kind of element.
+
+Tables keep the file's order and hold elements in service or not. They refer to buses by position.
+Nothing changes in place: `dataclasses.replace` makes a changed table or grid, and shares the rest.
+"""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
+from gridmargin.grid.names import Names
+
+
+class BusKind(IntEnum):
+    """The bus types that MATPOWER and PSS/E share."""
+
+    LOAD = 1
+    GENERATOR = 2  # its generators in service hold a voltage
+    REFERENCE = 3
+    ISOLATED = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    """Buses, and the nodes of node-breaker substations."""
+
+    ids: Names  # "bus:14"
+    kind: Ints  # BusKind
+    base_kv: Floats  # line to line; 0 where the file has none
+    vm: Floats  # the file's stored voltages
+    va_deg: Floats
+    vm_min: Floats  # 0 means no limit
+    vm_max: Floats  # infinity means no limit
+    fixed_mva: Complexes  # injected by what is no generator or load, such as a DC terminal
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Lines and transformers: an ideal transformer at the from end, then a series impedance.
+
+    With t = tap·exp(j·shift) and y = 1 / (r + jx), in per unit on the grid's base:
+
+        I_from = (y / |t|² + y_from)·V_from − y / conj(t)·V_to + j·b/2 / |t|²·V_from
+        I_to   = −y / t·V_from + (y + y_to + j·b/2)·V_to
+
+    A branch with r = x = 0 and t = 1 joins its buses as a closed switch does.
+    """
+
+    ids: Names  # "branch:1-2-1"
+    from_bus: Ints
+    to_bus: Ints
+    r: Floats
+    x: Floats
+    b: Floats  # total line charging
+    y_from: Complexes  # line shunts and magnetising admittance, on the bus side of the tap
+    y_to: Complexes
+    tap: Floats  # 1 on a line
+    shift_deg: Floats
+    rating_mva: Floats  # a current limit, as MVA at nominal voltage; 0 means none
+    emergency_mva: Floats  # after an outage; equals the normal rating where the file has no other
+    angle_min_deg: Floats  # infinite where there is no limit
+    angle_max_deg: Floats
+    in_service: Bools
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A generator's cost per hour: a polynomial in MW, highest power first, or (MW, cost) corners."""
+
+    polynomial: tuple[float, ...] = ()
+    corners: tuple[tuple[float, float], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    """Generators. Limits may be infinite."""
+
+    ids: Names  # "gen:1-1"
+    bus: Ints
+    p_mw: Floats
+    q_mvar: Floats
+    p_min_mw: Floats
+    p_max_mw: Floats
+    q_min_mvar: Floats
+    q_max_mvar: Floats
+    vm_set: Floats
+    regulated_bus: Ints  # where `vm_set` applies: its own bus, unless it regulates a remote one
+    in_service: Bools
+    costs: tuple[Cost, ...] = ()  # one for each generator, or none at all
+
+
+@dataclass(frozen=True, eq=False)
+class Loads:
+    """Loads, positive when they consume.
+
+    `p_mw` and `q_mvar` are the whole load at 1 pu. Of that, `current_mva` varies with the voltage and
+    `admittance_mva` with its square; the rest is constant power.
+    """
+
+    ids: Names  # "load:14-1"
+    bus: Ints
+    p_mw: Floats
+    q_mvar: Floats
+    current_mva: Complexes
+    admittance_mva: Complexes
+    in_service: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Shunts:
+    """Fixed and switched shunts, as they stand."""
+
+    ids: Names  # "shunt:9-1"
+    bus: Ints
+    g_mw: Floats  # consumed at 1 pu
+    b_mvar: Floats  # produced at 1 pu: positive for a capacitor
+    in_service: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    """Breakers and disconnectors between buses. A closed one merges them."""
+
+    ids: Names = field(default_factory=Names)  # "switch:1-2-1"
+    from_bus: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    to_bus: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    in_service: Bools = field(default_factory=lambda: np.zeros(0, np.bool_))  # closed
+
+
+@dataclass(frozen=True)
+class TapChanger:
+    """A transformer whose ratio can regulate a bus voltage."""
+
+    branch: int
+    taps: tuple[float, ...]  # the values that `Branches.tap` can take, ascending
+    regulated_bus: int
+    vm_low: float  # it acts when that voltage leaves this band
+    vm_high: float
+
+
+@dataclass(frozen=True)
+class SwitchedShunt:
+    """A shunt whose steps can regulate a bus voltage."""
+
+    shunt: int
+    steps_mvar: tuple[float, ...]  # the values that `Shunts.b_mvar` can take, ascending
+    regulated_bus: int
+    vm_low: float
+    vm_high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A whole grid. `warnings` names what its file holds and this model does not."""
+
+    name: str
+    base_mva: float
+    buses: Buses
+    branches: Branches
+    gens: Generators
+    loads: Loads
+    shunts: Shunts
+    switches: Switches = field(default_factory=Switches)
+    tap_changers: tuple[TapChanger, ...] = ()
+    switched_shunts: tuple[SwitchedShunt, ...] = ()
+    warnings: tuple[str, ...] = ()
