@@ -1,0 +1,8 @@
+"""The grid model, its point list, and the readers of their files. It may import `kernel` alone."""
+
+from gridmargin.grid.errors import InputError
+from gridmargin.grid.formats.grid_file import load_grid
+from gridmargin.grid.model import Grid
+from gridmargin.grid.points import PointList
+
+__all__ = ["Grid", "InputError", "PointList", "load_grid"]

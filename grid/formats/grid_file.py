@@ -1,0 +1,60 @@
+"""Tells grid files apart by their content, and hands each to its reader."""
+
+import logging
+import re
+from os import PathLike
+from pathlib import Path
+
+from gridmargin.grid.errors import InputError
+from gridmargin.grid.formats.matpower.case import build_grid
+from gridmargin.grid.formats.matpower.script import looks_like_script, read_script
+from gridmargin.grid.formats.text import MEGABYTE, decode, read_bytes
+from gridmargin.grid.model import Grid
+
+# A MATPOWER case of 70,000 buses takes 19 MB, and a RAW file a few times that.
+GRID_LIMIT_BYTES = 500 * MEGABYTE
+
+_ZIP_MARK = b"PK\x03\x04"
+_HEAD_CHARACTERS = 65_536  # room for a licence comment ahead of the first telling line
+_RDF_OR_UCTE = re.compile(r"\A\s*<.*?<(?:\w+:)?RDF\b|\A\s*##[CN]", re.DOTALL)
+
+_log = logging.getLogger(__name__)
+
+
+def load_grid(path: str | PathLike[str]) -> Grid:
+    """Read a MATPOWER, PSS/E RAW, CGMES or UCTE grid, and log what it holds that we do not model.
+
+    Raises `InputError`, which names the line and the cause, if the file cannot be used.
+    """
+    grid = _read(Path(path))
+    for warning in grid.warnings:
+        _log.warning("%s: %s", path, warning)
+    return grid
+
+
+def _read(path: Path) -> Grid:
+    if path.is_dir():
+        return _read_with_powsybl(path)
+    data = read_bytes(path, GRID_LIMIT_BYTES)
+    if data.startswith(_ZIP_MARK):
+        return _read_with_powsybl(path)
+    text = decode(data, path)
+    del data
+    if not text or text.isspace():
+        raise InputError.at(path, None, "the file is empty")
+    if looks_like_script(text):
+        return build_grid(read_script(text, path), path)
+    if _RDF_OR_UCTE.match(text[:_HEAD_CHARACTERS]):
+        return _read_with_powsybl(path)
+
+    from gridmargin.grid.formats.psse import looks_like_raw, read_raw
+
+    if looks_like_raw(text):
+        return read_raw(text, path)
+    raise InputError.at(path, 1, "this is not a MATPOWER, PSS/E RAW, CGMES or UCTE grid file")
+
+
+def _read_with_powsybl(path: Path) -> Grid:
+    from gridmargin.grid.formats.powsybl import read_powsybl
+
+    return read_powsybl(path)

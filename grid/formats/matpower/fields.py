@@ -1,0 +1,18 @@
+"""The fields of a MATPOWER case, as a file gives them and before they mean anything."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gridmargin.grid.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A matrix (a number is 1 by 1), a text, or None for a cell array or a structure."""
+
+    value: Floats | str | None
+    line: int | None = None  # where it is assigned; a .mat file has no lines
+    row_lines: Sequence[int] = ()  # each row's line, for a table that is written out
+
+    def line_of(self, row: int) -> int | None:
+        return self.row_lines[row] if row < len(self.row_lines) else self.line

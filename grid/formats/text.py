@@ -1,0 +1,94 @@
+"""The one place where a user's file is read and decoded."""
+
+import codecs
+import os
+import re
+import stat
+from os import PathLike
+
+from gridmargin.grid.errors import InputError
+
+MEGABYTE = 1_000_000
+
+# The UTF-32 marks come first because the little-endian one starts like UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLE_BYTES = 4096  # enough to see UTF-16's pattern of zero bytes
+_DOS_END_OF_FILE = "\x1a"
+_QUOTED_CHARACTERS = 60  # keeps a message on one line
+_UNICODE_LINE_ENDS = re.compile("[\x85\u2028\u2029]")
+
+
+def read_bytes(path: str | PathLike[str], limit_bytes: int) -> bytes:
+    """A file's contents. One that is larger than the limit is refused before it is read."""
+    too_large = f"the file is larger than the limit of {limit_bytes / MEGABYTE:g} MB"
+    try:
+        with open(path, "rb") as file:
+            facts = os.fstat(file.fileno())
+            if facts.st_size > limit_bytes:
+                raise InputError.at(path, None, too_large)
+            # A pipe has no size to check beforehand.
+            data = file.read() if stat.S_ISREG(facts.st_mode) else file.read(limit_bytes + 1)
+    except OSError as error:
+        raise InputError.at(path, None, f"cannot be read: {error.strerror}") from None
+    if len(data) > limit_bytes:
+        raise InputError.at(path, None, too_large)
+    return data
+
+
+def read_text(path: str | PathLike[str], limit_bytes: int) -> str:
+    """A text file's contents, whatever its encoding, with every line ending as a line feed."""
+    return decode(read_bytes(path, limit_bytes), path)
+
+
+def decode(data: bytes, path: str | PathLike[str]) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, or else Windows-1252, and make every line end in a line feed."""
+    encoding = _wide_or_marked_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+            cause = f"the text is damaged or cut short: it is not valid {error.encoding.upper()}"
+            raise InputError.at(path, line, cause) from None
+        text = _decode_code_page(data)
+    else:
+        if not text.isascii():
+            text = _UNICODE_LINE_ENDS.sub("\n", text).lstrip("\ufeff")
+    if "\r" in text:
+        # A CRLF file that was written again in text mode has two carriage returns.
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip(_DOS_END_OF_FILE)
+    if (zero := text.find("\x00")) >= 0:
+        line = text.count("\n", 0, zero) + 1
+        raise InputError.at(path, line, "a zero byte: the file is damaged, or is not text")
+    return text
+
+
+def quoted(text: str) -> str:
+    """A user's text as a message shows it: in quotes, short, and with control characters escaped."""
+    return repr(text if len(text) <= _QUOTED_CHARACTERS else text[:_QUOTED_CHARACTERS] + "…")
+
+
+def _wide_or_marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Our formats are mostly ASCII, so in UTF-16 most characters have a zero byte on the same side.
+    sample = data[:_SAMPLE_BYTES]
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 16:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decode_code_page(data: bytes) -> str:
+    try:
+        return data.decode("cp1252")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")  # Windows-1252 leaves five bytes undefined
