@@ -2,7 +2,8 @@
 
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.grid_file import load_grid
+from gridmargin.grid.formats.point_file import load_points
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import PointList
 
-__all__ = ["Grid", "InputError", "PointList", "load_grid"]
+__all__ = ["Grid", "InputError", "PointList", "load_grid", "load_points"]

@@ -8,13 +8,12 @@ from pathlib import Path
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.matpower.case import build_grid
 from gridmargin.grid.formats.matpower.script import looks_like_script, read_script
-from gridmargin.grid.formats.text import MEGABYTE, decode, read_bytes
+from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, read_bytes
 from gridmargin.grid.model import Grid
 
 # A MATPOWER case of 70,000 buses takes 19 MB, and a RAW file a few times that.
 GRID_LIMIT_BYTES = 500 * MEGABYTE
 
-_ZIP_MARK = b"PK\x03\x04"
 _HEAD_CHARACTERS = 65_536  # room for a licence comment ahead of the first telling line
 _RDF_OR_UCTE = re.compile(r"\A\s*<.*?<(?:\w+:)?RDF\b|\A\s*##[CN]", re.DOTALL)
 
@@ -36,7 +35,7 @@ def _read(path: Path) -> Grid:
     if path.is_dir():
         return _read_with_powsybl(path)
     data = read_bytes(path, GRID_LIMIT_BYTES)
-    if data.startswith(_ZIP_MARK):
+    if data.startswith(ZIP_MARK):
         return _read_with_powsybl(path)
     text = decode(data, path)
     del data

@@ -1,14 +1,15 @@
 """The one place where a user's file is read and decoded."""
 
 import codecs
+import logging
 import os
-import re
 import stat
 from os import PathLike
 
 from gridmargin.grid.errors import InputError
 
 MEGABYTE = 1_000_000
+ZIP_MARK = b"PK\x03\x04"
 
 # The UTF-32 marks come first because the little-endian one starts like UTF-16's.
 _MARKS = (
@@ -21,7 +22,8 @@ _MARKS = (
 _SAMPLE_BYTES = 4096  # enough to see UTF-16's pattern of zero bytes
 _DOS_END_OF_FILE = "\x1a"
 _QUOTED_CHARACTERS = 60  # keeps a message on one line
-_UNICODE_LINE_ENDS = re.compile("[\x85\u2028\u2029]")
+
+_log = logging.getLogger(__name__)
 
 
 def read_bytes(path: str | PathLike[str], limit_bytes: int) -> bytes:
@@ -57,13 +59,12 @@ def decode(data: bytes, path: str | PathLike[str]) -> str:
             cause = f"the text is damaged or cut short: it is not valid {error.encoding.upper()}"
             raise InputError.at(path, line, cause) from None
         text = _decode_code_page(data)
-    else:
-        if not text.isascii():
-            text = _UNICODE_LINE_ENDS.sub("\n", text).lstrip("\ufeff")
+        if "\x00" not in text:
+            _log.warning("%s is not Unicode, and is read as Windows-1252 (Western European)", path)
     if "\r" in text:
         # A CRLF file that was written again in text mode has two carriage returns.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.rstrip(_DOS_END_OF_FILE)
+    text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
     if (zero := text.find("\x00")) >= 0:
         line = text.count("\n", 0, zero) + 1
         raise InputError.at(path, line, "a zero byte: the file is damaged, or is not text")

@@ -1,0 +1,114 @@
+"""What each kind of point may be measured on, in which units, and how well by default."""
+
+import math
+import re
+from dataclasses import dataclass
+from difflib import get_close_matches
+from enum import IntEnum
+
+from gridmargin.grid.formats.text import quoted
+from gridmargin.grid.points import Kind, Table
+
+
+class Base(IntEnum):
+    """What a unit is divided by to reach the solvers' own."""
+
+    ONE = 0
+    MVA = 1
+    KV = 2  # line to line
+    KA = 3
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A unit, with its `size` in MVA, kV or kA, or in the solvers' unit where it needs no base."""
+
+    name: str
+    size: float = 1.0
+    base: Base = Base.ONE
+
+
+@dataclass(frozen=True)
+class Quantity:
+    tables: tuple[Table, ...]
+    units: tuple[Unit, ...]  # the default first
+    sigma: float  # the default, in `sigma_base`'s unit
+    sigma_base: Base = Base.ONE
+
+
+def _powers(name: str) -> tuple[Unit, ...]:
+    sizes = {"M": 1.0, "k": 1e-3, "": 1e-6, "G": 1e3}
+    return tuple(Unit(prefix + name, size, Base.MVA) for prefix, size in sizes.items())
+
+
+_ROOT_3 = math.sqrt(3)
+_PER_UNIT = Unit("pu")
+_ANGLES = (Unit("deg", math.pi / 180), Unit("rad"))
+_VOLTS = (
+    Unit("kV", 1.0, Base.KV),
+    Unit("V", 1e-3, Base.KV),
+    Unit("kV-ln", _ROOT_3, Base.KV),
+    Unit("V-ln", _ROOT_3 * 1e-3, Base.KV),
+)
+_AMPERES = (Unit("A", 1e-3, Base.KA), Unit("kA", 1.0, Base.KA))
+_CARRY_POWER = (Table.BUS, Table.BRANCH, Table.GEN, Table.LOAD)
+_SWITCHABLE = (Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT, Table.SWITCH)
+
+# Status, tap and rating set the model and are not weighed, so their sigmas only have to be positive.
+QUANTITIES = {
+    Kind.VM: Quantity((Table.BUS,), (_PER_UNIT, *_VOLTS), 0.004),
+    Kind.VA: Quantity((Table.BUS,), _ANGLES, math.radians(0.05)),
+    Kind.P: Quantity(_CARRY_POWER, (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
+    Kind.Q: Quantity(_CARRY_POWER, (*_powers("var"), _PER_UNIT), 1.0, Base.MVA),
+    Kind.IM: Quantity((Table.BRANCH,), (*_AMPERES, _PER_UNIT), 0.01),
+    Kind.IA: Quantity((Table.BRANCH,), _ANGLES, math.radians(0.1)),
+    Kind.STATUS: Quantity(_SWITCHABLE, (Unit(""),), 1.0),
+    Kind.TAP: Quantity((Table.BRANCH,), (Unit("ratio"), _PER_UNIT), 0.001),
+    Kind.RATING: Quantity((Table.BRANCH,), (*_powers("VA"), *_AMPERES, _PER_UNIT), 1.0, Base.MVA),
+}
+
+_KINDS = {kind.name.lower(): kind for kind in Kind}
+_OTHER_WORDS = {
+    "vm": "v u kv volt voltage vmag",
+    "va": "angle theta vang",
+    "p": "mw w power pf pt pg pd",
+    "q": "mvar var qf qt qg qd",
+    "im": "i a amps current imag",
+    "ia": "iang",
+    "status": "cb breaker switch state",
+    "tap": "ratio",
+    "rating": "limit rate dlr",
+}
+_KIND_OF_WORD = {word: kind for kind, words in _OTHER_WORDS.items() for word in (kind, *words.split())}
+_UNIT_SPELLINGS = {"°": "deg", "degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad"}
+
+
+def find_kind(text: str) -> Kind:
+    """The kind that a cell names, in any letter case. A ValueError says what else to write."""
+    word = text.casefold()
+    if word in _KINDS:
+        return _KINDS[word]
+    near = get_close_matches(word[:20], _KIND_OF_WORD, 1)
+    hint = f"did you mean {_KIND_OF_WORD[near[0]]}?" if near else f"the kinds are {', '.join(_KINDS)}"
+    raise ValueError(f"unknown kind {quoted(text)}; {hint}" if text else f"the kind is empty; {hint}")
+
+
+def find_unit(kind: Kind, text: str) -> Unit:
+    """The unit that a cell names, in any letter case. A ValueError says what else to write."""
+    units = {_unit_key(unit.name): unit for unit in QUANTITIES[kind].units}
+    key = _unit_key(text)
+    if not key:
+        return QUANTITIES[kind].units[0]
+    if key in units:
+        return units[key]
+    if kind == Kind.STATUS:
+        raise ValueError(f"a status has no unit, but {quoted(text)} is given")
+    near = get_close_matches(key[:20], units, 1)
+    hint = f"; did you mean {units[near[0]].name}?" if near else ""
+    known = ", ".join(unit.name for unit in units.values())
+    raise ValueError(f"{quoted(text)} is not a unit of {kind.name.lower()} ({known}){hint}")
+
+
+def _unit_key(text: str) -> str:
+    key = re.sub(r"[\s._-]", "", text.casefold())
+    return _UNIT_SPELLINGS.get(key, key)

@@ -1,0 +1,153 @@
+"""A point list as columns of text, wherever it came from, and the faults found in it."""
+
+import logging
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+
+from gridmargin.grid.errors import InputError, Problem
+from gridmargin.grid.formats.text import quoted
+
+COLUMNS = (
+    "point",
+    "kind",
+    "element",
+    "end",
+    "sigma",
+    "unit",
+    "scale",
+    "offset",
+    "source",
+    "address",
+    "value",
+)
+REQUIRED = COLUMNS[:3]
+NUMERIC = ("sigma", "scale", "offset", "value")
+
+MAX_POINTS = 1_000_000  # every voltage, injection and flow of a 70,000-bus grid comes to 560,000
+MAX_ROWS = 2 * MAX_POINTS + 100  # with an empty row after each
+MAX_COLUMNS = 256
+MAX_TITLE_ROWS = 100
+MAX_PROBLEMS = 10_000  # more than that means the wrong grid, and nobody reads on
+
+_NEAR_MISS = 0.75  # difflib's ratio: "sigam" is near "sigma", and "state" is not near "scale"
+_INVISIBLE = "\u200b\ufeff"  # these come along with text pasted from web pages
+
+_log = logging.getLogger(__name__)
+
+
+class NumberCell(str):
+    """The text of a cell that was stored as a number, so that its point is surely a decimal point."""
+
+
+@dataclass(eq=False)
+class Sheet:
+    """The known columns of a table, trimmed. `delimiter` is empty unless it came from a CSV file."""
+
+    path: str
+    delimiter: str = ""
+    header_line: int = 1
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    lines: list[int] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+    _unlisted: int = 0
+    _positions: dict[str, int] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, column: str) -> list[str]:
+        return self.columns.get(column) or [""] * len(self)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether another problem would be listed, and so is worth a search for suggestions."""
+        return len(self.problems) < MAX_PROBLEMS
+
+    def blame(self, row: int, cause: str) -> None:
+        self.blame_line(self.lines[row], cause)
+
+    def blame_line(self, line: int, cause: str) -> None:
+        if self.has_room:
+            self.problems.append(Problem(self.path, line, cause))
+        else:
+            self._unlisted += 1
+
+    def raise_problems(self) -> None:
+        if self.problems:
+            rest = [Problem(self.path, None, f"and {self._unlisted} more problems")] if self._unlisted else []
+            raise InputError(sorted(self.problems, key=lambda problem: problem.line or 0) + rest)
+
+    def read_header(self, cells: Sequence[str], line: int) -> dict[str, int]:
+        """Find each known column's position. Other columns are the user's own, unless they look misspelt."""
+        self.header_line = line
+        names = [_column_name(cell) for cell in cells]
+        for position, name in enumerate(names):
+            if name in COLUMNS and self._positions.setdefault(name, position) != position:
+                self.blame_line(line, f"there are two columns named {name}")
+        absent = [name for name in COLUMNS if name not in self._positions]
+        others = []
+        for name in (name for name in names if name and name not in COLUMNS):
+            if meant := _meant_column(name, absent):
+                absent.remove(meant)
+                self.blame_line(line, f"unknown column {quoted(name)}; did you mean {meant}?")
+                self._positions[meant] = names.index(name)  # so that its cells are checked in this run too
+            else:
+                others.append(quoted(name))
+        if missing := [name for name in REQUIRED if name in absent]:
+            self.blame_line(line, f"the header has no column named {' or '.join(missing)}")
+            self.raise_problems()
+        if others:
+            _log.warning("%s: these columns are not used: %s", self.path, ", ".join(others))
+        return self._positions
+
+    def read_rows(self, rows: Iterable[tuple[int, Sequence[str]]]) -> None:
+        """Take the rows under the header, each with its line, but not empty rows and remarks."""
+        self.columns = {name: [] for name in self._positions}
+        takers = [(self.columns[name].append, position) for name, position in self._positions.items()]
+        point, kind, element = (self._positions[name] for name in REQUIRED)
+        width = max(self._positions.values()) + 1
+        for line, cells in rows:
+            if len(cells) < width:
+                cells = [*cells, *[""] * (width - len(cells))]
+            if ":" not in cells[element] and self._is_filler(cells, cells[point], cells[kind]):
+                continue
+            if len(self.lines) == MAX_POINTS:
+                raise InputError.at(self.path, line, f"the list is over the limit of {MAX_POINTS:,} points")
+            self.lines.append(line)
+            for take, position in takers:
+                take(cells[position])
+        self.columns = {name: _trimmed(cells) for name, cells in self.columns.items()}
+
+    def _is_filler(self, cells: Sequence[str], point: str, kind: str) -> bool:
+        """An empty row, a remark after #, or the header again where two lists were joined."""
+        return (
+            not any(cells[position].strip() for position in self._positions.values())
+            or cells[0].lstrip().startswith("#")
+            or (_column_name(point), _column_name(kind)) == ("point", "kind")
+        )
+
+
+def header_score(cells: Sequence[str]) -> int:
+    """How much a row looks like the header: the number of known columns in it."""
+    return len({_column_name(cell) for cell in cells[:MAX_COLUMNS]}.intersection(COLUMNS))
+
+
+def no_header(path: str) -> InputError:
+    return InputError.at(path, 1, "no header row was found: it names the columns point, kind and element")
+
+
+def _column_name(cell: str) -> str:
+    return cell.strip().strip(_INVISIBLE + "#").strip().casefold()
+
+
+def _meant_column(name: str, absent: Sequence[str]) -> str | None:
+    bare = re.split(r"[(\[]", name)[0].strip()  # "sigma (kV)"
+    return next(iter(get_close_matches(bare[:MAX_COLUMNS], absent, 1, _NEAR_MISS)), None)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    if "".join(cells).isascii():
+        return [cell if type(cell) is NumberCell else cell.strip() for cell in cells]
+    return [cell if type(cell) is NumberCell else cell.strip().strip(_INVISIBLE).strip() for cell in cells]

@@ -1,0 +1,110 @@
+"""The table in an Excel workbook (.xlsx)."""
+
+import io
+import logging
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from datetime import date, time, timedelta
+from typing import Any
+
+import openpyxl
+
+from gridmargin.grid.errors import InputError
+from gridmargin.grid.formats.sheet import (
+    MAX_COLUMNS,
+    MAX_ROWS,
+    MAX_TITLE_ROWS,
+    NumberCell,
+    Sheet,
+    header_score,
+    no_header,
+)
+from gridmargin.grid.formats.text import MEGABYTE, quoted
+
+UNPACKED_LIMIT_BYTES = 200 * MEGABYTE  # some 500,000 points
+
+_log = logging.getLogger(__name__)
+
+
+def read_workbook(data: bytes, path: str) -> Sheet:
+    """The worksheet that looks most like a point list. Formulas give the results that were saved."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            # zipfile stops at the size that a member declares, so the sum is a true bound.
+            if sum(member.file_size for member in archive.infolist()) > UNPACKED_LIMIT_BYTES:
+                cause = f"the workbook unpacks to over the limit of {UNPACKED_LIMIT_BYTES // MEGABYTE} MB"
+                raise InputError.at(path, None, f"{cause}; save it as CSV")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which do not touch the cells
+            return _read(data, path)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets the errors of zip, zlib, XML and its own checks through
+        cause = f"this is not an .xlsx workbook, or it is damaged: {quoted(str(error))}"
+        raise InputError.at(path, None, cause) from error
+
+
+def _open(data: bytes, *, results: bool) -> Any:
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results, keep_links=False)
+    for worksheet in book.worksheets:
+        worksheet.reset_dimensions()  # some writers state a size that leaves rows out
+    return book
+
+
+def _read(data: bytes, path: str) -> Sheet:
+    headers = [(*_find_header(worksheet), worksheet) for worksheet in _open(data, results=True).worksheets]
+    score, line, header, worksheet = max(headers, key=lambda found: min(found[0], 3))
+    if not score:
+        raise no_header(path)
+    if others := [quoted(found[3].title) for found in headers if found[0] >= 3 and found[3] is not worksheet]:
+        _log.warning("%s: only sheet %s is read, not %s", path, quoted(worksheet.title), ", ".join(others))
+    sheet = Sheet(path)
+    positions = sheet.read_header(header, line)
+    blanks: set[tuple[int, int]] = set()
+    sheet.read_rows(_rows(sheet, worksheet, positions, blanks))
+    if blanks:
+        _refuse_unsaved_results(sheet, _open(data, results=False)[worksheet.title], blanks)
+    return sheet
+
+
+def _find_header(worksheet: Any) -> tuple[int, int, list[str]]:
+    rows = worksheet.iter_rows(max_row=MAX_TITLE_ROWS + 1, max_col=MAX_COLUMNS, values_only=True)
+    texts = ([_text(value) for value in row] for row in rows)
+    scored = ((header_score(cells), line, cells) for line, cells in enumerate(texts, 1))
+    return max(scored, key=lambda found: found[0], default=(0, 1, []))
+
+
+def _rows(
+    sheet: Sheet, worksheet: Any, positions: Mapping[str, int], blanks: set[tuple[int, int]]
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows under the header. `blanks` collects the cells that are stored without a value."""
+    rows = worksheet.iter_rows(min_row=sheet.header_line + 1, max_col=max(positions.values()) + 1)
+    for line, cells in enumerate(rows, sheet.header_line + 1):
+        if line > MAX_ROWS:
+            raise InputError.at(sheet.path, None, f"the sheet is over the limit of {MAX_ROWS:,} rows")
+        for column, position in positions.items():
+            cell = cells[position]
+            if isinstance(cell.value, date | time | timedelta):
+                cause = f"the spreadsheet turned this {column} into a date or time ({cell.value})"
+                sheet.blame_line(line, f"{cause}; format the column as text and type it again")
+            elif cell.value is None and cell.data_type == "n" and hasattr(cell, "row"):
+                blanks.add((line, position))
+        yield line, [_text(cell.value) for cell in cells]
+
+
+def _refuse_unsaved_results(sheet: Sheet, formulas: Any, blanks: set[tuple[int, int]]) -> None:
+    """A program that writes formulas does not compute them, and such a cell would read as empty."""
+    last_line, last_position = (max(places) for places in zip(*blanks, strict=True))
+    rows = formulas.iter_rows(max_row=last_line, max_col=last_position + 1, values_only=True)
+    for line, values in enumerate(rows, 1):
+        for position, value in enumerate(values):
+            if value is not None and (line, position) in blanks:
+                cause = f"the formula {quoted(str(value))} has no saved result"
+                sheet.blame_line(line, f"{cause}; open the workbook in a spreadsheet and save it")
+
+
+def _text(value: object) -> str:
+    if type(value) in (int, float):
+        return NumberCell(repr(value).removesuffix(".0"))
+    return "" if value is None else str(value)
