@@ -1,0 +1,112 @@
+"""The link and transport layers, for either end: bytes in, application fragments out, and back."""
+
+from collections.abc import Callable
+
+from dnp3.core.enums import LinkFunctionCode
+from dnp3.datalink.builder import build_ack, build_link_status, build_unconfirmed_user_data
+from dnp3.datalink.frame import DATA_BLOCK_SIZE, HEADER_SIZE, DataLinkFrame
+from dnp3.datalink.parser import FrameParser
+from dnp3.transport.reassembler import Reassembler, ReassemblyError
+from dnp3.transport.segment import TransportSegment
+from dnp3.transport.segmenter import Segmenter
+
+# Four times the standard's 2,048 bytes, which some outstations can be set to exceed.
+MAX_FRAGMENT_BYTES = 8192
+# How much to feed between two turns of the event loop: about a millisecond of work.
+READ_BYTES = 1024
+
+# The application control byte, which opens every fragment.
+FIRST = 0x80
+FINAL = 0x40
+CONFIRM = 0x20
+UNSOLICITED = 0x10
+SEQUENCE = 0x0F
+
+
+class Link:
+    """Does no I/O: it hands bytes to `write`, and the reason and detail of each drop to `reject`."""
+
+    def __init__(
+        self,
+        *,
+        ours: int,
+        theirs: int | None,
+        is_master: bool,
+        write: Callable[[bytes], None],
+        reject: Callable[[str, str], None],
+    ) -> None:
+        """With `theirs` None, the peer is whoever addresses us first."""
+        self._ours = ours
+        self._theirs = theirs
+        self._is_master = is_master
+        self._write = write
+        self._reject = reject
+        self._parser = FrameParser()
+        self._reassembler = Reassembler(MAX_FRAGMENT_BYTES)
+        self._segmenter = Segmenter()
+        self._last_confirmed: DataLinkFrame | None = None
+
+    def send(self, fragment: bytes) -> None:
+        """Send one application fragment."""
+        frames = (
+            build_unconfirmed_user_data(*self._route(), segment.to_bytes())
+            for segment in self._segmenter.segment(fragment)
+        )
+        self._write(b"".join(frame.to_bytes() for frame in frames))
+
+    def feed(self, data: bytes) -> list[bytes]:
+        """Take bytes from the wire, answer link-layer requests, and return the fragments now complete."""
+        held = self._parser.bytes_buffered + len(data)
+        frames = list(self._parser.feed(data))
+        # dnp3py skips damaged frames in silence.
+        skipped = held - self._parser.bytes_buffered - sum(map(_wire_size, frames))
+        if skipped:
+            self._reject("bad_crc", f"{skipped} bytes were not part of a sound DNP3 frame")
+        segments = [frame.user_data for frame in frames if self._is_for_us(frame) and self._accept(frame)]
+        return [fragment for segment in segments if (fragment := self._reassemble(segment))]
+
+    def _route(self) -> tuple[int, int, bool]:
+        return self._theirs or 0, self._ours, self._is_master
+
+    def _is_for_us(self, frame: DataLinkFrame) -> bool:
+        header = frame.header
+        if header.destination == self._ours and self._theirs in (None, header.source):
+            self._theirs = header.source
+            return header.control.prm and header.control.dir_from_master != self._is_master
+        self._reject(
+            "wrong_address",
+            f"a frame went from address {header.source} to {header.destination}, "
+            f"not from {self._theirs} to {self._ours}",
+        )
+        return False
+
+    def _accept(self, frame: DataLinkFrame) -> bool:
+        """Answer the frame if it asks for that, and say whether it carries a new segment."""
+        match frame.header.control.function_code:
+            case LinkFunctionCode.PRI_UNCONFIRMED_USER_DATA:
+                return bool(frame.user_data)
+            case LinkFunctionCode.PRI_CONFIRMED_USER_DATA:
+                self._write(build_ack(*self._route()).to_bytes())
+                # The frame count bit alternates, so only a retry equals the frame before it.
+                is_retry, self._last_confirmed = frame == self._last_confirmed, frame
+                return bool(frame.user_data) and not is_retry
+            case LinkFunctionCode.PRI_RESET_LINK_STATE | LinkFunctionCode.PRI_TEST_LINK_STATE:
+                self._last_confirmed = None
+                self._write(build_ack(*self._route()).to_bytes())
+            case LinkFunctionCode.PRI_REQUEST_LINK_STATUS:
+                self._write(build_link_status(*self._route()).to_bytes())
+        return False
+
+    def _reassemble(self, segment: bytes) -> bytes | None:
+        try:
+            fragment = self._reassembler.add(TransportSegment.from_bytes(segment))
+        except ReassemblyError as error:
+            self._reject("malformed", f"a fragment was dropped: {str(error).lower()}")
+            return None
+        return None if fragment is None else fragment.data
+
+
+def _wire_size(frame: DataLinkFrame) -> int:
+    """The header, the data, and two bytes of CRC for each block of it."""
+    size = len(frame.user_data)
+    return HEADER_SIZE + size + 2 * -(-size // DATA_BLOCK_SIZE)

@@ -1,0 +1,124 @@
+"""The controlling station's side of one connection.
+
+It can send no control: its one call of `Link.send` takes a general interrogation.
+"""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from typing import NoReturn
+from zoneinfo import ZoneInfo
+
+from gridmargin.adapters.iec104 import telecontrol
+from gridmargin.adapters.iec104.asdu import (
+    END_OF_INITIALISATION,
+    INTERROGATION,
+    Asdu,
+    Cause,
+    decode_asdu,
+    interrogation,
+)
+from gridmargin.adapters.iec104.link import Link
+from gridmargin.adapters.iec104.settings import GLOBAL_ADDRESS, Iec104Settings
+from gridmargin.adapters.iec104.telecontrol import Listener
+
+
+async def converse(
+    settings: Iec104Settings,
+    stations: Sequence[int],
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+    listener: Listener,
+) -> NoReturn:
+    """Interrogate these common addresses and listen, until the connection fails."""
+    link = Link(reader, writer, keepalive_s=settings.keepalive_s, timeout_s=settings.timeout_s)
+    try:
+        await link.start()
+        await _Master(settings, stations, link, listener).run()
+    finally:
+        await link.close()
+
+
+class _Master:
+    def __init__(
+        self, settings: Iec104Settings, stations: Sequence[int], link: Link, listener: Listener
+    ) -> None:
+        self._settings = settings
+        self._zone = ZoneInfo(settings.timezone)
+        self._stations = stations
+        self._link = link
+        self._listener = listener
+        self._restarted = False
+
+    async def run(self) -> NoReturn:
+        while True:
+            self._restarted = False
+            await self._scan()
+            scanned_at = time.monotonic()
+            period_s = self._settings.interrogation_period_s
+            while True:
+                wait_s = min(period_s, telecontrol.RESCAN_GAP_S) if self._restarted else period_s
+                if await self._receive(scanned_at + wait_s) is None:
+                    break
+
+    async def _scan(self) -> None:
+        """Interrogate one station after another, because gateways refuse a second while one runs."""
+        failures = []
+        for station in self._stations:
+            if failure := await self._interrogate(station):
+                failures.append(f"the interrogation of common address {station} {failure}")
+                self._listener.outdated(f"{station}/")
+        # A link layer that still answers says nothing about the application behind it.
+        if len(failures) == len(self._stations):
+            raise ConnectionError(failures[0])
+        for failure in failures:
+            self._listener.rejected("refused_request", failure)
+        self._listener.scanned()
+
+    async def _interrogate(self, station: int) -> str | None:
+        """Run one interrogation to its end, and say what went wrong, if anything."""
+        await self._link.send(interrogation(station))
+        timeout_s = self._settings.timeout_s
+        deadline = time.monotonic() + timeout_s
+        answered = False
+        while asdu := await self._receive(deadline):
+            if station not in (asdu.station, GLOBAL_ADDRESS):
+                continue
+            if asdu.type == INTERROGATION:
+                if asdu.cause == Cause.UNKNOWN_STATION:
+                    return "was refused: the device has no such station"
+                if asdu.is_negative or asdu.cause >= Cause.UNKNOWN_TYPE:
+                    return "was refused"
+                if asdu.cause == Cause.TERMINATION:
+                    return None
+            if asdu.type == INTERROGATION or asdu.cause == Cause.INTERROGATED:
+                answered = True
+                deadline = time.monotonic() + timeout_s
+        # Some stations never send the termination.
+        return None if answered else f"got no answer within {timeout_s:g} s"
+
+    async def _receive(self, deadline: float) -> Asdu | None:
+        """Deliver the next sound message and return it, or None at the deadline."""
+        while (left_s := deadline - time.monotonic()) > 0:
+            wait = asyncio.timeout(left_s)
+            try:
+                async with wait:
+                    asdu = decode_asdu(await self._link.receive(), self._zone)
+            except ValueError as error:
+                self._listener.rejected("malformed", str(error))
+                continue
+            except TimeoutError:
+                if wait.expired():
+                    break
+                raise
+            if asdu.is_test:
+                self._listener.rejected(
+                    "test_data", f"common address {asdu.station} marks its data as a test"
+                )
+                continue
+            if asdu.type == END_OF_INITIALISATION and asdu.station in self._stations:
+                self._restarted = True
+                self._listener.outdated(f"{asdu.station}/")
+            self._listener.received(asdu.samples)
+            return asdu
+        return None
