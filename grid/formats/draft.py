@@ -1,0 +1,188 @@
+"""A grid under construction, one element at a time, for the readers whose files are lists of records."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from gridmargin.grid.model import (
+    Branches,
+    Buses,
+    BusKind,
+    Generators,
+    Grid,
+    Loads,
+    Shunts,
+    SwitchedShunt,
+    Switches,
+    TapChanger,
+)
+from gridmargin.grid.names import Names
+
+# Each row has the columns of its table in grid/model.py, under the same names.
+
+
+@dataclass(slots=True)
+class BusRow:
+    id: str
+    kind: int
+    base_kv: float
+    vm: float = 1.0
+    va_deg: float = 0.0
+    vm_min: float = 0.0
+    vm_max: float = math.inf
+    fixed_mva: complex = 0j
+
+
+@dataclass(slots=True)
+class BranchRow:
+    id: str
+    from_bus: int
+    to_bus: int
+    r: float
+    x: float
+    in_service: bool
+    b: float = 0.0
+    y_from: complex = 0j
+    y_to: complex = 0j
+    tap: float = 1.0
+    shift_deg: float = 0.0
+    rating_mva: float = 0.0
+    emergency_mva: float = 0.0
+
+
+@dataclass(slots=True)
+class GeneratorRow:
+    id: str
+    bus: int
+    regulated_bus: int
+    vm_set: float
+    q_min_mvar: float
+    q_max_mvar: float
+    in_service: bool = True
+    p_mw: float = 0.0
+    q_mvar: float = 0.0
+    p_min_mw: float = 0.0
+    p_max_mw: float = 0.0
+
+
+@dataclass(slots=True)
+class LoadRow:
+    id: str
+    bus: int
+    p_mw: float
+    q_mvar: float
+    in_service: bool
+    current_mva: complex = 0j
+    admittance_mva: complex = 0j
+
+
+@dataclass(slots=True)
+class ShuntRow:
+    id: str
+    bus: int
+    g_mw: float
+    b_mvar: float
+    in_service: bool
+
+
+@dataclass(slots=True)
+class SwitchRow:
+    id: str
+    from_bus: int
+    to_bus: int
+    in_service: bool
+
+
+@dataclass
+class Draft:
+    """The rows so far, with the ids that they took and the warnings that they raised."""
+
+    base_mva: float
+    buses: list[BusRow] = field(default_factory=list)
+    branches: list[BranchRow] = field(default_factory=list)
+    gens: list[GeneratorRow] = field(default_factory=list)
+    loads: list[LoadRow] = field(default_factory=list)
+    shunts: list[ShuntRow] = field(default_factory=list)
+    switches: list[SwitchRow] = field(default_factory=list)
+    tap_changers: list[TapChanger] = field(default_factory=list)
+    switched_shunts: list[SwitchedShunt] = field(default_factory=list)
+    taken: dict[str, int] = field(default_factory=dict)  # how often each id was asked for
+    _places: dict[str, list[str]] = field(default_factory=dict)
+
+    def warn(self, place: str, cause: str) -> None:
+        """Note something that the model does not hold. Places with one cause share one warning."""
+        self._places.setdefault(cause, []).append(place)
+
+    def unique(self, wanted: str, place: str) -> str:
+        """Take an id, with a suffix if an earlier element has it."""
+        given = wanted
+        while given in self.taken:
+            self.taken[wanted] += 1
+            given = f"{wanted}_{self.taken[wanted]}"
+        self.taken[given] = 1
+        if given != wanted:
+            self.warn(f"{place} as {given}", "a repeated id is renamed")
+        return given
+
+    def add_bus(self, row: BusRow) -> int:
+        """Add a bus and give its position."""
+        self.buses.append(row)
+        return len(self.buses) - 1
+
+    def add_regulator(self, row: GeneratorRow) -> None:
+        """Add a generator or converter that holds a voltage, whatever the kind of its bus was."""
+        self.gens.append(row)
+        if row.in_service and self.buses[row.bus].kind == BusKind.LOAD:
+            self.buses[row.bus].kind = BusKind.GENERATOR
+
+    def finish(self, name: str) -> Grid:
+        """The grid that the rows describe."""
+        self._align_fixed_generators()
+        no_limit = np.full(len(self.branches), np.inf)
+        return Grid(
+            name=name,
+            base_mva=self.base_mva,
+            buses=Buses(**_columns(BusRow, self.buses)),
+            branches=Branches(
+                **_columns(BranchRow, self.branches), angle_min_deg=-no_limit, angle_max_deg=no_limit
+            ),
+            gens=Generators(**_columns(GeneratorRow, self.gens)),
+            loads=Loads(**_columns(LoadRow, self.loads)),
+            shunts=Shunts(**_columns(ShuntRow, self.shunts)),
+            switches=Switches(**_columns(SwitchRow, self.switches)),
+            tap_changers=tuple(self.tap_changers),
+            switched_shunts=tuple(self.switched_shunts),
+            warnings=tuple(f"{cause} ({_some(places)})" for cause, places in self._places.items()),
+        )
+
+    def _align_fixed_generators(self) -> None:
+        """A bus holds one voltage, so a unit with fixed Mvar must not contradict one that regulates."""
+        regulators = {gen.bus: gen for gen in self.gens if gen.in_service and gen.q_min_mvar < gen.q_max_mvar}
+        for gen in self.gens:
+            if gen.q_min_mvar == gen.q_max_mvar and (regulator := regulators.get(gen.bus)):
+                gen.vm_set, gen.regulated_bus = regulator.vm_set, regulator.regulated_bus
+
+
+def plain(text: str) -> str:
+    """Text as part of an id: without blanks or control characters, which no point list could repeat."""
+    return "".join(filter(str.isprintable, text)).replace(" ", "")
+
+
+# Enough places to see a pattern, and few enough for one line.
+_PLACES_SHOWN = 3
+
+
+def _some(places: Sequence[str]) -> str:
+    rest = len(places) - _PLACES_SHOWN
+    return ", ".join(places[:_PLACES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def _columns(row_type: type, rows: Sequence[Any]) -> dict[str, Any]:
+    columns: dict[str, Any] = {"ids": Names(row.id for row in rows)}
+    for column in fields(row_type)[1:]:
+        dtype: Any = column.type
+        columns[column.name] = np.array([getattr(row, column.name) for row in rows], dtype)
+    return columns

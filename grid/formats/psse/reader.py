@@ -1,0 +1,54 @@
+"""From the text of a RAW file to a grid."""
+
+from pathlib import Path
+
+from gridmargin.grid.errors import InputError
+from gridmargin.grid.formats.draft import Draft
+from gridmargin.grid.formats.psse import dc, equipment, facts, shunts, transformers
+from gridmargin.grid.formats.psse.buses import BusIndex
+from gridmargin.grid.formats.psse.sections import RawFile
+from gridmargin.grid.model import Grid
+
+_STEPS = (
+    equipment.add_loads,
+    shunts.add_fixed_shunts,
+    equipment.add_generators,
+    equipment.add_lines,
+    equipment.add_switches,
+    transformers.add_transformers,
+    dc.add_two_terminal_lines,
+    dc.add_vsc_lines,
+    dc.add_multi_terminal_lines,
+    facts.add_facts_devices,
+    shunts.add_switched_shunts,
+)
+
+_NOT_MODELLED = {
+    "area": "areas are not used, and their interchange is not controlled",
+    "multi-section line": "multi-section lines are not grouped: each section is a branch of its own",
+    "zone": "zones are not used",
+    "inter-area transfer": "inter-area transfers are not used",
+    "owner": "owners are not used",
+    "GNE device": "GNE devices are not modelled: their MW and Mvar are missing",
+    "induction machine": "induction machines are not modelled: their MW and Mvar are missing",
+}
+
+
+def read_raw(text: str, path: Path) -> Grid:
+    """Read a whole case. `path` names the grid, and the file in errors."""
+    raw = RawFile(text, path)
+    if not raw.places("bus"):
+        raise InputError.at(path, None, "the file has no buses")
+    draft = Draft(raw.base_mva)
+    for place, cause in raw.remarks:
+        draft.warn(place, cause)
+    buses = BusIndex(raw, draft)
+    for add in _STEPS:
+        add(raw, buses, draft)
+    buses.report_unclaimed_terminals()
+    for section, cause in _NOT_MODELLED.items():
+        for place in raw.places(section):
+            draft.warn(place, cause)
+    for line in raw.settings:
+        draft.warn(f"line {line}", "the system-wide solver settings and rating names are not used")
+    return draft.finish(path.stem)
