@@ -1,0 +1,65 @@
+"""One connection to the broker: aiomqtt's client, with what it lacks for running unattended."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+
+import aiomqtt
+
+from gridmargin.adapters.mqtt.settings import MqttSettings
+
+# The broker is asked for a sign of life this often, and has this long for any answer. Together they
+# stay under one keep-alive; the library's own pings take up to two to notice a vanished broker.
+_HEARTBEAT_SHARE = 0.25
+_ANSWER_SHARE = 0.65
+
+
+class Connection(aiomqtt.Client):
+    """Hands each message to `on_message` as it is read."""
+
+    def __init__(
+        self, settings: MqttSettings, will: aiomqtt.Will, on_message: Callable[[aiomqtt.Message], None]
+    ) -> None:
+        class Handover(asyncio.Queue[aiomqtt.Message]):
+            # The library's queue drops the newest message, counts no bytes and tells nobody.
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                on_message(item)
+
+        super().__init__(
+            settings.host,
+            settings.port,
+            username=settings.username,
+            password=settings.password(),
+            identifier=settings.identifier(),
+            tls_context=settings.tls.client_context() if settings.tls else None,
+            will=will,
+            keepalive=settings.keepalive_s,
+            timeout=_ANSWER_SHARE * settings.keepalive_s,
+            queue_type=Handover,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        self._heartbeat_s = _HEARTBEAT_SHARE * settings.keepalive_s
+        self._unused_topic = f"{settings.prefix}/in/heartbeat"
+        # Where nobody asks why a connection ended, asyncio would log a traceback.
+        self._disconnected.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
+
+    async def until_closed(self) -> None:
+        """Raise MqttError as soon as the socket closes."""
+        with suppress(aiomqtt.MqttError):
+            await anext(self.messages)
+        raise aiomqtt.MqttError("the connection was lost")
+
+    async def heartbeat(self) -> None:
+        """Wait a while, then raise MqttError unless the broker answers."""
+        await asyncio.sleep(self._heartbeat_s)
+        # A request that changes nothing, needs no permission, and must be acknowledged.
+        await self.unsubscribe(self._unused_topic)
+
+    def abort(self) -> None:
+        """Drop the socket with no DISCONNECT, so that the broker publishes the last will."""
+        sock = self._client.socket()
+        if isinstance(sock, socket.socket):
+            with suppress(OSError):
+                # The library then reads the end of the stream, and tidies up after itself.
+                sock.shutdown(socket.SHUT_RDWR)

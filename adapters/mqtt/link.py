@@ -1,0 +1,215 @@
+"""The daemon's link to the broker: measurements in, events and retained documents out."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Collection
+from contextlib import suppress
+from datetime import UTC, datetime
+
+import aiomqtt
+import orjson
+
+from gridmargin.adapters.backoff import Backoff
+from gridmargin.adapters.mqtt.connection import Connection
+from gridmargin.adapters.mqtt.inbox import Inbox
+from gridmargin.adapters.mqtt.measurements import SCHEMA, MeasurementDecoder, oversize_fault
+from gridmargin.adapters.mqtt.outbox import MemoryOutbox, Outbox
+from gridmargin.adapters.mqtt.settings import MqttSettings, check_topic
+from gridmargin.adapters.source import Sink
+from gridmargin.grid.points import PointList
+
+_log = logging.getLogger(__name__)
+
+MEASUREMENTS_TOPIC = "in/measurements"
+STATUS_TOPIC = "status"
+STOP_S = 3.0  # for the last messages: well inside the ten seconds that container runtimes allow
+
+_DECODING_TURN_S = 0.005  # then other work gets the event loop
+_CANCEL_AGAIN_S = 0.05
+
+
+def _offline() -> bytes:
+    now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    return orjson.dumps({"schema": SCHEMA, "time": now, "state": "offline"})
+
+
+class MqttLink:
+    """A `Source` that also publishes. Topics are given without the prefix, and all go at QoS 1.
+
+    `publish` and `retain` never wait, and work whether or not the broker is there. Call them on the
+    event loop. Cancelling `run` is the clean stop: it sends what is waiting, then `offline`.
+    """
+
+    name = "mqtt"
+
+    def __init__(self, settings: MqttSettings, points: PointList, outbox: Outbox | None = None) -> None:
+        self.connected = False
+        self.outbox: Outbox = MemoryOutbox() if outbox is None else outbox
+        self.events_dropped = 0  # for want of room in the outbox
+        self._settings = settings
+        self._decoder = MeasurementDecoder(points)
+        self._backoff = Backoff()
+        self._inbox = Inbox()
+        self._documents: dict[str, bytes] = {}
+        self._unsent: dict[str, None] = {}  # topics of documents, in the order that they changed
+        self._payload_waits = asyncio.Event()
+        self._event_waits = asyncio.Event()
+        self._document_waits = asyncio.Event()
+        self._stopping = asyncio.Event()
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        """Deliver an event at least once, and in order. Raises ValueError for an impossible topic."""
+        check_topic(self._under_prefix(topic))
+        dropped = self.outbox.append(topic, payload)
+        if dropped and not self.events_dropped:
+            _log.error("the MQTT outbox is full: its oldest events are being dropped")
+        self.events_dropped += dropped
+        self._event_waits.set()
+
+    def retain(self, topic: str, payload: bytes) -> None:
+        """Make this the topic's retained document. One that is replaced before its turn is never sent."""
+        check_topic(self._under_prefix(topic))
+        self._documents[topic] = payload
+        self._unsent[topic] = None
+        self._document_waits.set()
+
+    async def run(self, sink: Sink) -> None:
+        """Keep the link up until cancelled, which then takes at most `STOP_S`."""
+        self._stopping.clear()
+        keeper = asyncio.create_task(self._keep_connected(sink))
+        decoder = asyncio.create_task(self._decode_payloads(sink))
+        try:
+            await _first_of([keeper, decoder])
+        finally:
+            self._stopping.set()
+            decoder.cancel()
+            try:
+                await asyncio.wait([keeper], timeout=STOP_S)
+            finally:
+                await _end([keeper, decoder])
+            if self.outbox:
+                _log.warning("stopped with %d events that the broker has not acknowledged", len(self.outbox))
+
+    def _under_prefix(self, topic: str) -> str:
+        return f"{self._settings.prefix}/{topic}"
+
+    async def _keep_connected(self, sink: Sink) -> None:
+        while not self._stopping.is_set():
+            try:
+                await self._connect_and_serve(sink)
+            except (aiomqtt.MqttError, OSError, UnicodeError) as error:
+                sink.link(self.name, False, f"{self._settings.host}:{self._settings.port}: {error}")
+            except Exception as error:
+                _log.exception("the MQTT link failed")
+                sink.link(self.name, False, f"internal error: {error!r}")
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._backoff.next_wait_s()):
+                    await self._stopping.wait()
+
+    async def _connect_and_serve(self, sink: Sink) -> None:
+        will = aiomqtt.Will(self._under_prefix(STATUS_TOPIC), _offline(), qos=1, retain=True)
+        connection = Connection(self._settings, will, lambda message: self._receive(message, sink))
+        try:
+            # Not `async with`: leaving it always says DISCONNECT, which would cancel the last will.
+            await connection.__aenter__()
+            topic = self._under_prefix(MEASUREMENTS_TOPIC)
+            (granted,) = await connection.subscribe(topic, qos=1)
+            if granted not in (0, 1):
+                # Alerts must still go out, and the other sources may be all that there are.
+                sink.rejected(self.name, "not_subscribed", f"the broker refused the subscription to {topic}")
+            self._unsent = dict.fromkeys(self._documents)
+            self.connected = True
+            sink.link(self.name, True, "connected to the broker")
+            await self._serve(connection)
+            await connection.publish(will.topic, _offline(), qos=1, retain=True)
+            await connection.__aexit__(None, None, None)
+        finally:
+            self.connected = False
+            connection.abort()
+
+    async def _serve(self, connection: Connection) -> None:
+        """Return when the link is stopping and all has been sent. Raise when the connection fails."""
+        senders = [self._send_events(connection), self._send_documents(connection)]
+        watchers = [connection.until_closed(), self._watch(connection), self._wake_senders_to_stop()]
+        tasks = [asyncio.create_task(job) for job in (*senders, *watchers)]
+        try:
+            running = set(tasks)
+            while not running.isdisjoint(tasks[: len(senders)]):
+                running = await _first_of(running)
+        finally:
+            await _end(tasks)
+
+    async def _watch(self, connection: Connection) -> None:
+        while True:
+            await connection.heartbeat()
+            # Only now: a broker that accepts us and hangs up at once is not to be hammered.
+            self._backoff.reset()
+
+    async def _wake_senders_to_stop(self) -> None:
+        await self._stopping.wait()
+        self._event_waits.set()
+        self._document_waits.set()
+
+    async def _send_events(self, connection: Connection) -> None:
+        # One at a time: order then holds on any broker, and a lost connection repeats one event at most.
+        while (event := self.outbox.oldest()) is not None or not self._stopping.is_set():
+            if event is None:
+                self._event_waits.clear()
+                await self._event_waits.wait()
+            else:
+                await connection.publish(self._under_prefix(event.topic), event.payload, qos=1)
+                self.outbox.acknowledge(event.key)
+
+    async def _send_documents(self, connection: Connection) -> None:
+        while self._unsent or not self._stopping.is_set():
+            if not self._unsent:
+                self._document_waits.clear()
+                await self._document_waits.wait()
+            else:
+                topic = next(iter(self._unsent))
+                del self._unsent[topic]
+                await connection.publish(
+                    self._under_prefix(topic), self._documents[topic], qos=1, retain=True
+                )
+
+    def _receive(self, message: aiomqtt.Message, sink: Sink) -> None:
+        if not message.payload:
+            return  # how a publisher clears a retained message
+        if (fault := oversize_fault(message.payload)) is not None:
+            sink.rejected(self.name, fault.reason, fault.detail)
+            return
+        for _ in range(self._inbox.put(message.payload, message.retain)):
+            sink.rejected(self.name, "overload", "payloads arrive faster than they can be read")
+        self._payload_waits.set()
+
+    async def _decode_payloads(self, sink: Sink) -> None:
+        while True:
+            await self._payload_waits.wait()
+            turn_ends = time.monotonic() + _DECODING_TURN_S
+            while self._inbox and time.monotonic() < turn_ends:
+                payload, retained = self._inbox.take()
+                decoded = self._decoder.decode(payload, time.time(), retained=retained)
+                for fault in decoded.faults:
+                    sink.rejected(self.name, fault.reason, fault.detail)
+                if decoded.readings is not None:
+                    sink.scanned(self.name, decoded.readings)
+            if not self._inbox:
+                self._payload_waits.clear()
+            await asyncio.sleep(0)
+
+
+async def _first_of(tasks: Collection[asyncio.Task[None]]) -> set[asyncio.Task[None]]:
+    """Wait until a task ends; raise what it raised, or return the rest. Cancelling leaves them running."""
+    done, running = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in done:
+        task.result()
+    return running
+
+
+async def _end(tasks: Collection[asyncio.Task[None]]) -> None:
+    # aiomqtt waits with `asyncio.wait_for`, which on Python 3.11 can swallow a cancellation.
+    for task in tasks:
+        task.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
+    while running := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(running, timeout=_CANCEL_AGAIN_S)
