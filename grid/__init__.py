@@ -5,5 +5,6 @@ from gridmargin.grid.formats.grid_file import load_grid
 from gridmargin.grid.formats.point_file import load_points
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import PointList
+from gridmargin.grid.state import State
 
-__all__ = ["Grid", "InputError", "PointList", "load_grid", "load_points"]
+__all__ = ["Grid", "InputError", "PointList", "State", "load_grid", "load_points"]

@@ -1,0 +1,78 @@
+"""What generators and loads are scheduled to inject, added up by bus and in per unit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmargin.grid.arrays import Bools, Complexes, Floats
+from gridmargin.grid.model import BusKind, Grid, Loads
+from gridmargin.grid.network import network_of
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A bus injects `constant − current·v − admittance·v²`."""
+
+    constant: Complexes
+    current: Complexes
+    admittance: Complexes
+
+    def at(self, vm: Floats) -> Complexes:
+        """The injections at these voltages."""
+        return self.constant - (self.current + self.admittance * vm) * vm
+
+    def load_slope(self, vm: Floats) -> Complexes:
+        """How fast each bus's load rises with its voltage."""
+        return self.current + 2 * self.admittance * vm
+
+
+def schedule_of(grid: Grid) -> Schedule:
+    """The grid's schedule, with every running generator at its stated MW and Mvar."""
+    network, gens, loads, base = network_of(grid), grid.gens, grid.loads, grid.base_mva
+    load = loads.p_mw + 1j * loads.q_mvar - loads.current_mva - loads.admittance_mva
+    constant = (
+        network.sum_by_bus(gens.bus, (gens.p_mw + 1j * gens.q_mvar) * gens.in_service)
+        - network.sum_by_bus(loads.bus, load * loads.in_service)
+        + network.sum_by_bus(np.arange(network.topology.size), grid.buses.fixed_mva)
+    )
+    return Schedule(
+        constant / base,
+        network.sum_by_bus(loads.bus, loads.current_mva * loads.in_service) / base,
+        network.sum_by_bus(loads.bus, loads.admittance_mva * loads.in_service) / base,
+    )
+
+
+def consumption_mva(loads: Loads, vm: Floats) -> Complexes:
+    """What each load would consume in service, at these bus voltages."""
+    v = vm[loads.bus]
+    return loads.p_mw + 1j * loads.q_mvar + loads.current_mva * (v - 1) + loads.admittance_mva * (v * v - 1)
+
+
+def running_gens(grid: Grid) -> Bools:
+    """The generators in service on energised buses."""
+    return grid.gens.in_service & network_of(grid).topology.energised[grid.gens.bus]
+
+
+def served_loads(grid: Grid) -> Bools:
+    """The loads in service on energised buses."""
+    return grid.loads.in_service & network_of(grid).topology.energised[grid.loads.bus]
+
+
+def regulating_gens(grid: Grid) -> Bools:
+    """The running generators that hold a voltage while they have the Mvar for it."""
+    topology, bus = network_of(grid).topology, grid.gens.bus
+    at_reference = np.isin(topology.lead[bus], topology.references)
+    return running_gens(grid) & ((grid.buses.kind[bus] != BusKind.LOAD) | at_reference)
+
+
+def share_mvar(grid: Grid, sharing: Bools, total_mvar: Floats) -> Floats:
+    """Each generator's Mvar, when the `sharing` ones split their bus's total at one fraction of range."""
+    gens, n = grid.gens, len(total_mvar)
+    unlimited = 1e5  # Mvar: stands in for an infinite limit, far above any real one
+    bus = network_of(grid).topology.lead[gens.bus[sharing]]
+    low = np.clip(gens.q_min_mvar[sharing], -unlimited, unlimited)
+    span = np.maximum(np.clip(gens.q_max_mvar[sharing], -unlimited, unlimited) - low, 1e-9)
+    fraction = (total_mvar - np.bincount(bus, low, n))[bus] / np.bincount(bus, span, n)[bus]
+    q_mvar = gens.q_mvar.copy()
+    q_mvar[sharing] = low + fraction * span
+    return q_mvar

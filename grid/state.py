@@ -1,0 +1,57 @@
+"""A state of the grid: what a power flow or an estimate finds, and what every later stage works from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+import numpy as np
+
+from gridmargin.grid.arrays import Bools, Floats
+from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """Who produces and consumes what in a state."""
+
+    # The state's grid with its generators, loads and set points as they are in that state, so that its
+    # power flow gives the same state again. Studies change this grid.
+    grid: Grid
+    holding: Bools  # the leads whose voltage a generator holds
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State(ABC):
+    """Voltages in the file's bus order.
+
+    They are a solution only when `status` is "converged". A de-energised bus has 0 for both.
+    """
+
+    status: str
+    vm: Floats
+    va_deg: Floats
+    grid: Grid  # with the statuses, taps and ratings that were in force
+    q_limits: bool  # whether studies from this state keep generators inside their reactive limits
+    time: datetime | None = None
+
+    @property
+    def energised(self) -> Bools:
+        """The buses that are connected to a source."""
+        return network_of(self.grid).topology.energised
+
+    @cached_property
+    def va(self) -> Floats:
+        """The angles in radians."""
+        return np.radians(self.va_deg)
+
+    @cached_property
+    def operation(self) -> Operation:
+        """The injections behind these voltages, element by element."""
+        if self.status != "converged":
+            raise ValueError(f"the state is {self.status}, not converged")
+        return self._find_operation()
+
+    @abstractmethod
+    def _find_operation(self) -> Operation: ...

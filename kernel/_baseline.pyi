@@ -1,0 +1,142 @@
+"""What every build of the kernel exports.
+
+Everything is in per unit and radians. A vector over the state has the shape (n, 2): θ then v for each
+bus, or P then Q. A matrix is an array of blocks, one for each entry of its pattern. Long calls release
+the GIL. Threads may share a Pattern or an Admittance; any other object belongs to one thread at a time.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Floats: TypeAlias = NDArray[np.float64]
+_Complexes: TypeAlias = NDArray[np.complex128]
+_Ints: TypeAlias = NDArray[np.int64]
+_Bools: TypeAlias = NDArray[np.bool_]
+
+def instruction_sets() -> list[str]:
+    """The builds that this processor runs, best last."""
+
+def components(n: int, from_node: _Ints, to_node: _Ints, /) -> _Ints:
+    """For each node, the lowest node that it is connected to."""
+
+class Pattern:
+    """A graph's diagonal and both entries of each edge, sorted by row and column, and analysed."""
+
+    size: int
+    def __init__(self, n: int, from_node: _Ints, to_node: _Ints, /) -> None: ...
+    def rows(self) -> _Ints: ...
+    def columns(self) -> _Ints: ...
+    def entries(self, rows: _Ints, columns: _Ints, /) -> _Ints:
+        """The index of each (row, column) among the entries."""
+
+class _Factor:
+    def __init__(self, pattern: Pattern, /) -> None: ...
+    def factor(self, blocks: _Floats, /) -> float:
+        """Factorise, and return the growth: the largest multiplier, or infinity at a singular pivot."""
+
+    def solve(self, rhs: _Floats, transposed: bool = False) -> _Floats:
+        """Solve for a right-hand side of shape (n, B) or (n, B, columns)."""
+
+class _SymmetricFactor(_Factor):
+    @property
+    def positive_definite(self) -> bool: ...
+    def selected_inverse(self) -> _Floats:
+        """The blocks of the inverse on the pattern."""
+
+    def inverse_forms(self, entries: _Ints, rows: _Floats, /) -> tuple[_Floats, _Floats]:
+        """cᵀ·A⁻¹·c for each c of `rows`, and the summed size of its terms, which scales its rounding error.
+
+        The four values of a c are the first two at its entry's row, then the first two at its column.
+        """
+
+class BlockLU(_Factor): ...
+class BlockLDL2(_SymmetricFactor): ...
+class BlockLDL4(_SymmetricFactor): ...
+
+class Admittance:
+    """A network. Branch b has the ends 2b (from) and 2b + 1 (to), and y_ff, y_ft, y_tf, y_tt in `two_port`."""
+
+    def __init__(
+        self, pattern: Pattern, from_bus: _Ints, to_bus: _Ints, two_port: _Complexes, shunt: _Complexes, /
+    ) -> None: ...
+    def power(self, vm: _Floats, va: _Floats, /) -> _Complexes:
+        """The power that each bus injects."""
+
+    def power_gradient(self, vm: _Floats, va: _Floats, weight: _Complexes, /) -> _Floats:
+        """The gradient of Σ Re(weight)·P + Im(weight)·Q."""
+
+    def jacobian(self, vm: _Floats, va: _Floats, held: _Bools, load_slope: _Complexes, /) -> _Floats:
+        """∂(P, Q)/∂(θ, v), with `load_slope` added to each ∂S/∂v on the diagonal.
+
+        A held variable and its equation are a row and a column of the identity.
+        """
+
+    def factor_jacobian(
+        self, lu: BlockLU, vm: _Floats, va: _Floats, held: _Bools, load_slope: _Complexes, /
+    ) -> float:
+        """`lu.factor(self.jacobian(...))`, without the copy."""
+
+    def end_currents(self, vm: _Floats, va: _Floats, /) -> _Complexes:
+        """The current into each branch at its from and to ends: shape (branches, 2)."""
+
+    def end_magnitudes(self, vm: _Floats, va: _Floats, ends: _Ints, /) -> tuple[_Floats, _Floats]:
+        """|I| at these ends, and its gradient by (θ, v) of the end's bus and then of the far bus."""
+
+_Steps: TypeAlias = tuple[_Floats, _Floats, _Floats, _Ints, _Floats]
+
+class InjectionSet:
+    """The columns of Y in A·dx = Y·dy, each a (P, Q) at one bus, with the room to fall and to rise."""
+
+    def __init__(self, buses: int, bus: _Ints, columns: _Floats, room: _Floats, /) -> None: ...
+    def factor_saddle(
+        self,
+        factor: BlockLDL4,
+        network: Admittance,
+        vm: _Floats,
+        va: _Floats,
+        held: _Bools,
+        load_slope: _Complexes,
+        /,
+    ) -> float:
+        """Factorise [0 Aᵀ; A −Y·Yᵀ], whose `inverse_forms` are then the squared lengths of normals."""
+
+    def steps_to_limits(
+        self, lu: BlockLU, entries: _Ints, rows: _Floats, margins: _Floats, cutoff: float, /
+    ) -> _Steps:
+        """`steps_to_planes` for the normals q = Yᵀ·A⁻ᵀ·c, with c as in `inverse_forms`."""
+
+    def steps_to_planes(self, normals: _Floats, margins: _Floats, cutoff: float, /) -> _Steps:
+        """The shortest steps dy = clip(−t·q) that use up these margins, none of which is negative.
+
+        Returns |dy| (infinite if out of reach or past the cutoff), |q|, t, the five injections that use
+        up the most margin (−1 where there are fewer), and q at those.
+        """
+
+class Meters:
+    """Measurement rows at terminals; `src/meters.hpp` defines both, and the codes of the quantities."""
+
+    def __init__(self, gain_pattern: Pattern, network: Admittance, terminals: _Ints, /) -> None: ...
+    def configure(self, quantities: NDArray[np.uint8], frames: _Floats, /) -> None: ...
+    def evaluate(
+        self, vm: _Floats, va: _Floats, values: _Floats, weights: _Floats, /
+    ) -> tuple[float, _Floats, _Floats]:
+        """Σ w·r², the residuals r = z − h, and Hᵀ·W·r."""
+
+    def linearise(self, vm: _Floats, va: _Floats, /) -> None:
+        """Store the H that the methods below use."""
+
+    def factor(self, gain: BlockLDL2, weights: _Floats, diagonal: _Floats, /) -> float:
+        """Factorise Hᵀ·W·H + diag(diagonal)."""
+
+    def variances(self, gain: BlockLDL2, /) -> _Floats:
+        """The diagonal of H·G⁻¹·Hᵀ."""
+
+    def multiply(self, step: _Floats, /) -> _Floats: ...
+    def multiply_transposed(self, values: _Floats, /) -> _Floats: ...
+
+def unseen_change(
+    gain_pattern: Pattern, from_bus: _Ints, to_bus: _Ints, flow: _Bools, injection: _Bools, anchor: _Bools, /
+) -> _Ints:
+    """Labels that are 0 at determined buses, and equal at two buses when their difference is determined."""

@@ -1,0 +1,252 @@
+// Measurement functions h(θ, v), their Jacobian H and the gain matrix Hᵀ·W·H.
+//
+// Every measurement is a *row* at a *terminal*. A terminal has a bus and a phasor X = Σ y·V, and with n buses
+// they are numbered: i, the voltage of bus i; n + i, the current that it injects; 2n + e, the current into
+// branch end e. A row's differential is dot(λ, dX) + dot(μ, dS), with S = V·conj(X) at the terminal's bus.
+#pragma once
+
+#include <numbers>
+
+#include "admittance.hpp"
+#include "ldl.hpp"
+
+namespace gridmargin::GRIDMARGIN_ISA {
+
+enum class Quantity : std::uint8_t {
+    vm, va,            // the state itself, at the terminal's bus
+    p, q,              // parts of S
+    magnitude, angle,  // of X
+    along, across,     // X in the row's own frame: linear in V, and smooth where X is 0
+};
+
+class Meters {
+public:
+    Meters(std::shared_ptr<const Pattern> gain_pattern, const Admittance& network, std::span<const std::int64_t> terminal)
+        : pattern_(std::move(gain_pattern)), quantity_(terminal.size(), Quantity::vm), frame_(terminal.size(), 1.0) {
+        group_rows(network, terminal);
+    }
+
+    const Pattern& pattern() const { return *pattern_; }
+    std::size_t rows() const { return row_.size(); }
+
+    // Sets what each row measures. `frame` is the angle of the axis of `along` and `across` rows.
+    void configure(std::span<const std::uint8_t> quantity, std::span<const double> frame) {
+        for (std::size_t r = 0; r < rows(); ++r) {
+            quantity_[r] = static_cast<Quantity>(quantity[row_[r]]);
+            if (quantity_[r] >= Quantity::along) frame_[r] = unit_phasor(frame[row_[r]]);
+        }
+    }
+
+    // Writes z − h and Hᵀ·W·(z − h), and returns Σ w·(z − h)². A row with no weight may have a NaN for z.
+    double evaluate(std::span<const double> vm, std::span<const double> va, const double* z, const double* weight,
+                    double* residual, std::span<Segment<2>> gradient) {
+        voltages_.assign(vm, va);
+        pull_.assign(vm.size(), 0.0);
+        std::ranges::fill(gradient, Segment<2>{});
+        double objective = 0.0;
+        for (const Terminal& t : terminals_) {
+            const Complex v = voltages_.phasor[t.bus], x = phasor(t), s = v * std::conj(x);
+            Complex lambda = 0.0, mu = 0.0;
+            for (int r = t.first_row; r < t.end_row; ++r) {
+                const int row = row_[r];
+                const auto weighted = [&](double difference) {
+                    residual[row] = difference;
+                    const double kept = weight[row] > 0.0 ? difference : 0.0;
+                    objective += weight[row] * kept * kept;
+                    return weight[row] * kept;
+                };
+                switch (quantity_[r]) {
+                    case Quantity::p: mu += weighted(z[row] - s.real()); break;
+                    case Quantity::q: mu += Complex(0.0, weighted(z[row] - s.imag())); break;
+                    case Quantity::vm: gradient[t.bus][1] += weighted(z[row] - vm[t.bus]); break;
+                    case Quantity::va: gradient[t.bus][0] += weighted(wrapped(z[row] - va[t.bus])); break;
+                    case Quantity::angle: lambda += weighted(wrapped(z[row] - std::arg(x))) * axis(r, x); break;
+                    default: lambda += weighted(z[row] - dot(axis(r, x), x)) * axis(r, x);
+                }
+            }
+            pull_[t.bus] += mu * x;
+            lambda += std::conj(mu) * v;
+            for (int e = t.first_term; e < t.end_term; ++e) pull_[term_bus_[e]] += std::conj(term_y_[e]) * lambda;
+        }
+        for (std::size_t i = 0; i < vm.size(); ++i) {
+            gradient[i][0] += dot(pull_[i], times_j(voltages_.phasor[i]));
+            gradient[i][1] += dot(pull_[i], voltages_.unit[i]);
+        }
+        return objective;
+    }
+
+    // Stores H at this state, for the methods below.
+    void linearise(std::span<const double> vm, std::span<const double> va) {
+        voltages_.assign(vm, va);
+        Pair* h = jacobian_.data();
+        for (const Terminal& t : terminals_) {
+            const Complex x = phasor(t);
+            for (int r = t.first_row; r < t.end_row; ++r, h += t.terms()) {
+                const Quantity quantity = quantity_[r];
+                const Complex mu(quantity == Quantity::p, quantity == Quantity::q);
+                const Complex lambda = quantity > Quantity::q ? axis(r, x) : std::conj(mu) * voltages_.phasor[t.bus];
+                for (int a = 0; a < t.terms(); ++a)
+                    h[a] = by_state(term_bus_[t.first_term + a], std::conj(term_y_[t.first_term + a]) * lambda);
+                h[t.own] += by_state(t.bus, mu * x) + Pair{1.0 * (quantity == Quantity::va), 1.0 * (quantity == Quantity::vm)};
+            }
+        }
+    }
+
+    // Factorises Hᵀ·W·H + diag(diagonal).
+    double factor(BlockLDL<2>& gain, const double* weight, std::span<const Segment<2>> diagonal) const {
+        gain.clear();
+        for_each_row([&](int row, const Terminal& t, const Pair* h) {
+            if (weight[row] == 0.0) return;
+            const Pattern::Place* place = places_.data() + t.first_place;
+            for (int a = 0; a < t.terms(); ++a) {
+                const Pair left = weight[row] * h[a];
+                for (int b = 0; b <= a; ++b) gain.at(*place++) += Block<2>{{left[0] * h[b], left[1] * h[b]}};
+            }
+        });
+        for (int i = 0; i < pattern_->n; ++i)
+            gain.at({pattern_->position[i], Pattern::Side::diagonal}) += block(diagonal[i][0], 0.0, 0.0, diagonal[i][1]);
+        return gain.factor();
+    }
+
+    // The variance of each row's estimate: the diagonal of H·G⁻¹·Hᵀ.
+    void variances(BlockLDL<2>& gain, double* variance) const {
+        gain.invert();
+        for_each_row([&](int row, const Terminal& t, const Pair* h) {
+            const Pattern::Place* place = places_.data() + t.first_place;
+            Pair sum{};
+            for (int a = 0; a < t.terms(); ++a)
+                for (int b = 0; b <= a; ++b) {
+                    const Block<2>& z = gain.inverse_at(*place++);
+                    sum += (a == b ? 1.0 : 2.0) * (h[a][0] * z[0] + h[a][1] * z[1]) * h[b];
+                }
+            variance[row] = sum[0] + sum[1];
+        });
+    }
+
+    void multiply(std::span<const Segment<2>> x, double* y) const {
+        for_each_row([&](int row, const Terminal& t, const Pair* h) {
+            Pair sum{};
+            for (int a = 0; a < t.terms(); ++a) {
+                const Segment<2>& step = x[term_bus_[t.first_term + a]];
+                sum += h[a] * Pair{step[0], step[1]};
+            }
+            y[row] = sum[0] + sum[1];
+        });
+    }
+
+    void multiply_transposed(const double* y, std::span<Segment<2>> x) const {
+        std::ranges::fill(x, Segment<2>{});
+        for_each_row([&](int row, const Terminal& t, const Pair* h) {
+            if (y[row] == 0.0) return;
+            for (int a = 0; a < t.terms(); ++a)
+                for (int i = 0; i < 2; ++i) x[term_bus_[t.first_term + a]][i] += y[row] * h[a][i];
+        });
+    }
+
+private:
+    using Pair = Block<2>::Row;  // derivatives by θ and v of one bus
+
+    // Its terms are in elimination order, so the block of terms (a, b) with b ≤ a is a stored one.
+    struct Terminal {
+        int bus, own;  // `own` counts from `first_term` to the term of that bus
+        int first_term, end_term, first_row, end_row, first_place;
+        int terms() const { return end_term - first_term; }
+    };
+
+    std::shared_ptr<const Pattern> pattern_;
+    std::vector<Terminal> terminals_;
+    std::vector<int> term_bus_;
+    std::vector<Complex> term_y_;
+    std::vector<Pattern::Place> places_;
+    std::vector<int> row_;  // the caller's rows, grouped by terminal; the next two are in this order
+    std::vector<Quantity> quantity_;
+    std::vector<Complex> frame_;
+    std::vector<Pair> jacobian_;
+    Voltages voltages_;
+    std::vector<Complex> pull_;
+
+    static double wrapped(double angle) {
+        constexpr double kTurn = 2.0 * std::numbers::pi;
+        return angle - kTurn * std::nearbyint(angle / kTurn);
+    }
+
+    Complex phasor(const Terminal& t) const {
+        Complex x = 0.0;
+        for (int e = t.first_term; e < t.end_term; ++e) x += term_y_[e] * voltages_.phasor[term_bus_[e]];
+        return x;
+    }
+
+    // λ of a row that measures X. The polar quantities have no derivative at X = 0, and get a zero one.
+    Complex axis(int r, Complex x) const {
+        constexpr double kTiny = 1e-18;
+        switch (quantity_[r]) {
+            case Quantity::magnitude: return x / std::sqrt(dot(x, x) + kTiny);
+            case Quantity::angle: return times_j(x) / (dot(x, x) + kTiny);
+            case Quantity::along: return frame_[r];
+            default: return times_j(frame_[r]);
+        }
+    }
+
+    Pair by_state(int bus, Complex pull) const {
+        return Pair{dot(pull, times_j(voltages_.phasor[bus])), dot(pull, voltages_.unit[bus])};
+    }
+
+    template <class Visit>
+    void for_each_row(Visit visit) const {
+        const Pair* h = jacobian_.data();
+        for (const Terminal& t : terminals_)
+            for (int r = t.first_row; r < t.end_row; ++r, h += t.terms()) visit(row_[r], t, h);
+    }
+
+    void group_rows(const Admittance& network, std::span<const std::int64_t> terminal) {
+        const Pattern& y = network.pattern();
+        const int n = y.n, count = 2 * n + static_cast<int>(network.ends.size());
+        std::vector<int> first(count + 1, 0), listed(terminal.size());
+        for (const auto t : terminal) ++first[t + 1];
+        std::partial_sum(first.begin(), first.end(), first.begin());
+        std::vector<int> next(first);
+        for (std::size_t row = 0; row < terminal.size(); ++row) listed[next[terminal[row]]++] = static_cast<int>(row);
+
+        // Injections of equal length go side by side, so that their loops can be predicted.
+        std::vector<int> order(count);
+        std::iota(order.begin(), order.end(), 0);
+        const auto length = [&](int t) { return y.start[t - n + 1] - y.start[t - n]; };
+        std::stable_sort(order.begin() + n, order.begin() + 2 * n, [&](int a, int b) { return length(a) < length(b); });
+
+        std::vector<std::pair<int, Complex>> terms;
+        std::size_t derivatives = 0;
+        for (const int t : order) {
+            if (first[t] == first[t + 1]) continue;
+            terms.clear();
+            const int bus = t < 2 * n ? t % n : network.ends[t - 2 * n].bus;
+            if (t < n) {
+                terms.emplace_back(bus, 1.0);
+            } else if (t < 2 * n) {
+                for (int e = y.start[bus]; e < y.start[bus + 1]; ++e) terms.emplace_back(y.entry_column[e], network.y[e]);
+            } else if (const auto& end = network.ends[t - 2 * n]; end.far_bus == bus) {
+                terms.emplace_back(bus, end.own + end.other);
+            } else {
+                terms = {{bus, end.own}, {end.far_bus, end.other}};
+            }
+            add_terminal(bus, terms, std::span(listed).subspan(first[t], first[t + 1] - first[t]));
+            derivatives += terms.size() * (first[t + 1] - first[t]);
+        }
+        jacobian_.resize(derivatives);
+    }
+
+    void add_terminal(int bus, std::vector<std::pair<int, Complex>>& terms, std::span<const int> rows) {
+        std::ranges::sort(terms, {}, [&](const auto& term) { return pattern_->position[term.first]; });
+        const auto size = [](const auto& list) { return static_cast<int>(list.size()); };
+        Terminal t{bus, 0, size(term_bus_), size(term_bus_) + size(terms), size(row_), size(row_) + size(rows), size(places_)};
+        for (int a = 0; a < size(terms); ++a) {
+            if (terms[a].first == bus) t.own = a;
+            term_bus_.push_back(terms[a].first);
+            term_y_.push_back(terms[a].second);
+            for (int b = 0; b <= a; ++b) places_.push_back(pattern_->locate(terms[a].first, terms[b].first));
+        }
+        row_.insert(row_.end(), rows.begin(), rows.end());
+        terminals_.push_back(t);
+    }
+};
+
+}  // namespace gridmargin::GRIDMARGIN_ISA
