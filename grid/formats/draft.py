@@ -110,11 +110,11 @@ class Draft:
     tap_changers: list[TapChanger] = field(default_factory=list)
     switched_shunts: list[SwitchedShunt] = field(default_factory=list)
     taken: dict[str, int] = field(default_factory=dict)  # how often each id was asked for
-    _places: dict[str, list[str]] = field(default_factory=dict)
+    _places: dict[str, dict[str, None]] = field(default_factory=dict)  # for each cause, an ordered set
 
     def warn(self, place: str, cause: str) -> None:
         """Note something that the model does not hold. Places with one cause share one warning."""
-        self._places.setdefault(cause, []).append(place)
+        self._places.setdefault(cause, {})[place] = None
 
     def unique(self, wanted: str, place: str) -> str:
         """Take an id, with a suffix if an earlier element has it."""
@@ -141,6 +141,9 @@ class Draft:
     def finish(self, name: str) -> Grid:
         """The grid that the rows describe."""
         self._align_fixed_generators()
+        for row in self.branches:
+            if row.rating_mva and not (row.r or row.x):
+                self.warn(row.id, "the rating of a branch without impedance is not monitored")
         no_limit = np.full(len(self.branches), np.inf)
         return Grid(
             name=name,
@@ -155,7 +158,7 @@ class Draft:
             switches=Switches(**_columns(SwitchRow, self.switches)),
             tap_changers=tuple(self.tap_changers),
             switched_shunts=tuple(self.switched_shunts),
-            warnings=tuple(f"{cause} ({_some(places)})" for cause, places in self._places.items()),
+            warnings=tuple(f"{cause} ({_some(list(places))})" for cause, places in self._places.items()),
         )
 
     def _align_fixed_generators(self) -> None:

@@ -73,7 +73,11 @@ def _add_bridges(
     bus = draft.buses[buses.connect(number, kind, head.label(0))]
     if not ka:
         return
-    bridges, reactance = record.positive(1, "the number of bridges"), abs(record.number(5, "XC"))
+    bridges, reactance = record.code(1, "the number of bridges", None, 0, 99), abs(record.number(5, "XC"))
+    if not bridges:
+        draft.warn(record.place, "a converter has no bridges, so the Mvar that it draws are missing")
+        bus.fixed_mva -= kv * ka
+        return
     ideal_kv = kv / bridges + 2 * record.number(4, "RC") * ka
     if ideal_kv <= 0:
         raise head.error(_OVERLOADED)
@@ -102,6 +106,12 @@ def add_vsc_lines(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
         if not head.status(1, "MDC") or _VSC_OFF in types:
             draft.warn(head.place, "a blocked DC line is left out")
             continue
+        draft.warn(head.place, _FIXED)
+        scheduled = [end.number(3, "DCSET") for end in ends]
+        if types == [_VSC_HOLDS_MW] * 2 and sum(scheduled) <= 0:  # as other programs export a solved line
+            for end, mw in zip(ends, scheduled, strict=True):
+                _add_vsc(end, head.label(0), mw, raw.revision, buses, draft)
+            continue
         if types[0] == types[1]:
             raise head.error("one converter must hold the DC voltage (TYPE 1) and the other the MW (TYPE 2)")
         holds_kv, holds_mw = ends if types[0] == _VSC_HOLDS_KV else reversed(ends)
@@ -113,7 +123,6 @@ def add_vsc_lines(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
         for end in ends:
             injected = mw if end is holds_mw else -kv * ka - _vsc_loss(end, ka)
             _add_vsc(end, head.label(0), injected, raw.revision, buses, draft)
-        draft.warn(head.place, _FIXED)
 
 
 def _vsc_loss(end: Record, ka: float) -> float:
@@ -136,7 +145,7 @@ def _add_vsc(end: Record, name: str, mw: float, revision: int, buses: BusIndex, 
     node = end.integer(14, "NREG", 0) if revision >= 35 else 0
     regulated = buses.regulated(end, abs(end.integer(13, "VSREG", 0)), node, bus)
     q_min, q_max = sorted((end.limit(11, "MAXQ", 9999), end.limit(12, "MINQ", -9999)))
-    gen_id = draft.unique(f"gen:{number}-{name}", end.place)
+    gen_id = draft.unique(f"gen:{number}-VSC{name}", end.place)
     draft.add_regulator(GeneratorRow(gen_id, bus, regulated, end.positive(4, "ACSET", 1), q_min, q_max))
 
 

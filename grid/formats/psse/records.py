@@ -6,12 +6,14 @@ from pathlib import Path
 
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import plain
+from gridmargin.grid.formats.text import quoted
 
 # Blanks or one comma end a field, so two commas enclose an omitted one. A quote closes only before a
 # separator, because names such as 'O'HARE' are written without escaping.
 _FIELD = re.compile(
     r"""\s*+(
         [^\s,/'"][^\s,/]*+                            # bare
+      | '(?:[^']++|'')*+'(?![^\s,/])                  # quoted, with any quote inside doubled
       | '.*?'(?![^\s,/]) | ".*?"(?![^\s,/])           # quoted
       | (?=,)                                         # omitted
       | [/'"].*                                       # a comment, or a quote that never closes
@@ -22,8 +24,6 @@ _QUOTES = "'\""
 
 # No quantity of a grid lies outside this range, and products of a few that lie inside cannot overflow.
 _LARGEST, _SMALLEST = 1e15, 1e-15
-# How much of a bad field an error repeats.
-_SHOWN = 30
 
 
 def split_fields(text: str) -> list[str]:
@@ -46,7 +46,7 @@ class Record:
         self.fields = split_fields(text)
         last = self.fields[-1] if self.fields else "0"
         if last[0] in _QUOTES and (len(last) == 1 or last[-1] != last[0]):
-            raise self.error(f"the quote in {last[:_SHOWN]!r} is never closed")
+            raise self.error(f"the quote in {quoted(last)} is never closed")
 
     @property
     def place(self) -> str:
@@ -74,7 +74,7 @@ class Record:
             return value
         if abs(value) <= _SMALLEST:
             return 0.0
-        raise self.error(f"{name} is {self.text(position)[:_SHOWN]!r}, which is out of range")
+        raise self.error(f"{name} is {quoted(self.text(position))}, which is out of range")
 
     def limit(self, position: int, name: str, default: float) -> float:
         """A number that may be huge to say that there is no limit."""
@@ -122,4 +122,4 @@ class Record:
             # Fortran writes 1.5D-3, and word processors have a minus sign of their own.
             return float(text.upper().replace("D", "E").replace("−", "-"))
         except ValueError:
-            raise self.error(f"{name} (field {position + 1}) is {text[:_SHOWN]!r}, not a number") from None
+            raise self.error(f"{name} (field {position + 1}) is {quoted(text)}, not a number") from None

@@ -242,6 +242,7 @@ class RawFile:
     def _take_device_values(self, head: Record) -> list[int]:
         """A GNE device's status, if not on its first line, and its three kinds of values, ten to a line."""
         counts_at = 3 + head.code(2, "NTERM", 1, 0, len(head.fields))
+        counts_at = max(counts_at, len(head.fields) - 6)  # some writers pad the list of buses
         names = enumerate(("NREAL", "NINTG", "NCHAR"), counts_at)
         count = sum(math.ceil(head.integer(position, name, 0) / 10) for position, name in names)
         return [self._take() for _ in range(count + (len(head.fields) <= counts_at + 3))]

@@ -1,0 +1,208 @@
+"""The files of one CGMES model or one UCTE grid, checked here because pypowsybl's errors name no line."""
+
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from xml.parsers import expat
+
+from gridmargin.grid.errors import InputError
+from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, quoted, read_bytes
+
+# Unpacked, over all files. A merged model of continental Europe is about half of this.
+MODEL_LIMIT_BYTES = 4000 * MEGABYTE
+# Sixty operators with five profiles each stay far below this.
+MOST_FILES = 2000
+
+_HEAD_BYTES = 65_536  # holds a CGMES file's header
+_UCTE = re.compile(r"\s*##[CN]")
+_RDF = re.compile(rb"<(?:\w+:)?RDF\b")
+_PROFILE = re.compile(rb"<\w+:Model\.profile>([^<]*)")
+_SCENARIO = re.compile(rb"<\w+:Model\.scenarioTime>\s*([^<]*)")
+_EQUIPMENT = re.compile(
+    rb"<cim:(ACLineSegment|SeriesCompensator|EquivalentBranch|PowerTransformer|\w*Machine|EnergyConsumer"
+    rb"|\w*ConformLoad|EnergySource|ExternalNetworkInjection|\w*ShuntCompensator|StaticVarCompensator"
+    rb'|[CV]sConverter)\s+rdf:ID="_?([^"]+)"'
+)
+
+# The columns of the numbers in each UCTE block: (name, first column, last column), counted from 1.
+_UCTE_NUMBERS = {
+    "N": (("node type", 25, 25), ("voltage", 27, 32), ("active load", 34, 40), ("reactive load", 42, 48)),
+    "L": (("status", 21, 21), ("resistance", 23, 28), ("reactance", 30, 35), ("susceptance", 37, 44)),
+    "T": (("status", 21, 21), ("rated voltage 1", 23, 27), ("resistance", 41, 46), ("reactance", 48, 53)),
+}
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """What pypowsybl is given."""
+
+    is_ucte: bool
+    zipped: bytes
+    equipment: dict[str, str]  # the class of each piece of CGMES equipment, by mRID
+    ignored: list[str]  # files that belong to no grid
+
+
+def gather(path: Path) -> Bundle:
+    """Collect a folder, a zip, a UCTE file, or one XML file with those beside it."""
+    if path.is_dir():
+        sources = _listed(path, (".xml", ".zip", ".uct", ".ucte"))
+    elif (own := read_bytes(path, MODEL_LIMIT_BYTES)).startswith(ZIP_MARK) or _is_ucte(own):
+        sources = [path]
+    else:
+        sources = sorted({path, *_listed(path.parent, (".xml",))})
+    files = dict(_Unpacker(path).unpack(sources))
+    cgmes = {place: data for place, data in files.items() if _RDF.search(_head(data))}
+    ucte = [place for place, data in files.items() if _is_ucte(data)]
+    if cgmes:
+        return _cgmes_bundle(path, cgmes, [Path(place).name for place in files if place not in cgmes])
+    if len(ucte) == 1:
+        return Bundle(True, _zipped([_checked_ucte(files[ucte[0]], ucte[0])], "uct"), {}, [])
+    cause = f"holds {len(ucte)} UCTE files: name one" if ucte else "holds no CGMES or UCTE files"
+    raise InputError.at(path, None, cause)
+
+
+def _listed(folder: Path, endings: tuple[str, ...]) -> list[Path]:
+    try:
+        found = [path for path in folder.iterdir() if path.suffix.lower() in endings and path.is_file()]
+    except OSError as error:
+        raise InputError.at(folder, None, f"cannot be read: {error.strerror}") from None
+    return sorted(path for path in found if not path.name.startswith("."))
+
+
+def _head(data: bytes) -> bytes:
+    """The start of a file as ASCII, even if it is UTF-16."""
+    return data[:_HEAD_BYTES].replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")
+
+
+def _is_ucte(data: bytes) -> bool:
+    return bool(_UCTE.match(_head(data).decode("latin-1")))
+
+
+class _Unpacker:
+    """Reads files and the zips among them, and stops before they pass the limits."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._bytes = self._files = 0
+
+    def unpack(self, sources: list[Path]) -> Iterator[tuple[str, bytes]]:
+        for source in sources:
+            data = read_bytes(source, MODEL_LIMIT_BYTES)
+            self._count(len(data))
+            # Operators zip each profile, and then zip those.
+            yield from self._members(str(source), data, depth=2)
+
+    def _count(self, size: int) -> None:
+        self._bytes, self._files = self._bytes + size, self._files + 1
+        if self._bytes > MODEL_LIMIT_BYTES or self._files > MOST_FILES:
+            limit = f"{MODEL_LIMIT_BYTES // MEGABYTE} MB unpacked, or {MOST_FILES} files"
+            raise InputError.at(self._path, None, f"the model is larger than the limit of {limit}")
+
+    def _members(self, place: str, data: bytes, depth: int) -> Iterator[tuple[str, bytes]]:
+        if not depth or not data.startswith(ZIP_MARK):
+            yield place, data
+            return
+        try:
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+                for member in members:
+                    self._count(member.file_size)
+                unpacked = [(f"{place}/{member.filename}", archive.read(member)) for member in members]
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+            raise InputError.at(place, None, f"the zip cannot be unpacked: {error}") from None
+        for name, content in unpacked:
+            yield from self._members(name, content, depth - 1)
+
+
+def _cgmes_bundle(path: Path, files: dict[str, bytes], ignored: list[str]) -> Bundle:
+    for place, data in files.items():
+        _check_xml(data, place)
+    # A folder often holds a model both zipped and unpacked.
+    contents = list(dict.fromkeys(files.values()))
+    _check_profiles(path, [_head(data) for data in contents])
+    equipment = {
+        mrid.decode(errors="replace"): kind.decode()
+        for data in contents
+        for kind, mrid in _EQUIPMENT.findall(data)
+    }
+    return Bundle(False, _zipped(contents, "xml"), equipment, ignored)
+
+
+def _zipped(contents: list[bytes], ending: str) -> bytes:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for number, data in enumerate(contents):
+            archive.writestr(f"model_{number}.{ending}", data)
+    return packed.getvalue()
+
+
+def _check_xml(data: bytes, place: str) -> None:
+    parser = expat.ParserCreate()
+
+    def refuse_doctype(*_: object) -> None:
+        raise InputError.at(place, parser.CurrentLineNumber, "a DOCTYPE is not allowed in a CGMES file")
+
+    parser.StartDoctypeDeclHandler = refuse_doctype
+    try:
+        parser.Parse(data, True)
+    except expat.ExpatError as error:
+        cause = f"the XML is damaged or cut short: {expat.ErrorString(error.code)}"
+        raise InputError.at(place, error.lineno, cause) from None
+    except InputError:
+        raise
+    except (LookupError, ValueError) as error:
+        raise InputError.at(place, 1, f"the XML's encoding cannot be read: {error}") from None
+
+
+def _check_profiles(path: Path, heads: list[bytes]) -> None:
+    profiles = [b" ".join(_PROFILE.findall(head)) for head in heads]
+    if not any(profiles):
+        return  # CIM 14 has no headers
+    if not any(b"EquipmentCore" in profile or b"CoreEquipment" in profile for profile in profiles):
+        raise InputError.at(path, None, "the model's equipment (EQ) file is missing")
+    hypotheses = [head for head, profile in zip(heads, profiles, strict=True) if b"SteadyState" in profile]
+    if not hypotheses:
+        raise InputError.at(path, None, "the model's steady state hypothesis (SSH) file is missing")
+    times = sorted({time.decode(errors="replace") for head in hypotheses for time in _SCENARIO.findall(head)})
+    if len({time[:16] for time in times}) > 1:  # to the minute: writers differ in what follows
+        cause = f"there are SSH files for {times[0]} and for {times[-1]}: give each its own folder or zip"
+        raise InputError.at(path, None, cause)
+
+
+def _checked_ucte(data: bytes, place: str) -> bytes:
+    """The text in the form that pypowsybl reads, with one byte to a column."""
+    lines = decode(data, place).split("\n")
+    block, nodes = "", set()
+    for number, line in enumerate(lines, 1):
+        if line.startswith("##"):
+            block = block if line.startswith("##Z") else line[2:4].strip()
+        elif line.strip() and block in _UCTE_NUMBERS:
+            if cause := _ucte_fault(line, block, nodes):
+                raise InputError.at(place, number, cause)
+            if block == "N":
+                nodes.add(line[:8])
+    if not nodes:
+        raise InputError.at(place, None, "the file has no nodes (##N)")
+    kept = [line for line in lines if line.strip()]
+    if not kept[0].startswith("##C"):
+        kept.insert(0, "##C 2007.05.01")
+    return "\n".join([*kept, ""]).encode("ascii", "replace")
+
+
+def _ucte_fault(line: str, block: str, nodes: set[str]) -> str | None:
+    for name, first, last in _UCTE_NUMBERS[block]:
+        text = line[first - 1 : last].strip()
+        if not text and block != "N" and name != "susceptance":
+            return f"the {name} (columns {first} to {last}) is missing: is the line cut short?"
+        try:
+            float(text or 0)
+        except ValueError:
+            return f"the {name} (columns {first} to {last}) is {quoted(text)}, not a number"
+    unknown = [node for node in (line[:8], line[9:17]) if block != "N" and node not in nodes]
+    return f"node {quoted(unknown[0])} is not among the nodes" if unknown else None
