@@ -29,8 +29,11 @@ class PowerFlow:
         self._network = network_of(grid)
         self._newton = Newton(self._network)
 
-    def solve(self, start: Literal["flat", "file"] | State = "flat") -> Solution:
-        """Solve from no prior knowledge, from the file's voltages, or from another state."""
+    def solve(self, start: Literal["flat", "file"] | State = "flat", *, robust: bool = True) -> Solution:
+        """Solve from no prior knowledge, from the file's voltages, or from another state.
+
+        With `robust=False` only Newton's method runs, and a hard case ends quickly as "failed".
+        """
         grid, network, topology = self._grid, self._network, self._network.topology
         schedule, control = schedule_of(grid), VoltageControl(grid)
         vm, va = self._start(start, schedule, control)
