@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.matpower.case import build_grid
+from gridmargin.grid.formats.matpower.mat_file import MAT_MARK, read_mat
 from gridmargin.grid.formats.matpower.script import looks_like_script, read_script
 from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, read_bytes
 from gridmargin.grid.model import Grid
@@ -37,6 +38,8 @@ def _read(path: Path) -> Grid:
     data = read_bytes(path, GRID_LIMIT_BYTES)
     if data.startswith(ZIP_MARK):
         return _read_with_powsybl(path)
+    if data.startswith(MAT_MARK):
+        return build_grid(read_mat(data, path, GRID_LIMIT_BYTES), path)
     text = decode(data, path)
     del data
     if not text or text.isspace():

@@ -170,13 +170,16 @@ def _per_unit(sheet: Sheet, grid: Grid, units: list[Unit], base_kv: Floats) -> F
     base = np.fromiter((unit.base for unit in units), np.int64, len(units))
     needs_kv = (base == Base.KV) | (base == Base.KA)
     for row in np.flatnonzero(needs_kv & (base_kv == 0)).tolist():
-        cause = f"unit {units[row].name} needs a base kV, and the grid file has none at {sheet.columns['element'][row]}"
+        element = quoted(sheet["element"][row])
+        cause = f"unit {units[row].name} needs a base kV, and the grid file has none at {element}"
         sheet.blame(row, f"{cause}; add it there, or give this point in pu")
     two_voltages = (base == Base.KA) & np.isinf(base_kv)
     _blame(sheet, two_voltages, "point", "is in amperes on a transformer: say at which end, from or to")
     kv = np.where((base_kv > 0) & np.isfinite(base_kv), base_kv, 1.0)
-    bases = [1.0, grid.base_mva, kv, grid.base_mva / (math.sqrt(3) * kv)]  # in the order of Base
-    return np.asarray(size / np.choose(base, bases), np.float64)
+    base_ka = grid.base_mva / (math.sqrt(3) * kv)
+    return size / np.select(
+        [base == Base.MVA, base == Base.KV, base == Base.KA], [grid.base_mva, kv, base_ka], 1.0
+    )
 
 
 def _sigmas(sheet: Sheet, grid: Grid, given: Floats, kind: Ints, per_unit: Floats) -> Floats:

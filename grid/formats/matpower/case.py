@@ -34,18 +34,19 @@ def build_grid(fields: Mapping[str, Field], path: Path) -> Grid:
     def table(name: str, needed: str) -> CaseTable:
         return CaseTable(name, fields.get(name), needed, str(path), problems)
 
-    bus, branch = table("bus", "VMIN"), table("branch", "BR_STATUS")
+    bus, gen, branch = table("bus", "VMIN"), table("gen", "PMIN"), table("branch", "BR_STATUS")
     if not len(bus):
         raise InputError.at(path, bus.field.line, "mpc.bus has no rows")
-    if _version(fields, path) == 1:
-        branch.values = branch.values[:, :11]  # there flows follow the status, and not angle limits
+    if _version(fields.get("version"), gen, branch, path) == 1:
+        # There results stand where version 2 has capability curves and angle limits.
+        gen.values, branch.values = gen.values[:, :10], branch.values[:, :11]
     index = BusIndex(bus)
     grid = Grid(
         name="".join(filter(str.isprintable, path.stem)),
         base_mva=_base_mva(fields["baseMVA"], path),
         buses=_buses(bus, index, _dc_injections(table("dcline", "LOSS1"), bus, index, warnings)),
         branches=_branches(branch, index),
-        gens=_generators(table("gen", "PMIN"), table("gencost", "NCOST"), index, warnings),
+        gens=_generators(gen, table("gencost", "NCOST"), index, warnings),
         loads=_loads(bus, index),
         shunts=_shunts(bus, index),
         switches=_switches(table("switch", "STATUS"), index, warnings),
@@ -56,8 +57,9 @@ def build_grid(fields: Mapping[str, Field], path: Path) -> Grid:
     return grid
 
 
-def _version(fields: Mapping[str, Field], path: Path) -> int:
-    field = fields.get("version", Field("2"))
+def _version(field: Field | None, gen: CaseTable, branch: CaseTable, path: Path) -> int:
+    if field is None:  # only version 2 has 21 generator columns, or branches that end at the angle limits
+        return 2 if gen.values.shape[1] >= 21 or branch.values.shape[1] == 13 else 1
     value = field.value
     text = f"{value.item():g}" if isinstance(value, np.ndarray) and value.size == 1 else str(value)
     if text not in ("1", "2"):

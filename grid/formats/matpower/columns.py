@@ -15,3 +15,17 @@ COLUMNS = {
 def positions(table: str) -> dict[str, int]:
     """Each column's position, from 0."""
     return {name: position for position, name in enumerate(COLUMNS[table].split())}
+
+
+def _numbered(table: str, *spans: tuple[int, int]) -> dict[str, int]:
+    names = COLUMNS[table].split()
+    return {names[number - 1]: number for first, last in spans for number in range(first, last + 1)}
+
+
+# What MATPOWER's idx_ functions return, in their order. Columns count from 1 there.
+INDEX_FUNCTIONS = {
+    "idx_bus": {"PQ": 1, "PV": 2, "REF": 3, "NONE": 4} | _numbered("bus", (1, 17)),
+    "idx_brch": _numbered("branch", (1, 11), (14, 19), (12, 13), (20, 21)),
+    "idx_gen": _numbered("gen", (1, 10), (22, 25), (11, 21)),
+    "idx_cost": {"PW_LINEAR": 1, "POLYNOMIAL": 2} | _numbered("gencost", (1, 5)),
+}

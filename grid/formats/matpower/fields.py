@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
-from gridmargin.grid.arrays import Floats
+from numpy.typing import NDArray
+
+Matrix: TypeAlias = NDArray[Any]  # two dimensions, of floats or of truth values
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
     """A matrix (a number is 1 by 1), a text, or None for a cell array or a structure."""
 
-    value: Floats | str | None
+    value: Matrix | str | None
     line: int | None = None  # where it is assigned; a .mat file has no lines
     row_lines: Sequence[int] = ()  # each row's line, for a table that is written out
 

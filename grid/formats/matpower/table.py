@@ -29,7 +29,7 @@ class CaseTable:
         if values.size and values.shape[1] < width:
             cause = f"mpc.{name} has {values.shape[1]} columns and needs {width}, up to {needed}"
             raise InputError.at(path, self.field.line_of(0), cause)
-        self.values: Floats = values if values.size else np.zeros((0, width))
+        self.values: Floats = np.asarray(values, np.float64) if values.size else np.zeros((0, width))
 
     def __len__(self) -> int:
         return len(self.values)

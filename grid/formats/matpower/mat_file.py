@@ -1,0 +1,142 @@
+"""The fields of a case in a MATLAB .mat file, in the format of `save -v6` and `save -v7`.
+
+SciPy's reader trusts the sizes and type codes in a file, so a damaged one can crash the process.
+A case needs only matrices, texts and one structure, and this reads those with every size checked.
+"""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from gridmargin.grid.errors import InputError
+from gridmargin.grid.formats.matpower.fields import Field, Matrix
+from gridmargin.grid.formats.text import MEGABYTE
+
+MAT_MARK = b"MATLAB "
+
+_HEADER_BYTES = 128
+_BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}  # the header ends with the version and this mark
+_MATRIX, _COMPRESSED = 14, 15
+_NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_TEXT_TYPES = {16: "u1", 17: "u2", 18: "u4"}
+_STRUCTURE, _TEXT, _NUMERIC = 2, 4, range(6, 16)  # array classes
+_COMPLEX = 0x800
+_MAX_FIELDS = 10_000
+_MAX_TEXT = 100  # the only text that matters is the version
+
+
+def read_mat(data: bytes, path: Path, limit_bytes: int) -> dict[str, Field]:
+    """The fields of the structure that holds a case, or the variables of a version 1 case."""
+    order = _BYTE_ORDERS.get(data[_HEADER_BYTES - 4 : _HEADER_BYTES])
+    if order is None:
+        cause = "this .mat file is in the HDF5 format of -v7.3, or is damaged; save it with -v7"
+        raise InputError.at(path, None, cause)
+    reader = _Reader(order, path, limit_bytes)
+    try:
+        variables, structures = reader.variables(memoryview(data)[_HEADER_BYTES:])
+    except InputError:
+        raise
+    except (ValueError, KeyError, IndexError, StopIteration, struct.error, zlib.error):
+        raise InputError.at(path, None, "the .mat file is damaged or cut short") from None
+    cases = {name: fields for name, fields in structures.items() if "bus" in fields}
+    if "mpc" in cases or len(cases) == 1:
+        return cases.get("mpc") or next(iter(cases.values()))
+    if cases:
+        raise InputError.at(path, None, f"the file holds several cases ({', '.join(cases)}); name one mpc")
+    return variables
+
+
+class _Reader:
+    def __init__(self, order: str, path: Path, limit_bytes: int) -> None:
+        self._order, self._path = order, path
+        self._limit_bytes = self._bytes_left = limit_bytes
+        self._fields_left = _MAX_FIELDS
+
+    def variables(self, data: memoryview) -> tuple[dict[str, Field], dict[str, dict[str, Field]]]:
+        variables, structures = {}, {}
+        for kind, body in self._elements(data):
+            if kind == _COMPRESSED:
+                kind, body = next(self._elements(self._unpacked(body)))
+            if kind != _MATRIX:
+                raise ValueError("a variable is not an array")
+            name, field, members = self._array(body)
+            variables[name] = field
+            if members:
+                structures[name] = {member: self._array(value)[1] for member, value in members.items()}
+        variables.pop("", None)  # MATLAB's own store for objects
+        return variables, structures
+
+    def _elements(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:
+        at = 0
+        while at < len(data):
+            kind, size = struct.unpack_from(f"{self._order}II", data, at)
+            if kind >> 16:  # four bytes or fewer share a word with their tag
+                kind, size, start, following = kind & 0xFFFF, kind >> 16, at + 4, at + 8
+            else:
+                start, following = at + 8, at + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            if start + size > min(following, len(data)):
+                raise ValueError("an element runs past its end")
+            yield kind, data[start : start + size]
+            at = following
+
+    def _unpacked(self, body: memoryview) -> memoryview:
+        inflater = zlib.decompressobj()
+        # The tag comes first, and tells the size before any of it is unpacked.
+        tag = inflater.decompress(body, 8)
+        size = struct.unpack(f"{self._order}II", tag)[1]
+        self._spend(size)
+        data = tag + inflater.decompress(inflater.unconsumed_tail, size + 8)
+        if not inflater.eof:
+            raise ValueError("the checksum was not reached")
+        return memoryview(data)
+
+    def _spend(self, size: int) -> None:
+        self._bytes_left -= size
+        if self._bytes_left < 0:
+            cause = f"the file unpacks to over the limit of {self._limit_bytes / MEGABYTE:g} MB"
+            raise InputError.at(self._path, None, cause)
+
+    def _numbers(self, element: tuple[int, memoryview]) -> Matrix:
+        return np.frombuffer(element[1], self._order + (_NUMBER_TYPES | _TEXT_TYPES)[element[0]])
+
+    def _integers(self, element: tuple[int, memoryview]) -> list[int]:
+        numbers = self._numbers(element)[:_MAX_TEXT]
+        if numbers.dtype.kind == "f":
+            raise ValueError("a size is not an integer")
+        return [int(number) for number in numbers]
+
+    def _array(self, body: memoryview) -> tuple[str, Field, dict[str, memoryview]]:
+        """An array's name and value, and its members if it is one structure."""
+        self._fields_left -= 1
+        if self._fields_left < 0:
+            raise InputError.at(self._path, None, f"the file is over the limit of {_MAX_FIELDS:,} fields")
+        if not body:
+            return "", Field(np.zeros((0, 0))), {}
+        parts = self._elements(body)
+        flags, shape, name = (
+            self._integers(next(parts))[0],
+            self._integers(next(parts)),
+            _name(next(parts)[1]),
+        )
+        if flags & 0xFF in _NUMERIC and len(shape) == 2 and not flags & _COMPLEX:
+            numbers = self._numbers(next(parts))
+            self._spend(8 * len(numbers) - numbers.nbytes)  # small whole numbers are stored in fewer bytes
+            with np.errstate(invalid="ignore"):  # a signalling NaN is refused later, like any other
+                return name, Field(numbers.astype(np.float64).reshape(shape, order="F")), {}
+        if flags & 0xFF == _TEXT:
+            codes = self._integers(next(parts)) if math.prod(shape) else []
+            return name, Field("".join(chr(code) if 0 < code < 128 else "?" for code in codes)), {}
+        if flags & 0xFF == _STRUCTURE and math.prod(shape) == 1:
+            width, names = self._integers(next(parts))[0], next(parts)[1]
+            starts = range(0, len(names), width)[: _MAX_FIELDS + 1] if names else range(0)
+            return name, Field(None), {_name(names[at : at + width]): next(parts)[1] for at in starts}
+        return name, Field(None), {}
+
+
+def _name(stored: memoryview) -> str:
+    text = bytes(stored[:_MAX_TEXT]).partition(b"\x00")[0].decode("ascii", "replace")
+    return "".join(filter(str.isprintable, text))

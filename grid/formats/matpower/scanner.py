@@ -1,0 +1,117 @@
+"""The tokens of the small part of MATLAB that case files use."""
+
+import re
+
+from gridmargin.grid.errors import InputError
+from gridmargin.grid.formats.text import quoted
+
+# Rows of plain numbers are read in bulk and do not count. This allows arithmetic in 100,000 rows.
+MAX_TOKENS = 2_000_000
+
+_TOKEN = re.compile(
+    r"""(?P<space>(?:[^\S\n]++|[%\#][^\n]*+|\.\.\.[^\n]*+\n?)*+)
+    (?:(?P<number>(?:[0-9]++(?:\.(?![*/^']|\.\.)[0-9]*+)?|\.[0-9]++)(?:[eEdD][+-]?[0-9]++)?)
+      |(?P<name>[A-Za-z][A-Za-z0-9_]*+)
+      |(?P<mark>\.[*/^]|[=~!<>]=|&&|\|\||[\s\S]|\Z))""",
+    re.VERBOSE,
+)
+_TEXT = re.compile(r"""'(?:[^'\n]++|'')*+'|"(?:[^"\n]++|"")*+\"""")
+_CELLS = re.compile(r"""(?:[^{}'"%#=]++|'[^'\n]*+'|"[^"\n]*+"|[%#][^\n]*+)*+""")
+_BLOCK_COMMENT_MARK = re.compile(r"^[ \t]*+%([{}])[ \t]*+$", re.MULTILINE)
+
+
+class Scanner:
+    """A cursor on one token. At the end of the file `token` is empty."""
+
+    def __init__(self, source: str, path: str) -> None:
+        self.path = path
+        self.source = _without_block_comments(source, path) if "%{" in source else source
+        self.kind = "mark"  # or "number", "name" or "text"
+        self.token = "\n"
+        self.spaced = False  # white space comes before the token, which matters inside [ ]
+        self.start = self.stop = 0
+        self.line = 1
+        self._count = 0
+        self.advance()
+
+    def advance(self) -> str:
+        """Move to the next token, and return the one that is left behind."""
+        left, follows_value = self.token, self.kind != "mark" or self.token in (")", "]", "}", "'")
+        match = _TOKEN.match(self.source, self.stop)
+        assert match is not None and match.lastgroup is not None  # the last choice matches anything
+        self.kind, self.spaced = match.lastgroup, bool(match["space"])
+        self.line += self.source.count("\n", self.start, match.end("space"))
+        self.start, self.stop = match.span(self.kind)
+        self.token = match[self.kind]
+        if self.token == '"' or (self.token == "'" and (self.spaced or not follows_value)):
+            if not (text := _TEXT.match(self.source, self.start)):
+                raise self.error("a quote opens here and is not closed")
+            self.kind, self.token, self.stop = "text", text[0], text.end()
+        self._count += 1
+        if self._count > MAX_TOKENS:
+            raise self.error(f"the file is over the limit of {MAX_TOKENS:,} tokens outside plain tables")
+        return left
+
+    def jump(self, position: int) -> None:
+        """Move to the first token at or after a later position."""
+        self.stop, self.kind, self.token = position, "mark", "\n"
+        self.advance()
+
+    def accept(self, token: str) -> bool:
+        if self.token != token:
+            return False
+        self.advance()
+        return True
+
+    def expect(self, token: str) -> None:
+        if not self.accept(token):
+            raise self.unexpected(quoted(token))
+
+    def name(self) -> str:
+        if self.kind != "name":
+            raise self.unexpected("a name")
+        return self.advance()
+
+    def skip_cells(self) -> None:
+        """Pass over a cell array. It holds labels, which no calculation uses."""
+        line, position, depth = self.line, self.start, 0
+        while (mark := self.source[position : position + 1]) in ("{", "}"):
+            depth += 1 if mark == "{" else -1
+            if not depth:
+                self.jump(position + 1)
+                return
+            cells = _CELLS.match(self.source, position + 1)
+            position = cells.end() if cells else position + 1
+        self.line += self.source.count("\n", self.start, position)
+        if mark in ("'", '"'):
+            raise self.error("a quote opens here and is not closed")
+        raise self.not_closed("{", line)
+
+    def not_closed(self, bracket: str, line: int) -> InputError:
+        return self.error(f"the {bracket} on line {line} is not closed: the file is cut short or damaged")
+
+    def unexpected(self, wanted: str) -> InputError:
+        found = {"": "the end of the file", "\n": "the end of the line"}.get(self.token) or quoted(self.token)
+        return self.error(f"expected {wanted}, but found {found}")
+
+    def error(self, cause: str) -> InputError:
+        return InputError.at(self.path, self.line, cause)
+
+
+def _without_block_comments(source: str, path: str) -> str:
+    """Blank the lines from %{ to %}, which may nest."""
+    kept, depth, start = [], 0, 0
+    for mark in _BLOCK_COMMENT_MARK.finditer(source):
+        if mark[1] == "{":
+            depth += 1
+            if depth == 1:
+                kept.append(source[start : mark.start()])
+                start = mark.start()
+        elif depth:
+            depth -= 1
+            if not depth:
+                kept.append("\n" * source.count("\n", start, mark.end()))
+                start = mark.end()
+    if depth:
+        raise InputError.at(path, source.count("\n", 0, start) + 1, "this block comment is not closed")
+    return "".join(kept) + source[start:]
