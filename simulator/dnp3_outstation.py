@@ -10,6 +10,7 @@ import numpy as np
 from dnp3.application.parser import parse_object_headers
 from dnp3.core.enums import FunctionCode
 from dnp3.core.flags import IIN
+from numpy.typing import NDArray
 
 from gridmargin.adapters.dnp3.link import CONFIRM, FINAL, FIRST, READ_BYTES, SEQUENCE, UNSOLICITED, Link
 from gridmargin.adapters.dnp3.master import Request
@@ -171,7 +172,7 @@ class _Session:
                 await self._confirmed.wait()
 
 
-def _records(table: str, values: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.uint8]]:
+def _records(table: str, values: Floats) -> NDArray[np.uint8]:
     """A row for each input: its flags, which hold a state too, then an analog's value."""
     is_good = ~np.isnan(values)
     if table == "analog":

@@ -6,10 +6,10 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridmargin.adapters.iec104.asdu import HEADER, INTERROGATION, NEGATIVE, Cause
 from gridmargin.adapters.iec104.link import Link
@@ -23,8 +23,7 @@ _MAX_WAITING_STEPS = 1000
 
 _MAX_ASDU_BYTES = 249
 _INVALID = 0x80
-# Type identifications by whether the point is a status, then by whether it has a time tag.
-_TYPES = {(True, False): 3, (True, True): 31, (False, False): 13, (False, True): 36}
+_DOUBLE_POINT, _SHORT_FLOAT = 3, 13  # type identifications
 # The standard's t3 and t1.
 _KEEPALIVE_S = 20.0
 _TIMEOUT_S = 15.0
@@ -137,7 +136,10 @@ class TelecontrolServer(ABC):
 
 
 class Iec104Station(TelecontrolServer):
-    """Statuses go as double points and the rest as floats; changes carry a time tag in UTC."""
+    """Statuses go as double points and the rest as floats.
+
+    Changes carry no time tag: some masters ignore a report whose type is not that of the interrogation.
+    """
 
     def __init__(self, addresses: Sequence[str], is_status: Bools | Sequence[bool], *, id: int = 1) -> None:
         """Common address `id` answers even if none of the addresses names it."""
@@ -173,8 +175,8 @@ class Iec104Station(TelecontrolServer):
             await link.close()
 
     def _reports(self, backlog: Backlog) -> Iterator[bytes]:
-        for positions, values, at in backlog.take():
-            yield from self._messages(positions, values, Cause.SPONTANEOUS, _time_tag(at))
+        for positions, values, _ in backlog.take():
+            yield from self._messages(positions, values, Cause.SPONTANEOUS)
 
     def _answers(self, request: bytes) -> Iterator[bytes]:
         if len(request) < HEADER.size or len(request) > _MAX_ASDU_BYTES:
@@ -194,44 +196,30 @@ class Iec104Station(TelecontrolServer):
             for station in self._stations if asked == GLOBAL_ADDRESS else [asked]:
                 positions = np.flatnonzero(self._station == station)
                 yield mirror(Cause.CONFIRMATION, station)
-                yield from self._messages(positions, self._values[positions], Cause.INTERROGATED, b"")
+                yield from self._messages(positions, self._values[positions], Cause.INTERROGATED)
                 yield mirror(Cause.TERMINATION, station)
 
-    def _messages(self, positions: Ints, values: Floats, cause: Cause, tag: bytes) -> Iterator[bytes]:
+    def _messages(self, positions: Ints, values: Floats, cause: Cause) -> Iterator[bytes]:
         for station in np.unique(self._station[positions]).tolist():
-            for is_status in (True, False):
+            for is_status, type_id in ((True, _DOUBLE_POINT), (False, _SHORT_FLOAT)):
                 chosen = (self._station[positions] == station) & (self._is_status[positions] == is_status)
-                records = _records(self._item[positions[chosen]], values[chosen], is_status, tag)
+                records = _records(self._item[positions[chosen]], values[chosen], is_status)
                 most = (_MAX_ASDU_BYTES - HEADER.size) // records.shape[1]
                 for start in range(0, len(records), most):
                     part = records[start : start + most]
-                    header = HEADER.pack(_TYPES[is_status, bool(tag)], len(part), cause, 0, station)
-                    yield header + part.tobytes()
+                    yield HEADER.pack(type_id, len(part), cause, 0, station) + part.tobytes()
 
 
-def byte_columns(numbers: Ints | Floats, dtype: str) -> np.ndarray[tuple[int, ...], np.dtype[np.uint8]]:
+def byte_columns(numbers: Ints | Floats, dtype: str) -> NDArray[np.uint8]:
     """A row of bytes for each number."""
     return numbers.astype(dtype).view(np.uint8).reshape(-1, np.dtype(dtype).itemsize)
 
 
-def _records(
-    items: Ints, values: Floats, is_status: bool, tag: bytes
-) -> np.ndarray[tuple[int, ...], np.dtype[np.uint8]]:
-    """A row for each information object: its address, value, quality and time tag."""
+def _records(items: Ints, values: Floats, is_status: bool) -> NDArray[np.uint8]:
+    """A row for each information object: its address, value and quality."""
     is_bad = np.isnan(values)
     if is_status:
         fields = [byte_columns(np.where(is_bad, _INVALID, np.where(values != 0, 2, 1)), "u1")]
     else:
         fields = [byte_columns(np.nan_to_num(values), "<f4"), byte_columns(is_bad * _INVALID, "u1")]
-    tags = np.tile(np.frombuffer(tag, np.uint8), (len(items), 1))
-    return np.hstack([byte_columns(items, "<u4")[:, :3], *fields, tags])
-
-
-def _time_tag(at: float) -> bytes:
-    """CP56Time2a in UTC."""
-    clock = datetime.fromtimestamp(at, UTC)
-    milliseconds = clock.second * 1000 + clock.microsecond // 1000
-    day = clock.isoweekday() << 5 | clock.day
-    return milliseconds.to_bytes(2, "little") + bytes(
-        [clock.minute, clock.hour, day, clock.month, clock.year % 100]
-    )
+    return np.hstack([byte_columns(items, "<u4")[:, :3], *fields])

@@ -166,7 +166,7 @@ async def _connect(
             reader, writer = await asyncio.open_connection(host, port, ssl=context)
     except TimeoutError:
         raise TimeoutError(f"no connection within {settings.timeout_s:g} s") from None
-    except ValueError as error:
+    except UnicodeError as error:
         raise ConnectionError(f"not a host name: {error}") from error
     try:
         await converse(reader, writer, listener)
