@@ -56,7 +56,7 @@ class ElementIndex:
                 key for prefix in prefixes for key in self._by_stem.get(f"{prefix}:{stem}", [])
             ):
                 return f"{cause}; did you mean {found}?"
-        if found := self._named(f"{prefixes[0]}:{slip}" for slip in _slips(rest)):
+        if rest and (found := self._named(f"{prefixes[0]}:{slip}" for slip in _slips(rest))):
             return f"{cause}; did you mean {found}?"
         return cause if meant else f"{cause}; names look like bus:14, branch:1-2-1 or gen:1-1"
 

@@ -110,8 +110,8 @@ def _kinds_and_units(sheet: Sheet) -> tuple[Ints, list[Unit]]:
     def look_up(kind_text: str, unit_text: str) -> tuple[int, Unit, str]:
         kind = _UNKNOWN
         try:
-            kind = find_kind(kind_text)
-            return int(kind), find_unit(kind, unit_text), ""
+            kind = find_kind(kind_text, suggest=sheet.has_room)
+            return int(kind), find_unit(kind, unit_text, suggest=sheet.has_room), ""
         except ValueError as error:
             return kind, Unit(""), str(error)
 
@@ -120,8 +120,6 @@ def _kinds_and_units(sheet: Sheet) -> tuple[Ints, list[Unit]]:
         kind, unit, fault = look_up(*texts)
         if fault:
             sheet.blame(row, fault)
-            if not sheet.has_room:
-                sheet.raise_problems()
         kinds.append(kind)
         units.append(unit)
     return np.array(kinds, np.int64), units

@@ -83,17 +83,17 @@ _KIND_OF_WORD = {word: kind for kind, words in _OTHER_WORDS.items() for word in 
 _UNIT_SPELLINGS = {"°": "deg", "degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad"}
 
 
-def find_kind(text: str) -> Kind:
+def find_kind(text: str, *, suggest: bool) -> Kind:
     """The kind that a cell names, in any letter case. A ValueError says what else to write."""
     word = text.casefold()
     if word in _KINDS:
         return _KINDS[word]
-    near = get_close_matches(word[:20], _KIND_OF_WORD, 1)
+    near = get_close_matches(word[:20], _KIND_OF_WORD, 1) if suggest else []
     hint = f"did you mean {_KIND_OF_WORD[near[0]]}?" if near else f"the kinds are {', '.join(_KINDS)}"
     raise ValueError(f"unknown kind {quoted(text)}; {hint}" if text else f"the kind is empty; {hint}")
 
 
-def find_unit(kind: Kind, text: str) -> Unit:
+def find_unit(kind: Kind, text: str, *, suggest: bool) -> Unit:
     """The unit that a cell names, in any letter case. A ValueError says what else to write."""
     units = {_unit_key(unit.name): unit for unit in QUANTITIES[kind].units}
     key = _unit_key(text)
@@ -103,7 +103,7 @@ def find_unit(kind: Kind, text: str) -> Unit:
         return units[key]
     if kind == Kind.STATUS:
         raise ValueError(f"a status has no unit, but {quoted(text)} is given")
-    near = get_close_matches(key[:20], units, 1)
+    near = get_close_matches(key[:20], units, 1) if suggest else []
     hint = f"; did you mean {units[near[0]].name}?" if near else ""
     known = ", ".join(unit.name for unit in units.values())
     raise ValueError(f"{quoted(text)} is not a unit of {kind.name.lower()} ({known}){hint}")
