@@ -212,7 +212,7 @@ class PointMap:
                 turned = sample.magnitude[phases] * np.exp(1j * (sample.angle_rad[phases] + _PHASE_TURNS_RAD))
                 values[rows] = part(turned.mean(axis=1))
         values *= self._factor
-        data_good, time_good = sample.data_good, sample.time_good
-        if not (data_good & time_good).all():
+        if not sample.all_good:
+            data_good, time_good = sample.data_good, sample.time_good
             values[~data_good[self._station] | (self._is_angle & ~time_good[self._station])] = np.nan
         return Readings(self._points, values, sample.time)

@@ -44,6 +44,12 @@ class Sample:
     time_quality: int = 0
 
     @property
+    def all_good(self) -> bool:
+        """Whether no station has a fault of either kind, which is the usual case."""
+        faults = np.count_nonzero(self.stat & (DATA_ERROR | _TIME_FAULTS))
+        return not (faults or self.time_quality & _CLOCK_CODE)
+
+    @property
     def data_good(self) -> Bools:
         """For each station, whether its values may be used at all."""
         return ~(self.stat & DATA_ERROR).astype(bool)

@@ -1,0 +1,90 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gridmargin.adapters.c37118.channels import probed_values
+from gridmargin.adapters.c37118.configuration import Configuration, configuration_frames
+from gridmargin.adapters.c37118.data import DataLayout, Sample
+from gridmargin.adapters.c37118.frames import Command, FrameType
+from gridmargin.adapters.c37118.session import Rejection, Session
+from tests.support.phasors import configuration_bytes, data_bytes, every_format, station
+
+OLD = Configuration(1, (station(phasors=("V", "I")),))
+SWAPPED = Configuration(1, (station(phasors=("I", "V")),))
+LARGER = Configuration(1, (station(phasors=("V", "I", "J")),))
+
+
+def streaming(stat=0, **options):
+    session = Session(1, **options)
+    assert session.command(0) is Command.SEND_CFG2
+    assert session.receive(configuration_bytes(OLD)) == [OLD]
+    assert session.command(0) is Command.DATA_ON
+    assert isinstance(session.receive(data_bytes(OLD, stat=[stat]))[0], Sample)
+    assert session.command(100) is None
+    return session
+
+
+def test_unanswered_requests_are_repeated_and_fall_back_to_cfg3_for_good():
+    session = Session(1)
+    asked = [session.command(now) for now in (0, 0.5, 1, 2)]
+    assert asked == [Command.SEND_CFG2, None, Command.SEND_CFG2, Command.SEND_CFG3]
+    session.receive(configuration_bytes(OLD, FrameType.CFG3))
+    assert [session.command(now) for now in (2, 2.5, 3)] == [Command.DATA_ON, None, Command.DATA_ON]
+    session.receive(data_bytes(LARGER))
+    assert session.command(4) is Command.SEND_CFG3
+
+
+def test_cfg1_does_not_describe_the_data():
+    assert Session(1).receive(configuration_bytes(OLD, FrameType.CFG1) + data_bytes(OLD)) == []
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "new"),
+    [(0, 0x400, SWAPPED), (0x400, 0, SWAPPED), (0, 0, LARGER)],
+    ids=["2005 flag", "2011 flag", "no flag"],
+)
+def test_no_frame_is_read_with_an_outdated_configuration(before, after, new):
+    session = streaming(before)
+    changed = data_bytes(new, stat=[after])
+    assert [event.reason for event in session.receive(2 * changed)] == 2 * ["configuration_changed"]
+    assert session.command(0.1) is Command.SEND_CFG2
+    configuration, *samples = session.receive(configuration_bytes(new) + 2 * changed)
+    assert configuration == new
+    assert [type(each) for each in samples] == [Sample, Sample]
+
+
+def test_a_configuration_that_comes_unasked_takes_effect_at_once():
+    configuration, sample = streaming().receive(configuration_bytes(LARGER) + data_bytes(LARGER))
+    assert (configuration, len(sample.magnitude)) == (LARGER, 3)
+
+
+def test_another_stream_on_the_same_udp_port_is_kept_out():
+    session = streaming(datagrams=True)
+    other = replace(SWAPPED, id_code=2)
+    for datagram in (configuration_bytes(other), data_bytes(other)):
+        assert [event.reason for event in session.receive(datagram)] == ["wrong_id"]
+    assert isinstance(session.receive(data_bytes(OLD))[0], Sample)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [FrameType.CFG2, FrameType.CFG3])
+def test_nonsense_under_a_right_checksum_never_raises(kind):
+    rng = np.random.default_rng(4)
+    configuration, sample = every_format(rng, cfg3=kind is FrameType.CFG3)
+    frames = [*configuration_frames(configuration, kind), DataLayout(configuration).encode(sample)]
+    seen = set()
+    for _ in range(100):
+        session = Session(7)
+        for frame in frames:
+            body = np.frombuffer(frame.body, np.uint8).copy()
+            body[rng.integers(len(body), size=8)] = rng.choice([0, 0x7F, 0x80, 0xFF], 8)
+            for event in session.receive(replace(frame, body=body.tobytes()).encode()):
+                seen.add(type(event))
+                if isinstance(event, Configuration):
+                    read = event
+                elif isinstance(event, Sample):
+                    assert all(
+                        each.value is None or np.isfinite(each.value) for each in probed_values(read, event)
+                    )
+    assert seen == {Configuration, Sample, Rejection}
