@@ -102,8 +102,6 @@ class _Master:
         refused = self._indications & _REFUSED
         if self._was_unreadable or refused:
             # Asked for by type, the inputs cannot hide behind an object that we cannot measure.
-            self._listener.outdated("")
-            count = 0
             for request in (Request.READ_BINARIES, Request.READ_DOUBLES, Request.READ_ANALOGS):
                 count += await self._ask(request)
             self._was_unreadable = False
