@@ -8,6 +8,7 @@ from difflib import get_close_matches
 
 from gridmargin.grid.errors import InputError, Problem
 from gridmargin.grid.formats.text import quoted
+from gridmargin.grid.points import Kind
 
 COLUMNS = (
     "point",
@@ -124,7 +125,7 @@ class Sheet:
         """An empty row, a remark after #, or the header again where two lists were joined."""
         return (
             not any(cells[position].strip() for position in self._positions.values())
-            or cells[0].lstrip().startswith("#")
+            or (cells[0].lstrip().startswith("#") and kind.strip().upper() not in Kind.__members__)
             or (_column_name(point), _column_name(kind)) == ("point", "kind")
         )
 

@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE_BYTES = 4096  # enough to see UTF-16's pattern of zero bytes
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
 _DOS_END_OF_FILE = "\x1a"
 _QUOTED_CHARACTERS = 60  # keeps a message on one line
 
@@ -60,7 +61,9 @@ def decode(data: bytes, path: str | PathLike[str]) -> str:
             raise InputError.at(path, line, cause) from None
         text = _decode_code_page(data)
         if "\x00" not in text:
-            _log.warning("%s is not Unicode, and is read as Windows-1252 (Western European)", path)
+            line = data.count(b"\n", 0, error.start) + 1
+            advice = "if names look wrong, save the file as UTF-8"
+            _log.warning("%s, line %d: not UTF-8, so read as Windows-1252; %s", path, line, advice)
     if "\r" in text:
         # A CRLF file that was written again in text mode has two carriage returns.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -89,7 +92,9 @@ def _wide_or_marked_encoding(data: bytes) -> str | None:
 
 
 def _decode_code_page(data: bytes) -> str:
-    try:
-        return data.decode("cp1252")
-    except UnicodeDecodeError:
-        return data.decode("latin-1")  # Windows-1252 leaves five bytes undefined
+    """Windows-1252, but for the UTF-8 in a file that is mostly that: two editors may have written it."""
+    mixed = data.decode("utf-8", "surrogateescape")
+    stray = len(mixed) - len(data.decode("utf-8", "ignore"))
+    if len(mixed) - len(mixed.encode("ascii", "ignore")) >= 2 * stray:
+        return mixed.translate(_STRAY_BYTES)
+    return data.decode("cp1252", "replace")

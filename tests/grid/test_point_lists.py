@@ -94,7 +94,7 @@ FAULTS = {
     "B,p,branch:1-20,from": "did you mean branch:1-20-1 or branch:1-20-2?",
     "C,p,branch:20-7-2,from": "did you mean branch:20-7-1?",
     "D,p,line 20_7_1,from": "did you mean branch:20-7-1?",
-    "E,vm,20": "did you mean bus:20?",
+    "#E,vm,20": "did you mean bus:20?",
     "F,vm,bus:2O": "did you mean bus:20",
     "G,vm,bsu:7": "did you mean bus:7?",
     "H,vm,Northfield": "names look like bus:14",

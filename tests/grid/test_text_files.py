@@ -17,6 +17,12 @@ def test_every_encoding_and_line_ending_gives_the_same_text(tmp_path, caplog, en
     assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
 
 
+def test_one_row_added_in_a_code_page_does_not_spoil_the_utf_8_around_it(tmp_path, caplog):
+    (tmp_path / "file").write_bytes(TEXT.encode() + "Malmö".encode("cp1252"))
+    assert read_text(tmp_path / "file", 1000) == TEXT + "Malmö"
+    assert "line 3: not UTF-8" in caplog.text
+
+
 def test_a_grid_saved_by_notepad_reads_like_a_clean_one(tmp_path):
     (tmp_path / "grid.m").write_bytes(f"% Göteborg\n{CASE}".replace("\n", "\r\n").encode("utf-16"))
     assert_same(load_grid(tmp_path / "grid.m"), read_case(tmp_path))

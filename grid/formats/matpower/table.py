@@ -1,6 +1,5 @@
 """One table of a case, with checks that blame the row's line."""
 
-from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -98,7 +97,7 @@ class BusIndex:
 
 def _counted(stems: Iterable[str]) -> Names:
     """MATPOWER has no ids, so the last part of a name counts the rows with the same stem."""
-    seen: Counter[str] = Counter()
+    seen: dict[str, int] = {}
     names = []
     for stem in stems:
         seen[stem] = count = seen.get(stem, 0) + 1
