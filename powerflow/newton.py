@@ -1,104 +1,131 @@
-"""Newton's method on the power-flow equations, with no controls."""
+"""Newton's method, and the outer loop of reactive limits around it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmargin.grid.arrays import Bools, Floats
-from gridmargin.grid.network import Network
+from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.schedule import Schedule
-from gridmargin.kernel import native
-from gridmargin.kernel.pivoting import PivotingLU, SingularMatrixError
-from gridmargin.powerflow.jacobian import factorise
+from gridmargin.kernel.pivoting import SingularMatrixError
+from gridmargin.powerflow.equations import Equations, Factor, System
 
 TOLERANCE = 1e-9  # pu of power
 # Across a near-zero impedance, rounding alone exceeds the tolerance; a step this small is then the end.
 _LEAST_STEP = 1e-11
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS = 40
+_MOST_ROUNDS = 60
 # A longer step in a magnitude (pu) leaves the region that the Jacobian describes.
 _LONGEST_VM_STEP = 0.15
+# While each step shrinks the mismatch to this share, the old factors do as well as new ones.
+_FAST_CONTRACTION = 0.03
+# Iterations in a row that may fail to lower the mismatch.
+PATIENCE = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """Where Newton's method ended."""
+    """Voltages by lead, and the sides of the controllers."""
 
     vm: Floats
     va: Floats
-    converged: bool
-    iterations: int
+    side: Ints
+    converged: bool = False
+    iterations: int = 0
 
 
-class Newton:
-    """Solves one network again and again, in the same storage."""
+def newton(
+    equations: Equations,
+    vm: Floats,
+    va: Floats,
+    *,
+    participation: Floats | None = None,
+    tolerance: float = TOLERANCE,
+    patience: int = PATIENCE,
+) -> Iterate:
+    """Iterate from (vm, va).
 
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self._lu = native.BlockLU(network.pattern)
-
-    def solve(
-        self,
-        schedule: Schedule,
-        held: Bools,
-        vm: Floats,
-        va: Floats,
-        *,
-        participation: Floats | None = None,
-        tolerance: float = TOLERANCE,
-    ) -> Iterate:
-        """Iterate from (vm, va).
-
-        Each island's imbalance goes to its reference, or is spread by `participation` where that is given.
-        """
-        network, topology = self._network, self._network.topology
-        free = ~held
-        pickup = np.zeros(len(topology.references) + 1)
-        for iteration in range(_MOST_ITERATIONS):
-            mismatch = (schedule.at(vm) - network.admittance.power(vm, va)).view(np.float64).reshape(-1, 2)
-            imbalance = np.zeros(1)
-            if participation is not None:
-                mismatch[:, 0] += participation * pickup[topology.island]
-                imbalance = mismatch[topology.references, 0]
-            mismatch *= free
-            worst = max(np.abs(mismatch).max(), np.abs(imbalance).max())
-            if worst < tolerance or not np.isfinite(worst):
-                return Iterate(vm, va, bool(worst < tolerance), iteration)
+    Each island's imbalance goes to its reference, or is spread by `participation` where that is given.
+    """
+    system, vm = equations.system, equations.at_set_points(vm)
+    pickup = None if participation is None else _Pickup(equations, participation)
+    factor, last, least, stalled = None, np.inf, np.inf, 0
+    for iteration in range(_MOST_ITERATIONS):
+        surplus = system.surplus(equations.schedule, vm, va)
+        imbalance = pickup.add_to(surplus) if pickup else 0.0
+        mismatch = equations.mismatch(surplus, vm)
+        worst = max(mismatch.max(), -mismatch.min(), imbalance)
+        stalled = 0 if worst < least else stalled + 1
+        if worst < tolerance or not np.isfinite(worst) or stalled > patience:
+            return Iterate(vm, va, equations.side, bool(worst < tolerance), iteration)
+        if factor is None or worst > _FAST_CONTRACTION * last:
             try:
-                factor = factorise(self._lu, network, vm, va, held, schedule.load_slope(vm))
+                factor = equations.factorise(vm, va)
             except SingularMatrixError:
                 break
-            step, more = factor.solve(mismatch), np.zeros(len(pickup))
-            if participation is not None:
-                step, more = self._spread(factor, step, imbalance, participation, free, vm, va)
-            length = _LONGEST_VM_STEP / max(np.abs(step[:, 1]).max(), _LONGEST_VM_STEP)
-            vm, va, pickup = vm + length * step[:, 1], va + length * step[:, 0], pickup + length * more
-            if np.abs(step).max() < _LEAST_STEP and np.abs(more).max() < tolerance:
-                return Iterate(vm, va, True, iteration + 1)
-        return Iterate(vm, va, False, _MOST_ITERATIONS)
+            if pickup:
+                pickup.linearise(factor, vm, va)
+        last, least = worst, min(worst, least)
+        step = factor.solve(mismatch)
+        if pickup:
+            step = pickup.extend(step, surplus)
+        longest = np.abs(step[:, 1]).max()
+        if longest > _LONGEST_VM_STEP:
+            step *= _LONGEST_VM_STEP / longest
+        vm, va = vm + step[:, 1], va + step[:, 0]
+        if longest < _LEAST_STEP and np.abs(step).max() < _LEAST_STEP:
+            return Iterate(vm, va, equations.side, True, iteration + 1)
+    return Iterate(vm, va, equations.side, False, iteration + 1)
 
-    def _spread(
-        self,
-        factor: native.BlockLU | PivotingLU,
-        step: Floats,
-        imbalance: Floats,
-        participation: Floats,
-        free: Bools,
-        vm: Floats,
-        va: Floats,
-    ) -> tuple[Floats, Floats]:
-        """Add each island's pick-up to the step, so that its reference's own P equation holds too."""
-        topology = self._network.topology
-        references, islands = topology.references, len(topology.references) + 1
-        response = factor.solve(np.stack([participation, np.zeros(topology.size)], axis=1) * free)
-        weight = np.zeros(topology.size, np.complex128)
-        weight[references] = 1
-        gradient = self._network.admittance.power_gradient(vm, va, weight)
 
-        def change_at_references(direction: Floats) -> Floats:
-            return np.bincount(topology.island, np.einsum("ij,ij->i", gradient, direction), islands)[:-1]
+class _Pickup:
+    """One more unknown in each island, its generators' pick-up, so that its reference's P equation holds."""
 
-        more = (imbalance - change_at_references(step)) / (
-            change_at_references(response) - participation[references]
-        )
-        more = np.append(more, 0)
-        return step + response * more[topology.island, None], more
+    def __init__(self, equations: Equations, participation: Floats) -> None:
+        self._network = equations.system.network
+        self._topology = topology = self._network.topology
+        self._participation = participation
+        self._column = np.stack([participation, np.zeros(topology.size)], axis=1) * equations.free
+        self._weight = np.zeros(topology.size, np.complex128)
+        self._weight[topology.references] = 1
+        self._amount = np.zeros(len(topology.references) + 1)
+
+    def add_to(self, surplus: Floats) -> float:
+        """Add the pick-up so far, and return the largest imbalance that is left at a reference."""
+        surplus[:, 0] += self._participation * self._amount[self._topology.island]
+        return float(np.abs(surplus[self._topology.references, 0]).max())
+
+    def linearise(self, factor: Factor, vm: Floats, va: Floats) -> None:
+        self._response = factor.solve(self._column)
+        gradient = self._network.admittance.power_gradient(vm, va, self._weight).ravel()
+        self._near = np.flatnonzero(gradient != 0)
+        self._gradient = gradient[self._near]
+        self._slope = self._at_references(self._response) - self._participation[self._topology.references]
+
+    def extend(self, step: Floats, surplus: Floats) -> Floats:
+        more = np.append((surplus[self._topology.references, 0] - self._at_references(step)) / self._slope, 0)
+        self._amount += more
+        return step + self._response * (more[0] if len(more) == 2 else more[self._topology.island, None])
+
+    def _at_references(self, step: Floats) -> Floats:
+        """How much more each reference injects after this step."""
+        island = self._topology.island[self._near // 2]
+        change = np.bincount(island, self._gradient * step.ravel()[self._near], len(self._amount))
+        return change[:-1].astype(np.float64, copy=False)
+
+
+def within_limits(system: System, schedule: Schedule, start: Iterate, patience: int = PATIENCE) -> Iterate:
+    """Solve, switch controllers at their limits, and again, until none switches or the sides repeat."""
+    end, iterations, seen = start, start.iterations, set()
+    side = start.side
+    while len(seen) < _MOST_ROUNDS and side.tobytes() not in seen:
+        seen.add(side.tobytes())
+        end = newton(Equations(system, schedule, side), end.vm, end.va, patience=patience)
+        iterations += end.iterations
+        if not end.converged:
+            break
+        if system.regulation.limited.any():
+            output = system.output(system.surplus(schedule, end.vm, end.va))
+            side = system.regulation.switch(side, end.vm, output)
+        if np.array_equal(side, end.side):
+            return replace(end, iterations=iterations)
+    return replace(end, converged=False, iterations=iterations)

@@ -4,18 +4,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmargin.grid.arrays import Bools
+from gridmargin.grid.arrays import Bools, Ints
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import regulating_gens, schedule_of, share_mvar
 from gridmargin.grid.state import Operation, State
+from gridmargin.powerflow.equations import System
+from gridmargin.powerflow.newton import Iterate
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(State):
-    """`status` is "converged", or "failed" with NaN for every voltage."""
+    """`status` is "converged", or else "infeasible" or "failed" with a `reason` and NaN for every voltage."""
 
     iterations: int
-    holding: Bools
+    holding: Bools  # the leads whose generators regulate a voltage, their own or a remote one
+    at_limit: Ints  # by lead: +1 where its generators are at their upper reactive limit, −1 at their lower
+    reason: str = ""
 
     def _find_operation(self) -> Operation:
         grid, gens = self.grid, self.grid.gens
@@ -37,3 +41,36 @@ class Solution(State):
         return Operation(
             replace(grid, buses=buses, gens=replace(gens, p_mw=p_mw, q_mvar=q_mvar)), self.holding
         )
+
+
+def solved(system: System, end: Iterate) -> Solution:
+    """The solution at a converged iterate."""
+    topology, regulation = system.network.topology, system.regulation
+    at_limit = np.zeros(topology.size, np.int64)
+    at_limit[regulation.bus] = end.side
+    return Solution(
+        status="converged",
+        vm=end.vm[topology.lead] * topology.energised,
+        va_deg=np.degrees(end.va)[topology.lead] * topology.energised,
+        grid=system.grid,
+        q_limits=system.q_limits,
+        iterations=end.iterations,
+        holding=regulation.buses_of(end.side == 0),
+        at_limit=at_limit,
+    )
+
+
+def unsolved(system: System, reason: str, iterations: int = 0) -> Solution:
+    """A failure, with no number that could pass for a voltage."""
+    n = system.network.topology.size
+    return Solution(
+        status="failed",
+        vm=np.full(n, np.nan),
+        va_deg=np.full(n, np.nan),
+        grid=system.grid,
+        q_limits=system.q_limits,
+        iterations=iterations,
+        holding=np.zeros(n, np.bool_),
+        at_limit=np.zeros(n, np.int64),
+        reason=reason,
+    )
