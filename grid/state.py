@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridmargin.grid.arrays import Bools, Floats
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 
@@ -52,6 +52,17 @@ class State(ABC):
         if self.status != "converged":
             raise ValueError(f"the state is {self.status}, not converged")
         return self._find_operation()
+
+    def deviation(self, bus: Ints, far_bus: Ints, gradient: Floats) -> Floats | None:
+        """The standard deviations of functions of two neighbours each, from their gradients by (θ, v, θ, v).
+
+        None where the state is exact.
+        """
+        return None
+
+    def sees(self, bus: Ints, far_bus: Ints) -> Bools:
+        """Whether the voltages of two neighbours, and the angle between them, rest on real measurements."""
+        return np.ones(len(bus), np.bool_)
 
     @abstractmethod
     def _find_operation(self) -> Operation: ...

@@ -51,7 +51,7 @@ public:
         for (int e = 0; e < p.entries(); ++e) current[p.entry_row[e]] += y[e] * v.phasor[p.entry_column[e]];
     }
 
-    void power(const Voltages& v, std::span<Complex> power) const {
+    [[gnu::flatten]] void power(const Voltages& v, std::span<Complex> power) const {
         currents(v, power);
         for (int i = 0; i < pattern_->n; ++i) power[i] = v.phasor[i] * std::conj(power[i]);
     }
@@ -78,14 +78,14 @@ public:
     // Gives `take(entry, block)` each block of ∂(P, Q)/∂(θ, v). `load_slope` is added to each ∂S_i/∂v_i.
     // A held variable and its equation (θ with P, v with Q) become a row and a column of the identity.
     template <class Take>
-    void jacobian(const Voltages& v, const bool* held, std::span<const Complex> load_slope, Take take) const {
+    [[gnu::flatten]] void jacobian(const Voltages& v, const bool* held, std::span<const Complex> load_slope, Take take) const {
         const Pattern& p = *pattern_;
         for (int i = 0; i < p.n; ++i) {
-            const auto free_rows = free_variables(held, i);
+            const Quad free_rows = shuffled<0, 0, 1, 1>(free_variables(held, i));
             const auto masked = [&](int k, Complex by_angle, Complex by_magnitude) {
-                const auto free_columns = free_variables(held, k);
-                return Block<2>{{free_rows[0] * free_columns * Block<2>::Row{by_angle.real(), by_magnitude.real()},
-                                 free_rows[1] * free_columns * Block<2>::Row{by_angle.imag(), by_magnitude.imag()}}};
+                Block<2> result = block(by_angle.real(), by_magnitude.real(), by_angle.imag(), by_magnitude.imag());
+                result.quad() *= free_rows * free_variables(held, k);
+                return result;
             };
             Complex current = 0.0;
             int diagonal = 0;
@@ -96,12 +96,11 @@ public:
                 diagonal = k == i ? e : diagonal;
                 take(e, masked(k, -times_j(v.phasor[i] * std::conj(term)), v.phasor[i] * std::conj(y[e] * v.unit[k])));
             }
-            Block<2> block = masked(
+            Block<2> own = masked(
                 i, times_j(v.phasor[i] * std::conj(current - y[diagonal] * v.phasor[i])),
                 v.unit[i] * std::conj(current) + v.phasor[i] * std::conj(y[diagonal] * v.unit[i]) + load_slope[i]);
-            block[0][0] += 1.0 - free_rows[0];
-            block[1][1] += 1.0 - free_rows[1];
-            take(diagonal, block);  // replaces what the loop gave for it
+            own.quad() += Quad{1.0, 0.0, 0.0, 1.0} * (1.0 - free_rows);
+            take(diagonal, own);  // replaces what the loop gave for it
         }
     }
 
@@ -129,8 +128,10 @@ public:
 private:
     std::shared_ptr<const Pattern> pattern_;
 
-    static Block<2>::Row free_variables(const bool* held, int bus) {
-        return Block<2>::Row{1.0 - held[2 * bus], 1.0 - held[2 * bus + 1]};
+    // 1 in the columns of a block whose variable is free, and 0 in the others.
+    static Quad free_variables(const bool* held, int bus) {
+        static constexpr Quad kMasks[] = {{1, 1, 1, 1}, {0, 1, 0, 1}, {1, 0, 1, 0}, {0, 0, 0, 0}};
+        return kMasks[(held[2 * bus] ? 1 : 0) + (held[2 * bus + 1] ? 2 : 0)];
     }
 };
 

@@ -33,8 +33,8 @@ inline double factor_saddle(BlockLDL<4>& saddle, const Admittance& network, cons
     });
     for (const Injection& y : injections) {
         Block<4>& k = saddle.at({p.position[y.bus], Pattern::Side::diagonal});
-        k[2] -= y.p * Block<4>::Row{0.0, 0.0, y.p, y.q};
-        k[3] -= y.q * Block<4>::Row{0.0, 0.0, y.p, y.q};
+        k.row(2) -= y.p * Quad{0.0, 0.0, y.p, y.q};
+        k.row(3) -= y.q * Quad{0.0, 0.0, y.p, y.q};
     }
     return saddle.factor();
 }
@@ -53,7 +53,7 @@ public:
 
     // `normal(j)` gives q for injection j.
     template <class Normal>
-    void solve(std::span<const Injection> injections, Normal normal, const Lanes& margin, double cutoff) {
+    [[gnu::flatten]] void solve(std::span<const Injection> injections, Normal normal, const Lanes& margin, double cutoff) {
         constexpr double kNoise = 1e-12;  // a sensitivity that is only the rounding error of a solve
         Lanes squares = 0.0, reach = 0.0;
         for (std::size_t j = 0; j < injections.size(); ++j) {
@@ -94,7 +94,7 @@ public:
     static constexpr int kDrivers = 5;
 
     // The injections that use up the most margin in each lane, largest first. Returns their indices.
-    std::array<Lanes, kDrivers> drivers() const {
+    [[gnu::flatten]] std::array<Lanes, kDrivers> drivers() const {
         std::array<Lanes, kDrivers> best, index;
         best.fill(0.0);
         index.fill(-1.0);

@@ -33,15 +33,15 @@ public:
     }
 
     // Factorises in place. Returns the norm of the largest multiplier, or infinity when a pivot is singular.
-    double factor() {
+    [[gnu::flatten, gnu::noinline]] double factor() {
         const Pattern& p = *pattern_;
         const int* target = p.target.data();
         double largest = 0.0, total = 0.0;
-        indefinite_pivots_ = 0;
+        positive_definite_ = true;
         for (int k = 0; k < p.n; ++k) {
             const Block<B> pivot = diagonal_[k] = inverse(symmetrised(diagonal_[k]));
             total += squared_norm(pivot);
-            indefinite_pivots_ += !is_positive_definite(pivot);
+            positive_definite_ = positive_definite_ && is_positive_definite(pivot);
             const int length = p.first[k + 1] - p.first[k];
             Block<B>* const multiplier = lower_.data() + p.first[k];
             for (int a = 0; a < length; ++a) {
@@ -51,18 +51,18 @@ public:
             }
             for (int a = 0; a < length; ++a) {
                 const Block<B> right = column_[a];
-                subtract_product(diagonal_[p.slot_row[p.first[k] + a]], multiplier[a], right);
-                for (int b = a + 1; b < length; ++b) subtract_product(lower_[*target++], multiplier[b], right);
+                diagonal_[p.slot_row[p.first[k] + a]] -= multiplier[a] * right;
+                for (int b = a + 1; b < length; ++b) lower_[*target++] -= multiplier[b] * right;
             }
         }
         return std::isfinite(total) ? std::sqrt(largest) : std::numeric_limits<double>::infinity();
     }
 
-    bool positive_definite() const { return indefinite_pivots_ == 0; }
+    bool positive_definite() const { return positive_definite_; }
 
     // Solves A·x = b in place and in elimination order.
     template <bool Transpose, class T>
-    void solve(Segment<B, T>* x) const {
+    [[gnu::flatten, gnu::noinline]] void solve(Segment<B, T>* x) const {
         for (int k = 0; k < pattern_->n; ++k) push_down<false>(*pattern_, lower_.data(), x, k);
         pull_up<true>(*pattern_, lower_.data(), diagonal_.data(), x);
     }
@@ -70,7 +70,7 @@ public:
     // Takahashi's recurrence for Z = A⁻¹, from the last column to the first:
     //     Z(i, k) = −Σ Z(i, j)·L(j, k)        Z(k, k) = D(k)⁻¹ − Σ L(i, k)ᵀ·Z(i, k)
     // with i and j over the rows of column k. Each Z(i, j) is a target of that column, so it is known.
-    void invert() {
+    [[gnu::flatten, gnu::noinline]] void invert() {
         if (inverted_) return;
         const Pattern& p = *pattern_;
         inverse_diagonal_.resize(p.n);
@@ -86,16 +86,14 @@ public:
             for (int a = 0; a < length; ++a) {
                 const Block<B> own = multiplier[a];
                 Block<B> sum = z[a];
-                subtract_product(sum, inverse_diagonal_[p.slot_row[p.first[k] + a]], own);
+                sum -= inverse_diagonal_[p.slot_row[p.first[k] + a]] * own;
                 for (int b = a + 1; b < length; ++b) {
                     const Block<B>& known = inverse_lower_[*target++];
-                    Block<B> term{};  // apart from `sum`, so that successive products overlap
-                    subtract_product<true>(term, known, multiplier[b]);
-                    sum += term;
-                    subtract_product(z[b], known, own);
+                    sum -= product<true>(known, multiplier[b]);
+                    z[b] -= known * own;
                 }
                 z[a] = sum;
-                subtract_product<true>(corner, own, sum);
+                corner -= product<true>(own, sum);
             }
             inverse_diagonal_[k] = symmetrised(corner);
         }
@@ -129,13 +127,12 @@ public:
 private:
     std::shared_ptr<const Pattern> pattern_;
     std::vector<Block<B>> diagonal_, lower_, column_, inverse_diagonal_, inverse_lower_;
-    int indefinite_pivots_ = 0;
-    bool inverted_ = false;
+    bool positive_definite_ = false, inverted_ = false;
 
     static bool is_positive_definite(Block<B> a) {
         for (int k = 0; k < B; ++k) {
             if (!(a[k][k] > 0.0)) return false;
-            for (int i = k + 1; i < B; ++i) a[i] -= a[i][k] / a[k][k] * a[k];
+            for (int i = k + 1; i < B; ++i) a.row(i) -= a[i][k] / a[k][k] * a.row(k);
         }
         return true;
     }

@@ -20,7 +20,7 @@ public:
     const Pattern& pattern() const { return *pattern_; }
 
     void clear() {
-        for (auto* blocks : {&diagonal_, &lower_, &upper_}) std::fill(blocks->begin(), blocks->end(), Block<2>{});
+        for (auto* blocks : {&diagonal_, &lower_, &upper_}) std::ranges::fill(*blocks, Block<2>{});
     }
 
     void set(int entry, const Block<2>& block) {
@@ -31,7 +31,7 @@ public:
 
     // Factorises in place. Returns the growth, the norm of the largest multiplier: about that factor of
     // accuracy is lost. It is infinite when a pivot is singular.
-    double factor() {
+    [[gnu::flatten, gnu::noinline]] double factor() {
         const Pattern& p = *pattern_;
         const int* target = p.target.data();
         double largest = 0.0, total = 0.0;
@@ -45,10 +45,10 @@ public:
             }
             for (int a = begin; a < end; ++a) {
                 const Block<2> left = lower_[a], right = upper_[a];
-                subtract_product(diagonal_[p.slot_row[a]], left, right);
+                diagonal_[p.slot_row[a]] -= left * right;
                 for (int b = a + 1; b < end; ++b, ++target) {
-                    subtract_product(lower_[*target], lower_[b], right);
-                    subtract_product(upper_[*target], left, upper_[b]);
+                    lower_[*target] -= lower_[b] * right;
+                    upper_[*target] -= left * upper_[b];
                 }
                 upper_[a] = pivot * right;
             }
@@ -58,13 +58,13 @@ public:
 
     // Solves A·x = b, or Aᵀ·x = b, in place and in elimination order.
     template <bool Transpose, class T>
-    void solve(Segment<2, T>* x) const {
+    [[gnu::flatten, gnu::noinline]] void solve(Segment<2, T>* x) const {
         for (int k = 0; k < pattern_->n; ++k) push_down<Transpose>(*pattern_, (Transpose ? upper_ : lower_).data(), x, k);
         pull_up<Transpose>(*pattern_, (Transpose ? lower_ : upper_).data(), diagonal_.data(), x);
     }
 
     // Solves Aᵀ·x = b where b is zero but at `positions`. The forward sweep visits only their tree paths.
-    void solve_transposed_sparse(Segment<2, Lanes>* x, std::vector<int> positions) const {
+    [[gnu::flatten, gnu::noinline]] void solve_transposed_sparse(Segment<2, Lanes>* x, std::vector<int> positions) const {
         const Pattern& p = *pattern_;
         for (int k = *std::ranges::min_element(positions); k < p.n; k = *std::ranges::min_element(positions)) {
             push_down<true>(p, upper_.data(), x, k);

@@ -38,7 +38,7 @@ public:
     }
 
     // Writes z − h and Hᵀ·W·(z − h), and returns Σ w·(z − h)². A row with no weight may have a NaN for z.
-    double evaluate(std::span<const double> vm, std::span<const double> va, const double* z, const double* weight,
+    [[gnu::flatten]] double evaluate(std::span<const double> vm, std::span<const double> va, const double* z, const double* weight,
                     double* residual, std::span<Segment<2>> gradient) {
         voltages_.assign(vm, va);
         pull_.assign(vm.size(), 0.0);
@@ -76,9 +76,9 @@ public:
     }
 
     // Stores H at this state, for the methods below.
-    void linearise(std::span<const double> vm, std::span<const double> va) {
+    [[gnu::flatten]] void linearise(std::span<const double> vm, std::span<const double> va) {
         voltages_.assign(vm, va);
-        Pair* h = jacobian_.data();
+        Pair* h = reinterpret_cast<Pair*>(jacobian_.data());
         for (const Terminal& t : terminals_) {
             const Complex x = phasor(t);
             for (int r = t.first_row; r < t.end_row; ++r, h += t.terms()) {
@@ -93,14 +93,14 @@ public:
     }
 
     // Factorises Hᵀ·W·H + diag(diagonal).
-    double factor(BlockLDL<2>& gain, const double* weight, std::span<const Segment<2>> diagonal) const {
+    [[gnu::flatten]] double factor(BlockLDL<2>& gain, const double* weight, std::span<const Segment<2>> diagonal) const {
         gain.clear();
         for_each_row([&](int row, const Terminal& t, const Pair* h) {
             if (weight[row] == 0.0) return;
             const Pattern::Place* place = places_.data() + t.first_place;
             for (int a = 0; a < t.terms(); ++a) {
                 const Pair left = weight[row] * h[a];
-                for (int b = 0; b <= a; ++b) gain.at(*place++) += Block<2>{{left[0] * h[b], left[1] * h[b]}};
+                for (int b = 0; b <= a; ++b) gain.at(*place++) += block(left[0] * h[b][0], left[0] * h[b][1], left[1] * h[b][0], left[1] * h[b][1]);
             }
         });
         for (int i = 0; i < pattern_->n; ++i)
@@ -109,7 +109,7 @@ public:
     }
 
     // The variance of each row's estimate: the diagonal of H·G⁻¹·Hᵀ.
-    void variances(BlockLDL<2>& gain, double* variance) const {
+    [[gnu::flatten]] void variances(BlockLDL<2>& gain, double* variance) const {
         gain.invert();
         for_each_row([&](int row, const Terminal& t, const Pair* h) {
             const Pattern::Place* place = places_.data() + t.first_place;
@@ -117,13 +117,13 @@ public:
             for (int a = 0; a < t.terms(); ++a)
                 for (int b = 0; b <= a; ++b) {
                     const Block<2>& z = gain.inverse_at(*place++);
-                    sum += (a == b ? 1.0 : 2.0) * (h[a][0] * z[0] + h[a][1] * z[1]) * h[b];
+                    sum += (a == b ? 1.0 : 2.0) * (h[a][0] * z.row(0) + h[a][1] * z.row(1)) * h[b];
                 }
             variance[row] = sum[0] + sum[1];
         });
     }
 
-    void multiply(std::span<const Segment<2>> x, double* y) const {
+    [[gnu::flatten]] void multiply(std::span<const Segment<2>> x, double* y) const {
         for_each_row([&](int row, const Terminal& t, const Pair* h) {
             Pair sum{};
             for (int a = 0; a < t.terms(); ++a) {
@@ -134,7 +134,7 @@ public:
         });
     }
 
-    void multiply_transposed(const double* y, std::span<Segment<2>> x) const {
+    [[gnu::flatten]] void multiply_transposed(const double* y, std::span<Segment<2>> x) const {
         std::ranges::fill(x, Segment<2>{});
         for_each_row([&](int row, const Terminal& t, const Pair* h) {
             if (y[row] == 0.0) return;
@@ -144,8 +144,6 @@ public:
     }
 
 private:
-    using Pair = Block<2>::Row;  // derivatives by θ and v of one bus
-
     // Its terms are in elimination order, so the block of terms (a, b) with b ≤ a is a stored one.
     struct Terminal {
         int bus, own;  // `own` counts from `first_term` to the term of that bus
@@ -161,7 +159,7 @@ private:
     std::vector<int> row_;  // the caller's rows, grouped by terminal; the next two are in this order
     std::vector<Quantity> quantity_;
     std::vector<Complex> frame_;
-    std::vector<Pair> jacobian_;
+    std::vector<Segment<2>> jacobian_;  // by row and term: the derivatives by θ and v
     Voltages voltages_;
     std::vector<Complex> pull_;
 
@@ -193,7 +191,7 @@ private:
 
     template <class Visit>
     void for_each_row(Visit visit) const {
-        const Pair* h = jacobian_.data();
+        const Pair* h = reinterpret_cast<const Pair*>(jacobian_.data());
         for (const Terminal& t : terminals_)
             for (int r = t.first_row; r < t.end_row; ++r, h += t.terms()) visit(row_[r], t, h);
     }

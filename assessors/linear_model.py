@@ -1,0 +1,129 @@
+"""The linearised AC model of one state (Tinoco De Rubira 2015, ch. 5).
+
+    A·dx = Y·dy        margin + cᵀ·dx ≥ 0
+
+A is the power-flow Jacobian, dy the shift in injections, and c a limit's gradient. In terms of dy alone a
+limit is margin + qᵀ·dy ≥ 0, with the normal q = Yᵀ·A⁻ᵀ·c.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmargin.assessors.injections import Injections
+from gridmargin.assessors.limits import limits_of
+from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.network import network_of
+from gridmargin.grid.schedule import schedule_of
+from gridmargin.grid.state import State
+from gridmargin.kernel import native
+from gridmargin.kernel.pivoting import LARGEST_GROWTH
+from gridmargin.powerflow.jacobian import factorise, held_variables
+
+# A normal shorter than this is zero: no injection moves that limit.
+LEAST_LENGTH = 1e-6
+# The selected inverse's rounding error, as a share of the terms that a squared length sums.
+_ROUNDING = 1e-13
+# Dense normals are formed this many at a time, which bounds their memory.
+_BATCH = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The shortest bounded steps, clip(−scale·q), to some limits."""
+
+    distance: Floats  # infinite where out of reach
+    length: Floats  # |q|
+    scale: Floats
+    drivers: Ints  # for each limit, the injections that use up most of its margin; −1 pads
+    driver_normals: Floats
+
+
+class Workspace:
+    """Storage for the factors of one pattern. It serves one LinearModel at a time."""
+
+    def __init__(self, pattern: native.Pattern) -> None:
+        self.pattern = pattern
+        self.lu = native.BlockLU(pattern)
+        self._saddle: native.BlockLDL4 | None = None
+
+    @property
+    def saddle(self) -> native.BlockLDL4:
+        """The larger factor, made on first use."""
+        self._saddle = self._saddle or native.BlockLDL4(self.pattern)
+        return self._saddle
+
+
+class LinearModel:
+    """The margins of a state, and how they move with the injections."""
+
+    def __init__(
+        self, state: State, workspace: Workspace | None = None, present: Injections | None = None
+    ) -> None:
+        """Linearise. With `present`, measure in the injections of the state that this one was shifted from."""
+        operation = state.operation
+        self.state = state
+        self._network = network = network_of(state.grid)
+        self._workspace = workspace or Workspace(network.pattern)
+        self.limits = limits_of(state.grid)
+        margins = self.limits.margins(state)
+        self.margin, self.gradient = margins.margin, margins.gradient
+        held = held_variables(network.topology, operation.holding)
+        self.injections = Injections(operation.grid, held, present)
+        self._point = (state.vm, state.va, held, schedule_of(operation.grid).load_slope(state.vm))
+        self.jacobian = factorise(self._workspace.lu, network, *self._point)
+
+    def normal_lengths(self) -> tuple[Floats, Floats]:
+        """|q| for every row, with no solve for any, and a value that it is sure not to exceed.
+
+        |q|² = cᵀ·S·c, where S = A⁻¹·Y·Yᵀ·A⁻ᵀ is a block of the inverse of [0 Aᵀ; A −Y·Yᵀ]. Each c touches one
+        bus or two neighbours, so the selected inverse of that matrix holds all of S that is needed.
+        """
+        if isinstance(self.jacobian, native.BlockLU):
+            saddle = self._workspace.saddle
+            if (
+                self.injections.native.factor_saddle(saddle, self._network.admittance, *self._point)
+                < LARGEST_GROWTH
+            ):
+                squared, terms = saddle.inverse_forms(self.limits.entry, self.gradient)
+                squared = np.maximum(squared, 0)
+                return np.sqrt(squared), np.sqrt(squared + _ROUNDING * terms)
+        length = self.steps(np.arange(len(self.limits)), 0.0).length
+        return length, length
+
+    def steps(self, rows: Ints, cutoff: float = np.inf) -> Steps:
+        """The shortest steps inside the bounds to these rows. Those longer than `cutoff` count as infinite."""
+        margin, injections = np.maximum(self.margin[rows], 0), self.injections.native
+        if isinstance(self.jacobian, native.BlockLU):
+            entry, gradient = self.limits.entry[rows], self.gradient[rows]
+            return Steps(*injections.steps_to_limits(self.jacobian, entry, gradient, margin, cutoff))
+        batches = [slice(first, first + _BATCH) for first in range(0, max(len(rows), 1), _BATCH)]
+        parts = [
+            injections.steps_to_planes(self.normals(rows[each]), margin[each], cutoff) for each in batches
+        ]
+        return Steps(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+    def normals(self, rows: Ints) -> Floats:
+        """q for each of these rows: shape (rows, injections)."""
+        normals = np.empty((len(rows), len(self.injections)))
+        for first in range(0, len(rows), _BATCH):
+            batch = rows[first : first + _BATCH]
+            c = np.zeros((len(self.state.vm), 2, len(batch)))
+            column = np.arange(len(batch))
+            c[self.limits.bus[batch], :, column] = self.gradient[batch, :2]
+            c[self.limits.far_bus[batch], :, column] += self.gradient[batch, 2:]
+            adjoint = self.jacobian.solve(c, transposed=True)[self.injections.bus]
+            normals[first : first + _BATCH] = np.einsum("jik,ji->kj", adjoint, self.injections.columns)
+        return normals
+
+    def weighted_normal(self, rows: Ints, weights: Floats) -> Floats:
+        """Σ weight·q over these rows, in one solve."""
+        c = np.zeros((len(self.state.vm), 2))
+        np.add.at(c, self.limits.bus[rows], self.gradient[rows, :2] * weights[:, None])
+        np.add.at(c, self.limits.far_bus[rows], self.gradient[rows, 2:] * weights[:, None])
+        return self.sensitivity(c)
+
+    def sensitivity(self, gradient: Floats) -> Floats:
+        """How a function of the state moves with each injection, given its gradient of shape (buses, 2)."""
+        adjoint = self.jacobian.solve(gradient, transposed=True)[self.injections.bus]
+        return np.asarray(np.einsum("ji,ji->j", adjoint, self.injections.columns))

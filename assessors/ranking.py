@@ -1,0 +1,64 @@
+"""The exact nearest limits by bounded distance, and the lower bound for every limit."""
+
+import numpy as np
+
+from gridmargin.assessors.limits import TOLERANCE
+from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
+from gridmargin.grid.arrays import Bools, Floats, Ints
+
+# Candidates for each call into the kernel after the first: a multiple of its eight lanes.
+_BATCH = 32
+# Where rounding could move a length by more than this share, it is recomputed from its own normal.
+_LENGTH_ACCURACY = 1e-7
+
+
+def nearest_rows(model: LinearModel, length_at_most: Floats, count: int) -> tuple[Ints, Steps]:
+    """The rows of the `count` nearest limits in reach, nearest first, with their steps.
+
+    The distance without bounds is never the longer one. So candidates are taken in its order, until it
+    passes the bounded distance of the last of the best so far.
+    """
+    limits = model.limits
+    candidates = np.flatnonzero(_holding(model) & (length_at_most > LEAST_LENGTH))
+    at_least = np.maximum(model.margin[candidates], 0) / length_at_most[candidates]
+    order = np.argsort(at_least)
+    candidates, at_least = candidates[order], at_least[order]
+
+    done, cutoff = 0, np.inf
+    parts = [model.steps(candidates[:0])]
+    distance, best = np.zeros(0), np.zeros(0, np.int64)
+    while count > 0 and done < len(candidates) and at_least[done] <= cutoff:
+        size = max(_BATCH, -(-(count - len(best)) // 8) * 8, done // 32 * 8)
+        size = min(size, int(np.searchsorted(at_least, cutoff, "right")) - done)
+        steps = model.steps(candidates[done : done + size], cutoff)
+        parts.append(steps)
+        done += size
+        distance = np.append(distance, np.where(steps.length > LEAST_LENGTH, steps.distance, np.inf))
+        ranked = np.argsort(distance, kind="stable")[: np.isfinite(distance).sum()]
+        best = ranked[np.sort(np.unique(limits.key[candidates[ranked]], return_index=True)[1])][:count]
+        if len(best) == count:
+            cutoff = distance[best[-1]]
+    fields = zip(*(vars(steps).values() for steps in parts), strict=True)
+    return candidates[best], Steps(*(np.concatenate(field)[best] for field in fields))
+
+
+def lower_bounds(model: LinearModel, lengths: tuple[Floats, Floats], rows: Ints) -> Floats:
+    """The distance with no bounds to each of these rows' limits, at the nearer end of a branch.
+
+    It is infinite for a limit that is broken, or that no injection moves.
+    """
+    both = np.stack([rows, model.limits.twin[rows]])
+    length, at_most = lengths[0][both], lengths[1][both]
+    blurred = (at_most > length * (1 + _LENGTH_ACCURACY)) & (at_most > LEAST_LENGTH)
+    again, inverse = np.unique(both[blurred], return_inverse=True)
+    length[blurred] = model.steps(again, 0.0).length[inverse]
+    distance = np.full(both.shape, np.inf)
+    movable = (length > LEAST_LENGTH) & _holding(model)[both]
+    np.divide(np.maximum(model.margin[both], 0), length, out=distance, where=movable)
+    return np.asarray(distance.min(axis=0))
+
+
+def _holding(model: LinearModel) -> Bools:
+    """The rows of limits that are not broken, at either end."""
+    holds = model.margin >= -TOLERANCE
+    return holds & holds[model.limits.twin]
