@@ -20,6 +20,7 @@ from gridmargin.grid.model import (
     TapChanger,
 )
 from gridmargin.grid.names import Names
+from gridmargin.grid.topology import find_topology
 
 # Each row has the columns of its table in grid/model.py, under the same names.
 
@@ -140,12 +141,11 @@ class Draft:
 
     def finish(self, name: str) -> Grid:
         """The grid that the rows describe."""
-        self._align_fixed_generators()
         for row in self.branches:
             if row.rating_mva and not (row.r or row.x):
                 self.warn(row.id, "the rating of a branch without impedance is not monitored")
         no_limit = np.full(len(self.branches), np.inf)
-        return Grid(
+        grid = Grid(
             name=name,
             base_mva=self.base_mva,
             buses=Buses(**_columns(BusRow, self.buses)),
@@ -160,13 +160,21 @@ class Draft:
             switched_shunts=tuple(self.switched_shunts),
             warnings=tuple(f"{cause} ({_some(list(places))})" for cause, places in self._places.items()),
         )
+        _align_fixed_generators(grid)
+        return grid
 
-    def _align_fixed_generators(self) -> None:
-        """A bus holds one voltage, so a unit with fixed Mvar must not contradict one that regulates."""
-        regulators = {gen.bus: gen for gen in self.gens if gen.in_service and gen.q_min_mvar < gen.q_max_mvar}
-        for gen in self.gens:
-            if gen.q_min_mvar == gen.q_max_mvar and (regulator := regulators.get(gen.bus)):
-                gen.vm_set, gen.regulated_bus = regulator.vm_set, regulator.regulated_bus
+
+def _align_fixed_generators(grid: Grid) -> None:
+    """A bus holds one voltage, so a unit with fixed Mvar must not contradict one that regulates."""
+    gens = grid.gens
+    fixed = gens.q_min_mvar == gens.q_max_mvar
+    bus = find_topology(grid).lead[gens.bus]
+    regulating = np.flatnonzero(gens.in_service & ~fixed)
+    regulator = np.full(len(grid.buses.ids), -1)
+    regulator[bus[regulating]] = regulating
+    aligned = fixed & (regulator[bus] >= 0)
+    for column in (gens.vm_set, gens.regulated_bus):
+        column[aligned] = column[regulator[bus[aligned]]]
 
 
 def plain(text: str) -> str:

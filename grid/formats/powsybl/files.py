@@ -22,6 +22,7 @@ _UCTE = re.compile(r"\s*##[CN]")
 _RDF = re.compile(rb"<(?:\w+:)?RDF\b")
 _PROFILE = re.compile(rb"<\w+:Model\.profile>([^<]*)")
 _SCENARIO = re.compile(rb"<\w+:Model\.scenarioTime>\s*([^<]*)")
+_MRID = re.compile(rb'rdf:ID="_?([^"]+)"')
 _EQUIPMENT = re.compile(
     rb"<cim:(ACLineSegment|SeriesCompensator|EquivalentBranch|PowerTransformer|\w*Machine|EnergyConsumer"
     rb"|\w*ConformLoad|EnergySource|ExternalNetworkInjection|\w*ShuntCompensator|StaticVarCompensator"
@@ -43,6 +44,7 @@ class Bundle:
     is_ucte: bool
     zipped: bytes
     equipment: dict[str, str]  # the class of each piece of CGMES equipment, by mRID
+    order: dict[str, int]  # the place of each id in the files
     ignored: list[str]  # files that belong to no grid
 
 
@@ -60,7 +62,9 @@ def gather(path: Path) -> Bundle:
     if cgmes:
         return _cgmes_bundle(path, cgmes, [Path(place).name for place in files if place not in cgmes])
     if len(ucte) == 1:
-        return Bundle(True, _zipped([_checked_ucte(files[ucte[0]], ucte[0])], "uct"), {}, [])
+        text = _checked_ucte(files[ucte[0]], ucte[0])
+        ids = [line[:width] for line in text for width in (8, 19)]  # of a node, and of a link
+        return Bundle(True, _zipped(["\n".join([*text, ""]).encode("ascii")], "uct"), {}, _places(ids), [])
     cause = f"holds {len(ucte)} UCTE files: name one" if ucte else "holds no CGMES or UCTE files"
     raise InputError.at(path, None, cause)
 
@@ -131,7 +135,12 @@ def _cgmes_bundle(path: Path, files: dict[str, bytes], ignored: list[str]) -> Bu
         for data in contents
         for kind, mrid in _EQUIPMENT.findall(data)
     }
-    return Bundle(False, _zipped(contents, "xml"), equipment, ignored)
+    mrids = [mrid.decode(errors="replace") for data in contents for mrid in _MRID.findall(data)]
+    return Bundle(False, _zipped(contents, "xml"), equipment, _places(mrids), ignored)
+
+
+def _places(ids: list[str]) -> dict[str, int]:
+    return {name: place for place, name in enumerate(dict.fromkeys(ids))}
 
 
 def _zipped(contents: list[bytes], ending: str) -> bytes:
@@ -175,10 +184,11 @@ def _check_profiles(path: Path, heads: list[bytes]) -> None:
         raise InputError.at(path, None, cause)
 
 
-def _checked_ucte(data: bytes, place: str) -> bytes:
-    """The text in the form that pypowsybl reads, with one byte to a column."""
+def _checked_ucte(data: bytes, place: str) -> list[str]:
+    """The lines in the form that pypowsybl reads, with one byte to a column."""
     lines = decode(data, place).split("\n")
-    block, nodes = "", set()
+    block = ""
+    nodes: set[str] = set()
     for number, line in enumerate(lines, 1):
         if line.startswith("##"):
             block = block if line.startswith("##Z") else line[2:4].strip()
@@ -192,7 +202,7 @@ def _checked_ucte(data: bytes, place: str) -> bytes:
     kept = [line for line in lines if line.strip()]
     if not kept[0].startswith("##C"):
         kept.insert(0, "##C 2007.05.01")
-    return "\n".join([*kept, ""]).encode("ascii", "replace")
+    return [line.encode("ascii", "replace").decode() for line in kept]
 
 
 def _ucte_fault(line: str, block: str, nodes: set[str]) -> str | None:

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 
-from gridmargin.grid.formats.draft import GeneratorRow, LoadRow, ShuntRow
+from gridmargin.grid.formats.draft import GeneratorRow, LoadRow, ShuntRow, plain
 from gridmargin.grid.formats.powsybl.network import Network, Row, bound, given
 from gridmargin.grid.model import BusKind, SwitchedShunt
 
@@ -12,11 +12,8 @@ _NO_MW = {"target_p": 0.0, "min_p": 0.0, "max_p": 0.0}
 
 
 def add_injections(network: Network) -> None:
-    generators = {
-        row["id"]: add_generator(network, row, *network.terminal(row))
-        for row in network.rows("generators") + network.rows("batteries")
-    }
-    _choose_references(network, generators)
+    units = network.rows("generators") + network.rows("batteries")
+    _choose_references(network, [(row, add_generator(network, row, *network.terminal(row))) for row in units])
     for load in network.rows("loads"):
         bus, connected = network.terminal(load)
         p_mw, q_mvar = network.number(load, "p0"), network.number(load, "q0")
@@ -55,29 +52,21 @@ def add_generator(network: Network, row: Row, bus: int, connected: bool) -> Gene
     return generator
 
 
-def _choose_references(network: Network, generators: dict[str, GeneratorRow]) -> None:
-    """The file's slack nodes, or else its unit of first priority, or else the largest that regulates."""
-    buses = network.draft.buses
-    slacks = network.imported.get_extensions("slackTerminal").to_dict("records")
-    references = [
-        bus for slack in slacks if (bus := network.regulated({"at": slack["bus_id"]}, "at", -1)) >= 0
-    ]
-    if not references:
-        priorities = network.imported.get_extensions("referencePriorities")["priority"].to_dict()
-        ranked = [
-            (
-                priorities.get(key) or math.inf,
-                gen.q_min_mvar == gen.q_max_mvar,
-                -gen.p_max_mw,
-                -gen.p_mw,
-                gen.bus,
-            )
-            for key, gen in generators.items()
-            if gen.in_service
-        ]
-        references = [min(ranked)[-1]] if ranked else []
-    for bus in references:
-        buses[bus].kind = BusKind.REFERENCE
+def _choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) -> None:
+    """The units at the file's slack nodes, or else its unit of first priority, or the largest regulator."""
+    slacks = set(network.imported.get_extensions("slackTerminal")["bus_id"]) - {""}
+    priorities = network.imported.get_extensions("referencePriorities")["priority"].to_dict()
+
+    def rank(unit: tuple[Row, GeneratorRow]) -> tuple[float, ...]:
+        row, gen = unit
+        return priorities.get(row["id"]) or math.inf, not row.get("voltage_regulator_on"), -gen.p_max_mw
+
+    running = [(row, gen) for row, gen in units if gen.in_service and row["bus_id"]]
+    at_slack = [(row, gen) for row, gen in running if row["bus_id"] in slacks]
+    if slacks and not at_slack:
+        network.draft.warn(plain(min(slacks)), "the slack node has no generator, so another is the reference")
+    for _, gen in at_slack or sorted(running, key=rank)[:1]:
+        network.draft.buses[gen.bus].kind = BusKind.REFERENCE
 
 
 def _add_shunts(network: Network) -> None:

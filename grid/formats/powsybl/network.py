@@ -6,11 +6,13 @@ ids with them; ours are the file's connectivity nodes, or its topological nodes 
 
 import math
 from collections import defaultdict
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import BusRow, Draft, SwitchRow, plain
+from gridmargin.grid.formats.powsybl.files import Bundle
 from gridmargin.grid.model import BusKind
 
 Row: TypeAlias = dict[str, Any]
@@ -29,8 +31,9 @@ def bound(value: float, default: float) -> float:
 class Network:
     """Adds the buses and switches to a draft, and serves the converters of the other equipment."""
 
-    def __init__(self, imported: Any, path: Path, is_ucte: bool, draft: Draft) -> None:
-        self.imported, self.path, self.is_ucte, self.draft = imported, path, is_ucte, draft
+    def __init__(self, imported: Any, path: Path, bundle: Bundle, draft: Draft) -> None:
+        self.imported, self.path, self.is_ucte, self.draft = imported, path, bundle.is_ucte, draft
+        self._order = bundle.order
         self._levels = {level["id"]: level for level in self.rows("voltage_levels")}
         self._positions: dict[tuple[str, int] | str, int] = {}  # by (voltage level, node), or by bus id
         self._disconnected: set[tuple[str, int]] = set()
@@ -39,10 +42,13 @@ class Network:
         self._add_nodes()
 
     def rows(self, table: str) -> list[Row]:
+        """One of pypowsybl's tables, in the files' order. A UCTE injection's id starts with its node's."""
         rows: list[Row] = (
             getattr(self.imported, f"get_{table}")(all_attributes=True).reset_index().to_dict("records")
         )
-        return rows
+        ids = [row.get("id", "") for row in rows]
+        places = [self._order.get(name, self._order.get(name[:8], len(self._order))) for name in ids]
+        return [row for _, row in sorted(zip(places, rows, strict=True), key=itemgetter(0))]
 
     def number(self, row: Row, column: str) -> float:
         """A value without which the element has no meaning."""

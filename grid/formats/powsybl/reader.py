@@ -1,8 +1,11 @@
 """From CGMES or UCTE files to a grid."""
 
 import io
+import logging
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from types import ModuleType
 
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import Draft, plain
@@ -34,13 +37,12 @@ def read_powsybl(path: Path) -> Grid:
     if find_spec("pypowsybl") is None:
         cause = "CGMES and UCTE files need the cgmes extra: pip install 'gridmargin[cgmes]'"
         raise InputError.at(path, None, cause)
-    import pypowsybl
-
+    pypowsybl = _import_quietly()
     draft = Draft(_BASE_MVA)
     try:
         options = {} if bundle.is_ucte else _CGMES_OPTIONS
         imported = pypowsybl.network.load_from_binary_buffers([io.BytesIO(bundle.zipped)], options)
-        network = Network(imported, path, bundle.is_ucte, draft)
+        network = Network(imported, path, bundle, draft)
         add_injections(network)
         add_branches(network)
         _name_what_is_left_out(network, bundle)
@@ -51,6 +53,17 @@ def read_powsybl(path: Path) -> Grid:
     if not draft.buses:
         raise InputError.at(path, None, "the model has no buses: is its topology (TP) file missing?")
     return draft.finish(path.resolve().stem)
+
+
+def _import_quietly() -> ModuleType:
+    """On import, pypowsybl warns that its optimal power flow, which we do not use, is not installed."""
+    log = logging.getLogger("powsybl")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        return import_module("pypowsybl")
+    finally:
+        log.setLevel(level)
 
 
 def _name_what_is_left_out(network: Network, bundle: Bundle) -> None:

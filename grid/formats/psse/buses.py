@@ -6,13 +6,12 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from gridmargin.grid.formats.draft import BusRow, Draft, ShuntRow, SwitchRow
 from gridmargin.grid.formats.psse.records import Record
 from gridmargin.grid.formats.psse.sections import RawFile
 from gridmargin.grid.model import BusKind
+from gridmargin.kernel import native
 
 # A terminal: its bus, the letter of its kind of equipment, the equipment's id, then its other buses.
 _Terminal: TypeAlias = tuple[int, str, str, tuple[int, ...]]
@@ -184,8 +183,7 @@ def _by_importance(nodes: dict[int, Record], switches: list[Record], terminals: 
         for switch in switches
         if is_closed(switch, 5)
     ]
-    ends = np.array(closed, np.int64).reshape(-1, 2)
-    graph = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(len(nodes), len(nodes)))
-    group = connected_components(graph, directed=False)[1].tolist()
+    ends = np.array(closed, np.int64).reshape(-1, 2).T.copy()
+    group = native.components(len(nodes), ends[0], ends[1]).tolist()
     equipment = Counter(group[index[_node(terminal, 1, "NI", nodes)]] for terminal in terminals)
     return sorted(nodes, key=lambda node: (not nodes[node].status(3), -equipment[group[index[node]]], node))

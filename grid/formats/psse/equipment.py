@@ -30,6 +30,7 @@ def add_loads(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
 def add_generators(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
     # Revision 35 put NREG after IREG, and BASLOD after PB. Revision 34 has NREG last.
     shift = int(raw.revision >= 35)
+    idle_swings = {row.id: None for row in draft.buses if row.kind == BusKind.REFERENCE}
     for record in raw.records("generator"):
         number, label = buses.number(record, 0, "I"), record.label(1)
         bus = buses.connect(number, "M", label)
@@ -56,6 +57,10 @@ def add_generators(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
         if remote not in (0, number) and record.number(15 + shift, "RMPCT", 100) != 100:
             draft.warn(record.place, "RMPCT, a plant's share in regulating a remote bus, is not used")
         draft.gens.append(row)
+        if row.in_service:
+            idle_swings.pop(buses.row(number).id, None)
+    for bus_id in idle_swings:
+        draft.warn(bus_id, "a swing bus has no generator in service")
 
 
 def _apply_power_factor(record: Record, position: int, row: GeneratorRow) -> None:
@@ -87,6 +92,8 @@ def _settle_regulation(record: Record, row: GeneratorRow, kind: int, draft: Draf
         or target == BusKind.ISOLATED
     ):
         row.regulated_bus = row.bus
+    if kind == BusKind.REFERENCE and draft.buses[row.bus].kind != BusKind.ISOLATED:
+        draft.buses[row.bus].kind = kind  # the machine's node, where the swing bus has several
     if not row.in_service:
         return
     if kind == BusKind.LOAD:

@@ -35,7 +35,7 @@ _NOT_MODELLED = {
 
 
 def read_raw(text: str, path: Path) -> Grid:
-    """Read a whole case. `path` names the grid, and the file in errors."""
+    """Read a whole case, as `text.decode` gives it. `path` names the grid, and the file in errors."""
     raw = RawFile(text, path)
     if not raw.places("bus"):
         raise InputError.at(path, None, "the file has no buses")

@@ -69,19 +69,24 @@ class Record:
 
     def number(self, position: int, name: str, default: float | None = None) -> float:
         """A finite number. Without a default the field is required."""
-        value = self._float(position, name, default)
-        if _SMALLEST < abs(value) < _LARGEST:
-            return value
-        if abs(value) <= _SMALLEST:
+        try:
+            value = float(self.fields[position])  # millions of times in a large file, so first and alone
+        except (IndexError, ValueError):
+            value = self._unusual(position, name, default)
+        if -_SMALLEST <= value <= _SMALLEST:
             return 0.0
+        if -_LARGEST < value < _LARGEST:
+            return value
         raise self.error(f"{name} is {quoted(self.text(position))}, which is out of range")
 
     def limit(self, position: int, name: str, default: float) -> float:
         """A number that may be huge to say that there is no limit."""
-        value = self._float(position, name, default)
-        if abs(value) >= _LARGEST:
+        try:
+            return self.number(position, name, default)
+        except InputError:
+            if math.isnan(value := self._unusual(position, name, default)):
+                raise
             return math.copysign(math.inf, value)
-        return self.number(position, name, default)
 
     def positive(self, position: int, name: str, default: float | None = None) -> float:
         value = self.number(position, name, default)
@@ -109,12 +114,8 @@ class Record:
         """Two neighbouring fields, each 0 by default, as one complex number."""
         return complex(self.number(position, real, 0), self.number(position + 1, imaginary, 0))
 
-    def _float(self, position: int, name: str, default: float | None) -> float:
-        try:
-            return float(self.fields[position])
-        except (IndexError, ValueError):
-            text = self.text(position)
-        if not text:
+    def _unusual(self, position: int, name: str, default: float | None) -> float:
+        if not (text := self.text(position)):
             if default is None:
                 raise self.error(f"{name} (field {position + 1}) is missing, and has no default")
             return float(default)

@@ -39,6 +39,8 @@ _SECTIONS = (
 _ANNOUNCEMENTS = {name: re.compile(rf"BEGIN ({words})", re.IGNORECASE) for name, _, _, words in _SECTIONS}
 
 _NO_DATA = re.compile(r"\s*+(@!|/|$)")
+# A row of commas is a winding or a heading of defaults. Where a record should start, it is an empty row.
+_EMPTY_ROW = re.compile(r"[\s,]*+$")
 _TERMINATOR = re.compile(r"""\s*+(0|'0'|"0")(?![^\s,/])""")
 _QUIT = re.compile(r"[\s,]*+[Qq][\s,]*+(/|$)")
 _SETTING = re.compile(r"\s*+[A-Za-z]{2}")
@@ -67,12 +69,12 @@ def looks_like_raw(text: str) -> bool:
 
 def _is_rawx(text: str) -> bool:
     head = text[:_HEAD_CHARACTERS]
-    return head.lstrip("\ufeff \t\r\n").startswith("{") and '"caseid"' in head
+    return head.lstrip().startswith("{") and '"caseid"' in head
 
 
 def _split_lines(text: str) -> list[str]:
-    """Not `splitlines`: a name may hold a form feed or U+0085. DOS ends a file with Ctrl-Z."""
-    return re.split(r"\r?\r\n|\r|\n", text.lstrip("\ufeff").rstrip("\x1a\x00 \t\r\n"))
+    """Not `splitlines`: a name may hold a form feed or U+0085."""
+    return text.rstrip().split("\n")
 
 
 class RawFile:
@@ -183,7 +185,8 @@ class RawFile:
             self.remarks.append((f"line {len(self._lines)}", cause))
 
     def _at_terminator(self) -> bool:
-        text = self._peek() or ""
+        while (text := self._peek() or "") and _EMPTY_ROW.match(text):
+            self._take()
         if not _TERMINATOR.match(text):
             return False
         if any(_NUMBER.fullmatch(field) and float(field) for field in split_fields(text)[1:3]):
@@ -249,7 +252,7 @@ class RawFile:
 
     def _take_substation(self) -> list[int]:
         """Nodes, switching devices and terminals, each list with its terminator."""
-        lines = []
+        lines: list[int] = []
         for _ in range(3):
             while not self._at_terminator():
                 if _QUIT.match(self._peek() or ""):

@@ -29,7 +29,7 @@ _OPEN_WINDING = {2: 1, 3: 2, 4: 0}
 _MOST_TAPS = 201
 # A star leg this small against the transformer's own impedances is the rounding error of an exact 0.
 _ROUNDING = 1e-12
-# A leg of exactly 0 cannot join its buses through a ratio. This is below any measurable voltage drop.
+# A leg of exactly 0 would merge its buses and have no flow to monitor. This drops no measurable voltage.
 _LEAST_REACTANCE = 1e-6
 
 
@@ -181,9 +181,6 @@ class _Converter:
         z *= far_ratio * far_ratio
         row = BranchRow(self._draft.unique(wanted_id, record.place), from_bus, to_bus, z.real, z.imag, True)
         row.tap, row.shift_deg = winding.ratio / far_ratio, record.number(2, "ANG", 0)
-        if not z and (row.tap != 1 or row.shift_deg):
-            self._draft.warn(record.place, f"a transformer without impedance gets {_LEAST_REACTANCE:g} pu")
-            row.x = _LEAST_REACTANCE
         row.rating_mva, row.emergency_mva = read_ratings(record, 3, self._revision, self._draft)
         mode = record.integer(self._mode_at, "COD", 0)  # a negative mode is switched off
         if mode == _VOLTAGE_CONTROL:
