@@ -84,6 +84,12 @@ class Admittance:
     def end_magnitudes(self, vm: _Floats, va: _Floats, ends: _Ints, /) -> tuple[_Floats, _Floats]:
         """|I| at these ends, and its gradient by (θ, v) of the end's bus and then of the far bus."""
 
+def power_hessian(network: Admittance, vm: _Floats, va: _Floats, weight: _Complexes, /) -> _Floats:
+    """The Hessian of Σ Re(weight)·P + Im(weight)·Q by (θ, v), as blocks on the network's pattern."""
+
+def negative_eigenvalues(factor: BlockLDL4, /) -> int:
+    """How many the factorised matrix has."""
+
 _Steps: TypeAlias = tuple[_Floats, _Floats, _Floats, _Ints, _Floats]
 
 class InjectionSet:
