@@ -175,9 +175,8 @@ def _per_unit(sheet: Sheet, grid: Grid, units: list[Unit], base_kv: Floats) -> F
     _blame(sheet, two_voltages, "point", "is in amperes on a transformer: say at which end, from or to")
     kv = np.where((base_kv > 0) & np.isfinite(base_kv), base_kv, 1.0)
     base_ka = grid.base_mva / (math.sqrt(3) * kv)
-    return size / np.select(
-        [base == Base.MVA, base == Base.KV, base == Base.KA], [grid.base_mva, kv, base_ka], 1.0
-    )
+    bases = np.select([base == Base.MVA, base == Base.KV, base == Base.KA], [grid.base_mva, kv, base_ka], 1.0)
+    return np.asarray(size / bases, np.float64)
 
 
 def _sigmas(sheet: Sheet, grid: Grid, given: Floats, kind: Ints, per_unit: Floats) -> Floats:
