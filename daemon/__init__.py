@@ -1,0 +1,5 @@
+"""The running service: configuration, pipeline, alerts, workers, metrics and HTTP.
+
+Internal: its public side is the configuration file, the topics, the HTTP API and the metrics.
+It may import every folder but `cli` and `simulator`.
+"""

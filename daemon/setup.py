@@ -1,0 +1,99 @@
+"""Everything that a configuration names, loaded and checked, with no connection opened."""
+
+from collections import Counter
+from dataclasses import dataclass
+from difflib import get_close_matches
+from ipaddress import ip_address
+
+from gridmargin.adapters.mqtt.link import MqttLink
+from gridmargin.adapters.source import Source
+from gridmargin.daemon.settings import AnySource, Config
+from gridmargin.grid import Grid, InputError, PointList, load_grid, load_points
+from gridmargin.grid.errors import Problem
+from gridmargin.grid.formats.text import quoted
+
+MQTT_SOURCES = ("", MqttLink.name)  # how the point list may spell it
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`sources` are those of `[[source]]`. `warnings` are about what will run, but perhaps not as meant."""
+
+    config: Config
+    grid: Grid
+    points: PointList
+    sources: tuple[Source, ...]
+    warnings: tuple[str, ...]
+
+
+def prepare(config: Config) -> Setup:
+    """Load the grid and the points, and tie the points to their sources. Raises `InputError`."""
+    absent = [
+        config.error_at((key,), f"{key}: there is no file {path}").problems[0]
+        for key, path in (("grid", config.grid), ("points", config.points))
+        if not path.exists()
+    ]
+    if absent:
+        raise InputError(absent)
+    grid = load_grid(config.grid)
+    points = load_points(config.points, grid)
+    counts = Counter(points.source)
+    problems = _unknown_sources(config, points, counts)
+    sources = []
+    for settings in config.source:
+        try:
+            sources.append(_open(settings, points))
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(sorted(problems, key=lambda problem: problem.line or 0))
+    warnings = [f"no point names the source {each.name}" for each in config.source if not counts[each.name]]
+    return Setup(config, grid, points, tuple(sources), (*warnings, *_exposures(config)))
+
+
+def _unknown_sources(config: Config, points: PointList, counts: Counter[str]) -> list[Problem]:
+    known = [each.name for each in config.source]
+    problems = []
+    for name in counts.keys() - {*known, *MQTT_SOURCES}:
+        near = get_close_matches(name, known, 1)
+        cause = f"no [[source]] is named {quoted(name)}, which {counts[name]:,} point(s) come from"
+        cause += f"; did you mean {near[0]}?" if near else "; leave the source empty for MQTT"
+        problems.append(Problem(points.path, int(points.line[points.source.index(name)]), cause))
+    return problems
+
+
+def _open(settings: AnySource, points: PointList) -> Source:
+    # A protocol's library is loaded only where it is used.
+    if settings.protocol == "c37118":
+        from gridmargin.adapters.c37118 import client
+
+        return client.open_source(settings, points)
+    if settings.protocol == "iec104":
+        from gridmargin.adapters.iec104 import source as iec104
+
+        return iec104.open_source(settings, points)
+    from gridmargin.adapters.dnp3 import source as dnp3
+
+    return dnp3.open_source(settings, points)
+
+
+def _exposures(config: Config) -> list[str]:
+    warnings = []
+    if config.mqtt.embedded and not _is_loopback(config.mqtt.host):
+        warnings.append(
+            f"the embedded broker listens on {config.mqtt.host} with NO AUTHENTICATION: whoever can reach it"
+            " can forge measurements and alerts; use a broker with passwords, and embedded = false"
+        )
+    if not _is_loopback(config.http.host):
+        warnings.append(
+            f"HTTP listens on {config.http.host} with NO AUTHENTICATION: whoever can reach it can read"
+            " the state of the grid"
+        )
+    return warnings
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
