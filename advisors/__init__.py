@@ -1,0 +1,6 @@
+"""What to do about broken and near limits. It imports `assessors`, `powerflow`, `grid` and `kernel`."""
+
+from gridmargin.advisors.advisor import Advisor
+from gridmargin.advisors.recommendation import Action, Recommendation
+
+__all__ = ["Action", "Advisor", "Recommendation"]

@@ -1,0 +1,128 @@
+"""The linear program of one step, on HiGHS.
+
+minimise    weightᵀ·x + priceᵀ·short  [+ move price·Σ z]
+subject to  effect·x + short ≥ wanted      the demands
+            Σ sign·x = 0                   in each island
+            low ≤ x ≤ high,  short ≥ 0     [or least·z ≤ x ≤ most·z,  Σ z ≤ count,  z binary]
+"""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from gridmargin.advisors.goals import MOVE_PRICE
+from gridmargin.advisors.redispatch import Moves
+from gridmargin.grid.arrays import Floats, Ints
+
+# Limits on work and not on time, so that the same state always gets the same advice.
+_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "presolve": "off",
+    "simplex_iteration_limit": 20_000,
+    "mip_max_nodes": 200,
+    "mip_rel_gap": 0.05,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pool_soft_limit": 10,
+    "mip_pscost_minreliable": 0,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Some demands on some moves. Rows are scaled to each demand's own unit."""
+
+    moves: Moves
+    effect: Floats  # (demands, moves)
+    wanted: Floats
+    price: Floats
+
+    def on(self, chosen: Ints) -> "Program":
+        """The same with fewer moves."""
+        return Program(self.moves[chosen], self.effect[:, chosen], self.wanted, self.price)
+
+    def cost(self, amounts: Floats) -> float:
+        """The objective, with unit weights and the price of the moves in use."""
+        short = np.maximum(self.wanted - self.effect @ amounts, 0)
+        return float(amounts.sum() + self.price @ short + MOVE_PRICE * np.count_nonzero(amounts))
+
+    def amounts(self, weight: Floats, low: Floats, high: Floats) -> Floats | None:
+        """The best amounts between these bounds. None if no balanced ones exist."""
+        matrix, at_least, at_most = self._constraints()
+        count = len(self.wanted)
+        solution = _solve(
+            np.concatenate([weight, self.price]),
+            (np.concatenate([low, np.zeros(count)]), np.concatenate([high, np.full(count, np.inf)])),
+            matrix,
+            (at_least, at_most),
+        )
+        return None if solution is None else solution[: len(self.moves)]
+
+    def fewest(self, high: Floats, most_moves: int) -> Ints:
+        """The moves that the best solution found uses, when each has a price and their number a limit."""
+        matrix, at_least, at_most = self._constraints()
+        n, count = len(self.moves), len(self.wanted)
+        amount = sparse.eye_array(n, n + count)
+        matrix = sparse.block_array(
+            [
+                [matrix, None],
+                [-amount, sparse.diags_array(high)],
+                [amount, sparse.diags_array(-self.moves.least)],
+                [None, sparse.csc_array(np.ones((1, n)))],
+            ],
+            format="csc",
+        )
+        solution = _solve(
+            np.concatenate([np.ones(n), self.price, np.full(n, MOVE_PRICE)]),
+            (np.zeros(2 * n + count), np.concatenate([high, np.full(count, np.inf), np.ones(n)])),
+            matrix,
+            (
+                np.append(at_least, np.zeros(2 * n + 1)),
+                np.concatenate([at_most, np.full(2 * n, np.inf), [most_moves]]),
+            ),
+            binaries=n,
+        )
+        return np.flatnonzero([] if solution is None else solution[-n:] > 0.5)
+
+    def _constraints(self) -> tuple["sparse.csc_array[np.float64]", Floats, Floats]:
+        balance = (self.moves.island == np.unique(self.moves.island)[:, None]) * self.moves.sign
+        count, zeros = len(self.wanted), np.zeros(len(balance))
+        dense = np.hstack([np.vstack([self.effect, balance]), np.eye(count + len(balance), count)])
+        return (
+            sparse.csc_array(dense),
+            np.append(self.wanted, zeros),
+            np.append(np.full(count, np.inf), zeros),
+        )
+
+
+def _solve(
+    cost: Floats,
+    bounds: tuple[Floats, Floats],
+    matrix: "sparse.csc_array[np.float64]",
+    row_bounds: tuple[Floats, Floats],
+    binaries: int = 0,
+) -> Floats | None:
+    """Any feasible point that HiGHS ends on. The last `binaries` variables are integers."""
+    lp = highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.col_cost_ = cost
+    lp.col_lower_, lp.col_upper_ = bounds
+    lp.row_lower_, lp.row_upper_ = row_bounds
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+    if binaries:
+        kinds = highspy.HighsVarType
+        lp.integrality_ = [kinds.kContinuous] * (len(cost) - binaries) + [kinds.kInteger] * binaries
+    solver = highspy.Highs()
+    for name, value in _OPTIONS.items():
+        solver.setOptionValue(name, value)
+    solver.passModel(lp)
+    solver.run()
+    if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+        return None
+    return np.array(solver.getSolution().col_value)
