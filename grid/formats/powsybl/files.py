@@ -45,7 +45,7 @@ class Bundle:
     zipped: bytes
     equipment: dict[str, str]  # the class of each piece of CGMES equipment, by mRID
     order: dict[str, int]  # the place of each id in the files
-    ignored: list[str]  # files that belong to no grid
+    remarks: list[tuple[str, str]]  # the place and cause of each warning
 
 
 def gather(path: Path) -> Bundle:
@@ -135,8 +135,14 @@ def _cgmes_bundle(path: Path, files: dict[str, bytes], ignored: list[str]) -> Bu
         for data in contents
         for kind, mrid in _EQUIPMENT.findall(data)
     }
+    remarks = [(name, "a file that is not CGMES is not read") for name in ignored]
+    remarks += [
+        (Path(place).name, "voltage-dependent load characteristics are not used: loads are constant power")
+        for place, data in files.items()
+        if b"LoadResponseCharacteristic" in data
+    ]
     mrids = [mrid.decode(errors="replace") for data in contents for mrid in _MRID.findall(data)]
-    return Bundle(False, _zipped(contents, "xml"), equipment, _places(mrids), ignored)
+    return Bundle(False, _zipped(contents, "xml"), equipment, _places(mrids), remarks)
 
 
 def _places(ids: list[str]) -> dict[str, int]:

@@ -59,7 +59,8 @@ def _choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) 
 
     def rank(unit: tuple[Row, GeneratorRow]) -> tuple[float, ...]:
         row, gen = unit
-        return priorities.get(row["id"]) or math.inf, not row.get("voltage_regulator_on"), -gen.p_max_mw
+        priority = priorities.get(row["id"]) or math.inf
+        return priority, not row.get("voltage_regulator_on"), -gen.p_max_mw, -gen.p_mw
 
     running = [(row, gen) for row, gen in units if gen.in_service and row["bus_id"]]
     at_slack = [(row, gen) for row, gen in running if row["bus_id"] in slacks]

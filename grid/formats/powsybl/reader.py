@@ -25,9 +25,10 @@ _TABLES_NOT_MODELLED = {
     "voltage_angle_limits": "limits on voltage angles are not monitored",
     "voltage_source_converters": "converters of a detailed DC model are not modelled",
 }
+# Each with the column that says whether it has any effect.
 _EXTENSIONS_NOT_MODELLED = {
-    "hvdcAngleDroopActivePowerControl": "a DC line's AC emulation is not modelled",
-    "voltagePerReactivePowerControl": "the slope of a static var compensator is not modelled",
+    ("hvdcAngleDroopActivePowerControl", "enabled"): "a DC line's AC emulation is not modelled",
+    ("voltagePerReactivePowerControl", "slope"): "the slope of a static var compensator is not modelled",
 }
 
 
@@ -71,14 +72,15 @@ def _name_what_is_left_out(network: Network, bundle: Bundle) -> None:
     for table, cause in _TABLES_NOT_MODELLED.items():
         for row in network.rows(table):
             draft.warn(network.place(row), cause)
-    for extension, cause in _EXTENSIONS_NOT_MODELLED.items():
-        for element in imported.get_extensions(extension).index:
-            draft.warn(plain(element), cause)
+    for (extension, column), cause in _EXTENSIONS_NOT_MODELLED.items():
+        for element, value in imported.get_extensions(extension)[column].items():
+            if value:
+                draft.warn(plain(element), cause)
     # pypowsybl drops equipment that it cannot connect, and says so only in its log.
     kept = {*imported.get_identifiables().index, *imported.get_aliases()["alias"]}
     for mrid, kind in bundle.equipment.items():
         if mrid not in kept:
             cause = "equipment that could not be connected is left out: is a boundary file missing?"
             draft.warn(f"{kind} {plain(mrid)}", cause)
-    for name in bundle.ignored:
-        draft.warn(plain(name), "a file that is not CGMES is not read")
+    for place, cause in bundle.remarks:
+        draft.warn(plain(place), cause)
