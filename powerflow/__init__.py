@@ -1,5 +1,7 @@
-"""The AC power flow and its controls. It imports `grid` and `kernel`."""
+"""The AC power flow, its controls, and what to do where it has no solution. It imports `grid` and `kernel`."""
 
+from gridmargin.powerflow.collapse import Transfer, collapse_margin
+from gridmargin.powerflow.remedies import adjust_reactances, shed_load
 from gridmargin.powerflow.solver import PowerFlow
 
-__all__ = ["PowerFlow"]
+__all__ = ["PowerFlow", "Transfer", "adjust_reactances", "collapse_margin", "shed_load"]

@@ -8,6 +8,7 @@ from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.schedule import Schedule
 from gridmargin.kernel.pivoting import SingularMatrixError
 from gridmargin.powerflow.equations import Equations, Factor, System
+from gridmargin.powerflow.operability import is_operable
 
 TOLERANCE = 1e-9  # pu of power
 # Across a near-zero impedance, rounding alone exceeds the tolerance; a step this small is then the end.
@@ -114,12 +115,16 @@ class _Pickup:
 
 
 def within_limits(system: System, schedule: Schedule, start: Iterate, patience: int = PATIENCE) -> Iterate:
-    """Solve, switch controllers at their limits, and again, until none switches or the sides repeat."""
+    """Solve, switch controllers at their limits, and again, until none switches or the sides repeat.
+
+    Only a solution that a grid could run at counts as converged.
+    """
     end, iterations, seen = start, start.iterations, set()
     side = start.side
     while len(seen) < _MOST_ROUNDS and side.tobytes() not in seen:
         seen.add(side.tobytes())
-        end = newton(Equations(system, schedule, side), end.vm, end.va, patience=patience)
+        equations = Equations(system, schedule, side)
+        end = newton(equations, end.vm, end.va, patience=patience)
         iterations += end.iterations
         if not end.converged:
             break
@@ -127,5 +132,5 @@ def within_limits(system: System, schedule: Schedule, start: Iterate, patience: 
             output = system.output(system.surplus(schedule, end.vm, end.va))
             side = system.regulation.switch(side, end.vm, output)
         if np.array_equal(side, end.side):
-            return replace(end, iterations=iterations)
+            return replace(end, converged=is_operable(equations, end.vm, end.va), iterations=iterations)
     return replace(end, converged=False, iterations=iterations)

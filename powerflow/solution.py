@@ -12,6 +12,32 @@ from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.newton import Iterate
 
 
+@dataclass(frozen=True)
+class Shortfall:
+    """Load to take off a bus. A negative value is power that cannot leave it."""
+
+    element: str
+    p_mw: float
+    q_mvar: float
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """By how many MVA the shortfall's Euclidean length falls for each MW or Mvar injected at a bus."""
+
+    element: str
+    per_mw: float
+    per_mvar: float
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What a branch is asked to deliver, as a share of the most that it can at that power factor."""
+
+    element: str
+    loading_pct: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(State):
     """`status` is "converged", or else "infeasible" or "failed" with a `reason` and NaN for every voltage."""
@@ -20,6 +46,10 @@ class Solution(State):
     holding: Bools  # the leads whose generators regulate a voltage, their own or a remote one
     at_limit: Ints  # by lead: +1 where its generators are at their upper reactive limit, −1 at their lower
     reason: str = ""
+    # Only when infeasible, each with the largest first:
+    shortfall: tuple[Shortfall, ...] = ()
+    sensitivities: tuple[Sensitivity, ...] = ()
+    deliveries: tuple[Delivery, ...] = ()
 
     def _find_operation(self) -> Operation:
         grid, gens = self.grid, self.grid.gens

@@ -1,23 +1,49 @@
-"""The power flow: a start, Newton's method, and the outer loop of reactive limits."""
+"""The power flow: Newton's method, the robust method behind it, and the controls around both."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gridmargin.grid.arrays import Floats
 from gridmargin.grid.model import Grid
 from gridmargin.grid.schedule import schedule_of
 from gridmargin.grid.state import State
 from gridmargin.powerflow.equations import System
-from gridmargin.powerflow.newton import Iterate, within_limits
+from gridmargin.powerflow.infeasibility import diagnose
+from gridmargin.powerflow.newton import within_limits
+from gridmargin.powerflow.robust import Stall, solve_robustly
+from gridmargin.powerflow.slack import DistributedSlack, capacity_weights
 from gridmargin.powerflow.solution import Solution, solved, unsolved
 from gridmargin.powerflow.start import flat_start, warm_start
+from gridmargin.powerflow.steps import Device, SteppedControls
+
+_MOST_ROUNDS = 200  # of the slack, taps and shunts together
 
 
 class PowerFlow:
-    """Solves a grid's AC power flow."""
+    """Solves a grid's AC power flow. An instance belongs to one thread at a time.
 
-    def __init__(self, grid: Grid, q_limits: bool = True) -> None:
+    `distributed_slack` spreads each island's imbalance over its generators: by their capacity, or by one
+    weight for each. `taps` and `switched_shunts` let the grid's devices of that kind regulate their voltages.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        q_limits: bool = True,
+        *,
+        distributed_slack: bool | ArrayLike = False,
+        taps: bool = False,
+        switched_shunts: bool = False,
+    ) -> None:
         self._system = System(grid, q_limits)
+        self._weights = _slack_weights(grid, distributed_slack)
+        self._devices: tuple[Device, ...] = (
+            *(grid.tap_changers if taps else ()),
+            *(grid.switched_shunts if switched_shunts else ()),
+        )
 
     def solve(self, start: Literal["flat", "file"] | State = "flat", *, robust: bool = True) -> Solution:
         """Solve from no prior knowledge, from the file's voltages, or from another state.
@@ -27,6 +53,55 @@ class PowerFlow:
         system = self._system
         if not system.network.topology.active.any():
             return unsolved(system, "no bus is connected to a generator or a reference")
-        schedule = schedule_of(system.grid)
-        end = within_limits(system, schedule, warm_start(system, start) or flat_start(system, schedule))
-        return solved(system, end) if end.converged else unsolved(system, "Newton's method stalled")
+        controls: list[DistributedSlack | SteppedControls] = []
+        if self._weights is not None:
+            controls.append(slack := DistributedSlack(system.grid, self._weights))
+            rough = warm_start(system, start) if isinstance(start, State) else None
+            rough = rough or flat_start(system, schedule_of(system.grid))
+            system = System(slack.first_guess(system.grid, rough.vm, rough.va), system.q_limits)
+        if self._devices:
+            controls.append(SteppedControls(self._devices))
+
+        iterations = 0
+        for _ in range(_MOST_ROUNDS):
+            start = solution = _solve(system, start, robust)
+            iterations += solution.iterations
+            changes = (control.adjust(system, solution) for control in controls)
+            if solution.status != "converged" or not (changed := next(filter(None, changes), None)):
+                return replace(solution, iterations=iterations)
+            system = System(changed, system.q_limits)
+        return unsolved(system, "the slack, taps and shunts did not settle", iterations)
+
+
+def _solve(system: System, start: str | State, robust: bool) -> Solution:
+    """One power flow with the slack, taps and shunts as they stand. Each way to solve backs up the last."""
+    schedule, warm = schedule_of(system.grid), warm_start(system, start)
+    end = within_limits(system, schedule, warm or flat_start(system, schedule))
+    if warm and end.converged:
+        # From a poor start an angle can slip by whole turns.
+        end = replace(end, va=end.va - 2 * np.pi * np.round((end.va - warm.va) / (2 * np.pi)))
+    if warm and robust and not end.converged:
+        end = within_limits(system, schedule, flat_start(system, schedule))
+    if end.converged:
+        return solved(system, end)
+    if not robust:
+        return unsolved(system, "Newton's method found no operable solution", end.iterations)
+    outcome = solve_robustly(system, schedule)
+    if isinstance(outcome, Stall):
+        return diagnose(system, schedule, outcome)
+    if outcome.converged:
+        return solved(system, outcome)
+    return unsolved(
+        system, "neither an operable solution nor a least shortfall was found", outcome.iterations
+    )
+
+
+def _slack_weights(grid: Grid, asked: bool | ArrayLike) -> Floats | None:
+    if isinstance(asked, bool | np.bool_):
+        return capacity_weights(grid) if asked else None
+    weights = np.asarray(asked, np.float64)
+    if weights.shape != grid.gens.p_mw.shape or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError(
+            f"distributed_slack needs {len(grid.gens.ids)} finite weights, none of them negative"
+        )
+    return weights
