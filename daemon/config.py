@@ -34,7 +34,7 @@ _MOST_PROBLEMS = 100
 def load_config(path: str | PathLike[str]) -> Config:
     """Read and check a TOML configuration. Its paths come back absolute, counted from the file's folder.
 
-    Raises one `InputError` with every problem. It opens neither the grid nor the points: `setup.prepare` does.
+    Raises one `InputError` with every problem. `setup.prepare` opens the grid and the points.
     """
     text = read_text(path, CONFIG_LIMIT_BYTES)
     tables, lines = _parse(text, str(path)), _key_lines(text)

@@ -1,0 +1,99 @@
+"""HTTP: the metrics, the probes of health, and the topics' documents."""
+
+import asyncio
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import orjson
+import uvicorn
+from fastapi import FastAPI, Request, Response
+from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
+from starlette.exceptions import HTTPException
+
+from gridmargin.daemon.bulletin import Bulletin
+from gridmargin.daemon.documents import Document, stamped
+from gridmargin.daemon.metrics import Metrics
+
+_DOCUMENTS = ("status", "active", "state", "boundaries", "recommendation")
+_MAX_CONNECTIONS = 256
+_STOP_S = 1
+_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+
+
+def _json(body: Document | bytes, code: int = 200) -> Response:
+    content = body if isinstance(body, bytes) else orjson.dumps(stamped(body, time.time()))
+    return Response(content, code, _HEADERS, "application/json")
+
+
+def create_app(bulletin: Bulletin, metrics: Metrics) -> FastAPI:
+    """Handlers are coroutines, because the bulletin belongs to the event loop."""
+    # FastAPI's own pages load scripts from the internet.
+    app = FastAPI(docs_url=None, redoc_url=None, openapi_url=None)
+    methods = ["GET", "HEAD"]
+
+    @app.exception_handler(HTTPException)
+    async def refuse(request: Request, error: HTTPException) -> Response:
+        return _json({"error": error.detail}, error.status_code)
+
+    @app.api_route("/metrics", methods=methods)
+    async def scrape() -> Response:
+        bulletin.refresh_metrics()
+        return Response(metrics.exposition(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+    @app.api_route("/healthz", methods=methods)
+    async def health() -> Response:
+        return _json({"healthy": not bulletin.is_stuck}, 503 if bulletin.is_stuck else 200)
+
+    @app.api_route("/readyz", methods=methods)
+    async def readiness() -> Response:
+        reason = bulletin.staleness
+        return _json({"ready": not reason, "reason": reason or None}, 503 if reason else 200)
+
+    @app.api_route("/", methods=methods)
+    @app.api_route("/api/v1/", methods=methods)
+    async def index() -> Response:
+        return _json(
+            {"paths": ["/metrics", "/healthz", "/readyz", *(f"/api/v1/{name}" for name in _DOCUMENTS)]}
+        )
+
+    @app.api_route("/api/v1/{name}", methods=methods)
+    async def document(name: str) -> Response:
+        if name not in _DOCUMENTS:
+            raise HTTPException(404, f"the documents are {', '.join(_DOCUMENTS)}")
+        if (body := bulletin.body(name)) is None:
+            raise HTTPException(503, bulletin.staleness or f"there is no {name} yet")
+        return _json(body)
+
+    return app
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """The service handles signals, and stops its parts in order."""
+        yield
+
+
+async def serve(app: FastAPI, listener: socket.socket) -> None:
+    """Answer on a listening socket until cancelled."""
+    server = _Server(
+        uvicorn.Config(
+            app,
+            log_config=None,
+            access_log=False,
+            lifespan="off",
+            ws="none",
+            server_header=False,
+            proxy_headers=False,
+            limit_concurrency=_MAX_CONNECTIONS,
+            timeout_graceful_shutdown=_STOP_S,
+        )
+    )
+    serving = asyncio.create_task(server.serve([listener]))
+    try:
+        await asyncio.shield(serving)
+    finally:
+        server.should_exit = True
+        await serving

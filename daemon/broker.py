@@ -1,0 +1,165 @@
+"""The embedded broker's process: amqtt on a socket that the daemon hands over.
+
+In a process of its own, a flood cannot hold the interpreter's lock against the fast path. The classes here
+add what amqtt 0.12 lacks: bounds on memory, keep-alives, and delivery of what came just before a disconnect.
+"""
+
+import asyncio
+import logging
+import os
+import socket
+import sys
+from typing import Any
+
+from amqtt.adapters import ReaderAdapter, StreamWriterAdapter
+from amqtt.broker import Broker
+
+from gridmargin.daemon.children import ignore_stop_signals
+
+# Twice the largest payload that the daemon reads, so that one which is a little over gets counted.
+MAX_PACKET_BYTES = 32 << 20
+MAX_UNSENT_BYTES = 64 << 20  # to one subscriber
+MAX_CLIENTS = 500
+
+_BACKLOG = 16  # messages in a queue, beyond which their publisher has to wait
+_CONNECT_S = 10.0
+_KEEP_ALIVE_GRACE = 1.5  # the standard's
+_LAST_WORDS_S = 0.3  # for the daemon's last will to reach the subscribers
+_PUBLISH, _DISCONNECT = 3, 14
+_LENGTH_BYTES = 4
+
+
+class _Reader(ReaderAdapter):
+    """Gives amqtt whole packets, and no faster than it passes them on."""
+
+    def __init__(self, stream: asyncio.StreamReader, broadcasts: asyncio.Queue[Any]) -> None:
+        self.session: Any = None
+        self._stream, self._broadcasts = stream, broadcasts
+        self._packet, self._position = b"", 0
+        self._next: asyncio.Task[bytes] | None = None
+
+    async def read(self, n: int = -1) -> bytes:
+        if n and self._position == len(self._packet):
+            # amqtt cancels a read once in each keep-alive, which must not lose half of a packet.
+            self._next = self._next or asyncio.create_task(self._next_packet())
+            self._packet, self._position, self._next = await asyncio.shield(self._next), 0, None
+        data = self._packet[self._position : self._position + n]
+        self._position += len(data)
+        if len(data) < n:
+            raise asyncio.IncompleteReadError(data, n)
+        return data
+
+    def feed_eof(self) -> None:
+        self._stream.feed_eof()
+
+    async def _next_packet(self) -> bytes:
+        patience_s = _CONNECT_S if self.session is None else _KEEP_ALIVE_GRACE * self.session.keep_alive
+        try:
+            async with asyncio.timeout(patience_s or None):
+                packet = await self._receive()
+        except (EOFError, OSError):
+            packet = b""
+        if self.session is not None:
+            queue = self.session.delivered_message_queue
+            if not packet or packet[0] >> 4 == _DISCONNECT:
+                await _drained(queue, 0)
+                await asyncio.sleep(0.001)
+            elif packet[0] >> 4 == _PUBLISH:
+                await _drained(queue, _BACKLOG)
+                await _drained(self._broadcasts, _BACKLOG)
+        return packet
+
+    async def _receive(self) -> bytes:
+        header, size = await self._stream.readexactly(1), 0
+        for place in range(_LENGTH_BYTES):
+            header += await self._stream.readexactly(1)
+            size |= (header[-1] & 0x7F) << 7 * place
+            if header[-1] < 0x80:
+                break
+        if size > MAX_PACKET_BYTES or header[-1] >= 0x80:
+            raise ConnectionError
+        return header + await self._stream.readexactly(size)
+
+
+async def _drained(queue: asyncio.Queue[Any], most: int) -> None:
+    """Wait for amqtt to work a queue down. It gives no sign, and does not work for a client that has gone."""
+    for turn in range(1000):
+        if queue.qsize() <= most:
+            return
+        await asyncio.sleep(0 if turn < 100 else 0.01)
+
+
+class _Writer(StreamWriterAdapter):
+    """Never waits for a client, and drops one that falls too far behind."""
+
+    def __init__(self, stream: asyncio.StreamWriter) -> None:
+        super().__init__(stream)
+        self._transport = stream.transport
+
+    def write(self, data: bytes) -> None:
+        if self._transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
+            self._transport.abort()
+        if not self._transport.is_closing():
+            self._transport.write(data)
+
+    async def drain(self) -> None:
+        pass
+
+    async def close(self) -> None:
+        self._transport.abort()
+
+
+class _Broker(Broker):
+    clients = 0
+
+    async def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self.clients += 1
+        try:
+            if self.clients <= MAX_CLIENTS:
+                await self.external_connected(
+                    _Reader(reader, self._broadcast_queue), _Writer(writer), "default"
+                )
+        except Exception as error:
+            logging.getLogger(__name__).debug("a client was dropped: %r", error)
+        finally:
+            self.clients -= 1
+            writer.transport.abort()
+
+    async def _handle_client_session(self, reader: Any, writer: Any, session: Any, *rest: Any) -> None:  # type: ignore[override]
+        reader.session = session
+        await super()._handle_client_session(reader, writer, session, *rest)
+
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Any
+    ) -> None:
+        # amqtt would send each new client the retained messages of everybody's subscriptions.
+        if any(each is session for each, _ in self._subscriptions.get(subscription[0], ())):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
+
+
+async def _serve(listener: socket.socket) -> None:
+    broker = _Broker(
+        {
+            "listeners": {"default": {"type": "external"}},
+            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+        }
+    )
+    await broker.start()
+    server = await asyncio.start_server(broker.accept, sock=listener, limit=1 << 20)
+    os.write(1, b"\n")
+    await asyncio.to_thread(sys.stdin.buffer.read)
+    server.close()
+    await asyncio.sleep(_LAST_WORDS_S)
+    os._exit(0)
+
+
+def main() -> None:
+    """Serve the listening socket whose descriptor is the argument, until standard input closes."""
+    ignore_stop_signals()
+    # amqtt logs a client's every mistake with no limit, some with the client's own bytes.
+    logging.disable(logging.CRITICAL)
+    asyncio.run(_serve(socket.socket(fileno=int(sys.argv[1]))))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,212 @@
+"""What the daemon says: alert events, and the documents of the retained topics and the HTTP API."""
+
+import asyncio
+import logging
+import math
+import time
+from collections import deque
+
+import numpy as np
+import orjson
+
+from gridmargin.adapters.mqtt.link import STATUS_TOPIC, MqttLink
+from gridmargin.daemon.alerts import Numbering
+from gridmargin.daemon.documents import Document, boundaries_document, estimate_document, stamped
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.monitor import Outcome
+from gridmargin.daemon.settings import Config
+from gridmargin.daemon.state_dir import StateDir
+
+_MOST_LISTED = 100  # rejected points and the like, in the summary of the state
+_WATCH_S = 0.25
+_DEGRADING = ("estimator", "source", "unobservable")
+_RESULTS = ("state", "boundaries", "recommendation")
+_NOTHING: dict[str, Document] = {
+    "state": {"status": "failed", "rejected": [], "suspect_branches": []},
+    "boundaries": {"violations": [], "boundaries": [], "direction": [], "collapse": None},
+    "recommendation": {"status": "none", "actions": [], "before": None, "after": None, "answers": []},
+}
+
+_log = logging.getLogger(__name__)
+
+
+class Bulletin:
+    """Lives on the event loop. Every result carries `stale`, and is published again when that changes."""
+
+    def __init__(self, config: Config, link: MqttLink, state_dir: StateDir, metrics: Metrics) -> None:
+        self._config, self._link, self._state_dir, self._metrics = config, link, state_dir, metrics
+        self._outcome: Outcome | None = None
+        self._outcome_at = time.monotonic()
+        self._unannounced: deque[Outcome] = deque()
+        self._changed = asyncio.Event()
+        self._stopping = False
+        self._active = self._active_document([], state_dir.numbering)
+        self._recommendation: Document | None = None
+        self._collapse: Document | None = None
+        self._published: dict[str, tuple[object, ...]] = {}  # what each retained document was made from
+        self._published_at = dict.fromkeys(_RESULTS, -math.inf)
+        self._bodies: dict[str, tuple[tuple[object, ...], bytes]] = {}
+        self._link.retain("active", orjson.dumps(self._active))
+        # A broker that outlived the last run still holds that run's results.
+        self._publish_documents(even_if_empty=state_dir.resumed and not config.mqtt.embedded)
+
+    @property
+    def staleness(self) -> str:
+        """Why the results are not current. Empty while they are."""
+        if self._stopping:
+            return "the daemon has stopped"
+        return self._blindness or (
+            "" if self._outcome and self._outcome.assessment else "there is no estimate yet"
+        )
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the fast path has stopped answering."""
+        return time.monotonic() - self._outcome_at > max(self._config.input.silent_s, 30.0)
+
+    def observe(self, outcome: Outcome) -> None:
+        """Take the fast path's newest outcome."""
+        previous, self._outcome, self._outcome_at = self._outcome, outcome, time.monotonic()
+        if outcome.events:
+            self._unannounced.append(outcome)
+        if outcome.assessment and (previous is None or outcome.assessment is not previous.assessment):
+            estimate = outcome.assessment.estimate
+            self._metrics.last_estimate.set(outcome.assessment.utc)
+            self._metrics.rejected_points.set(len(estimate.rejected))
+            self._metrics.unobservable.set(np.count_nonzero(estimate.energised & ~estimate.observable))
+        self._changed.set()
+
+    def recommend(self, document: Document) -> None:
+        """Replace the recommendation."""
+        self._recommendation = stamped(document, time.time())
+        self._published_at["recommendation"] = -math.inf
+        self._changed.set()
+
+    def show_collapse(self, document: Document | None) -> None:
+        """Replace the margin to voltage collapse, which goes out with the boundaries."""
+        self._collapse = document
+
+    def body(self, name: str) -> bytes | None:
+        """A document as HTTP serves it. None before there is one."""
+        if name in ("active", STATUS_TOPIC):
+            return orjson.dumps(self._active if name == "active" else self._status())
+        basis = self._basis(name)
+        if basis[0] is None:
+            return None
+        if name not in self._bodies or self._bodies[name][0] != basis:
+            self._bodies[name] = (basis, orjson.dumps(self._result(name, buses=True)))
+        return self._bodies[name][1]
+
+    def refresh_metrics(self) -> None:
+        """Bring up to date the gauges that are not worth setting on every frame."""
+        current = None if self.staleness or self._outcome is None else self._outcome.assessment
+        self._metrics.show_boundaries(current.report if current else None)
+        margin_mw = self._collapse["margin_mw"] if current and self._collapse else None
+        self._metrics.collapse.set(math.nan if margin_mw is None else margin_mw)
+        self._metrics.outbox.set(len(self._link.outbox))
+
+    async def run(self) -> None:
+        """Publish until `stop`, and then what is left."""
+        while True:
+            self._changed.clear()
+            last_round = self._stopping
+            try:
+                await self._announce()
+                self._publish_documents()
+            except Exception:
+                _log.exception("publishing failed")
+                self._metrics.errors.labels("publish").inc()
+            if last_round:
+                return
+            timer = asyncio.get_running_loop().call_later(_WATCH_S, self._changed.set)
+            await self._changed.wait()
+            timer.cancel()
+
+    def stop(self) -> None:
+        """Mark every result stale, and end `run`."""
+        self._stopping = True
+        self._changed.set()
+
+    @property
+    def _blindness(self) -> str:
+        if time.monotonic() - self._outcome_at > self._config.input.silent_s:
+            return "the fast path does not answer"
+        return self._outcome.blind if self._outcome else ""
+
+    async def _announce(self) -> None:
+        while self._unannounced:
+            outcomes = [self._unannounced.popleft() for _ in range(len(self._unannounced))]
+            last = outcomes[-1]
+            try:
+                # Stored before it is told: a crash can then leave a gap, but never uses a number twice.
+                await asyncio.to_thread(self._state_dir.save, last.numbering)
+            except OSError as error:
+                _log.error(
+                    "the alerts' sequence cannot be stored, so a restart will repeat numbers: %s", error
+                )
+                self._metrics.errors.labels("sequence").inc()
+            for event in (event for outcome in outcomes for event in outcome.events):
+                self._link.publish(event.topic, orjson.dumps(event.payload))
+                self._metrics.events.labels(event.payload["event"]).inc()
+                fields = {key: event.payload[key] for key in ("id", "sequence", "event", "severity", "kind")}
+                _log.info("%s", event.payload["message"], extra={"fields": fields, "sort": fields["id"]})
+            self._active = self._active_document(last.active, last.numbering)
+            self._link.retain("active", orjson.dumps(self._active))
+            self._metrics.show_alerts(alert["severity"] for alert in last.active)
+
+    def _active_document(self, alerts: list[Document], numbering: Numbering) -> Document:
+        return stamped({"sequence": numbering.sequence, "alerts": alerts}, time.time())
+
+    def _publish_documents(self, *, even_if_empty: bool = False) -> None:
+        now = time.monotonic()
+        for name in _RESULTS:
+            basis, before = self._basis(name), self._published.get(name)
+            due = now - self._published_at[name] >= self._config.publish.interval_s
+            urgent = before is None or basis[-1] != before[-1]
+            if basis != before and (due or urgent) and (basis[0] is not None or even_if_empty):
+                self._published[name], self._published_at[name] = basis, now
+                self._link.retain(name, orjson.dumps(self._result(name, buses=False)))
+        status = self._status()
+        if not self._stopping and self._published.get(STATUS_TOPIC) != (status["state"], status["reasons"]):
+            self._published[STATUS_TOPIC] = (status["state"], status["reasons"])
+            self._link.retain(STATUS_TOPIC, orjson.dumps(status))
+            _log.info("the daemon is %s", status["state"], extra={"fields": {"reasons": status["reasons"]}})
+
+    def _basis(self, name: str) -> tuple[object, ...]:
+        """What a result is made from: first its subject, and last whether it is stale."""
+        outcome, stale = self._outcome, bool(self.staleness)
+        if name == "recommendation":
+            return self._recommendation, stale
+        if name == "state":
+            return outcome and outcome.estimate, stale
+        return outcome and outcome.assessment, self._collapse, stale
+
+    def _result(self, name: str, *, buses: bool) -> Document:
+        outcome, staleness, document = self._outcome, self.staleness, _NOTHING[name]
+        if name == "recommendation":
+            document = self._recommendation or document
+            if staleness:
+                document = _NOTHING[name] | {"message": f"There is no advice: {staleness}."}
+        elif name == "state" and outcome and outcome.estimate:
+            document = estimate_document(outcome.estimate, buses=buses, most=None if buses else _MOST_LISTED)
+            if staleness and document["status"] == "converged":
+                document |= {"status": "stale", "reason": staleness}
+        elif name == "boundaries" and outcome and outcome.assessment:
+            document = boundaries_document(outcome.assessment.report) | {"collapse": self._collapse}
+        return stamped(document, time.time()) | {"stale": bool(staleness)}
+
+    def _status(self) -> Document:
+        standing = [alert for alert in self._active["alerts"] if alert["kind"] in _DEGRADING]
+        reasons = [alert["message"] for alert in standing]
+        if self._blindness and not any(alert["kind"] == "estimator" for alert in standing):
+            reasons.append(f"The results are stale: {self._blindness}.")
+        state = (
+            "offline"
+            if self._stopping
+            else "degraded"
+            if reasons
+            else "starting"
+            if self.staleness
+            else "online"
+        )
+        return stamped({"state": state, "reasons": reasons}, time.time())

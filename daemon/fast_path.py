@@ -1,0 +1,75 @@
+"""The one thread that estimates, assesses and decides alerts."""
+
+import asyncio
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from gridmargin.assessors.model_updates import Correction
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.monitor import Monitor, Outcome
+from gridmargin.daemon.recorder import Recorder
+from gridmargin.daemon.steps import Slot, Step
+
+_STOP_S = 3.0  # for the frame in hand
+
+_log = logging.getLogger(__name__)
+
+
+class FastPath:
+    """Takes steps from `slot`, and calls `on_outcome` on the event loop for each."""
+
+    def __init__(
+        self,
+        monitor: Monitor,
+        metrics: Metrics,
+        recorder: Recorder | None,
+        on_outcome: Callable[[Outcome], None],
+    ) -> None:
+        self.slot = Slot(lambda stage: metrics.skipped.labels(stage).inc())
+        self._monitor, self._metrics, self._recorder = monitor, metrics, recorder
+        self._on_outcome = on_outcome
+        self._loop = asyncio.get_running_loop()
+        self._offered: deque[tuple[int, Sequence[Correction]]] = deque()
+        self._thread = threading.Thread(target=self._run, name="fast-path", daemon=True)
+
+    def offer(self, topology: int, corrections: Sequence[Correction]) -> None:
+        """Have the next step carry these, unless the topology that they were computed in has gone."""
+        self._offered.append((topology, corrections))
+
+    async def run(self) -> None:
+        """Work until cancelled. The outcome of the step in hand is still delivered."""
+        self._thread.start()
+        try:
+            await asyncio.Future()
+        finally:
+            self.slot.close()
+            await asyncio.to_thread(self._thread.join, _STOP_S)
+
+    def _run(self) -> None:
+        while (step := self.slot.take()) is not None:
+            try:
+                self._process(self._with_corrections(step))
+            except Exception:
+                _log.exception("a step failed")
+                self._metrics.errors.labels("alerts").inc()
+
+    def _process(self, step: Step) -> None:
+        if self._recorder is not None:
+            self._recorder.add(step, self._monitor.numbering)
+        outcome = self._monitor.step(step)
+        if step.frame is not None:
+            self._metrics.latency.observe(time.monotonic() - step.now)
+        self._loop.call_soon_threadsafe(self._on_outcome, outcome)
+
+    def _with_corrections(self, step: Step) -> Step:
+        while self._offered:
+            topology, corrections = self._offered.popleft()
+            if topology == self._monitor.topology:
+                step = replace(step, corrections=(*step.corrections, *corrections))
+            else:
+                self._metrics.outdated.labels("model_update").inc()
+        return step

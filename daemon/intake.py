@@ -1,0 +1,186 @@
+"""Where the sources deliver: the table of last values, and the making of frames from it.
+
+- While PMUs stream, each aligned instant makes a frame, and other values ride with the next one.
+- Otherwise a frame is made when the input pauses, so that a scan in many messages is one frame.
+- A status that changes back before it has been framed forces a frame, so no change is lost.
+- Values that are reported by exception stay current while their link is up, so frames go on without news.
+"""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from gridmargin.adapters.alignment import AlignedFrame, Aligner
+from gridmargin.adapters.mqtt.link import MqttLink
+from gridmargin.adapters.source import Readings
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.settings import Config
+from gridmargin.daemon.setup import MQTT_SOURCES
+from gridmargin.daemon.steps import Frame, Step
+from gridmargin.grid.points import Kind, PointList
+
+TICK_S = 0.1
+
+_PAUSE_S = 0.03  # ends a scan
+_LONGEST_GATHER_S = 0.25  # also how long PMUs may be quiet and still count as streaming
+_REPEAT_S = 1.0
+
+_log = logging.getLogger(__name__)
+
+
+class Intake:
+    """The sources' `Sink`. It lives on the event loop, and gives each step to `deliver`."""
+
+    def __init__(
+        self, config: Config, points: PointList, metrics: Metrics, deliver: Callable[[Step], None]
+    ) -> None:
+        self._metrics, self._deliver = metrics, deliver
+        self._silent_s = config.input.silent_s
+        self._loop = asyncio.get_running_loop()
+        self._aligner = Aligner(config.input.pmu_wait_s, self._misaligned)
+        self._values = np.full(len(points), np.nan)
+        self._heard_at = np.full(len(points), -np.inf)
+        self._is_status = points.kind == Kind.STATUS
+        self._last_status = np.full(len(points), np.nan)
+        self._unframed_statuses: set[int] = set()
+
+        names = [source.name for source in config.source]
+        owner = np.array(points.source, object)
+        self._owned = {name: np.flatnonzero(owner == name) for name in names}
+        expected = [name for name in names if len(self._owned[name])]
+        if not set(MQTT_SOURCES).isdisjoint(points.source):
+            expected.append(MqttLink.name)
+        self._delivered_at = dict.fromkeys(expected, time.monotonic())
+        self._vouching: set[str] = set()  # the sources that report by exception, and whose link is up
+        self._up: set[str] = set()
+        self._down: dict[str, str] = {}
+
+        self._framed_at = self._phasors_at = self._news_at = -math.inf
+        self._gathering_since = math.inf
+        self._gather_timer: asyncio.TimerHandle | None = None
+        self._align_timer: asyncio.TimerHandle | None = None
+
+    async def run(self) -> None:
+        """Let time pass for the alerts, until cancelled."""
+        while True:
+            now = time.monotonic()
+            if self._vouching and self._gather_timer is None and now - self._framed_at >= _REPEAT_S:
+                self._make_frame()
+            elif now - self._framed_at >= TICK_S:
+                self._deliver(Step(now, time.time(), self._outages(now)))
+            await asyncio.sleep(TICK_S)
+
+    def scanned(self, source: str, readings: Readings) -> None:
+        self._metrics.received.labels(source).inc()
+        now = time.monotonic()
+        if source in self._delivered_at:
+            self._delivered_at[source] = now
+        self._store(readings, now)
+        self._gather(now)
+
+    def reported(self, source: str, readings: Readings) -> None:
+        self._metrics.received.labels(source).inc()
+        self._vouching.add(source)
+        self._store(readings, math.inf)
+        self._gather(time.monotonic())
+
+    def phasors(self, source: str, readings: Readings) -> None:
+        self._metrics.received.labels(source).inc()
+        self._aligned(self._aligner.add(source, readings, time.monotonic(), time.time()))
+
+    def link(self, source: str, up: bool, reason: str) -> None:
+        now, about = time.monotonic(), {"fields": {"source": source}, "sort": source}
+        self._metrics.source_up.labels(source).set(up)
+        if up:
+            _log.info("source %s is up: %s", source, reason, extra=about)
+            self._up.add(source)
+            self._down.pop(source, None)
+            if source in self._delivered_at:
+                self._delivered_at[source] = now
+            return
+        if self._down.get(source) != reason:
+            _log.warning("source %s is down: %s", source, reason, extra=about)
+        self._down[source] = reason
+        if source in self._up:
+            self._up.remove(source)
+            self._metrics.disconnects.labels(source).inc()
+        if source in self._vouching:
+            self._vouching.remove(source)
+            own = self._owned[source]
+            self._heard_at[own] = np.minimum(self._heard_at[own], now)
+        self._aligned(self._aligner.forget(source, now))
+
+    def rejected(self, source: str, reason: str, detail: str, count: int = 1) -> None:
+        self._metrics.rejected.labels(reason).inc(count)
+        about = {"fields": {"source": source, "reason": reason}, "sort": (source, reason)}
+        _log.warning("dropped input from %s: %s", source, detail, extra=about)
+
+    def _misaligned(self, source: str, reason: str, count: int) -> None:
+        self.rejected(source, reason, f"{reason.replace('_', ' ')} in the PMU stream", count)
+
+    def _outages(self, now: float) -> dict[str, str]:
+        silent = {
+            source: f"no usable measurement has come for over {self._silent_s:g} s"
+            for source, at in self._delivered_at.items()
+            if now - at > self._silent_s and source not in self._vouching
+        }
+        return silent | self._down
+
+    def _store(self, readings: Readings, heard_at: float) -> None:
+        points, values = readings.points, np.where(np.isfinite(readings.values), readings.values, np.nan)
+        statuses = np.flatnonzero(self._is_status[points] & ~np.isnan(values))
+        statuses = statuses[values[statuses] != self._last_status[points[statuses]]]
+        if len(statuses):
+            changed = points[statuses]
+            if not self._unframed_statuses.isdisjoint(changed.tolist()):
+                self._make_frame()
+            self._unframed_statuses.update(changed.tolist())
+            self._last_status[changed] = values[statuses]
+        self._values[points] = values
+        self._heard_at[points] = heard_at
+
+    def _aligned(self, frames: list[AlignedFrame]) -> None:
+        for frame in frames:
+            now = self._phasors_at = time.monotonic()
+            self._delivered_at |= dict.fromkeys(frame.parts, now)
+            self._store(frame.readings, now)
+            self._make_frame(frame.time)
+        if self._align_timer is not None:
+            self._align_timer.cancel()
+        if (deadline := self._aligner.deadline) is not None:
+            self._align_timer = self._loop.call_later(
+                deadline - time.monotonic(), lambda: self._aligned(self._aligner.expire(time.monotonic()))
+            )
+
+    def _gather(self, now: float) -> None:
+        self._news_at = now
+        if self._gather_timer is None:
+            self._gathering_since = now
+            self._gather_timer = self._loop.call_later(_PAUSE_S, self._end_gathering)
+
+    def _end_gathering(self) -> None:
+        paused_at = max(self._news_at + _PAUSE_S, self._phasors_at + _LONGEST_GATHER_S)
+        wait_s = min(paused_at, self._gathering_since + _LONGEST_GATHER_S) - time.monotonic()
+        if wait_s > 0:
+            self._gather_timer = self._loop.call_later(wait_s, self._end_gathering)
+        else:
+            self._make_frame()
+
+    def _make_frame(self, stamp: float | None = None) -> None:
+        if self._gather_timer is not None:
+            self._gather_timer.cancel()
+            self._gather_timer = None
+        now, utc = time.monotonic(), time.time()
+        frame = Frame(
+            self._values.copy(),
+            self._heard_at.copy(),
+            utc if stamp is None else stamp,
+            bool(self._unframed_statuses),
+        )
+        self._unframed_statuses.clear()
+        self._framed_at = now
+        self._deliver(Step(now, utc, self._outages(now), frame))

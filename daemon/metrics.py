@@ -1,0 +1,130 @@
+"""The Prometheus metrics. docs/metrics.md describes each."""
+
+import math
+from collections import Counter as Tally
+from collections.abc import Iterable
+from typing import get_args
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+    generate_latest,
+)
+
+from gridmargin.assessors.report import BoundaryReport, LimitKind
+from gridmargin.daemon.alerts import Severity
+from gridmargin.daemon.conditions import distance_of
+
+_RESULTS = ("converged", "stale", "unobservable", "failed")
+_STUDIES = ("model_update", "advice", "collapse")
+_STAGES = ("estimate", "boundaries", "alerts", *_STUDIES)
+_COMMON_REJECTIONS = (
+    "bad_json",
+    "bad_payload",
+    "bad_time",
+    "late_frame",
+    "not_a_number",
+    "overload",
+    "too_large",
+    "unknown_point",
+)
+# Dense around 17 and 33 ms, the periods of 60 and 30 frames a second.
+_FRAME_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.0167, 0.025, 0.0333, 0.05, 0.075, 0.1, 0.25, 0.5, 1, 2.5)
+_STAGE_BUCKETS = (*_FRAME_BUCKETS, 10, 30, 120)
+
+
+class Metrics:
+    """One daemon's series, in a registry of its own. Any thread may update them."""
+
+    def __init__(self, sources: Iterable[str]) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._registry = CollectorRegistry()
+        ProcessCollector(registry=self._registry)
+        sources = list(sources)
+        self.estimates = self._counter("estimates", "Frames estimated.", "result", _RESULTS)
+        self.skipped = self._counter(
+            "frames_skipped",
+            "Frames that a stage had no time for.",
+            "stage",
+            ("estimate", "switching", "recording"),
+        )
+        self.rejected = self._counter("input_rejected", "Input dropped.", "reason", _COMMON_REJECTIONS)
+        self.received = self._counter("source_messages", "Messages and frames taken in.", "source", sources)
+        self.disconnects = self._counter("source_disconnects", "Links lost.", "source", sources)
+        self.errors = self._counter(
+            "errors", "Failures survived.", "stage", (*_STAGES, "broker", "publish", "recording", "sequence")
+        )
+        self.outdated = self._counter(
+            "results_outdated", "Workers' results dropped because the topology changed.", "stage", _STUDIES
+        )
+        self.events = self._counter(
+            "alert_events", "Alert events.", "event", ("raised", "updated", "cleared")
+        )
+        self.source_up = self._gauge("source_up", "1 while a source's link is up.", "source", sources)
+        self.alerts_active = self._gauge(
+            "alerts_active", "Alerts that stand.", "severity", (each.label for each in Severity)
+        )
+        self._nearest = self._gauge(
+            "nearest_boundary_megawatts",
+            "Distance to the nearest listed limit: 0 if one is broken, +Inf if none is listed, NaN if unknown.",
+            "kind",
+            get_args(LimitKind),
+        )
+        self.collapse = self._gauge("collapse_margin_megawatts", "Load growth to voltage collapse.")
+        self.last_estimate = self._gauge("last_estimate_timestamp_seconds", "Time of the last good estimate.")
+        self.rejected_points = self._gauge("rejected_points", "Points that the estimate leaves out.")
+        self.unobservable = self._gauge("unobservable_buses", "Energised buses that are not observable.")
+        self.outbox = self._gauge("outbox_events", "Alert events that the broker has yet to acknowledge.")
+        self.stage_duration = Histogram(
+            "gridmargin_stage_duration_seconds",
+            "Time that a stage took.",
+            ["stage"],
+            buckets=_STAGE_BUCKETS,
+            registry=self._registry,
+        )
+        for stage in _STAGES:
+            self.stage_duration.labels(stage)
+        self.latency = Histogram(
+            "gridmargin_frame_latency_seconds",
+            "From frame complete to alerts decided.",
+            buckets=_FRAME_BUCKETS,
+            registry=self._registry,
+        )
+        self.collapse.set(math.nan)
+        self.show_boundaries(None)
+
+    def show_boundaries(self, report: BoundaryReport | None) -> None:
+        """None says that the distances are not known."""
+        nearest = dict.fromkeys(get_args(LimitKind), math.nan if report is None else math.inf)
+        if report is not None:
+            for boundary in report.boundaries:
+                nearest[boundary.kind] = min(nearest[boundary.kind], distance_of(boundary))
+            nearest |= {violation.kind: 0.0 for violation in report.violations}
+        for kind, distance_mw in nearest.items():
+            self._nearest.labels(kind).set(distance_mw)
+
+    def show_alerts(self, severities: Iterable[str]) -> None:
+        """Take the severity of each alert that stands."""
+        tally = Tally(severities)
+        for severity in Severity:
+            self.alerts_active.labels(severity.label).set(tally[severity.label])
+
+    def exposition(self) -> bytes:
+        """The body of /metrics."""
+        return generate_latest(self._registry)
+
+    def _counter(self, name: str, meaning: str, label: str, values: Iterable[str]) -> Counter:
+        counter = Counter(f"gridmargin_{name}_total", meaning, [label], registry=self._registry)
+        for value in values:
+            counter.labels(value)
+        return counter
+
+    def _gauge(self, name: str, meaning: str, label: str = "", values: Iterable[str] = ()) -> Gauge:
+        gauge = Gauge(f"gridmargin_{name}", meaning, [label] if label else [], registry=self._registry)
+        for value in values:
+            gauge.labels(value)
+        return gauge

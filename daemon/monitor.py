@@ -1,0 +1,190 @@
+"""The fast path's work: a step in; an estimate, its boundaries and alert events out.
+
+No I/O, and no decision rests on a clock of its own, so the daemon and a replay run this very code.
+"""
+
+import logging
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import numpy as np
+
+from gridmargin.assessors.boundaries import CorrectedAssessor
+from gridmargin.assessors.model_updates import Correction
+from gridmargin.assessors.report import BoundaryReport
+from gridmargin.daemon.alerts import AlertBook, AlertEvent, Condition, Key, Numbering
+from gridmargin.daemon.conditions import DATA_KINDS, LIMIT_KINDS, Rules
+from gridmargin.daemon.documents import Document
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.setup import Setup
+from gridmargin.daemon.steps import Frame, Step
+from gridmargin.estimators import StateEstimator
+from gridmargin.estimators.estimate import Estimate
+from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Kind
+
+CORRECTION_LIFE_S = 60.0
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """A converged estimate and its boundaries. `topology` counts the changes of status that came before."""
+
+    estimate: Estimate
+    report: BoundaryReport
+    topology: int
+    utc: float
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """How things stand after a step."""
+
+    events: list[AlertEvent]
+    numbering: Numbering
+    active: list[Document]
+    standing: Mapping[Key, int]  # the severity of each alert
+    estimate: Estimate | None  # the last, good or not
+    assessment: Assessment | None  # the last good one
+    settled: bool  # whether that one can be acted on: it is of the last frame, with no event half seen
+    blind: str  # why the results are stale; empty while they are fresh, and while the first are awaited
+
+
+class Monitor:
+    """An exception in a stage is logged and counted, and the frame goes without that stage's result."""
+
+    def __init__(self, setup: Setup, numbering: Numbering, metrics: Metrics) -> None:
+        self._setup, self._config, self._metrics = setup, setup.config, metrics
+        self._estimator = StateEstimator(setup.grid, setup.points)
+        self._assessor = CorrectedAssessor(setup.grid)
+        self._book = AlertBook(numbering, setup.config.alerts.off_delay_s)
+        self._rules = Rules(setup.config.alerts, self._book.tracks)
+        # A status, tap or rating stays in force until another comes.
+        self._life_s = np.where(setup.points.kind < Kind.STATUS, setup.config.input.stale_s, np.inf)
+
+        self.topology = 0
+        self._grid = setup.grid
+        self._corrections: dict[int, tuple[float, Correction]] = {}
+        self._estimate: Estimate | None = None
+        self._assessment: Assessment | None = None
+        self._of_limits: list[Condition] = []
+        self._of_data: list[Condition] = []
+        self._failure = ""  # why the last frame gave no assessment
+        self._assessed_at = self._framed_at = math.nan
+        self._settling_since = math.inf
+
+    @property
+    def numbering(self) -> Numbering:
+        """That of the last event."""
+        return self._book.numbering
+
+    def step(self, step: Step) -> Outcome:
+        """Steps must come in the order of their time."""
+        if math.isnan(self._assessed_at):
+            self._assessed_at = self._framed_at = step.now
+        self._corrections |= {each.key: (step.now, each) for each in step.corrections}
+        if step.frame is not None:
+            self._framed_at, self._failure = step.now, ""
+            self._take(step.frame, step)
+        settling = 0 <= step.now - self._settling_since < self._config.alerts.settle_s
+        events: list[AlertEvent] = []
+        with self._stage("alerts", timed=step.frame is not None):
+            events = self._decide(step, settling)
+        standing = self._book.standing
+        blind = self._blindness(step.now, alerted=any(key.kind == "estimator" for key in standing))
+        settled = not (settling or blind or self._failure)
+        return Outcome(
+            events,
+            self.numbering,
+            self._book.active,
+            standing,
+            self._estimate,
+            self._assessment,
+            settled,
+            blind,
+        )
+
+    def _take(self, frame: Frame, step: Step) -> None:
+        estimate = self._estimated(frame, step.now)
+        self._metrics.estimates.labels("failed" if estimate is None else estimate.status).inc()
+        if estimate is None:
+            return
+        self._estimate = estimate
+        self._note_topology(estimate.grid)
+        if estimate.status != "converged":
+            self._failure = f"no state could be estimated ({estimate.reason or estimate.status})"
+            if estimate.status == "unobservable":
+                self._of_data = self._rules.of_observability(estimate)
+            return
+        self._settling_since = min(self._settling_since, step.now) if estimate.settling else math.inf
+        with self._stage("boundaries"):
+            self._corrections = {
+                key: each for key, each in self._corrections.items() if step.now - each[0] < CORRECTION_LIFE_S
+            }
+            corrections = [correction for _, correction in self._corrections.values()]
+            report = self._assessor.assess_corrected(estimate, self._config.boundaries.count, corrections)
+            self._assessment, self._assessed_at = (
+                Assessment(estimate, report, self.topology, step.utc),
+                step.now,
+            )
+            self._of_limits, self._of_data = (
+                self._rules.of_limits(estimate, report),
+                self._rules.of_data(estimate),
+            )
+
+    def _estimated(self, frame: Frame, now: float) -> Estimate | None:
+        with self._stage("estimate"):
+            age_s = np.maximum(now - frame.heard_at, 0.0)
+            values = np.where(age_s > self._life_s, np.nan, frame.values)
+            age_s[np.isnan(values)] = 0.0
+            return self._estimator.update(values, age_s=age_s, time=datetime.fromtimestamp(frame.time, UTC))
+        # Whatever it kept from frame to frame may be what broke it.
+        self._estimator = StateEstimator(self._setup.grid, self._setup.points)
+        return None
+
+    def _note_topology(self, grid: Grid) -> None:
+        """Taps and ratings move all the time, and outdate nothing: only statuses count."""
+        tables = ("branches", "switches", "gens", "loads", "shunts")
+        pairs = ((getattr(grid, name).in_service, getattr(self._grid, name).in_service) for name in tables)
+        if not all(now is before or np.array_equal(now, before) for now, before in pairs):
+            self.topology += 1
+            self._corrections = {}
+        self._grid = grid
+
+    def _decide(self, step: Step, settling: bool) -> list[AlertEvent]:
+        rules = self._rules
+        conditions = [rules.of_source(source, reason) for source, reason in step.outages.items()]
+        if silence := self._blindness(step.now):
+            conditions.append(rules.of_estimator(silence, 0.0))
+        elif self._failure:
+            conditions.append(rules.of_estimator(self._failure, self._config.alerts.source_delay_s))
+        frozen = {*LIMIT_KINDS, *DATA_KINDS} if settling or self._failure else set()
+        if self._estimate is not None and self._estimate.status == "unobservable":
+            frozen.discard("unobservable")
+        conditions += [each for each in self._of_limits + self._of_data if each.key.kind not in frozen]
+        return self._book.update(rules.without_flood(conditions), step.now, step.utc, frozen)
+
+    def _blindness(self, now: float, *, alerted: bool = False) -> str:
+        silent_s = self._config.input.silent_s
+        if now - self._framed_at > silent_s:
+            return f"no measurement has come for over {silent_s:g} s"
+        return self._failure if alerted or now - self._assessed_at > silent_s else ""
+
+    @contextmanager
+    def _stage(self, name: str, *, timed: bool = True) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        except Exception as error:
+            _log.exception("the %s stage failed", name, extra={"sort": name})
+            self._metrics.errors.labels(name).inc()
+            self._failure = f"the {name} stage failed ({type(error).__name__}: {error})"
+        finally:
+            if timed:
+                self._metrics.stage_duration.labels(name).observe(time.perf_counter() - start)

@@ -1,0 +1,123 @@
+"""Writes the fast path's steps to a ring of files, on a thread of its own."""
+
+import logging
+import queue
+import re
+import secrets
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from gridmargin.daemon.alerts import Numbering
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.recording import MAGIC, SUFFIX, VERSION, StepCodec, fingerprint, record
+from gridmargin.daemon.setup import Setup
+from gridmargin.daemon.steps import Step
+from gridmargin.grid.formats.text import MEGABYTE
+
+FOLDER = "recording"  # in state_dir
+
+_FILES = 10  # the ring gives up this share of itself at a time
+_MAX_WAITING = 64  # two seconds of PMU frames
+_RETRY_S = 5.0
+_STOP_S = 2.0
+_NAME = re.compile(rf"(\d{{8,}})-\d{{8}}T\d{{6}}Z{re.escape(SUFFIX)}")
+
+_log = logging.getLogger(__name__)
+
+
+def recorded_files(folder: Path) -> list[Path]:
+    """The ring's files, oldest first. They go by their numbers, which no step of the clock disturbs."""
+    return sorted(path for path in folder.iterdir() if _NAME.fullmatch(path.name))
+
+
+class Recorder:
+    """A slow or full disk loses steps of the recording, and never holds up the fast path."""
+
+    def __init__(self, setup: Setup, metrics: Metrics) -> None:
+        self._metrics, self._size = metrics, len(setup.points)
+        self._folder = setup.config.state_dir / FOLDER
+        self._most_bytes = int(setup.config.recording.max_mb * MEGABYTE)
+        self._header = {
+            "version": VERSION,
+            "run": secrets.token_hex(8),
+            "grid": setup.grid.name,
+            "points": self._size,
+            "fingerprint": fingerprint(setup.points),
+        }
+        self._waiting: queue.SimpleQueue[tuple[int, Step, Numbering] | None] = queue.SimpleQueue()
+        self._added = 0
+        self._next = 0  # the step that would continue the open file
+        self._file: BinaryIO | None = None
+        self._codec = StepCodec(self._size)
+        self._older_bytes = 0
+        self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
+        self._thread.start()
+
+    def add(self, step: Step, numbering: Numbering) -> None:
+        """Record a step, with the numbering from before it. Never waits."""
+        if self._waiting.qsize() < _MAX_WAITING:
+            self._waiting.put((self._added, step, numbering))
+        else:
+            self._metrics.skipped.labels("recording").inc()
+        self._added += 1
+
+    def close(self) -> None:
+        """Write what waits."""
+        self._waiting.put(None)
+        self._thread.join(_STOP_S)
+
+    def _run(self) -> None:
+        retry_at = 0.0
+        while (item := self._waiting.get()) is not None:
+            if time.monotonic() < retry_at:
+                self._metrics.skipped.labels("recording").inc()
+                continue
+            try:
+                self._write(*item)
+            except Exception as error:
+                _log.error("recording failed: %s", error, exc_info=not isinstance(error, OSError))
+                self._metrics.errors.labels("recording").inc()
+                self._close_file()
+                retry_at = time.monotonic() + _RETRY_S
+        self._close_file()
+
+    def _write(self, index: int, step: Step, numbering: Numbering) -> None:
+        # After a lost step a new file begins, whose header shows the gap.
+        if self._file is None or index != self._next or self._file.tell() >= self._most_bytes / _FILES:
+            self._close_file()
+            self._file = self._new_file(step.utc)
+            self._codec = StepCodec(self._size)
+            about = {"first_step": index, "series": numbering.series, "sequence": numbering.sequence}
+            self._file.write(MAGIC + record(self._header | about))
+        data = self._codec.encode(step)
+        if self._older_bytes + self._file.tell() + len(data) > self._most_bytes:
+            self._make_room(self._file.tell() + len(data))
+        self._file.write(data)
+        self._file.flush()
+        self._next = index + 1
+
+    def _new_file(self, utc: float) -> BinaryIO:
+        self._folder.mkdir(exist_ok=True)
+        older = recorded_files(self._folder)
+        self._older_bytes = sum(path.stat().st_size for path in older)
+        number = int(older[-1].name.partition("-")[0]) + 1 if older else 1
+        name = f"{number:08d}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime(utc))}{SUFFIX}"
+        return (self._folder / name).open("xb")
+
+    def _make_room(self, needed_bytes: int) -> None:
+        sizes = {path: path.stat().st_size for path in recorded_files(self._folder)[:-1]}
+        self._older_bytes = sum(sizes.values())
+        for path, size in sizes.items():
+            if self._older_bytes + needed_bytes <= self._most_bytes:
+                break
+            path.unlink()
+            self._older_bytes -= size
+
+    def _close_file(self) -> None:
+        file, self._file = self._file, None
+        if file is not None:
+            with suppress(OSError):
+                file.close()
