@@ -133,8 +133,8 @@ class Meters:
     def linearise(self, vm: _Floats, va: _Floats, /) -> None:
         """Store the H that the methods below use."""
 
-    def factor(self, gain: BlockLDL2, weights: _Floats, diagonal: _Floats, /) -> float:
-        """Factorise Hᵀ·W·H + diag(diagonal)."""
+    def factor(self, gain: BlockLDL2, weights: _Floats, diagonal: _Floats, boost: float, /) -> float:
+        """Factorise Hᵀ·W·H + diag(diagonal), after raising the diagonal of Hᵀ·W·H by the share `boost`."""
 
     def variances(self, gain: BlockLDL2, /) -> _Floats:
         """The diagonal of H·G⁻¹·Hᵀ."""

@@ -30,11 +30,12 @@ inline void bind_meters(nb::module_& m) {
         const std::size_t n = self.pattern().n;
         unlocked([&] { self.linearise(checked(vm, {n}, "vm"), checked(va, {n}, "va")); });
     };
-    const auto factor = [](const Meters& self, BlockLDL<2>& gain, const Floats& weights, const Floats& diagonal) {
+    const auto factor = [](const Meters& self, BlockLDL<2>& gain, const Floats& weights, const Floats& diagonal,
+                           double boost) {
         check_same_pattern(self, gain);
         return unlocked([&] {
             return self.factor(gain, checked(weights, {self.rows()}, "weights").data(),
-                               checked_segments(diagonal, self.pattern().n, "diagonal"));
+                               checked_segments(diagonal, self.pattern().n, "diagonal"), boost);
         });
     };
     const auto variances = [](const Meters& self, BlockLDL<2>& gain) {

@@ -92,8 +92,9 @@ public:
         }
     }
 
-    // Factorises Hᵀ·W·H + diag(diagonal).
-    [[gnu::flatten]] double factor(BlockLDL<2>& gain, const double* weight, std::span<const Segment<2>> diagonal) const {
+    // Factorises Hᵀ·W·H + diag(diagonal), after raising the diagonal of Hᵀ·W·H by the share `boost`.
+    [[gnu::flatten]] double factor(BlockLDL<2>& gain, const double* weight, std::span<const Segment<2>> diagonal,
+                                   double boost) const {
         gain.clear();
         for_each_row([&](int row, const Terminal& t, const Pair* h) {
             if (weight[row] == 0.0) return;
@@ -103,8 +104,10 @@ public:
                 for (int b = 0; b <= a; ++b) gain.at(*place++) += block(left[0] * h[b][0], left[0] * h[b][1], left[1] * h[b][0], left[1] * h[b][1]);
             }
         });
-        for (int i = 0; i < pattern_->n; ++i)
-            gain.at({pattern_->position[i], Pattern::Side::diagonal}) += block(diagonal[i][0], 0.0, 0.0, diagonal[i][1]);
+        for (int i = 0; i < pattern_->n; ++i) {
+            Block<2>& own = gain.at({pattern_->position[i], Pattern::Side::diagonal});
+            own += block(diagonal[i][0] + boost * own[0][0], 0.0, 0.0, diagonal[i][1] + boost * own[1][1]);
+        }
         return gain.factor();
     }
 

@@ -1,0 +1,99 @@
+"""The state that the estimator finds, and how far to trust it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from gridmargin.estimators.allocation import ElementReadings, allocate
+from gridmargin.estimators.findings import RejectedPoint, SuspectBranch
+from gridmargin.estimators.gain import Gain
+from gridmargin.estimators.observability import Observability
+from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.network import network_of
+from gridmargin.grid.state import Operation, State
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What an estimate needs to answer later questions about itself."""
+
+    observability: Observability
+    gain: Gain | None
+    spread: float  # scales every deviation, where the meters are noisier than their sigmas say
+    readings: ElementReadings | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate(State):
+    """An estimated state. Each island's angles are against its reference bus, at the file's angle for it.
+
+    `status` is one of:
+    - "converged";
+    - "stale": this frame gave no state, so these are the voltages and the time of the last one that did;
+    - "failed" or "unobservable": no frame has given a state yet, and the voltages that are not known are NaN.
+    """
+
+    reason: str = ""  # why this frame gave no state
+    observable: Bools  # False at de-energised buses, and at those that lean on pseudo-measurements
+    objective: float = float("nan")  # Σ (r/σ)²
+    degrees_of_freedom: int = 0
+    consistent: bool = False  # the objective passes the chi-squared test
+    settling: bool = False  # an event has happened, and some values date from before it
+    rejected: tuple[RejectedPoint, ...] = ()
+    suspect_branches: tuple[SuspectBranch, ...] = ()
+    unexpected_injections: tuple[str, ...] = ()  # buses that inject where the model has nothing in service
+    critical_points: tuple[str, ...] = ()  # their errors cannot be seen
+    iterations: int = 0
+    _evidence: Evidence | None = field(default=None, repr=False)
+
+    @cached_property
+    def vm_sigma(self) -> Floats:
+        """The standard deviation of each magnitude, in per unit."""
+        lead = network_of(self.grid).topology.lead
+        sigma = self.deviation(lead, lead, np.tile([0.0, 1.0, 0.0, 0.0], (len(lead), 1)))
+        return np.full(len(lead), np.nan) if sigma is None else sigma * self.energised
+
+    @cached_property
+    def va_sigma_deg(self) -> Floats:
+        """The standard deviation of each angle against its reference."""
+        topology, evidence = network_of(self.grid).topology, self._evidence
+        if evidence is None or evidence.gain is None:
+            return np.full(topology.size, np.nan)
+        lead, references = topology.lead, topology.references
+        own = evidence.gain.variances(lead, lead, np.tile([1.0, 0.0, 0.0, 0.0], (len(lead), 1)))
+        unit = np.zeros((topology.size, 2))
+        unit[references, 0] = 1
+        shared = evidence.gain.solve(unit)[lead, 0]
+        variance = own + np.append(own[references], 0)[topology.island] - 2 * shared
+        variance[np.isin(lead, references) | ~self.energised] = 0
+        return np.degrees(evidence.spread * np.sqrt(np.maximum(variance, 0)))
+
+    def deviation(self, bus: Ints, far_bus: Ints, gradient: Floats) -> Floats | None:
+        evidence = self._evidence
+        if evidence is None or evidence.gain is None:
+            return None
+        return evidence.spread * np.sqrt(evidence.gain.variances(bus, far_bus, gradient))
+
+    def sees(self, bus: Ints, far_bus: Ints) -> Bools:
+        if self._evidence is None:
+            return np.zeros(len(bus), np.bool_)
+        seen = self._evidence.observability
+        return (
+            seen.magnitude[bus]
+            & seen.magnitude[far_bus]
+            & (seen.angle_group[bus] == seen.angle_group[far_bus])
+        )
+
+    def _find_operation(self) -> Operation:
+        assert self._evidence is not None and self._evidence.readings is not None
+        return allocate(self, self._evidence.readings)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy for a worker has its injections worked out, and leaves the covariance and the points behind."""
+        kept = dict(vars(self))
+        if self._evidence is not None:
+            kept["_evidence"] = Evidence(self._evidence.observability, None, self._evidence.spread, None)
+        if self.status == "converged":
+            kept["operation"] = self.operation
+        return kept

@@ -1,0 +1,96 @@
+"""Least-squares fits on one network: its rows, its solver, and the fallback from a warm start to a cold one."""
+
+import numpy as np
+
+from gridmargin.estimators import cold_start
+from gridmargin.estimators.gain import Gain, SingularGainError
+from gridmargin.estimators.layout import Layout
+from gridmargin.estimators.posing import Poser
+from gridmargin.estimators.problem import Fit, Frame, Structure, Voltages
+from gridmargin.estimators.pseudo import Recollection
+from gridmargin.estimators.solver import Solver
+from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
+from gridmargin.grid.points import PointList
+
+
+class Fitter:
+    """Fits frames to one grid with fixed statuses. Only its newest fit can be analysed further."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        points: PointList,
+        recollection: Recollection | None,
+        previous: "Fitter | None" = None,
+    ) -> None:
+        """Without a recollection it is the textbook estimator: no zero injections and no pseudo-measurements."""
+        self.grid, self.points = grid, points
+        self.network = network_of(grid)
+        self._recollection = recollection
+        self.layout = Layout(grid, points, recollection is not None, previous.layout if previous else None)
+        self._poser = Poser(grid, self.layout, recollection)
+        self._solver = Solver()
+        self._variances: tuple[Structure, Floats] | None = None
+
+    def on(self, grid: Grid) -> "Fitter":
+        """A fitter for the same grid with other statuses."""
+        return self if grid is self.grid else Fitter(grid, self.points, self._recollection, self)
+
+    def fit(self, frame: Frame, excluded: Ints, start: Voltages | None, *, rough: bool = False) -> Fit:
+        """Fit from `start`, and from cold if there is none or it leads nowhere."""
+        active = self.network.topology.active
+        fit = None
+        if start is not None and (start.vm[active] > 0).all():
+            fit = self._from(frame, excluded, Voltages(start.vm * active, start.va), rough)
+            if fit.converged:
+                return fit
+        for profile in cold_start.profiles(self.grid):
+            cold = self._from(frame, excluded, self._warmed_up(frame, excluded, profile), rough)
+            if cold.converged:
+                return cold
+            fit = fit if fit and fit.objective < cold.objective else cold
+        assert fit is not None
+        return fit
+
+    def _from(self, frame: Frame, excluded: Ints, start: Voltages, rough: bool) -> Fit:
+        problem = self._poser.pose(frame, excluded, start)
+        return self._solver.solve(problem, self._poser.common_turn(problem, start), rough=rough)
+
+    def _warmed_up(self, frame: Frame, excluded: Ints, profile: Voltages) -> Voltages:
+        problem = self._poser.pose(frame, excluded, None)
+        try:
+            start = cold_start.fit_angles(problem, profile)
+        except SingularGainError:
+            start = profile
+        simpler = cold_start.without_lone_currents(problem)
+        if simpler is problem:
+            return start
+        return self._solver.solve(simpler, self._poser.common_turn(problem, start), rough=True).voltages
+
+    def misfit_at(self, fit: Fit, voltages: Voltages) -> Floats:
+        """Each row's distance in sigmas from other voltages, such as the last frame's."""
+        problem = fit.problem
+        turned = self._poser.common_turn(
+            problem, Voltages(voltages.vm * self.network.topology.active, voltages.va)
+        )
+        return np.abs(problem.evaluate(turned)[1]) / problem.sigma
+
+    @property
+    def gain(self) -> Gain:
+        """The factor behind the newest converged fit."""
+        assert self._solver.gain is not None
+        return self._solver.gain
+
+    def variances(self, fit: Fit, *, fresh: bool = False) -> Floats:
+        """The variance of each row's estimate, as a share of the row's own: its leverage, if it is in use.
+
+        It changes little with the state, so it is reused while the same rows are in use, unless `fresh`.
+        """
+        problem = fit.problem
+        if fresh or self._variances is None or self._variances[0] is not problem.structure:
+            gain = self._solver.factorise(problem, fit.voltages) if fresh else self.gain
+            weights = np.where(problem.structure.in_use, problem.weights, 1 / problem.sigma**2)
+            self._variances = (problem.structure, gain.row_variances(problem.structure.meters) * weights)
+        return self._variances[1]

@@ -1,0 +1,83 @@
+"""Which voltages the measurements determine.
+
+The test is the usual decoupled one: angles from active powers, magnitudes from reactive powers. A current
+phasor counts as both. A current magnitude alone has no direction, so it never counts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmargin.estimators.gain import gain_pattern
+from gridmargin.estimators.layout import Quantity
+from gridmargin.grid.arrays import Bools, Ints
+from gridmargin.grid.network import Network
+from gridmargin.kernel import native
+
+
+@dataclass(frozen=True, eq=False)
+class Observability:
+    """By bus. A merged bus has the values of its lead."""
+
+    angle_group: Ints  # equal at two buses when the angle between them is determined
+    angle: Bools  # in the largest such group of its island
+    magnitude: Bools
+    p_measured: Bools  # the injections that have a row
+    q_measured: Bools
+    on_gps: Bools  # by island: it has a phasor's angle, so no bus angle needs to be held
+
+    @property
+    def buses(self) -> Bools:
+        """The buses whose whole voltage is determined."""
+        return self.angle & self.magnitude
+
+
+def analyse(network: Network, terminal: Ints, quantity: Ints) -> Observability:
+    """Find what these rows determine."""
+    topology, n = network.topology, network.topology.size
+    present = np.zeros((len(Quantity), 2 * n + len(network.end_buses)), np.bool_)
+    present[quantity, terminal] = True
+    by_branch = present[:, 2 * n :: 2] | present[:, 2 * n + 1 :: 2]
+    phasor = by_branch[Quantity.ACROSS]
+    p_measured, q_measured = present[Quantity.P, n : 2 * n], present[Quantity.Q, n : 2 * n]
+    anchors = present[Quantity.VA, :n]
+
+    angle_group = _groups(network, by_branch[Quantity.P] | phasor, p_measured, anchors)
+    magnitude_group = _groups(network, by_branch[Quantity.Q] | phasor, q_measured, present[Quantity.VM, :n])
+    return Observability(
+        angle_group=angle_group[topology.lead],
+        angle=_in_largest_group(topology.island, angle_group)[topology.lead] & topology.energised,
+        magnitude=(magnitude_group == 0)[topology.lead] & topology.energised,
+        p_measured=p_measured,
+        q_measured=q_measured,
+        on_gps=np.bincount(topology.island[anchors], minlength=len(topology.references) + 1) > 0,
+    )
+
+
+def _groups(network: Network, flow: Bools, injection: Bools, anchor: Bools) -> Ints:
+    """Labels that are equal where a difference is determined, and 0 where the value itself is."""
+    topology = network.topology
+    carrying = topology.carrying & (topology.from_bus != topology.to_bus)
+    from_bus, to_bus, flow = topology.from_bus[carrying], topology.to_bus[carrying], flow[carrying]
+    # Measured flows alone often settle it. Node 0 stands for the datum that anchors are measured against.
+    anchored = np.flatnonzero(anchor)
+    label = native.components(
+        topology.size + 1,
+        np.concatenate([from_bus[flow] + 1, anchored + 1]),
+        np.concatenate([to_bus[flow] + 1, np.zeros_like(anchored)]),
+    )[1:]
+    if (label[from_bus] == label[to_bus]).all():
+        return label
+    return native.unseen_change(
+        gain_pattern(network.pattern).native, from_bus, to_bus, flow, injection, anchor
+    )
+
+
+def _in_largest_group(island: Ints, group: Ints) -> Bools:
+    largest = np.zeros(island.max() + 1, np.int64)
+    largest[island] = group
+    if not np.array_equal(largest[island], group):
+        pairs, size = np.unique(np.stack([island, group], axis=1), axis=0, return_counts=True)
+        ascending = pairs[np.argsort(size, kind="stable")]
+        largest[ascending[:, 0]] = ascending[:, 1]
+    return np.asarray(largest[island] == group)

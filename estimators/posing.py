@@ -1,0 +1,199 @@
+"""From a frame to a least-squares problem: which rows are in use, in which form, and with what weight."""
+
+import numpy as np
+
+from gridmargin.estimators import observability
+from gridmargin.estimators.gain import HELD, gain_pattern
+from gridmargin.estimators.layout import Layout, Quantity
+from gridmargin.estimators.problem import Frame, Problem, Structure, Voltages
+from gridmargin.estimators.pseudo import Recollection, no_rows
+from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
+from gridmargin.kernel import native
+
+# A value's error grows with its age, each second by this share of its sigma and of a flow's own size.
+_DRIFT_OF_SIGMA, _DRIFT_OF_FLOW = 0.2, 0.002
+# What an event may have done to a value from before it, in the same terms.
+_EVENT_OF_SIGMA, _EVENT_OF_FLOW = 30.0, 0.3
+# Angles turn with the frequency, so one that is older than the newest by this much (s) is of no use.
+_SAME_INSTANT_S = 1e-3
+# Under this many sigmas a current has no direction.
+_DIRECTIONLESS = 5.0
+_LEAST_CURRENT = 0.05  # pu: the same, for an angle that comes without its magnitude
+# Weights that are within this factor of those in the gain factor are taken as those.
+_WEIGHT_SLACK = 1.5
+# Keeps the gain definite in directions that nothing measures. It damps steps, and adds nothing to the objective.
+_BLIND_DAMPING = 1e-3
+
+
+class Poser:
+    """Poses the problems of one network, and reuses all that has not changed since the last."""
+
+    def __init__(self, grid: Grid, layout: Layout, recollection: Recollection | None) -> None:
+        """Without a recollection there are no pseudo-measurements, and every current is used as it is."""
+        self.grid, self.layout = grid, layout
+        self._recollection = recollection
+        self._network = network_of(grid)
+        self._pseudo = no_rows()
+        self._last: Problem | None = None
+        self._voltage_angles, self._current_angles, self._currents = (
+            np.flatnonzero(layout.quantity == each)
+            for each in (Quantity.VA, Quantity.ANGLE, Quantity.MAGNITUDE)
+        )
+        self._is_flow = np.isin(layout.quantity, (Quantity.P, Quantity.Q, Quantity.MAGNITUDE))
+
+    def pose(self, frame: Frame, excluded: Ints, start: Voltages | None) -> Problem:
+        """The problem without the rows of these identities. `start` says which currents are near zero."""
+        layout = self.layout
+        values = layout.values(frame.values)
+        sigma, in_use = layout.sigma, np.isfinite(values) & layout.usable
+        if len(excluded):
+            in_use &= ~np.isin(layout.identity, excluded, kind="table")
+        if frame.age_s is not None:
+            sigma = self._aged(frame, frame.age_s, values, in_use)
+        if len(self._currents) or len(self._current_angles):
+            self._drop_directionless(values, in_use, start)
+        structure = self._structure(in_use, excluded)
+
+        frames = np.zeros(len(structure.in_use))
+        if len(self._current_angles) or structure.linear:
+            sigma = self._in_own_frames(structure, values, sigma.copy(), frames)
+        if len(self._pseudo.bus):
+            values, sigma = (
+                np.concatenate([values, self._pseudo.values]),
+                np.concatenate([sigma, self._pseudo.sigma]),
+            )
+        last = self._last
+        unchanged = last is not None and last.structure is structure
+        if not unchanged or len(self._current_angles) or structure.linear:
+            structure.meters.configure(structure.quantity.astype(np.uint8), frames)
+        self._last = Problem(structure, values, self._weights(structure, sigma), sigma)
+        return self._last
+
+    def common_turn(self, problem: Problem, start: Voltages) -> Voltages:
+        """Turn each island to its phasors: off the nominal frequency, all of their angles move together."""
+        rows = self._voltage_angles[problem.structure.in_use[self._voltage_angles]]
+        if len(rows) == 0 or problem.structure.linear:
+            return start
+        island, bus = self._network.topology.island, self.layout.bus[rows]
+        pull = np.zeros(island.max() + 1, np.complex128)
+        np.add.at(pull, island[bus], np.exp(1j * (problem.values[rows] - start.va[bus])))
+        return Voltages(start.vm, start.va + np.angle(pull)[island])
+
+    def _aged(self, frame: Frame, age_s: Floats, values: Floats, in_use: Bools) -> Floats:
+        """Sigmas that have grown with age. Old angles go out of use."""
+        layout = self.layout
+        age = layout.gather(age_s, np.maximum, 0.0)
+        angles = np.concatenate([self._voltage_angles, self._current_angles])
+        angles = angles[in_use[angles]]
+        if len(angles):
+            in_use[angles] = age[angles] <= age[angles].min() + _SAME_INSTANT_S
+        flow = np.where(in_use & self._is_flow, np.abs(values), 0)
+        drift = age * (_DRIFT_OF_SIGMA * layout.sigma + _DRIFT_OF_FLOW * flow)
+        if frame.outdated is not None:
+            outdated = layout.gather(frame.outdated * 1.0, np.maximum, 0.0)
+            drift += outdated * (_EVENT_OF_SIGMA * layout.sigma + _EVENT_OF_FLOW * flow)
+        return np.sqrt(layout.sigma**2 + drift**2)
+
+    def _drop_directionless(self, values: Floats, in_use: Bools, start: Voltages | None) -> None:
+        """Take out the currents that have no derivative, or no datum for their angle."""
+        layout, topology = self.layout, self._network.topology
+        on_gps = np.zeros(topology.size + 1, np.bool_)
+        on_gps[topology.island[layout.bus[self._voltage_angles[in_use[self._voltage_angles]]]]] = True
+        in_use[self._current_angles] &= on_gps[topology.island[layout.bus[self._current_angles]]]
+
+        paired = np.zeros(len(layout), np.bool_)
+        for rows in self._pairs_in_use(layout.current_pairs, in_use):
+            paired[rows] = True
+        if self._recollection is not None:
+            lone = self._currents[~paired[self._currents]]
+            in_use[lone] &= np.abs(values[lone]) > _DIRECTIONLESS * layout.sigma[lone]
+        lone = self._current_angles[~paired[self._current_angles] & in_use[self._current_angles]]
+        if len(lone) and start is not None:
+            current, _ = self._network.admittance.end_magnitudes(
+                *start, layout.terminal[lone] - 2 * topology.size
+            )
+            in_use[lone] = current > _LEAST_CURRENT
+
+    @staticmethod
+    def _pairs_in_use(pairs: tuple[Ints, Ints], in_use: Bools) -> tuple[Ints, Ints]:
+        both = in_use[pairs[0]] & in_use[pairs[1]]
+        return pairs[0][both], pairs[1][both]
+
+    def _in_own_frames(self, structure: Structure, values: Floats, sigma: Floats, frames: Floats) -> Floats:
+        """Restate phasors along and across their measured direction, where they are linear in the voltages.
+
+        The error across is the magnitude times the angle's. A current near zero has no direction, and there
+        the error across is the same as along.
+        """
+        layout = self.layout
+        for pairs in (layout.current_pairs, layout.voltage_pairs)[: 1 + structure.linear]:
+            along, across = self._pairs_in_use(pairs, structure.in_use)
+            frames[along] = frames[across] = values[across]
+            values[across] = 0
+            faint = 1 / (1 + (values[along] / (_DIRECTIONLESS * sigma[along])) ** 4)
+            sigma[across] = np.sqrt((values[along] * sigma[across]) ** 2 + faint * sigma[along] ** 2)
+        return sigma
+
+    def _weights(self, structure: Structure, sigma: Floats) -> Floats:
+        last = self._last
+        if last is not None and last.structure is structure and last.sigma is sigma:
+            return last.weights
+        weights = structure.in_use / sigma**2
+        if last is not None and last.structure is structure:
+            close = (weights <= last.weights * _WEIGHT_SLACK) & (weights * _WEIGHT_SLACK >= last.weights)
+            if close.all() and sigma is not self.layout.sigma:
+                return last.weights
+        return np.asarray(weights)
+
+    def _structure(self, in_use: Bools, excluded: Ints) -> Structure:
+        layout, network = self.layout, self._network
+        last = self._last.structure if self._last else None
+        if last and np.array_equal(in_use, last.in_use[: len(layout)]):
+            pseudo_in_use = ~np.isin(self._pseudo.identity, excluded) if len(self._pseudo.bus) else True
+            if np.all(pseudo_in_use == last.in_use[len(layout) :]):
+                return last
+
+        quantity = layout.quantity.copy()
+        along, across = self._pairs_in_use(layout.current_pairs, in_use)
+        quantity[along], quantity[across] = Quantity.ALONG, Quantity.ACROSS
+        seen = observability.analyse(network, layout.terminal[in_use], quantity[in_use])
+        if self._recollection is not None:
+            self._pseudo = self._recollection.rows(self.grid, layout, seen)
+        pseudo, active = self._pseudo, network.topology.active
+        linear = bool(seen.buses[active].all()) and self._make_linear(quantity, in_use)
+        terminal = np.concatenate([layout.terminal, pseudo.terminal])
+        pattern = gain_pattern(network.pattern)
+        same_rows = last is not None and np.array_equal(terminal, last.terminal)
+
+        diagonal = _BLIND_DAMPING * ~np.stack([seen.angle, seen.magnitude], axis=1)
+        diagonal[~active] = HELD
+        diagonal[network.topology.references[~seen.on_gps[:-1]], 0] = HELD
+        in_use = np.concatenate([in_use, ~np.isin(pseudo.identity, excluded)])
+        return Structure(
+            meters=last.meters
+            if last and same_rows
+            else native.Meters(pattern.native, network.admittance, terminal),
+            pattern=pattern,
+            observability=seen,
+            in_use=in_use,
+            quantity=np.concatenate([quantity, pseudo.quantity]),
+            terminal=terminal,
+            identity=np.concatenate([layout.identity, pseudo.identity]),
+            bus=np.concatenate([layout.bus, pseudo.bus]),
+            diagonal=diagonal,
+            linear=linear,
+            degrees_of_freedom=max(int(np.count_nonzero(in_use) - np.count_nonzero(diagonal < HELD)), 0),
+        )
+
+    def _make_linear(self, quantity: Ints, in_use: Bools) -> bool:
+        """Where only whole phasors are in use, state the voltages and the zero injections linearly too."""
+        layout = self.layout
+        along, across = self._pairs_in_use(layout.voltage_pairs, in_use)
+        currents, _ = self._pairs_in_use(layout.current_pairs, in_use)
+        if len(along) == 0 or 2 * (len(along) + len(currents)) < np.count_nonzero(in_use[: layout.metered]):
+            return False
+        quantity[along], quantity[across] = Quantity.ALONG, Quantity.ACROSS
+        quantity[layout.metered :] += Quantity.ALONG - Quantity.P  # no power is no current
+        return True
