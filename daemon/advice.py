@@ -28,7 +28,7 @@ def advise(
 
 
 def still_works(recommendation: Recommendation, state: State, margin_mw: float) -> bool:
-    """Whether its set points are yet to be reached and, in an AC power flow from this state, do as promised."""
+    """Whether its set points are yet to be reached, and do as promised in an AC power flow from here."""
     grid, actions = state.operation.grid, recommendation.actions
     if not actions or any(
         action.control != "p_mw" or action.element not in grid.gens.ids for action in actions

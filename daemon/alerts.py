@@ -105,11 +105,6 @@ class AlertBook:
         """The last event of each alert that stands, most severe first, then oldest first."""
         return [each.payload for each in sorted(self._alerts.values(), key=lambda each: -each.severity)]
 
-    @property
-    def standing(self) -> dict[Key, int]:
-        """The severity of each alert that stands."""
-        return {key: alert.severity for key, alert in self._alerts.items()}
-
     def tracks(self, key: Key) -> bool:
         """Whether an alert stands, or its on-delay runs."""
         return key in self._alerts or key in self._above

@@ -58,7 +58,7 @@ def solution_document(solution: Solution) -> Document:
         "reason": solution.reason or None,
         "iterations": solution.iterations,
         "buses": _buses(solution),
-        "shortfall": plain(getattr(solution, "shortfall", ())),
+        "shortfall": plain(solution.shortfall),
     }
 
 

@@ -28,6 +28,7 @@ TICK_S = 0.1
 _PAUSE_S = 0.03  # ends a scan
 _LONGEST_GATHER_S = 0.25  # also how long PMUs may be quiet and still count as streaming
 _REPEAT_S = 1.0
+_NEXT_FRAME = math.nan  # in place of a time: a value is as old as the first frame that carries it
 
 _log = logging.getLogger(__name__)
 
@@ -79,7 +80,7 @@ class Intake:
         now = time.monotonic()
         if source in self._delivered_at:
             self._delivered_at[source] = now
-        self._store(readings, now)
+        self._store(readings, _NEXT_FRAME)
         self._gather(now)
 
     def reported(self, source: str, readings: Readings) -> None:
@@ -147,7 +148,7 @@ class Intake:
         for frame in frames:
             now = self._phasors_at = time.monotonic()
             self._delivered_at |= dict.fromkeys(frame.parts, now)
-            self._store(frame.readings, now)
+            self._store(frame.readings, _NEXT_FRAME)
             self._make_frame(frame.time)
         if self._align_timer is not None:
             self._align_timer.cancel()
@@ -175,6 +176,7 @@ class Intake:
             self._gather_timer.cancel()
             self._gather_timer = None
         now, utc = time.monotonic(), time.time()
+        self._heard_at[np.isnan(self._heard_at)] = now
         frame = Frame(
             self._values.copy(),
             self._heard_at.copy(),

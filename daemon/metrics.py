@@ -70,7 +70,7 @@ class Metrics:
         )
         self._nearest = self._gauge(
             "nearest_boundary_megawatts",
-            "Distance to the nearest listed limit: 0 if one is broken, +Inf if none is listed, NaN if unknown.",
+            "Distance to the nearest limit: 0 if one is broken, +Inf if none is listed, NaN if unknown.",
             "kind",
             get_args(LimitKind),
         )

@@ -6,7 +6,7 @@ No I/O, and no decision rests on a clock of its own, so the daemon and a replay 
 import logging
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -16,7 +16,7 @@ import numpy as np
 from gridmargin.assessors.boundaries import CorrectedAssessor
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.assessors.report import BoundaryReport
-from gridmargin.daemon.alerts import AlertBook, AlertEvent, Condition, Key, Numbering
+from gridmargin.daemon.alerts import AlertBook, AlertEvent, Condition, Numbering, Severity
 from gridmargin.daemon.conditions import DATA_KINDS, LIMIT_KINDS, Rules
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.metrics import Metrics
@@ -49,10 +49,10 @@ class Outcome:
     events: list[AlertEvent]
     numbering: Numbering
     active: list[Document]
-    standing: Mapping[Key, int]  # the severity of each alert
     estimate: Estimate | None  # the last, good or not
     assessment: Assessment | None  # the last good one
     settled: bool  # whether that one can be acted on: it is of the last frame, with no event half seen
+    calm: bool  # no limit calls for a warning, not even one whose on-delay still runs
     blind: str  # why the results are stale; empty while they are fresh, and while the first are awaited
 
 
@@ -96,18 +96,17 @@ class Monitor:
         events: list[AlertEvent] = []
         with self._stage("alerts", timed=step.frame is not None):
             events = self._decide(step, settling)
-        standing = self._book.standing
-        blind = self._blindness(step.now, alerted=any(key.kind == "estimator" for key in standing))
-        settled = not (settling or blind or self._failure)
+        active = self._book.active
+        blind = self._blindness(step.now, alerted=any(alert["kind"] == "estimator" for alert in active))
         return Outcome(
             events,
             self.numbering,
-            self._book.active,
-            standing,
+            active,
             self._estimate,
             self._assessment,
-            settled,
-            blind,
+            settled=not (settling or blind or self._failure),
+            calm=all(each.raise_to < Severity.WARNING for each in self._of_limits),
+            blind=blind,
         )
 
     def _take(self, frame: Frame, step: Step) -> None:

@@ -1,8 +1,8 @@
 """The format of a recording. docs/recording.md describes it.
 
-A file is `MAGIC`, then records. A record is its length and CRC-32, then a zlib stream of: the length of a JSON
-object, that object, and the arrays that it announces, little-endian. The first record is the header, and each
-other is one step, with the points that changed since the step before it in the same file.
+A file is `MAGIC`, then records. A record is its length and CRC-32, then a zlib stream of: the length of a
+JSON object, that object, and the arrays that it announces, little-endian. The first record is the header,
+and each other is one step, with the points that changed since the step before it in the same file.
 """
 
 import hashlib
@@ -96,7 +96,7 @@ class StepCodec:
 
 
 def read_recording(path: Path, points: PointList) -> Iterator[Document | Step]:
-    """One file's header, then its steps. Raises `InputError`, but only warns of a last record that is torn."""
+    """One file's header, then its steps. Raises `InputError`, but only warns of a torn last record."""
     try:
         with path.open("rb") as file:
             if not MAGIC.startswith(file.read(len(MAGIC))):

@@ -115,7 +115,7 @@ async def serve(setup: Setup, stop: asyncio.Event) -> None:
 
 
 class _Parts:
-    """Tasks that run until the stack unwinds. One that fails stops the daemon, rather than leave it half dead."""
+    """Tasks that run until the stack unwinds. One that fails stops the daemon, which is no use half dead."""
 
     def __init__(self, stack: AsyncExitStack, stop: asyncio.Event) -> None:
         self._stack, self._stop = stack, stop

@@ -1,4 +1,4 @@
-"""What the fast path is given. Its decisions depend on nothing else, so a recording of these replays exactly."""
+"""What the fast path is given. Its decisions depend on nothing else, so a recording replays exactly."""
 
 import threading
 from collections import deque

@@ -22,6 +22,7 @@ from gridmargin.daemon.executor import Executor, TaskError
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Assessment, Outcome
 from gridmargin.daemon.settings import Config
+from gridmargin.powerflow.collapse import CollapseMargin, collapse_margin
 
 T = TypeVar("T")
 
@@ -71,8 +72,9 @@ class Studies:
             self._withdraw("the topology has changed")
         if outcome.blind:
             self._withdraw(outcome.blind)
-        elif self._newest is not None and not self._needs and self._config.advice.enabled:
-            self._stand_down(self._newest)
+        elif outcome.settled and outcome.calm and not self._needs and self._config.advice.enabled:
+            self._standing = None
+            self._say(_no_actions("secure", "No alert calls for action."), ("secure",))
         self._changed.set()
 
     async def run(self) -> None:
@@ -83,6 +85,8 @@ class Studies:
                 group.create_task(
                     self._repeat("model_update", self._update_model, workers.model_update_period_s)
                 )
+            if workers.collapse_period_s:
+                group.create_task(self._repeat("collapse", self._find_collapse, workers.collapse_period_s))
             if self._config.advice.enabled:
                 group.create_task(self._keep_advising())
 
@@ -132,7 +136,8 @@ class Studies:
             )
             self._metrics.errors.labels(stage).inc()
             if stage == "advice":
-                self._withdraw("it could not be checked")
+                self._standing = None
+                self._say(_no_actions("none", "There is no advice: the advisor failed."), ("failed",))
         end = time.monotonic()
         self._metrics.stage_duration.labels(stage).observe(end - start)
         return end + _REST * (end - start)
@@ -148,6 +153,14 @@ class Studies:
         for result in await asyncio.gather(*map(part, range(tasks)), return_exceptions=True):
             if isinstance(result, Exception):
                 raise result
+
+    async def _find_collapse(self, basis: Assessment) -> None:
+        margin = CollapseMargin("failed")
+        try:
+            margin = await self._executor.run(collapse_margin, basis.estimate)
+        finally:
+            if not self._is_outdated("collapse", basis):
+                self._bulletin.show_collapse(plain(margin) | {"measured": plain(basis.estimate.time)})
 
     async def _advise(self, basis: Assessment, needs: frozenset[str]) -> None:
         standing, moves = self._standing, self._config.advice.max_moves
@@ -166,10 +179,6 @@ class Studies:
         if basis.topology != self._topology:
             self._metrics.outdated.labels(stage).inc()
         return basis.topology != self._topology
-
-    def _stand_down(self, basis: Assessment) -> None:
-        self._standing = None
-        self._say(_no_actions("secure", "No alert calls for action."), ("secure",))
 
     def _withdraw(self, reason: str) -> None:
         if self._standing is not None:
