@@ -1,4 +1,4 @@
-"""The AC power flow, its controls, and what to do where it has no solution. It imports `grid` and `kernel`."""
+"""The AC power flow, its controls, its remedies and the margin to collapse. It imports `grid` and `kernel`."""
 
 from gridmargin.powerflow.collapse import Transfer, collapse_margin
 from gridmargin.powerflow.remedies import adjust_reactances, shed_load

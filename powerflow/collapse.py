@@ -12,6 +12,7 @@ from gridmargin.grid.state import State
 from gridmargin.kernel.pivoting import SingularMatrixError
 from gridmargin.powerflow.equations import Equations, System
 from gridmargin.powerflow.newton import Iterate, within_limits
+from gridmargin.powerflow.slack import generation_shares
 from gridmargin.powerflow.start import warm_start
 
 # The search ends when its step is under this share of the margin, or under the least step (pu).
@@ -125,9 +126,8 @@ def _load_growth(grid: Grid, vm: Floats) -> Complexes:
     load = network.sum_by_bus(grid.loads.bus, consumption_mva(grid.loads, vm) * served_loads(grid))
     if load.real.sum() <= 0:
         raise ValueError("the grid has no load to grow")
-    output = network.sum_by_bus(gens.bus, np.maximum(gens.p_mw, 0) * running_gens(grid)).real
-    pickup = np.bincount(island, load.real) / np.maximum(np.bincount(island, output), 1e-300)
-    growth: Complexes = (np.where(output > 0, pickup[island], 0) * output - load) / load.real.sum()
+    pickup = np.bincount(island, load.real)[island[gens.bus]] * generation_shares(grid)
+    growth: Complexes = (network.sum_by_bus(gens.bus, pickup) - load) / load.real.sum()
     return growth
 
 

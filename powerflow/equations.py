@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import Schedule
@@ -72,13 +72,18 @@ class System:
 
     def surplus(self, schedule: Schedule, vm: Floats, va: Floats) -> Floats:
         """The (P, Q) that each bus is scheduled to inject, less what the network takes from it."""
+        return self.surplus_of(schedule.at(vm), vm, va)
+
+    def surplus_of(self, scheduled: Complexes, vm: Floats, va: Floats) -> Floats:
+        """The same, of injections that are known already."""
         power = self.network.admittance.power(vm, va)
-        np.subtract(schedule.at(vm), power, out=power)
+        np.subtract(scheduled, power, out=power)
         return power.view(np.float64).reshape(-1, 2)
 
     def output(self, surplus: Floats) -> Floats:
         """The reactive power of each controller that would balance its bus."""
-        return self.regulation.scheduled - surplus[self.regulation.bus, 1]
+        output: Floats = self.regulation.scheduled - surplus[self.regulation.bus, 1]
+        return output
 
 
 class Equations:
@@ -91,6 +96,9 @@ class Equations:
         self._sharing = np.flatnonzero(~regulation.direct & (side == 0))
         self.held = system.held(self._fixing)
         self.free = (~self.held).astype(np.float64)
+        self._constant_power = not any(
+            part.view(np.float64).any() for part in (schedule.current, schedule.admittance)
+        )
         stopped = np.flatnonzero(side)
         self._stopped_buses = regulation.bus[stopped]
         self._beyond_schedule = (regulation.limit(side) - regulation.scheduled)[stopped]
@@ -108,6 +116,11 @@ class Equations:
         vm[regulation.target[free]] = regulation.vm_set[free]
         return vm
 
+    def surplus(self, vm: Floats, va: Floats) -> Floats:
+        """The system's surplus under this schedule."""
+        scheduled = self.schedule.constant if self._constant_power else self.schedule.at(vm)
+        return self.system.surplus_of(scheduled, vm, va)
+
     def mismatch(self, surplus: Floats, vm: Floats) -> Floats:
         """The right-hand side of Newton's step."""
         mismatch = surplus * self.free
@@ -121,7 +134,8 @@ class Equations:
 
     def factorise(self, vm: Floats, va: Floats) -> Factor:
         """The Jacobian, valid until the system's next one. Raises SingularMatrixError."""
-        system, slope = self.system, self.schedule.load_slope(vm)
+        system = self.system
+        slope = self.schedule.current if self._constant_power else self.schedule.load_slope(vm)
         if system.pattern is system.network.pattern and not len(self._sharing):
             return factorise(system.lu, system.network, vm, va, self.held, slope)
         blocks = system.widen(system.network.admittance.jacobian(vm, va, self.held, slope))

@@ -15,7 +15,7 @@ from gridmargin.powerflow.start import flat_start
 
 # The mismatch is spread thinly over every bus. The fewest that hold this share of its square are listed.
 _LISTED_SHARE = 0.98
-# Taking off the mismatch itself leaves the grid on the nose, so the first of these multiples that works is used.
+# Taking off the mismatch itself leaves the grid on the nose, so one of these multiples of it is used.
 _MULTIPLES = (1.01, 1.03, 1.1, 1.25)
 # Far past the limit, several noses meet there. Then every remaining injection falls too, to these shares.
 _KEPT = (0.98, 0.95, 0.9, 0.8, 0.65, 0.5)
@@ -57,7 +57,6 @@ def _confirm(system: System, schedule: Schedule, stall: Stall) -> tuple[Complexe
     """The first shortfall whose removal lets plain Newton solve from a flat start, and that solution."""
     regulation, injections = system.regulation, schedule.constant.copy()
     injections[regulation.bus] -= 1j * regulation.scheduled
-    injections[system.network.topology.references] = 0
     for shortfall in _candidates(stall.missing, injections):
         relieved = replace(schedule, constant=schedule.constant + shortfall)
         if (end := within_limits(system, relieved, flat_start(system, relieved))).converged:
@@ -109,6 +108,6 @@ def delivery_loading(system: System, vm: Floats, va: Floats, missing: Complexes)
 def series_voltages(system: System, vm: Floats, va: Floats) -> Complexes:
     """The voltages at the two ends of each branch's impedance, behind its tap: shape (branches, 2)."""
     branches = system.grid.branches
-    voltage = (vm * np.exp(1j * va))[system.network.end_buses].reshape(-1, 2)
+    voltage: Complexes = (vm * np.exp(1j * va))[system.network.end_buses].reshape(-1, 2)
     voltage[:, 0] /= branches.tap * np.exp(1j * np.radians(branches.shift_deg))
     return voltage

@@ -124,7 +124,7 @@ class AugmentedLagrangian:
             self._damping = max(self._damping * _DAMPING_FACTOR, _LEAST_DAMPING)
 
     def _solve(self, saddle: Floats, gradient: Floats) -> Floats | None:
-        """Solve for (−gradient, 0), if H + JᵀJ is positive definite: then half the eigenvalues are negative."""
+        """Solve for (−gradient, 0), if the inertia shows that H + JᵀJ is positive definite."""
         try:
             if self._solver.factor(saddle) not in (None, gradient.size):
                 return None

@@ -1,6 +1,6 @@
 """Newton's method, and the outer loop of reactive limits around it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Iterate:
     side: Ints
     converged: bool = False
     iterations: int = 0
+    factor: Factor | None = None  # of a Jacobian near here, until its system makes another
 
 
 def newton(
@@ -42,22 +43,23 @@ def newton(
     participation: Floats | None = None,
     tolerance: float = TOLERANCE,
     patience: int = PATIENCE,
+    factor: Factor | None = None,
 ) -> Iterate:
-    """Iterate from (vm, va).
+    """Iterate from (vm, va). The first step uses `factor`, where that is given.
 
     Each island's imbalance goes to its reference, or is spread by `participation` where that is given.
     """
-    system, vm = equations.system, equations.at_set_points(vm)
+    vm = equations.at_set_points(vm)
     pickup = None if participation is None else _Pickup(equations, participation)
-    factor, last, least, stalled = None, np.inf, np.inf, 0
+    last, least, stalled = np.inf, np.inf, 0
     for iteration in range(_MOST_ITERATIONS):
-        surplus = system.surplus(equations.schedule, vm, va)
+        surplus = equations.surplus(vm, va)
         imbalance = pickup.add_to(surplus) if pickup else 0.0
         mismatch = equations.mismatch(surplus, vm)
         worst = max(mismatch.max(), -mismatch.min(), imbalance)
         stalled = 0 if worst < least else stalled + 1
         if worst < tolerance or not np.isfinite(worst) or stalled > patience:
-            return Iterate(vm, va, equations.side, bool(worst < tolerance), iteration)
+            return Iterate(vm, va, equations.side, bool(worst < tolerance), iteration, factor)
         if factor is None or worst > _FAST_CONTRACTION * last:
             try:
                 factor = equations.factorise(vm, va)
@@ -74,7 +76,7 @@ def newton(
             step *= _LONGEST_VM_STEP / longest
         vm, va = vm + step[:, 1], va + step[:, 0]
         if longest < _LEAST_STEP and np.abs(step).max() < _LEAST_STEP:
-            return Iterate(vm, va, equations.side, True, iteration + 1)
+            return Iterate(vm, va, equations.side, True, iteration + 1, factor)
     return Iterate(vm, va, equations.side, False, iteration + 1)
 
 
@@ -85,7 +87,8 @@ class _Pickup:
         self._network = equations.system.network
         self._topology = topology = self._network.topology
         self._participation = participation
-        self._column = np.stack([participation, np.zeros(topology.size)], axis=1) * equations.free
+        self._column = np.zeros((topology.size, 2))
+        self._column[:, 0] = participation * equations.free[:, 0]
         self._weight = np.zeros(topology.size, np.complex128)
         self._weight[topology.references] = 1
         self._amount = np.zeros(len(topology.references) + 1)
@@ -105,7 +108,8 @@ class _Pickup:
     def extend(self, step: Floats, surplus: Floats) -> Floats:
         more = np.append((surplus[self._topology.references, 0] - self._at_references(step)) / self._slope, 0)
         self._amount += more
-        return step + self._response * (more[0] if len(more) == 2 else more[self._topology.island, None])
+        step += self._response * (more[0] if len(more) == 2 else more[self._topology.island, None])
+        return step
 
     def _at_references(self, step: Floats) -> Floats:
         """How much more each reference injects after this step."""
@@ -119,18 +123,20 @@ def within_limits(system: System, schedule: Schedule, start: Iterate, patience: 
 
     Only a solution that a grid could run at counts as converged.
     """
-    end, iterations, seen = start, start.iterations, set()
-    side = start.side
+    end, iterations, side, factor = start, start.iterations, start.side, start.factor
+    seen: set[bytes] = set()
     while len(seen) < _MOST_ROUNDS and side.tobytes() not in seen:
         seen.add(side.tobytes())
         equations = Equations(system, schedule, side)
-        end = newton(equations, end.vm, end.va, patience=patience)
-        iterations += end.iterations
+        end = newton(equations, end.vm, end.va, patience=patience, factor=factor)
+        iterations, factor = iterations + end.iterations, None
         if not end.converged:
             break
         if system.regulation.limited.any():
-            output = system.output(system.surplus(schedule, end.vm, end.va))
+            output = system.output(equations.surplus(end.vm, end.va))
             side = system.regulation.switch(side, end.vm, output)
         if np.array_equal(side, end.side):
-            return replace(end, converged=is_operable(equations, end.vm, end.va), iterations=iterations)
-    return replace(end, converged=False, iterations=iterations)
+            return Iterate(
+                end.vm, end.va, side, is_operable(equations, end.vm, end.va, end.factor), iterations
+            )
+    return Iterate(end.vm, end.va, end.side, False, iterations)

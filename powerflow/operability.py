@@ -4,7 +4,7 @@ import numpy as np
 
 from gridmargin.grid.arrays import Floats
 from gridmargin.kernel.pivoting import SingularMatrixError
-from gridmargin.powerflow.equations import Equations
+from gridmargin.powerflow.equations import Equations, Factor
 
 # Inside this range (pu), a voltage that falls with more Mvar is taken for the work of a series capacitor.
 _PLAUSIBLE_VM = (0.85, 1.25)
@@ -12,10 +12,11 @@ _PLAUSIBLE_VM = (0.85, 1.25)
 _DEAD_VM = 0.05
 
 
-def is_operable(equations: Equations, vm: Floats, va: Floats) -> bool:
+def is_operable(equations: Equations, vm: Floats, va: Floats, factor: Factor | None = None) -> bool:
     """Whether a solution lies on the near side of every nose.
 
-    On the far side, more Mvar lower a voltage that is far from nominal, or more MW narrow an angle that is past 90°.
+    On the far side, more Mvar lower a voltage that is far from nominal, or more MW narrow an angle
+    that is past 90°.
     """
     system = equations.system
     topology, n = system.network.topology, len(vm)
@@ -27,14 +28,17 @@ def is_operable(equations: Equations, vm: Floats, va: Floats) -> bool:
         return True
     if (vm[odd] < _DEAD_VM).any():
         return False
-    from_bus, to_bus = topology.from_bus[wide], topology.to_bus[wide]
-    push = np.zeros((n, 2, 2))
-    push[odd, 1, 0] = 1
-    sign = np.sign(np.sin(across[wide]))
-    push[:, 0, 1] = np.bincount(from_bus, sign, n) - np.bincount(to_bus, sign, n)
     try:
-        response = equations.factorise(vm, va).solve(push * equations.free[:, :, None])
+        factor = factor or equations.factorise(vm, va)
     except SingularMatrixError:
         return False
-    widening = sign * (response[from_bus, 0, 1] - response[to_bus, 0, 1])
-    return bool((response[odd, 1, 0] > -1e-6).all() and (widening >= 0).all())
+    push = np.zeros((n, 2))
+    push[odd, 1] = 1
+    if len(odd) and (factor.solve(push * equations.free)[odd, 1] < -1e-6).any():
+        return False
+    if not len(wide):
+        return True
+    from_bus, to_bus, sign = topology.from_bus[wide], topology.to_bus[wide], np.sign(np.sin(across[wide]))
+    push[:, 0], push[:, 1] = np.bincount(from_bus, sign, n) - np.bincount(to_bus, sign, n), 0
+    response = factor.solve(push * equations.free)[:, 0]
+    return bool((sign * (response[from_bus] - response[to_bus]) >= 0).all())

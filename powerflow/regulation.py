@@ -82,7 +82,9 @@ class Regulation:
     def switch(self, side: Ints, vm: Floats, output: Floats) -> Ints:
         """Stop controllers at the limits that they pass, and release those that no longer need one."""
         free = self.limited & (side == 0)
-        new = side + (free & (output > self.high + _TOLERANCE)) - (free & (output < self.low - _TOLERANCE))
+        new: Ints = (
+            side + (free & (output > self.high + _TOLERANCE)) - (free & (output < self.low - _TOLERANCE))
+        )
         released = side * (vm[self.target] - self.vm_set) > _TOLERANCE
         if not self.direct.all():
             # While a partner holds the voltage, only the shares can tell that a limit is no longer needed.

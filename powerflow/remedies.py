@@ -2,19 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
+from gridmargin.grid.names import Names
+from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import consumption_mva, schedule_of, served_loads
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.infeasibility import series_voltages
 from gridmargin.powerflow.robust import Stall, solve_robustly
+from gridmargin.powerflow.slack import generation_shares
 from gridmargin.powerflow.solution import Solution
 from gridmargin.powerflow.solver import PowerFlow
 
 _MOST_CUTS = 20
+_PAST_THE_PLANE = 1.1  # the region is curved, so a cut that only reached the plane would never end
 _BISECTIONS = 10
 # The least change that works leaves the grid on the nose, so a remedy goes this much further.
 _HEADROOM = 1.02
@@ -22,7 +27,7 @@ _HEADROOM = 1.02
 
 @dataclass(frozen=True)
 class Change:
-    """A load's `p_mw`, at its power factor, or a branch's `x_pu`."""
+    """A generator's `p_mw`, a load's at its power factor, or a branch's `x_pu`."""
 
     element: str
     control: str
@@ -32,40 +37,55 @@ class Change:
 
 @dataclass(frozen=True, eq=False)
 class Remedy:
-    """The changes, largest first, and the solution of the changed grid."""
+    """The changes, loads before generators and largest first, and the solution of the changed grid."""
 
     changes: tuple[Change, ...]
     solution: Solution
 
 
 def shed_load(infeasible: Solution) -> Remedy | None:
-    """Shed the loads that relieve the most for each MW. None if no shedding restores a solution."""
-    grid, loads = _infeasible_grid(infeasible), infeasible.grid.loads
+    """Shed the loads that relieve the most for each MW. None if no shedding restores a solution.
+
+    The reference backs off by as much. Where that is no cure, all generators do, in proportion.
+    """
+    grid = _infeasible_grid(infeasible)
+    for following in (np.zeros(len(grid.gens.ids)), generation_shares(grid)):
+        shed = partial(_with_shed, grid, following)
+        share = _shares_to_shed(shed, grid, following, infeasible.q_limits)
+        if share is not None and (solution := _least_that_solves(partial(shed, share), infeasible.q_limits)):
+            loads = _changes(grid.loads.ids, "p_mw", grid.loads.p_mw, solution.grid.loads.p_mw)
+            return Remedy(
+                loads + _changes(grid.gens.ids, "p_mw", grid.gens.p_mw, solution.grid.gens.p_mw), solution
+            )
+    return None
+
+
+def _shares_to_shed(
+    shed: Callable[[Floats], Grid], grid: Grid, following: Floats, q_limits: bool
+) -> Floats | None:
+    """Cutting planes: solvable schedules lie behind a plane through the nearest one, so shed until past it."""
+    loads, topology = grid.loads, network_of(grid).topology
     sheddable = np.flatnonzero(served_loads(grid) & (loads.p_mw > 0))
-    share = np.zeros(len(loads.ids))
+    share, last = np.zeros(len(loads.ids)), np.inf
     for _ in range(_MOST_CUTS):
-        system = System(_with_shed(grid, share), infeasible.q_limits)
+        system = System(shed(share), q_limits)
         stall = solve_robustly(system, schedule_of(system.grid))
         if not isinstance(stall, Stall):
-            break
-        # The solvable schedules lie behind a plane through the nearest one: shed until past that plane.
-        lead = system.network.topology.lead
-        relief = stall.relief[lead[loads.bus]].conj() * consumption_mva(loads, stall.nearest.vm[lead])
-        whole = relief.real[sheddable] / grid.base_mva
+            return share
+        distance, relief = np.vdot(stall.relief, stall.missing).real, stall.relief[topology.lead]
+        by_gens = np.bincount(
+            topology.island[grid.gens.bus], relief.real[grid.gens.bus] * following, topology.size
+        )
+        by_load = (relief[loads.bus].conj() * consumption_mva(loads, stall.nearest.vm[topology.lead])).real
+        whole = (by_load - by_gens[topology.island[loads.bus]] * loads.p_mw)[sheddable] / grid.base_mva
         order = np.argsort(-whole / loads.p_mw[sheddable])[: np.count_nonzero(whole > 0)]
         chosen, whole = sheddable[order], whole[order]
         left = whole * (1 - share[chosen])
-        if not left.any():
-            return None
-        needed = 1.1 * np.vdot(stall.relief, stall.missing).real
-        share[chosen] = np.minimum(
-            share[chosen] + np.maximum(needed - (np.cumsum(left) - left), 0) / whole, 1
-        )
-
-    solution = _least_that_solves(lambda t: _with_shed(grid, np.minimum(t * share, 1)), infeasible.q_limits)
-    if solution is None:
-        return None
-    return Remedy(_changes(list(loads.ids), "p_mw", loads.p_mw, solution.grid.loads.p_mw), solution)
+        if not left.any() or distance > 2 * last:
+            break
+        needed = np.maximum(_PAST_THE_PLANE * distance - (np.cumsum(left) - left), 0)
+        share[chosen], last = np.minimum(share[chosen] + needed / whole, 1), distance
+    return None
 
 
 def adjust_reactances(
@@ -96,9 +116,7 @@ def adjust_reactances(
             return replace(grid, branches=replace(branches, x=x))
 
         if (solution := _least_that_solves(lowered, infeasible.q_limits)) is not None:
-            return Remedy(
-                _changes(list(branches.ids), "x_pu", branches.x, solution.grid.branches.x), solution
-            )
+            return Remedy(_changes(branches.ids, "x_pu", branches.x, solution.grid.branches.x), solution)
     return None
 
 
@@ -108,16 +126,17 @@ def _infeasible_grid(solution: Solution) -> Grid:
     return solution.grid
 
 
-def _with_shed(grid: Grid, share: Floats) -> Grid:
-    loads, kept = grid.loads, 1 - share
+def _with_shed(grid: Grid, following: Floats, share: Floats, times: float = 1.0) -> Grid:
+    """The grid with `times` these shares of its loads shed, and each generator backed off by its part."""
+    loads, gens, island = grid.loads, grid.gens, network_of(grid).topology.island
+    kept = np.maximum(1 - times * share, 0)
+    shed_mw = np.bincount(island[loads.bus], loads.p_mw * (1 - kept), len(island))
+    parts = ("p_mw", "q_mvar", "current_mva", "admittance_mva")
     return replace(
         grid,
-        loads=replace(
-            loads,
-            p_mw=loads.p_mw * kept,
-            q_mvar=loads.q_mvar * kept,
-            current_mva=loads.current_mva * kept,
-            admittance_mva=loads.admittance_mva * kept,
+        loads=replace(loads, **{part: getattr(loads, part) * kept for part in parts}),
+        gens=replace(
+            gens, p_mw=gens.p_mw - np.minimum(following * shed_mw[island[gens.bus]], np.abs(gens.p_mw))
         ),
     )
 
@@ -148,6 +167,6 @@ def _least_that_solves(changed: Callable[[float], Grid], q_limits: bool) -> Solu
     return solution if solution.status == "converged" else whole
 
 
-def _changes(names: list[str], control: str, before: Floats, after: Floats) -> tuple[Change, ...]:
+def _changes(names: Names, control: str, before: Floats, after: Floats) -> tuple[Change, ...]:
     order = np.argsort(after - before, kind="stable")[: np.count_nonzero(after < before)]
     return tuple(Change(names[k], control, before[k].item(), after[k].item()) for k in order)

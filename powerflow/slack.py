@@ -1,4 +1,4 @@
-"""The distributed slack: an outer loop that moves each island's imbalance from its reference to its generators."""
+"""The distributed slack: an outer loop that hands each island's imbalance to its generators."""
 
 from dataclasses import replace
 
@@ -20,6 +20,14 @@ def capacity_weights(grid: Grid) -> Floats:
     """Each generator's largest MW, or its schedule where it has no limit."""
     gens = grid.gens
     return np.maximum(np.where(np.isfinite(gens.p_max_mw), gens.p_max_mw, gens.p_mw), 0)
+
+
+def generation_shares(grid: Grid) -> Floats:
+    """Each generator's share of the MW that its island is scheduled to produce."""
+    output = np.maximum(grid.gens.p_mw, 0) * running_gens(grid)
+    island = network_of(grid).topology.island[grid.gens.bus]
+    shares: Floats = output / np.maximum(np.bincount(island, output), 1e-300)[island]
+    return shares
 
 
 class DistributedSlack:

@@ -90,7 +90,7 @@ class SmoothProblem:
         np.add.at(self._prior_hessian[:, 0, 0], self._diagonal[ends[0]], _ANGLE_WEIGHT)
 
     def prior(self, x: Floats, mu: float) -> tuple[float, Floats]:
-        """μ·φ with the wall, and its gradient. φ draws magnitudes, angles and their differences to the centre."""
+        """μ·φ with the wall, and its gradient. φ draws x and its angle differences to the centre."""
         away, n = x - self.centre, len(x)
         across = _ANGLE_WEIGHT * (away[self._from, 0] - away[self._to, 0])
         gradient = away * [_ANGLE_WEIGHT, _VM_WEIGHT]

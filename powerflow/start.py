@@ -1,10 +1,12 @@
 """Where Newton's method starts: at stored voltages, or at a profile that needs none."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from gridmargin.grid.arrays import Bools, Floats
 from gridmargin.grid.model import Grid
-from gridmargin.grid.network import network_of
+from gridmargin.grid.network import Network, network_of
 from gridmargin.grid.schedule import Schedule, running_gens, schedule_of
 from gridmargin.grid.state import State
 from gridmargin.kernel import native
@@ -74,27 +76,48 @@ def linear_profile(grid: Grid, p: Floats, holding: Bools, vm_set: Floats) -> tup
     so one factorisation gives both, and a phase shift of any size or an off-nominal tap starts level.
     """
     network = network_of(grid)
-    topology, branches = network.topology, grid.branches
-    n, from_bus, to_bus = topology.size, topology.from_bus, topology.to_bus
-    held = held_variables(topology, holding)
-    start = np.zeros((n, 2))
-    start[:, 0] = np.append(np.radians(grid.buses.va_deg[topology.references]), 0)[topology.island]
-    start[:, 1] = np.log(np.where(holding, vm_set, 1))
+    topology = network.topology
+    fixed = np.zeros((topology.size, 2))
+    fixed[topology.references, 0] = np.radians(grid.buses.va_deg[topology.references])
+    fixed[holding, 1] = np.log(vm_set[holding])
+    model = _linear_models.get(network)
+    if model is None or not (np.array_equal(model.holding, holding) and np.array_equal(model.fixed, fixed)):
+        model = _linear_models[network] = _LinearModel(grid, holding.copy(), fixed)
+    rhs = np.zeros((topology.size, 2))
+    rhs[:, 0] = p * model.free_angle
+    return model.vm.copy(), model.va + model.lu.solve(rhs)[:, 0]
 
-    lu = native.BlockLU(network.pattern)
-    size = topology.carrying / np.abs(network.impedance)
-    # Series capacitors keep their sign, unless they cancel a line exactly.
-    for b in (np.copysign(size, network.impedance.imag), size):
-        two_port = np.outer(-1j * b, [1, -1, -1, 1])
+
+class _LinearModel:
+    """The factors, and the profile with no injections. It never changes, so threads may share it."""
+
+    def __init__(self, grid: Grid, holding: Bools, fixed: Floats) -> None:
+        network, branches = network_of(grid), grid.branches
+        topology = network.topology
+        n, from_bus, to_bus = topology.size, topology.from_bus, topology.to_bus
+        held = held_variables(topology, holding)
+        self.holding, self.fixed, self.free_angle = holding, fixed, ~held[:, 0]
+        start = fixed.copy()
+        start[:, 0] = np.append(fixed[topology.references, 0], 0)[topology.island]
+
+        self.lu = native.BlockLU(network.pattern)
+        size = topology.carrying / np.abs(network.impedance)
         no_shunt = np.zeros(n, np.complex128)
-        lossless = native.Admittance(network.pattern, from_bus, to_bus, two_port, no_shunt)
-        if lossless.factor_jacobian(lu, np.ones(n), np.zeros(n), held, no_shunt) < 1e6:
-            break
+        # Series capacitors keep their sign, unless they cancel a line exactly.
+        for b in (np.copysign(size, network.impedance.imag), size):
+            lossless = native.Admittance(
+                network.pattern, from_bus, to_bus, np.outer(b, [-1j, 1j, 1j, -1j]), no_shunt
+            )
+            if lossless.factor_jacobian(self.lu, np.ones(n), np.zeros(n), held, no_shunt) < 1e6:
+                break
 
-    rhs = np.stack([p, np.zeros(n)], axis=1)
-    for column, offset in enumerate((np.radians(branches.shift_deg), np.log(branches.tap))):
-        flow = b * (start[from_bus, column] - start[to_bus, column] - offset)
-        rhs[:, column] -= np.bincount(from_bus, flow, n) - np.bincount(to_bus, flow, n)
-    rhs[held] = 0
-    profile = start + lu.solve(rhs)
-    return np.exp(profile[:, 1]), np.ascontiguousarray(profile[:, 0])
+        rhs = np.zeros((n, 2))
+        for column, offset in enumerate((np.radians(branches.shift_deg), np.log(branches.tap))):
+            flow = b * (start[from_bus, column] - start[to_bus, column] - offset)
+            rhs[:, column] = np.bincount(to_bus, flow, n) - np.bincount(from_bus, flow, n)
+        profile = start + self.lu.solve(rhs * ~held)
+        self.vm, self.va = np.exp(profile[:, 1]), profile[:, 0].copy()
+
+
+# Studies change injections far more often than the network or its set points.
+_linear_models: WeakKeyDictionary[Network, _LinearModel] = WeakKeyDictionary()
