@@ -1,0 +1,1 @@
+"""A stand-in grid that speaks the real protocols, on loopback. It imports the rows below `daemon`."""

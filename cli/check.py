@@ -1,0 +1,125 @@
+"""`check`: every problem in a configuration and its files, and what its points can see."""
+
+import tomllib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from gridmargin.assessors.limits import limits_of
+from gridmargin.cli.slips import likely_slips
+from gridmargin.cli.tables import Record
+from gridmargin.cli.terminal import ANSWERED, answer, counted, held_remarks, some_of
+from gridmargin.daemon.config import CONFIG_LIMIT_BYTES, load_config
+from gridmargin.daemon.documents import Document, plain
+from gridmargin.daemon.settings import Config
+from gridmargin.daemon.setup import Setup, prepare
+from gridmargin.estimators import StateEstimator
+from gridmargin.estimators.readings import true_readings
+from gridmargin.grid import InputError
+from gridmargin.grid.errors import Problem
+from gridmargin.grid.formats.text import read_text
+from gridmargin.powerflow import PowerFlow
+
+
+def check_config(path: Path, as_json: bool) -> int:
+    """Raises one InputError with all that would stop the daemon. The rest are warnings."""
+    try:
+        setup = _prepare(path)
+    except InputError as error:
+        if as_json:
+            answer({"status": "invalid", "problems": plain(error.problems)}, True, _lines)
+        raise
+    sight, warnings = _sight(setup)
+    remarks = held_remarks().lines
+    document = {
+        "status": "valid",
+        "problems": [],
+        "warnings": [*remarks, *setup.warnings, *map(str, likely_slips(setup)), *warnings],
+        "bus_count": len(setup.grid.buses.ids),
+        "point_count": len(setup.points),
+        "source_count": len(setup.sources),
+    }
+    remarks.clear()
+    answer(document | sight, as_json, _lines)
+    return ANSWERED
+
+
+def _prepare(path: Path) -> Setup:
+    problems: list[Problem] = []
+    config: Config | None
+    try:
+        config = load_config(path)
+    except InputError as error:
+        problems, config = list(error.problems), _salvaged(path)
+    try:
+        if config is not None:
+            setup = prepare(config)
+    except InputError as error:
+        problems += error.problems
+    if problems:
+        raise InputError(problems)
+    return setup
+
+
+def _salvaged(path: Path) -> Config | None:
+    """Of a faulty configuration, as much as it takes to check its grid and its points."""
+    with suppress(ValueError, RecursionError, LookupError, TypeError, ValidationError):
+        tables = tomllib.loads(read_text(path, CONFIG_LIMIT_BYTES))
+        sources = [
+            {"name": each["name"], "protocol": each["protocol"], "host": "127.0.0.1", "port": 1}
+            for each in tables.get("source", ())
+        ]
+        kept = {"grid": tables["grid"], "points": tables["points"], "source": sources}
+        config = Config.model_validate(kept, context={"base_dir": path.absolute().parent})
+        config.came_from(str(path), {})
+        return config
+    return None
+
+
+def _sight(setup: Setup) -> tuple[Document, list[str]]:
+    """What the estimator makes of perfect readings of the grid file's own power flow."""
+    grid, points = setup.grid, setup.points
+    unknown = dict.fromkeys(("observable", "unobservable_buses", "critical_points", "degrees_of_freedom"))
+    state = PowerFlow(grid).solve()
+    if state.status != "converged":
+        return unknown, [
+            f"the grid's power flow is {state.status}, so observability is not checked: {state.reason}"
+        ]
+    limits, warnings = limits_of(grid), []
+    if not limits.thermal_rows:
+        warnings.append("no branch in the grid file has a rating, so there will be no thermal boundaries")
+    if broken := [limits.name(row) for row in limits.broken(limits.margins(state).margin)]:
+        warnings.append(f"the grid file's own power flow breaks the limits of {some_of(broken)}")
+    estimate = StateEstimator(grid, points).update(true_readings(state, points))
+    if estimate.status != "converged":
+        return unknown | {"observable": False}, [
+            *warnings,
+            f"these points give no estimate: {estimate.reason}",
+        ]
+    unseen = [grid.buses.ids[bus] for bus in np.flatnonzero(estimate.energised & ~estimate.observable)]
+    return {
+        "observable": not unseen,
+        "unobservable_buses": unseen,
+        "critical_points": list(estimate.critical_points),
+        "degrees_of_freedom": int(estimate.degrees_of_freedom),
+    }, warnings
+
+
+def _lines(document: Record) -> Iterator[str]:
+    yield (
+        f"No errors: {counted(document['bus_count'], 'bus', 'buses')}, {counted(document['point_count'], 'point')}, "
+        f"{counted(document['source_count'], 'source')} beside MQTT."
+    )
+    if (unseen := document["unobservable_buses"]) is not None:
+        if unseen:
+            yield f"Not observable: {counted(len(unseen), 'bus', 'buses')}: {some_of(unseen)}."
+        else:
+            yield f"Every energised bus is observable, with {counted(document['degrees_of_freedom'], 'degree')} of freedom."
+        if critical := document["critical_points"]:
+            yield f"{counted(len(critical), 'critical point')}, whose errors cannot be noticed: {some_of(critical)}."
+        else:
+            yield "No point is critical."
+    yield from (f"warning: {warning}" for warning in document["warnings"])

@@ -1,0 +1,187 @@
+"""`demo`: an overload and its cure, seen as any MQTT subscriber would see them.
+
+Each scene waits for the daemon's own message, so a slow machine only makes the story longer.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import NoReturn
+
+import aiomqtt
+
+from gridmargin.cli import tables
+from gridmargin.cli.broker import client_of
+from gridmargin.cli.demo_stage import FRAME_RATE, DemoError, Stage, open_stage
+from gridmargin.cli.services import until_stopped
+from gridmargin.cli.tables import Record
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, complain, counted, held_remarks, say
+from gridmargin.cli.watch import Narrator, documents, subscribe
+from gridmargin.simulator import story
+from gridmargin.simulator.feed import SCAN_S
+
+_PATIENCE_S = 90.0  # for any one scene
+_PAUSE_S = 2.0  # for the reader
+_RISE_STEPS = 6
+
+
+def play(keep_running: bool) -> int:
+    """Exit code 0 only if the whole story played, or the user stopped it."""
+    say("gridmargin demo: the real daemon watches a simulated grid.", "bold")
+    say(
+        "The grid is ACTIVSg2000, a synthetic Texas, by Birchfield, Xu, Gegner, Shetye and Overbye (CC BY 4.0)."
+    )
+    try:
+        asyncio.run(until_stopped(_perform(keep_running)))
+    except DemoError as error:
+        complain([f"error: the demo failed: {error}"])
+        return NO_ANSWER
+    held_remarks().lines.clear()
+    return ANSWERED
+
+
+async def _perform(keep_running: bool) -> None:
+    audience = _Audience()
+    async with open_stage() as stage:
+        _introduce(stage)
+        jobs = (
+            stage.feed.run(),
+            audience.listen(stage),
+            _outlive(stage),
+            _tell(stage, audience, keep_running),
+        )
+        tasks = [asyncio.create_task(job) for job in jobs]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                task.result()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+
+class _Audience:
+    """An ordinary subscriber. It prints what is new, and keeps the last document of each topic."""
+
+    def __init__(self) -> None:
+        self._start = time.monotonic()
+        self._heard = asyncio.Event()
+        self.latest: dict[str, Record] = {}
+
+    async def listen(self, stage: Stage) -> NoReturn:
+        mqtt, narrator = stage.setup.config.mqtt, Narrator()
+        while True:
+            try:
+                async with client_of(mqtt) as client:
+                    await subscribe(client, mqtt.prefix)
+                    async for topic, document in documents(client, mqtt.prefix):
+                        # The story follows one line's boundary, and not whichever is nearest.
+                        for text, colour in narrator.lines(topic, document) if topic != "boundaries" else ():
+                            self.note(topic.split("/")[0], text, colour)
+                        self.latest[topic] = document
+                        self._heard.set()
+            except aiomqtt.MqttError:
+                await asyncio.sleep(SCAN_S / 4)
+
+    def note(self, speaker: str, text: str, colour: str | None = None) -> None:
+        say(f"{time.monotonic() - self._start:5.1f} s  {speaker:<14}  {text}", colour)
+
+    def scene(self, text: str) -> None:
+        say()
+        self.note("simulator", text, "bold")
+
+    def show_strained(self) -> None:
+        for boundary in self.latest["boundaries"]["boundaries"]:
+            if boundary["element"] == story.STRAINED:
+                self.note("boundaries", f"{tables.nearest(boundary)}.")
+
+    def alerts(self, kind: str | None = None) -> list[str]:
+        """The ids of the alerts that stand on the strained line."""
+        standing = self.latest.get("active", {}).get("alerts", ())
+        return [
+            each["id"]
+            for each in standing
+            if each["element"] == story.STRAINED and kind in (None, each["kind"])
+        ]
+
+    def cure(self) -> list[Record]:
+        """The actions of a recommendation that answers the overload and ends it."""
+        advice = self.latest.get("recommendation", {})
+        answers = set(advice.get("answers", ())) & set(self.alerts("violation"))
+        return advice["actions"] if answers and not advice["after"]["violations"] else []
+
+    async def until(self, awaited: str, condition: Callable[[], object]) -> None:
+        try:
+            async with asyncio.timeout(_PATIENCE_S):
+                while not condition():
+                    self._heard.clear()
+                    await self._heard.wait()
+        except TimeoutError:
+            raise DemoError(f"{awaited} did not come within {_PATIENCE_S:g} s") from None
+
+    async def next_boundaries(self) -> None:
+        last = self.latest.get("boundaries")
+        await self.until("the boundaries", lambda: self.latest.get("boundaries") is not last)
+
+
+async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
+    plant, latest = stage.plant, audience.latest
+    await audience.until("a calm start", lambda: _is_calm(latest))
+    await asyncio.sleep(_PAUSE_S)
+    audience.scene(f"A calm day, with {story.IN_MAINTENANCE} out for maintenance. No alerts stand.")
+    audience.show_strained()
+    await asyncio.sleep(_PAUSE_S)
+
+    audience.scene(f"Load rises by {story.RISE_MW:.0f} MW, and {' and '.join(story.PLANT)} pick it up.")
+    for _ in range(_RISE_STEPS):
+        plant.grid = story.with_more_load(plant.grid, story.RISE_MW / _RISE_STEPS)
+        await audience.next_boundaries()
+        await asyncio.sleep(SCAN_S / 4)
+        audience.show_strained()
+    await audience.until("the alert of a near boundary", lambda: audience.alerts("boundary"))
+    await asyncio.sleep(_PAUSE_S)
+
+    audience.scene(f"A parallel 500 kV line trips: {story.TRIPPED}.")
+    plant.grid = story.opened(plant.grid, story.TRIPPED)
+    await audience.until("the alert of the overload", lambda: audience.alerts("violation"))
+    await audience.until("a recommendation that cures the overload", audience.cure)
+    actions = audience.cure()
+    await asyncio.sleep(_PAUSE_S)
+
+    audience.scene(
+        f"The operator follows the recommendation, and moves {counted(len(actions), 'generator')}."
+    )
+    plant.grid = story.dispatched(plant.grid, {action["element"]: action["to"] for action in actions})
+    await audience.until("the end of the alerts", lambda: not audience.alerts())
+    await audience.next_boundaries()
+    audience.show_strained()
+    say()
+    say("The overload is cured, and its alerts have cleared.", "green")
+    if keep_running:
+        say(f"Still running, until Ctrl-C. In another terminal, try: gridmargin watch {stage.path}")
+        await asyncio.Event().wait()
+    say("With --keep-running the demo stays up. For your own grid, start with: gridmargin init GRID")
+
+
+def _is_calm(latest: dict[str, Record]) -> bool:
+    heard = {"status", "active", "boundaries"} <= latest.keys()
+    return heard and latest["status"]["state"] == "online" and not latest["active"]["alerts"]
+
+
+async def _outlive(stage: Stage) -> NoReturn:
+    raise DemoError(f"the daemon ended with exit code {await stage.daemon.wait()}")
+
+
+def _introduce(stage: Stage) -> None:
+    config, sources = stage.setup.config, stage.setup.points.source
+    mqtt, pdc, http = config.mqtt, config.source[0], f"http://{config.http.host}:{config.http.port}"
+    say()
+    say(
+        f"  MQTT     {mqtt.host}:{mqtt.port}  topics {mqtt.prefix}/#; {sources.count(''):,} SCADA points a second"
+    )
+    say(
+        f"  C37.118  {pdc.host}:{pdc.port}  {sources.count(pdc.name) // 2} PMUs at {FRAME_RATE} frames a second"
+    )
+    say(f"  HTTP     {http}/metrics  {http}/api/v1/state")
+    say()

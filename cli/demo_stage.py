@@ -1,0 +1,133 @@
+"""Sets the demo up and takes it down: its files, its ports, the daemon and the simulated grid."""
+
+import asyncio
+import shutil
+import socket
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from gridmargin.cli.broker import client_of
+from gridmargin.cli.services import devices_of, start_devices
+from gridmargin.cli.terminal import BAD_INPUT
+from gridmargin.daemon.children import end, spawn
+from gridmargin.daemon.config import load_config
+from gridmargin.daemon.setup import Setup, prepare
+from gridmargin.grid import InputError, load_grid
+from gridmargin.grid.formats.point_file import write_points
+from gridmargin.simulator import story
+from gridmargin.simulator.feed import Feed
+from gridmargin.simulator.plant import Plant
+
+FRAME_RATE = 10
+_DEFAULT_PORTS = {"mqtt": 1883, "http": 9464, "pdc": 4712}
+_ATTEMPTS = 3
+_POLL_S = 0.05
+_STOP_S = 15.0
+
+_CONFIG = """\
+grid = "{grid}"
+points = "points.csv"
+state_dir = "state"
+
+[mqtt]
+port = {mqtt}
+
+[http]
+port = {http}
+
+[[source]]
+name = "pdc"
+protocol = "c37118"
+host = "127.0.0.1"
+port = {pdc}
+
+# On a calm day this grid has boundaries from 18 MW up. With no warnings, advice waits for a violation.
+[alerts]
+advisory_mw = 10
+warning_mw = 0
+
+[advice]
+margin_mw = 14
+
+[boundaries]
+count = 100
+
+[log]
+level = "error"
+"""
+
+
+class DemoError(Exception):
+    """The demo cannot go on."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A daemon that holds its ports, and a grid whose `feed` has yet to run."""
+
+    path: Path
+    setup: Setup
+    daemon: asyncio.subprocess.Process
+    plant: Plant
+    feed: Feed
+
+
+@asynccontextmanager
+async def open_stage() -> AsyncIterator[Stage]:
+    """Nothing is left afterwards: no process, port or file."""
+    with tempfile.TemporaryDirectory(prefix="gridmargin-demo-") as name:
+        folder = Path(name)
+        shutil.copy(story.TEXAS, folder)
+        write_points(folder / "points.csv", story.point_rows(load_grid(story.TEXAS), "pdc"))
+        # Another program can take a port between our look at it and the daemon's start.
+        for attempt in range(_ATTEMPTS):
+            async with AsyncExitStack() as stack:
+                if stage := await _try_stage(folder, _free_ports(prefer_defaults=attempt == 0), stack):
+                    yield stage
+                    return
+    raise DemoError("the daemon did not start")
+
+
+async def _try_stage(folder: Path, ports: dict[str, int], stack: AsyncExitStack) -> Stage | None:
+    path = folder / "gridmargin.toml"
+    path.write_text(_CONFIG.format(grid=story.TEXAS.name, **ports))
+    setup = prepare(load_config(path))
+    devices, mqtt = devices_of(setup, FRAME_RATE), setup.config.mqtt
+    try:
+        await start_devices(setup, devices, stack)
+    except InputError:
+        return None
+    daemon = await spawn("gridmargin.cli.demo_daemon", str(path))
+    stack.push_async_callback(_stop, daemon)
+    plant = Plant(story.calm(setup.grid), setup.points, drift=story.DRIFT)
+    # The daemon makes this folder once it has its ports. Until then they could be a stranger's.
+    while not setup.config.state_dir.exists():
+        with suppress(TimeoutError):
+            if (code := await asyncio.wait_for(daemon.wait(), _POLL_S)) == BAD_INPUT:
+                return None
+            raise DemoError(f"the daemon ended with exit code {code}")
+    feed = Feed(plant, setup.points, devices, partial(client_of, mqtt), mqtt.prefix, FRAME_RATE)
+    return Stage(path, setup, daemon, plant, feed)
+
+
+def _free_ports(prefer_defaults: bool) -> dict[str, int]:
+    with ExitStack() as held:
+        ports = {}
+        for name, default in _DEFAULT_PORTS.items():
+            try:
+                listener = socket.create_server(("127.0.0.1", default if prefer_defaults else 0))
+            except OSError:
+                listener = socket.create_server(("127.0.0.1", 0))
+            ports[name] = held.enter_context(listener).getsockname()[1]
+        return ports
+
+
+async def _stop(daemon: asyncio.subprocess.Process) -> None:
+    with suppress(ProcessLookupError, TimeoutError):
+        daemon.terminate()
+        await asyncio.wait_for(daemon.wait(), _STOP_S)
+    await end(daemon)

@@ -1,0 +1,74 @@
+"""`init`: a configuration and a point list that run as they are."""
+
+import json
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+
+from gridmargin.cli.files import refuse_to_overwrite
+from gridmargin.cli.tables import Record
+from gridmargin.cli.terminal import ANSWERED, answer, counted
+from gridmargin.grid import load_grid
+from gridmargin.grid.formats.point_file import write_points
+from gridmargin.simulator.metering import scada_rows
+
+_CONFIG = """\
+# Paths count from this file's folder. `gridmargin check` lists every problem in it.
+grid = {grid}
+points = "points.csv"
+state_dir = "state"
+
+[mqtt]
+embedded = true  # false: connect to your own broker at this host and port
+host = "127.0.0.1"
+port = 1883
+prefix = "gridmargin"
+
+[http]
+host = "127.0.0.1"
+port = 9464
+
+# Points with no source come over MQTT. For each device, add a table like this one, and give its
+# name and an address in the `source` and `address` columns of its points.
+#
+# [[source]]
+# name = "pdc"
+# protocol = "c37118"  # or "iec104", "dnp3"
+# host = "127.0.0.1"
+# port = 4712
+# id = 1
+"""
+
+
+def write_starter(grid_path: Path, folder: Path, as_json: bool) -> int:
+    """Write gridmargin.toml and points.csv, or neither."""
+    config, points = folder / "gridmargin.toml", folder / "points.csv"
+    grid = load_grid(grid_path)
+    folder.mkdir(parents=True, exist_ok=True)
+    refuse_to_overwrite(config)
+    refuse_to_overwrite(points)
+    named, home = grid_path.parent.resolve() / grid_path.name, folder.resolve()
+    named = named.relative_to(home) if named.is_relative_to(home) else named
+    rows = list(scada_rows(grid))
+    try:
+        write_points(points, rows)
+        # A JSON string is also a TOML string.
+        config.write_text(_CONFIG.format(grid=json.dumps(named.as_posix(), ensure_ascii=False)), "utf-8")
+    except BaseException:
+        points.unlink(missing_ok=True)
+        config.unlink(missing_ok=True)
+        raise
+    answer(
+        {"status": "written", "config": str(config), "points": str(points), "point_count": len(rows)},
+        as_json,
+        _lines,
+    )
+    return ANSWERED
+
+
+def _lines(document: Record) -> Iterator[str]:
+    yield f"Wrote {document['config']}, and {document['points']} with {counted(document['point_count'], 'point')}."
+    yield ""
+    yield "Next, the last three each in a terminal of its own:"
+    for command in ("check", "run", "simulate", "watch"):
+        yield f"  gridmargin {command} {shlex.quote(document['config'])}"

@@ -1,0 +1,112 @@
+"""Runs a plant in real time, and hands its readings to the devices and to MQTT."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from typing import NoReturn
+
+import aiomqtt
+import numpy as np
+import orjson
+
+from gridmargin.adapters.mqtt.link import MqttLink
+from gridmargin.grid.points import PointList
+from gridmargin.simulator.devices import Device
+from gridmargin.simulator.plant import NoSolutionError, Plant
+
+FRAME_RATE = 30
+SCAN_S = 1.0
+_POINTS_IN_A_PAYLOAD = 100_000  # a few MB, well under the daemon's limit
+_RETRY_S = 0.5
+_BROKER_TIMEOUT_S = 30.0
+
+_log = logging.getLogger(__name__)
+
+
+class Feed:
+    """Once a scan the plant moves on, and every point is sent. Phasors are also sent in between."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        points: PointList,
+        devices: Sequence[Device],
+        connect: Callable[[], aiomqtt.Client],
+        prefix: str,
+        rate: int = FRAME_RATE,
+    ) -> None:
+        self._plant, self._devices, self._connect, self._rate = plant, devices, connect, rate
+        self._topic = f"{prefix}/in/measurements"
+        self._over_mqtt = np.flatnonzero([source in ("", MqttLink.name) for source in points.source])
+        self._names = [points.names[point] for point in self._over_mqtt]
+        self._scanned = asyncio.Event()
+
+    async def run(self) -> None:
+        """Feed until cancelled. The devices must be listening."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._scan())
+            if any(device.streams for device in self._devices):
+                tasks.create_task(self._stream())
+            if len(self._over_mqtt):
+                tasks.create_task(self._publish())
+
+    async def _scan(self) -> NoReturn:
+        start, solvable = time.monotonic(), True
+        while True:
+            try:
+                self._plant.advance(time.monotonic() - start)
+                solvable = True
+            except NoSolutionError as error:
+                if solvable:
+                    _log.warning("the simulated grid stands still until it has a solution again: %s", error)
+                solvable = False
+            for device in self._devices:
+                if not device.streams:
+                    device.send(self._plant.read(device.points), time.time())
+            self._scanned.set()
+            await asyncio.sleep(SCAN_S - (time.monotonic() - start) % SCAN_S)
+
+    async def _stream(self) -> NoReturn:
+        last = None
+        while True:
+            # Frames carry the standard's time stamps: whole multiples of their period within each second.
+            frame = math.floor(time.time() * self._rate)
+            if frame != last:
+                for device in self._devices:
+                    if device.streams:
+                        device.send(self._plant.read(device.points), frame / self._rate)
+            last = frame
+            await asyncio.sleep((1 - time.time() * self._rate % 1) / self._rate)
+
+    async def _publish(self) -> NoReturn:
+        told = False
+        while True:
+            try:
+                async with self._connect() as client:
+                    told = False
+                    while True:
+                        await self._scanned.wait()
+                        self._scanned.clear()
+                        for payload in self._payloads():
+                            await client.publish(self._topic, payload, qos=1, timeout=_BROKER_TIMEOUT_S)
+            except (aiomqtt.MqttError, OSError) as error:
+                if not told:
+                    _log.warning("waiting for the MQTT broker (is the daemon running?): %s", error)
+                told = True
+            await asyncio.sleep(_RETRY_S)
+
+    def _payloads(self) -> list[bytes]:
+        now, values = datetime.now(UTC), np.round(self._plant.read(self._over_mqtt), 7).tolist()
+        parts = [
+            slice(first, first + _POINTS_IN_A_PAYLOAD)
+            for first in range(0, len(values), _POINTS_IN_A_PAYLOAD)
+        ]
+        return [
+            orjson.dumps(
+                {"schema": 1, "time": now, "values": dict(zip(self._names[part], values[part], strict=True))}
+            )
+            for part in parts
+        ]

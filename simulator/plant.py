@@ -1,0 +1,73 @@
+"""The simulated grid itself: loads that drift, generators that follow them, and noisy meters. No I/O."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridmargin.estimators.readings import true_readings
+from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
+from gridmargin.grid.points import Kind, PointList
+from gridmargin.grid.schedule import running_gens, served_loads
+from gridmargin.powerflow import PowerFlow
+
+# Each load swings by about this share of itself, with its own phase and a period of a few minutes.
+DRIFT = 0.01
+_PERIODS_S = (120.0, 600.0)
+
+
+class NoSolutionError(Exception):
+    """The simulated grid has no power-flow solution."""
+
+
+class Plant:
+    """A grid in operation. The drift comes on top of `grid`, which may be replaced between steps."""
+
+    def __init__(self, grid: Grid, points: PointList, seed: int = 0, drift: float = DRIFT) -> None:
+        self._points, self._drift = points, drift
+        self._random = np.random.default_rng(seed)
+        self._phase = self._random.uniform(0, 2 * np.pi, len(grid.loads.ids))
+        self._period_s = self._random.uniform(*_PERIODS_S, len(grid.loads.ids))
+        self._noise = np.where(points.kind < Kind.STATUS, points.sigma / np.abs(points.scale), 0.0)
+        self._is_magnitude = np.isin(points.kind, (Kind.VM, Kind.IM))
+        self._zero = points.to_raw(np.zeros(len(points)))
+        self.state = PowerFlow(grid).solve()
+        if self.state.status != "converged":
+            raise NoSolutionError(self.state.reason or self.state.status)
+        self.grid = self.state.operation.grid
+        self._truth = true_readings(self.state, points)
+
+    def advance(self, elapsed_s: float) -> None:
+        """Solve the grid as it stands this long after the start. With no solution, the last one stays."""
+        swing = np.sin(2 * np.pi * elapsed_s / self._period_s + self._phase) - np.sin(self._phase)
+        state = PowerFlow(self._scheduled(1 + self._drift * swing)).solve(self.state, robust=False)
+        if state.status != "converged":
+            raise NoSolutionError(state.reason or state.status)
+        self.state, self._truth = state, true_readings(state, self._points)
+
+    def read(self, points: Ints) -> Floats:
+        """The raw values of these points, with fresh noise of each one's sigma."""
+        values = self._truth[points] + self._noise[points] * self._random.standard_normal(len(points))
+        # Noise never takes a magnitude below zero.
+        zero = self._zero[points]
+        below = self._is_magnitude[points] & ((values - zero) * self._points.scale[points] < 0)
+        return np.where(below, 2 * zero - values, values)
+
+    def _scheduled(self, factor: Floats) -> Grid:
+        """The grid with its loads scaled. Each island's generators share the change by the room they have."""
+        grid, gens, loads = self.grid, self.grid.gens, self.grid.loads
+        island = network_of(grid).topology.island
+        count, own = island.max() + 1, island[gens.bus]
+        more_mw = np.bincount(island[loads.bus], loads.p_mw * (factor - 1) * served_loads(grid), count)[own]
+        room_mw = np.where(more_mw > 0, gens.p_max_mw - gens.p_mw, gens.p_mw - gens.p_min_mw)
+        room_mw = np.clip(room_mw, 0, np.abs(loads.p_mw).sum()) * running_gens(grid)
+        total_mw = np.maximum(np.bincount(own, room_mw, count)[own], np.abs(more_mw))
+        share = np.divide(room_mw, total_mw, out=np.zeros(len(own)), where=total_mw > 0)
+        scaled = {
+            name: getattr(loads, name) * factor
+            for name in ("p_mw", "q_mvar", "current_mva", "admittance_mva")
+        }
+        return replace(
+            grid, loads=replace(loads, **scaled), gens=replace(gens, p_mw=gens.p_mw + share * more_mw)
+        )

@@ -1,0 +1,66 @@
+"""The demo's grid, and what happens to it. Each event turns one grid into the next.
+
+One of the 500 kV lines from a large plant is out for maintenance. As load rises the plant picks it up, and a
+line that is left comes near its rating. Then a line in a parallel path trips.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gridmargin.grid.model import BusKind, Grid
+from gridmargin.simulator.metering import Row, pmu_rows, scada_rows
+
+TEXAS = Path(__file__).parent / "texas" / "ACTIVSg2000.mat"  # credited in NOTICE.md beside it
+
+PLANT = ("gen:5262-1", "gen:5263-1")
+IN_MAINTENANCE = "branch:5317-5260-1"
+STRAINED = "branch:5047-5260-1"
+TRIPPED = "branch:5120-5239-1"
+
+RISE_MW = 300.0
+DRIFT = 0.001  # small enough to leave the story to its events
+_PEAK_MW = (1212.0, 1060.0)  # the plant's units once the load has risen
+# The case runs its reference so high that its transformer is the nearest boundary. Others take this over.
+_OFF_THE_REFERENCE_MW = 600.0
+_PMU_KV = 500.0
+
+
+def point_rows(grid: Grid, pmu_source: str) -> list[Row]:
+    """SCADA everywhere, and a PMU at each bus of the highest voltage."""
+    return [*scada_rows(grid), *pmu_rows(grid, np.flatnonzero(grid.buses.base_kv == _PMU_KV), pmu_source)]
+
+
+def calm(grid: Grid) -> Grid:
+    """The start, from the file's grid."""
+    gens = grid.gens
+    room_mw = (gens.p_max_mw - gens.p_mw) * gens.in_service * (grid.buses.kind[gens.bus] != BusKind.REFERENCE)
+    p_mw = gens.p_mw + _OFF_THE_REFERENCE_MW * room_mw / room_mw.sum()
+    peak = dispatched(replace(grid, gens=replace(gens, p_mw=p_mw)), dict(zip(PLANT, _PEAK_MW, strict=True)))
+    return with_more_load(opened(peak, IN_MAINTENANCE), -RISE_MW)
+
+
+def with_more_load(grid: Grid, more_mw: float) -> Grid:
+    """All loads rise in proportion, and the plant picks that up."""
+    loads, gens = grid.loads, grid.gens
+    factor = 1 + more_mw / loads.p_mw.sum()
+    risen = replace(grid, loads=replace(loads, p_mw=loads.p_mw * factor, q_mvar=loads.q_mvar * factor))
+    return dispatched(
+        risen, {unit: gens.p_mw[gens.ids.positions[unit]] + more_mw / len(PLANT) for unit in PLANT}
+    )
+
+
+def opened(grid: Grid, branch: str) -> Grid:
+    """A branch goes out of service."""
+    in_service = grid.branches.in_service.copy()
+    in_service[grid.branches.ids.positions[branch]] = False
+    return replace(grid, branches=replace(grid.branches, in_service=in_service))
+
+
+def dispatched(grid: Grid, set_points_mw: Mapping[str, float]) -> Grid:
+    """Some generators go to new outputs."""
+    p_mw = grid.gens.p_mw.copy()
+    p_mw[[grid.gens.ids.positions[name] for name in set_points_mw]] = list(set_points_mw.values())
+    return replace(grid, gens=replace(grid.gens, p_mw=p_mw))
