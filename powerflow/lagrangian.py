@@ -17,7 +17,7 @@ from gridmargin.powerflow.smooth_problem import Point, SmoothProblem
 
 _MOST_ROUNDS = 24
 _MOST_STEPS = 30  # in one round
-_FIRST_MU = 1.0
+_FIRST_MU = (1.0, 1e4)  # its range
 _LEAST_SMOOTHING, _MOST_SMOOTHING = 1e-12, 1e-2
 # A round ends when Newton's step promises less than this share of ½·|c|².
 _ROUND_TOLERANCE = 1e-3
@@ -45,7 +45,7 @@ class AugmentedLagrangian:
         self._problem = problem
         self._solver = indefinite_solver(system.pattern)
         self._multipliers = np.zeros_like(problem.centre)
-        self._mu = _FIRST_MU
+        self._mu = _FIRST_MU[0]
         self._smoothing = _MOST_SMOOTHING
         self._steps = 0
         self._gauss_newton_serves = True
@@ -55,18 +55,23 @@ class AugmentedLagrangian:
         """The end of each round from the start x, for as long as the caller wants more."""
         problem = self._problem
         x = np.where(problem.free, x, problem.centre)
+        # As in the thesis, the prior starts with a tenth of the mismatch's weight, so a wild start is tamed.
+        if (prior := problem.prior(x, 1.0)[0]) > 0:
+            squares = float(np.sum(problem.evaluate(x, self._smoothing).residual ** 2))
+            self._mu = float(np.clip(0.05 * squares / prior, *_FIRST_MU))
         last = np.inf
         for _ in range(_MOST_ROUNDS):
             try:
                 point, stationary = self._minimise(problem.evaluate(x, self._smoothing))
                 size = float(np.linalg.norm(point.residual))
-                yield Round(point, self._steps, stationary and abs(size - last) < _SETTLED * size)
+                settled = stationary and self._mu < _FIRST_MU[0] and abs(size - last) < _SETTLED * size
+                yield Round(point, self._steps, settled)
                 self._update_multipliers(point)
             except SingularMatrixError:
                 return
             # The thesis's rule: while the multipliers make good progress, μ need hardly fall.
             self._mu *= 0.9 if size < 0.1 * last < np.inf else 0.1
-            self._smoothing = max(self._smoothing * 0.1, _LEAST_SMOOTHING)
+            self._smoothing = max(self._smoothing * (0.1 if self._mu < 1 else 1), _LEAST_SMOOTHING)
             x, last = point.x, size
 
     def _merit(self, point: Point) -> float:

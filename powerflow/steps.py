@@ -40,28 +40,27 @@ class SteppedControls:
         }
         slopes = _slopes(system, solution, [self._devices[k] for k in errors])
         tap, b_mvar = grid.branches.tap.copy(), grid.shunts.b_mvar.copy()
-        promised = np.zeros(len(lead))  # by devices that have moved in this round
-        for (k, error), slope in zip(errors.items(), slopes, strict=True):
+        # Devices on one bus share its error, so that parallel transformers keep in step.
+        buses = lead[np.array([self._devices[k].regulated_bus for k in errors], np.int64)]
+        partners = np.bincount(buses, slopes != 0)[buses]
+        for (k, error), slope, sharing in zip(errors.items(), slopes, partners, strict=True):
             device = self._devices[k]
             if isinstance(device, TapChanger):
                 values, index, steps = tap, device.branch, np.array(device.taps)
             else:
                 values, index, steps = b_mvar, device.shunt, np.array(device.steps_mvar)
-            bus, sign = lead[device.regulated_bus], np.sign(error)
-            wanted = min(abs(error), _LONGEST_MOVE) - sign * promised[bus]
-            gains = sign * slope * (steps - values[index])
+            gains = np.sign(error) * slope * (steps - values[index])
             helpful = np.flatnonzero(gains > 1e-12)
-            if wanted <= 0 or not len(helpful) or abs(slope) * np.ptp(steps) < _LEAST_EFFECT:
+            if not len(helpful) or abs(slope) * np.ptp(np.append(steps, values[index])) < _LEAST_EFFECT:
                 continue
-            # The smallest move that is enough, or else the largest. Parallel devices take turns.
-            partners = sum(lead[self._devices[other].regulated_bus] == bus for other in errors if other >= k)
+            # The smallest move that is enough, or else the largest.
             helpful = helpful[np.argsort(gains[helpful])]
-            chosen = helpful[min(int(np.searchsorted(gains[helpful], wanted / partners)), len(helpful) - 1)]
-            direction = np.sign(steps[chosen] - values[index])
+            enough = int(np.searchsorted(gains[helpful], min(abs(error), _LONGEST_MOVE) / sharing))
+            chosen = steps[helpful[min(enough, len(helpful) - 1)]]
+            direction = np.sign(chosen - values[index])
             self._reversals[k] += direction == -self._direction[k]
-            self._direction[k], values[index] = direction, steps[chosen]
-            promised[bus] += sign * gains[chosen]
-        if not promised.any():
+            self._direction[k], values[index] = direction, chosen
+        if np.array_equal(tap, grid.branches.tap) and np.array_equal(b_mvar, grid.shunts.b_mvar):
             return None
         return replace(
             grid, branches=replace(grid.branches, tap=tap), shunts=replace(grid.shunts, b_mvar=b_mvar)
