@@ -5,7 +5,7 @@ bus, or P then Q. A matrix is an array of blocks, one for each entry of its patt
 the GIL. Threads may share a Pattern or an Admittance; any other object belongs to one thread at a time.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,7 +56,7 @@ class BlockLDL2(_SymmetricFactor): ...
 class BlockLDL4(_SymmetricFactor): ...
 
 class Admittance:
-    """A network. Branch b has the ends 2b (from) and 2b + 1 (to), and y_ff, y_ft, y_tf, y_tt in `two_port`."""
+    """A network. Branch b has the ends 2b (from) and 2b + 1 (to); `two_port` is y_ff, y_ft, y_tf, y_tt."""
 
     def __init__(
         self, pattern: Pattern, from_bus: _Ints, to_bus: _Ints, two_port: _Complexes, shunt: _Complexes, /
@@ -120,10 +120,15 @@ class InjectionSet:
         up the most margin (−1 where there are fewer), and q at those.
         """
 
-class Meters:
-    """Measurement rows at terminals; `src/meters.hpp` defines both, and the codes of the quantities."""
+class MeterSites:
+    """The terminal of each measurement row, as `src/meter_sites.hpp` numbers them."""
 
     def __init__(self, gain_pattern: Pattern, network: Admittance, terminals: _Ints, /) -> None: ...
+
+class Meters:
+    """The rows' functions on one network; `src/meters.hpp` has the codes of the quantities."""
+
+    def __init__(self, sites: MeterSites, network: Admittance, /) -> None: ...
     def configure(self, quantities: NDArray[np.uint8], frames: _Floats, /) -> None: ...
     def evaluate(
         self, vm: _Floats, va: _Floats, values: _Floats, weights: _Floats, /
@@ -146,3 +151,31 @@ def unseen_change(
     gain_pattern: Pattern, from_bus: _Ints, to_bus: _Ints, flow: _Bools, injection: _Bools, anchor: _Bools, /
 ) -> _Ints:
     """Labels that are 0 at determined buses, and equal at two buses when their difference is determined."""
+
+_Columns: TypeAlias = dict[str, NDArray[Any]]
+
+class OutageModel:
+    """A solved grid for sweeps of outages; `src/outage_model.hpp` defines its tables. Threads may share it."""
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        jacobian: _Floats,
+        network: Admittance,
+        stiffness: float,
+        buses: _Columns,
+        controllers: _Columns,
+        generators: _Columns,
+        ratings: _Columns,
+        bands: _Columns,
+        /,
+    ) -> None: ...
+    def sweep(
+        self, count: int, outage: _Ints, element: _Ints, keep_voltages: bool, /
+    ) -> tuple[_Ints, _Floats, _Ints, _Floats, _Ints, _Complexes]:
+        """Solve `count` outages, each of the elements paired with it. Generators count on from the branches.
+
+        Returns each outage's iterations, and its least voltage and highest loading (NaN if it is unsolved);
+        the (outage, key) and value of whatever is past its threshold; the (outage, bus, new reference or
+        −1) of each bus that is cut off; and the solved outages' voltages, if they are kept.
+        """

@@ -4,6 +4,7 @@
 #include "bind_factors.hpp"
 #include "bind_meters.hpp"
 #include "bind_network.hpp"
+#include "bind_outages.hpp"
 
 // One more level, so that the module's name is expanded before nanobind pastes it into others.
 #define GRIDMARGIN_DEFINE_MODULE(name, variable) NB_MODULE(name, variable)
@@ -16,6 +17,7 @@ GRIDMARGIN_DEFINE_MODULE(GRIDMARGIN_MODULE, m) {
     bind_boundaries(m);
     bind_meters(m);
     bind_curvature(m);
+    bind_outages(m);
 
     m.def("instruction_sets", [] {
         nb::list names;
