@@ -154,7 +154,7 @@ class StateEstimator:
             return
         if not switched:
             fresh = search.fit.problem.structure.in_use[: len(layout)] & (
-                layout.gather(carried * 1.0, np.maximum, 1.0) == 0
+                layout.gather(carried.astype(np.float64), np.maximum, 1.0) == 0
             )
             moved = search.fitter.misfit_at(search.fit, self._start)[: len(layout)] > _EVENT_SIGMAS
             if len(np.unique(layout.bus[fresh & moved])) < 2:
@@ -174,7 +174,7 @@ class StateEstimator:
         active = self._fitter.network.topology.active
         if not active.any():
             return "failed", "no bus is energised"
-        if np.count_nonzero(fit.problem.structure.observability.buses) < min(2, np.count_nonzero(active)):
+        if np.count_nonzero(fit.problem.structure.observability.buses) < min(2, int(active.sum())):
             return "unobservable", "the measurements determine no part of the grid"
         return None if fit.converged else ("failed", "the iterations did not converge")
 
@@ -222,13 +222,19 @@ class StateEstimator:
         return [point for row in rows.tolist() for point, _ in layout.points_of(row)]
 
     def _suspects(self) -> tuple[SuspectBranch, ...]:
-        branches = self._reported.branches
-        return tuple(
+        branches, verdicts = self._reported.branches, self._verdicts
+        flipped = [
             SuspectBranch(branches.ids[branch], "closed", "open")
             if branches.in_service[branch]
             else SuspectBranch(branches.ids[branch], "open", "closed")
-            for branch in sorted(self._verdicts.flipped)
-        )
+            for branch in sorted(verdicts.flipped)
+        ]
+        alternatives = [
+            SuspectBranch(branches.ids[other], "closed", "closed", instead_of=branches.ids[branch])
+            for other, branch in sorted(verdicts.alternatives.items())
+            if branch in verdicts.flipped and branches.in_service[other]
+        ]
+        return (*flipped, *alternatives)
 
     def _no_state(self, status: str, reason: str, time: datetime | None) -> Estimate:
         if self._last_good is not None:

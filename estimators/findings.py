@@ -25,3 +25,5 @@ class SuspectBranch:
     element: str
     reported: Literal["closed", "open"]
     estimated: Literal["closed", "open"]
+    # Set on a branch that would explain the measurements as well as that one, whose status was flipped instead.
+    instead_of: str | None = None

@@ -23,20 +23,20 @@ class Fitter:
         grid: Grid,
         points: PointList,
         recollection: Recollection | None,
-        previous: "Fitter | None" = None,
+        layout: Layout | None = None,
     ) -> None:
         """Without a recollection it is the textbook estimator: no zero injections and no pseudo-measurements."""
         self.grid, self.points = grid, points
         self.network = network_of(grid)
         self._recollection = recollection
-        self.layout = Layout(grid, points, recollection is not None, previous.layout if previous else None)
+        self.layout = Layout(grid, points, recollection is not None) if layout is None else layout
         self._poser = Poser(grid, self.layout, recollection)
         self._solver = Solver()
         self._variances: tuple[Structure, Floats] | None = None
 
     def on(self, grid: Grid) -> "Fitter":
         """A fitter for the same grid with other statuses."""
-        return self if grid is self.grid else Fitter(grid, self.points, self._recollection, self)
+        return Fitter(grid, self.points, self._recollection, self.layout.on(grid))
 
     def fit(self, frame: Frame, excluded: Ints, start: Voltages | None, *, rough: bool = False) -> Fit:
         """Fit from `start`, and from cold if there is none or it leads nowhere."""
@@ -49,6 +49,7 @@ class Fitter:
         for profile in cold_start.profiles(self.grid):
             cold = self._from(frame, excluded, self._warmed_up(frame, excluded, profile), rough)
             if cold.converged:
+                self._solver.refresh(cold.problem, cold.voltages)
                 return cold
             fit = fit if fit and fit.objective < cold.objective else cold
         assert fit is not None
@@ -90,7 +91,7 @@ class Fitter:
         """
         problem = fit.problem
         if fresh or self._variances is None or self._variances[0] is not problem.structure:
-            gain = self._solver.factorise(problem, fit.voltages) if fresh else self.gain
+            gain = self._solver.refresh(problem, fit.voltages) if fresh else self.gain
             weights = np.where(problem.structure.in_use, problem.weights, 1 / problem.sigma**2)
             self._variances = (problem.structure, gain.row_variances(problem.structure.meters) * weights)
         return self._variances[1]

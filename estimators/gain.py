@@ -26,6 +26,14 @@ class GainPattern:
         self.native = native.Pattern(network_pattern.size, columns[later], columns[later - back])
         # Estimates keep their factor, so a new frame cannot reuse it; released storage waits here.
         self.spare: deque[native.BlockLDL2] = deque(maxlen=2)
+        self._sites: tuple[Ints, native.MeterSites] | None = None
+
+    def meters(self, admittance: native.Admittance, terminal: Ints) -> native.Meters:
+        """Rows at these terminals. A breaker changes only the numbers, so their analysis is kept."""
+        sites = self._sites
+        if sites is None or not np.array_equal(sites[0], terminal):
+            self._sites = sites = (terminal, native.MeterSites(self.native, admittance, terminal))
+        return native.Meters(sites[1], admittance)
 
 
 @lru_cache(maxsize=2)

@@ -1,9 +1,10 @@
 """How the point list becomes measurement rows on one network.
 
 The rows are, in order: points that stand alone, sums of injection meters, and zero injections.
-`kernel/src/meters.hpp` defines terminals and quantities.
+`kernel/src/meter_sites.hpp` defines terminals.
 """
 
+from copy import copy
 from enum import IntEnum
 
 import numpy as np
@@ -43,17 +44,10 @@ class Virtual(IntEnum):
     PSEUDO_VM = 4
 
 
-def identities(points: PointList, buses: int) -> int:
-    """How many row identities there are: one for each point, then each kind of virtual row at each bus."""
-    return len(points) + len(Virtual) * buses
-
-
 class Layout:
     """The rows of the meters and the zero injections."""
 
-    def __init__(
-        self, grid: Grid, points: PointList, zero_injections: bool, previous: "Layout | None"
-    ) -> None:
+    def __init__(self, grid: Grid, points: PointList, zero_injections: bool) -> None:
         self._grid = grid
         self._points = points
         network = network_of(grid)
@@ -69,12 +63,10 @@ class Layout:
         bus = topology.lead[np.where(on_bus, points.element, 0)]
         parts = power & ~on_branch & (~on_bus | (np.bincount(topology.lead)[bus] > 1))
         self._alone = alone = np.flatnonzero((points.kind < Kind.STATUS) & ~parts)
-        self.sums: InjectionSums = (
-            previous.sums
-            if previous and previous._has_sums_of(grid)
-            else sum_injections(grid, points, self._lead, parts)
-        )
-        idle = np.flatnonzero(_without_injection(grid) & zero_injections)
+        self.sums: InjectionSums = sum_injections(grid, points, self._lead, parts)
+        self._zero_injections = zero_injections
+        self._idle = _without_injection(grid)
+        idle = np.flatnonzero(self._idle & zero_injections)
         self.metered = len(alone) + len(self.sums.bus)
 
         terminal = np.where(on_branch, 2 * (n + points.element) + points.at_to_end, bus + n * power)
@@ -128,10 +120,15 @@ class Layout:
         points = self.sums.points_of(row - len(self._alone)).tolist()
         return [(point, -1.0 if self._points.table[point] == Table.LOAD else 1.0) for point in points]
 
-    def _has_sums_of(self, grid: Grid) -> bool:
-        mine = self._grid
-        same_elements = mine.gens is grid.gens and mine.loads is grid.loads
-        return same_elements and np.array_equal(self._lead, network_of(grid).topology.lead)
+    def on(self, grid: Grid) -> "Layout":
+        """The layout for the same grid with other statuses. Most breakers leave the rows as they are."""
+        same_elements = self._grid.gens is grid.gens and self._grid.loads is grid.loads
+        same_buses = np.array_equal(self._lead, network_of(grid).topology.lead)
+        if not (same_elements and same_buses and np.array_equal(self._idle, _without_injection(grid))):
+            return Layout(grid, self._points, self._zero_injections)
+        layout = copy(self)
+        layout.usable = self._usable(grid)
+        return layout
 
     def _usable(self, grid: Grid) -> Bools:
         """Rows on dead or open elements stay, and should read zero. Only their angles mean nothing."""

@@ -10,7 +10,6 @@ from gridmargin.estimators.pseudo import Recollection, no_rows
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.kernel import native
 
 # A value's error grows with its age, each second by this share of its sigma and of a flow's own size.
 _DRIFT_OF_SIGMA, _DRIFT_OF_FLOW = 0.2, 0.002
@@ -37,11 +36,10 @@ class Poser:
         self._network = network_of(grid)
         self._pseudo = no_rows()
         self._last: Problem | None = None
-        self._voltage_angles, self._current_angles, self._currents = (
-            np.flatnonzero(layout.quantity == each)
-            for each in (Quantity.VA, Quantity.ANGLE, Quantity.MAGNITUDE)
-        )
-        self._is_flow = np.isin(layout.quantity, (Quantity.P, Quantity.Q, Quantity.MAGNITUDE))
+        self._voltage_angles = np.flatnonzero(layout.quantity == Quantity.VA)
+        self._current_angles = np.flatnonzero(layout.quantity == Quantity.ANGLE)
+        self._currents = np.flatnonzero(layout.quantity == Quantity.MAGNITUDE)
+        self._is_flow = (layout.quantity >= Quantity.P) & (layout.quantity <= Quantity.MAGNITUDE)
 
     def pose(self, frame: Frame, excluded: Ints, start: Voltages | None) -> Problem:
         """The problem without the rows of these identities. `start` says which currents are near zero."""
@@ -92,7 +90,7 @@ class Poser:
         flow = np.where(in_use & self._is_flow, np.abs(values), 0)
         drift = age * (_DRIFT_OF_SIGMA * layout.sigma + _DRIFT_OF_FLOW * flow)
         if frame.outdated is not None:
-            outdated = layout.gather(frame.outdated * 1.0, np.maximum, 0.0)
+            outdated = layout.gather(frame.outdated.astype(np.float64), np.maximum, 0.0)
             drift += outdated * (_EVENT_OF_SIGMA * layout.sigma + _EVENT_OF_FLOW * flow)
         return np.sqrt(layout.sigma**2 + drift**2)
 
@@ -167,14 +165,12 @@ class Poser:
         pattern = gain_pattern(network.pattern)
         same_rows = last is not None and np.array_equal(terminal, last.terminal)
 
-        diagonal = _BLIND_DAMPING * ~np.stack([seen.angle, seen.magnitude], axis=1)
+        diagonal = np.where(np.stack([seen.angle, seen.magnitude], axis=1), 0.0, _BLIND_DAMPING)
         diagonal[~active] = HELD
         diagonal[network.topology.references[~seen.on_gps[:-1]], 0] = HELD
         in_use = np.concatenate([in_use, ~np.isin(pseudo.identity, excluded)])
         return Structure(
-            meters=last.meters
-            if last and same_rows
-            else native.Meters(pattern.native, network.admittance, terminal),
+            meters=last.meters if last and same_rows else pattern.meters(network.admittance, terminal),
             pattern=pattern,
             observability=seen,
             in_use=in_use,

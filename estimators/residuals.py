@@ -1,8 +1,9 @@
 """Normalised residuals, and how they would change if some errors were explained.
 
-In units of sigma the residuals are r = Ω·e, where Ω = I − H·G⁻¹·Hᵀ projects the errors e. Allowing a free error
-along a direction a takes (aᵀ·r)² / (aᵀ·Ω·a) off the objective; for one row that is its normalised residual,
-squared. Each such step is one solve, so the largest-residual test runs through many errors with no new estimate.
+In units of sigma the residuals are r = Ω·e, where Ω = I − H·G⁻¹·Hᵀ projects the errors e. Allowing a free
+error along a direction a takes (aᵀ·r)² / (aᵀ·Ω·a) off the objective; for one row that is its normalised
+residual, squared. Each such step is one solve, so the largest-residual test runs through many errors with no
+new estimate.
 """
 
 from functools import lru_cache
@@ -13,7 +14,7 @@ import numpy as np
 
 from gridmargin.estimators.fitter import Fitter
 from gridmargin.estimators.problem import Fit
-from gridmargin.grid.arrays import Floats
+from gridmargin.grid.arrays import Floats, Ints
 
 # A row that shows less than this share of its error's variance in its residual is critical.
 CRITICAL = 1e-4
@@ -46,17 +47,18 @@ class Residuals:
         self._gain, self._meters = fitter.gain, problem.structure.meters
         self.root_weights: Floats = np.sqrt(problem.weights)
         self._explained: list[Floats] = []
-        self.values: Floats = self.project(
-            np.where(problem.weights > 0, fit.residuals * self.root_weights, 0)
-        )
+        rows = np.flatnonzero(problem.weights)
+        self.values: Floats = self.project(rows, (fit.residuals * self.root_weights)[rows])
 
-    def project(self, direction: Floats) -> Floats:
-        """Ω·direction, less what has been explained."""
-        step = self._gain.solve(self._meters.multiply_transposed(self.root_weights * direction))
-        projected = direction - self.root_weights * self._meters.multiply(step)
-        rows = np.flatnonzero(direction)
+    def project(self, rows: Ints, direction: Floats) -> Floats:
+        """Ω·a less what has been explained, where a is `direction` in these rows and zero elsewhere."""
+        weighted = np.zeros(len(self.shown))
+        weighted[rows] = direction * self.root_weights[rows]
+        step = self._gain.solve(self._meters.multiply_transposed(weighted))
+        projected = -self.root_weights * self._meters.multiply(step)
+        projected[rows] += direction
         for basis in self._explained:
-            overlap = basis[rows] @ direction[rows]
+            overlap = basis[rows] @ direction
             if abs(overlap) > 1e-9:
                 projected -= overlap * basis
         return projected
@@ -76,9 +78,7 @@ class Residuals:
 
     def explain(self, row: int) -> Floats | None:
         """Go on as if this row were left out. Returns the unit vector that this takes out of Ω."""
-        direction = np.zeros(len(self.values))
-        direction[row] = 1
-        column = self.project(direction)
+        column = self.project(np.array([row]), np.ones(1))
         self.shown[row] = 0
         if not column[row] > CRITICAL:
             return None

@@ -1,6 +1,7 @@
 """The search for what spoils a fit: bad points and wrong branch statuses, best explanation first."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from gridmargin.estimators.status_errors import Candidate
 from gridmargin.grid.arrays import Floats, Ints
 
 _MOST_ROUNDS = 60
+# Gross errors can keep a fit from converging until they are out, but such fits are slow.
+_MOST_UNCONVERGED = 2
 _MOST_POINTS_A_ROUND = 64
 # The linear model is trusted down to this share of the round's largest squared residual.
 _DEPTH_OF_A_ROUND = 1e-3
@@ -19,6 +22,13 @@ _DEPTH_OF_A_ROUND = 1e-3
 _ZERO_INJECTION_BLAME, _PSEUDO_BLAME = 0.9, 1.2
 # A rejected row returns under this share of the threshold, so that one near it does not come and go.
 _RETURN_SHARE = 0.7
+# A flip must explain this share of what the worst row does. It has no free parameter, so it wins a tie. With
+# its own meters behind it, it need not: two wrong statuses can add up in one good row between them.
+_UNMETERED_RIVAL, _METERED_RIVAL = 0.99, 0.25
+# A branch is worth a trial if the linear model promises this share of what it needs.
+_HOPEFUL = 0.7
+# Two statuses whose objectives are this close cannot be told apart.
+_AS_LIKELY = 10.0
 # A flipped status must bring at least this share of what free flows at the branch's ends would.
 _FLIP_SHARE = 0.5
 
@@ -30,12 +40,22 @@ class Verdicts:
     # Rows that are out, by identity, with their error in sigmas when they went; infinite until that is known.
     rejected: dict[int, float] = field(default_factory=dict)
     flipped: frozenset[int] = frozenset()  # branches that are estimated with the other status
+    # Branches that would explain the measurements as well, each with the flipped one that it could replace.
+    alternatives: dict[int, int] = field(default_factory=dict)
     spread: float = 1.0  # how many times wider than their sigmas the good residuals are
 
     @property
     def excluded(self) -> Ints:
         """The identities of the rejected rows."""
         return np.fromiter(self.rejected, np.int64, len(self.rejected))
+
+
+class _Trial(NamedTuple):
+    """A fit with some more statuses flipped."""
+
+    fitter: Fitter
+    fit: Fit
+    branches: frozenset[int]
 
 
 class Screening:
@@ -45,6 +65,7 @@ class Screening:
         self.fitter, self.frame, self.verdicts = fitter, frame, verdicts
         self.iterations = 0
         self._tried: set[int] = set()
+        self._settled: frozenset[int] = frozenset()
         self._returned: set[int] = set()
         self.refit(start)
 
@@ -68,32 +89,33 @@ class Screening:
 
     def run(self) -> None:
         """Reject, flip and take back, until nothing more is found."""
-        flipped_before = self.verdicts.flipped
-        if (
-            self.verdicts.spread > 1.5
-            and self.fit.objective < 2 * self.fit.problem.structure.degrees_of_freedom
-        ):
-            self.verdicts = replace(self.verdicts, spread=1.0)
-        for _ in range(_MOST_ROUNDS):
-            if not np.isfinite(self.fit.objective):
-                return
-            if not ((self.looks_spoilt() and self._explain()) or self._take_back() or self._open_dead_ends()):
-                break
-        if len(self.verdicts.flipped - flipped_before) > 1:
-            self._confirm(self.verdicts.flipped - flipped_before)
-        if (
-            self.fit.converged
-            and self.fit.objective > 2 * self.fit.problem.structure.degrees_of_freedom + 100
-        ):
+        before = self.verdicts
+        if before.spread > 1.5 and not self._has_excess():
+            self.verdicts = replace(before, spread=1.0)
+        self._search()
+        if self.verdicts.flipped - before.flipped and self.fit.converged:
+            self._review(sorted(self.verdicts.flipped - before.flipped))
+            self._search()
+        if self.fit.converged and self._has_excess():
             self.refit(self.fit.voltages, rough=False)
         if self.fit.converged and np.inf in self.verdicts.rejected.values():
             rows, error = self._rejected_rows()
             known = dict(zip(self.fit.problem.structure.identity[rows].tolist(), error.tolist(), strict=True))
-            rejected = {
-                row: known.get(row, was) if was == np.inf else was
-                for row, was in self.verdicts.rejected.items()
-            }
-            self.verdicts = replace(self.verdicts, rejected=rejected)
+            rejected = self.verdicts.rejected
+            sized = {row: size for row, size in known.items() if rejected[row] == np.inf}
+            self.verdicts = replace(self.verdicts, rejected=rejected | sized)
+
+    def _has_excess(self) -> bool:
+        return self.fit.objective > 2 * self.fit.problem.structure.degrees_of_freedom + 100
+
+    def _search(self) -> None:
+        unconverged = 0
+        for _ in range(_MOST_ROUNDS):
+            unconverged += not self.fit.converged
+            if unconverged > _MOST_UNCONVERGED or not np.isfinite(self.fit.objective):
+                return
+            if not ((self.looks_spoilt() and self._explain()) or self._take_back() or self._open_dead_ends()):
+                return
 
     def _explain(self) -> bool:
         """One round: reject the points that explain most, up to the first branch that explains more."""
@@ -110,11 +132,11 @@ class Screening:
             row = int(np.argmax(squared * blame))
             if not squared[row] > floor:
                 break
-            rivals = self._rivals(candidates, residuals, row, squared[row])
-            if rivals and rows:
-                break
-            if rivals:
-                self._flip_best(rivals, squared[row])
+            flip = self._best_flip(candidates, residuals, squared[row])
+            if flip and rows:
+                break  # it may only be making up for the points just found, so it is tried again without them
+            if flip:
+                self._adopt(flip)
                 return True
             if (basis := residuals.explain(row)) is not None:
                 rows.append(row)
@@ -130,59 +152,66 @@ class Screening:
         counts = [layout.metered, len(layout) - layout.metered, len(self.fit.residuals) - len(layout)]
         return np.repeat([1, _ZERO_INJECTION_BLAME, _PSEUDO_BLAME], counts)
 
-    def _rivals(
-        self, candidates: list[Candidate], residuals: Residuals, row: int, squared: float
-    ) -> list[tuple[float, Candidate]]:
-        """The branches that explain more than this row does. One that its own meters bear out wins a tie."""
-        rivals = []
-        for candidate in candidates:
-            reduction = candidate.reduction(residuals)
-            own = candidate.metered and row in candidate.rows
-            if reduction > (0.98 * squared if own else squared + self._limit):
-                rivals.append((reduction, candidate))
-        return sorted(rivals, key=lambda rival: -rival[0])
-
-    def _flip_best(self, rivals: list[tuple[float, Candidate]], squared: float) -> None:
-        """Estimate with each leading rival flipped, and keep the best that does as well as it promised."""
-        best: tuple[Fitter, Fit, int] | None = None
-        for reduction, candidate in rivals:
-            if best is not None and reduction < self.fit.objective - best[1].objective:
-                break
-            fitter, fit = self._with_flipped(candidate.branch)
-            needed = max(_FLIP_SHARE * reduction, 0.9 * squared if candidate.metered else squared)
-            if not self.fit.objective - fit.objective > needed:
+    def _best_flip(self, candidates: list[Candidate], residuals: Residuals, squared: float) -> _Trial | None:
+        """The flip that explains most, if it explains about as much as leaving out the worst row would."""
+        promised = sorted(
+            ((each.reduction(residuals), each) for each in candidates), key=lambda pair: -pair[0]
+        )
+        best, best_gain = None, 0.0
+        for promise, candidate in promised:
+            needed = max(squared * (_METERED_RIVAL if candidate.metered else _UNMETERED_RIVAL), self._limit)
+            if promise < _HOPEFUL * max(needed, best_gain):
+                continue
+            trial = self._try_flipping(candidate.branch)
+            gain = self.fit.objective - trial.fit.objective
+            if not gain > _FLIP_SHARE * promise:
                 self._tried.add(candidate.branch)
-            elif best is None or fit.objective < best[1].objective:
-                best = (fitter, fit, candidate.branch)
-        if best is not None:
-            self._adopt(*best)
+            elif gain > max(needed, best_gain):
+                best, best_gain = trial, gain
+            candidates.remove(candidate)
+        return best
 
-    def _with_flipped(self, branch: int) -> tuple[Fitter, Fit]:
-        fitter = self.fitter.on(status_errors.with_flipped(self.fitter.grid, np.array([branch])))
+    def _try_flipping(self, *branches: int) -> _Trial:
+        fitter = self.fitter.on(status_errors.with_flipped(self.fitter.grid, np.array(branches)))
         before, after = self.fitter.network.topology, fitter.network.topology
         # Islands that join have unrelated angles, so they start cold.
         vm, va = (values[before.lead] for values in self.fit.voltages)
         start = Voltages(vm, va) if len(after.references) >= len(before.references) else None
         fit = fitter.fit(self.frame, self.verdicts.excluded, start, rough=True)
         self.iterations += fit.iterations
-        return fitter, fit
+        return _Trial(fitter, fit, frozenset(branches))
 
-    def _adopt(self, fitter: Fitter, fit: Fit, branch: int) -> None:
-        self.fitter, self.fit = fitter, fit
-        self.verdicts = replace(self.verdicts, flipped=self.verdicts.flipped ^ {branch})
-        self._tried.add(branch)
+    def _adopt(self, trial: _Trial) -> None:
+        self.fitter, self.fit = trial.fitter, trial.fit
+        flipped = self.verdicts.flipped ^ trial.branches
+        alternatives = {
+            other: branch for other, branch in self.verdicts.alternatives.items() if branch in flipped
+        }
+        self.verdicts = replace(self.verdicts, flipped=flipped, alternatives=alternatives)
+        # What failed beside this error may succeed without it; but no branch goes back and forth.
+        self._settled |= trial.branches
+        self._tried = set(self._settled)
         self._returned.clear()
 
-    def _confirm(self, branches: frozenset[int]) -> None:
-        """Undo the flips that only helped while other errors were still unexplained."""
-        for branch in sorted(branches):
-            fitter, fit = self._with_flipped(branch)
-            if (
-                fit.converged
-                and fit.objective < self.fit.objective + self._limit
-                and self._same_buses_live(fitter)
-            ):
-                self._adopt(fitter, fit, branch)
+    def _review(self, branches: list[int]) -> None:
+        """With all else explained, undo each flip that no longer helps, and weigh its neighbours in series."""
+        for branch in branches:
+            undone = self._try_flipping(branch)
+            if self._does_as_well(undone) and self._same_buses_live(undone.fitter):
+                self._adopt(undone)
+                continue
+            others = status_errors.in_series(self.fitter, self.frame, branch)
+            swaps = {other: self._try_flipping(branch, other) for other in others}
+            fits = {other: trial.fit.objective for other, trial in swaps.items() if trial.fit.converged}
+            fits[branch] = self.fit.objective
+            best = min(fits, key=fits.__getitem__)
+            if best != branch:
+                self._adopt(swaps[best])
+            close = {other: best for other in fits if other != best and fits[other] < fits[best] + _AS_LIKELY}
+            self.verdicts = replace(self.verdicts, alternatives=self.verdicts.alternatives | close)
+
+    def _does_as_well(self, trial: _Trial) -> bool:
+        return trial.fit.converged and trial.fit.objective < self.fit.objective + self._limit
 
     def _same_buses_live(self, fitter: Fitter) -> bool:
         return np.array_equal(fitter.network.topology.energised, self.fitter.network.topology.energised)
@@ -193,13 +222,9 @@ class Screening:
             return False
         for branch in set(status_errors.dead_ends(self.fitter, self.frame).tolist()) - self._tried:
             self._tried.add(branch)
-            fitter, fit = self._with_flipped(branch)
-            if (
-                fit.converged
-                and fit.objective < self.fit.objective + self._limit
-                and not self._same_buses_live(fitter)
-            ):
-                self._adopt(fitter, fit, branch)
+            trial = self._try_flipping(branch)
+            if self._does_as_well(trial) and not self._same_buses_live(trial.fitter):
+                self._adopt(trial)
                 return True
         return False
 

@@ -1,8 +1,8 @@
 """Branches whose status may be wrong, as rival explanations to bad points.
 
-A wrong status is an unknown flow at a branch's two ends: it shows in the meters there and in the injections of
-its two buses. Any branch of a loop explains a misfit around that loop equally well, so a closed branch is a
-candidate only if the measurements say that it carries nothing.
+A wrong status is an unknown flow at a branch's two ends: it shows in the meters there, and in the injections
+of its two buses. Any branch of a loop explains a misfit around that loop equally well, so a candidate found
+here must still prove itself in an estimate with its status flipped.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +18,12 @@ from gridmargin.grid.model import Grid
 
 # A meter within this many sigmas of zero reads nothing.
 _READS_NOTHING = 4.0
+_LONGEST_CHAIN = 4
 _DEAD_VM = 0.1  # pu
-# Each candidate costs up to four solves.
-_MOST_CANDIDATES = 12
+# From each of two rankings. Each candidate costs up to four solves.
+_MOST_CANDIDATES = 10
+_PROBES = 8
+_LEAST_SUSPICION = 25.0  # in the units of the objective
 
 
 def with_flipped(grid: Grid, branches: Ints) -> Grid:
@@ -57,37 +60,70 @@ class Candidate:
 def find_candidates(
     fitter: Fitter, frame: Frame, fit: Fit, residuals: Residuals, tried: set[int]
 ) -> list[Candidate]:
-    """The branches whose other status the measurements make plausible, and that lie in the worst misfit."""
+    """The branches in the worst misfit whose own meters, if they have any, allow the other status."""
     topology, structure = fitter.network.topology, fit.problem.structure
     n, closed = topology.size, fitter.grid.branches.in_service
     silent, speaking = _meter_counts(fitter, frame)
-    # With the state held, the least-squares change in each branch's flow, from the rows at its ends.
-    flow = (fit.voltages.vm * np.exp(1j * fit.voltages.va))[topology.from_bus]
-    flow = flow * fitter.network.admittance.end_currents(*fit.voltages)[:, 0].conj()
-    change = np.zeros(len(closed), np.complex128)
-    for quantity, axis in ((Quantity.P, 1), (Quantity.Q, 1j)):
-        mine = structure.quantity == quantity
-        pull = _at_ends(fitter, structure.terminal, mine * residuals.values * residuals.root_weights)
-        weight = _at_ends(fitter, structure.terminal, mine * fit.problem.weights)
-        change += axis * (pull[0] - pull[1]) / np.maximum(weight[0] + weight[1], 1e-9)
-    idle = np.abs(flow + change) < 0.5 * np.abs(flow) + 3 * np.abs(change) + 3 * fitter.layout.typical_sigma
-
     metered = np.where(closed, (silent > 1) & (speaking == 0), speaking > 0)
-    plausible = np.where(
-        closed, topology.carrying & (speaking == 0) & ((silent > 1) | idle), (speaking > 0) | (silent < 2)
-    )
+    plausible = np.where(closed, topology.carrying & (speaking == 0), (speaking > 0) | (silent < 2))
     plausible[list(tried)] = False
+
     worst = np.zeros(2 * n + 2 * len(closed))
     np.maximum.at(worst, structure.terminal, residuals.squared())
-    at_from, at_to = (
-        np.maximum(worst[n + bus], worst[2 * n + end :: 2])
-        for end, bus in enumerate((topology.from_bus, topology.to_bus))
-    )
-    # A branch that no meter speaks for must show at both of its ends.
-    suspicion = np.where(metered, np.maximum(at_from, at_to), np.minimum(at_from, at_to)) * plausible
-    ranked = np.argsort(-suspicion)[:_MOST_CANDIDATES]
-    ranked = ranked[suspicion[ranked] > max(9.0, 1e-3 * worst.max())]
-    return [_candidate(fitter, fit, residuals, int(branch), bool(metered[branch])) for branch in ranked]
+    near = np.maximum(worst[:n], worst[n : 2 * n])
+    np.maximum.at(near, fitter.network.end_buses, worst[2 * n :])
+    nearby = (near[topology.from_bus] + near[topology.to_bus]) * metered
+    chosen: dict[int, None] = {}
+    for suspicion in (_series_reductions(fitter, fit, residuals) * plausible, nearby * plausible):
+        ranked = np.argsort(-suspicion)[:_MOST_CANDIDATES]
+        floor = max(_LEAST_SUSPICION, 1e-3 * worst.max())
+        chosen |= dict.fromkeys(ranked[suspicion[ranked] > floor].tolist())
+    return [_candidate(fitter, fit, residuals, branch, bool(metered[branch])) for branch in chosen]
+
+
+def _series_reductions(fitter: Fitter, fit: Fit, residuals: Residuals) -> Floats:
+    """For every branch, roughly what a free flow through it would take off the objective.
+
+    That is (aᵀ·r)² / (aᵀ·Ω·a). The divisor is the mean square of aᵀ·Ω·z over random z, so a few solves serve
+    all branches. It finds a stiff branch too, whose misfit shows far from its own ends.
+    """
+    structure, topology = fit.problem.structure, fitter.network.topology
+    n, branches = topology.size, len(topology.from_bus)
+    rows = np.flatnonzero(structure.in_use)
+    powers = rows[(structure.quantity[rows] == Quantity.P) | (structure.quantity[rows] == Quantity.Q)]
+    place = 2 * structure.terminal[powers] + (structure.quantity[powers] == Quantity.Q)
+
+    def through(by_row: Floats) -> Floats:
+        total = np.bincount(place, (by_row * residuals.root_weights)[powers], 4 * (n + branches)).reshape(
+            -1, 2
+        )
+        own = total[2 * n :: 2] - total[2 * n + 1 :: 2]
+        return np.asarray(own + total[n + topology.from_bus] - total[n + topology.to_bus], np.float64)
+
+    random = np.random.default_rng(0)
+    probes = [through(residuals.project(rows, random.standard_normal(len(rows)))) for _ in range(_PROBES)]
+    visible = np.mean(np.square(probes), axis=0) + 1e-3 * CRITICAL / fitter.layout.typical_sigma**2
+    return np.asarray((through(residuals.values) ** 2 / visible).sum(axis=1))
+
+
+def in_series(fitter: Fitter, frame: Frame, branch: int) -> list[int]:
+    """The closed branches that an open one leaves hanging, if their meters read nothing.
+
+    Opening one of those in its place would stop the same flow.
+    """
+    topology, speaking = fitter.network.topology, _meter_counts(fitter, frame)[1]
+    found: list[int] = []
+    for bus in () if topology.carrying[branch] else (topology.from_bus[branch], topology.to_bus[branch]):
+        for _ in range(_LONGEST_CHAIN):
+            attached = np.flatnonzero(
+                topology.carrying & ((topology.from_bus == bus) | (topology.to_bus == bus))
+            )
+            onward = [each for each in attached.tolist() if each not in found]
+            if len(onward) != 1 or speaking[onward[0]]:
+                break
+            found += onward
+            bus = topology.from_bus[onward[0]] + topology.to_bus[onward[0]] - bus
+    return found
 
 
 def dead_ends(fitter: Fitter, frame: Frame) -> Ints:
@@ -117,31 +153,23 @@ def _meter_counts(fitter: Fitter, frame: Frame) -> tuple[Ints, Ints]:
     )
 
 
-def _at_ends(fitter: Fitter, terminal: Ints, by_row: Floats) -> tuple[Floats, Floats]:
-    """For each branch's from and to end, the sum over its meters and its bus's injection."""
-    topology, n = fitter.network.topology, fitter.network.topology.size
-    total = np.bincount(terminal, by_row, 2 * n + 2 * len(topology.from_bus))
-    return total[2 * n :: 2] + total[n + topology.from_bus], total[2 * n + 1 :: 2] + total[
-        n + topology.to_bus
-    ]
-
-
 def _candidate(fitter: Fitter, fit: Fit, residuals: Residuals, branch: int, metered: bool) -> Candidate:
-    structure, n = fit.problem.structure, fitter.network.topology.size
-    directions = []
-    for end in (2 * branch, 2 * branch + 1):
-        here = structure.in_use & (
-            (structure.terminal == 2 * n + end) | (structure.terminal == n + fitter.network.end_buses[end])
-        )
-        powers = [here & (structure.quantity == each) for each in (Quantity.P, Quantity.Q)]
-        # Currents are freed one by one, which covers whatever the flow does to them.
-        currents = [
-            np.arange(len(here)) == row for row in np.flatnonzero(here & (structure.quantity > Quantity.Q))
-        ]
-        directions += [residuals.root_weights * rows for rows in powers + currents if rows.any()]
-    stacked = np.array([each / np.linalg.norm(each) for each in directions]).reshape(
-        -1, len(structure.in_use)
+    structure, network = fit.problem.structure, fitter.network
+    n = network.topology.size
+    sites = [(2 * n + end, n + network.end_buses[end]) for end in (2 * branch, 2 * branch + 1)]
+    rows = np.flatnonzero(np.isin(structure.terminal, sites, kind="sort") & structure.in_use)
+    quantity = structure.quantity[rows]
+    at_from, at_to = (np.isin(structure.terminal[rows], site) * 1.0 for site in sites)
+    # With its meters to back it, each end is free, which covers charging and losses. Without them, that
+    # would explain any lone bad injection too, so the flow must come out at the other end.
+    ends = [at_from, at_to] if metered else [at_from - at_to]
+    patterns = [end * (quantity == each) for end in ends for each in (Quantity.P, Quantity.Q)]
+    # Currents are freed one by one, which covers whatever the flow does to them.
+    patterns += list(np.eye(len(rows))[quantity > Quantity.Q])
+    directions = np.array([each * residuals.root_weights[rows] for each in patterns if each.any()])
+    directions = directions.reshape(len(directions), len(rows))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    projected = np.array([residuals.project(rows, each)[rows] for each in directions]).reshape(
+        directions.shape
     )
-    rows = np.flatnonzero(stacked.any(axis=0))
-    projected = np.array([residuals.project(each)[rows] for each in stacked]).reshape(len(stacked), len(rows))
-    return Candidate(branch, rows, stacked[:, rows], stacked[:, rows] @ projected.T, metered)
+    return Candidate(branch, rows, directions, directions @ projected.T, metered)

@@ -31,5 +31,5 @@ class PivotingLU:
     def solve(self, rhs: NDArray[np.float64], transposed: bool = False) -> NDArray[np.float64]:
         """Solve for a right-hand side of shape (n, B) or (n, B, columns)."""
         columns = rhs.reshape(rhs.shape[0] * rhs.shape[1], -1)
-        solution = self._lu.solve(columns, "T" if transposed else "N")
+        solution = self._lu.solve(columns, "T" if transposed else "N")  # type: ignore[call-overload]
         return np.ascontiguousarray(solution, np.float64).reshape(rhs.shape)

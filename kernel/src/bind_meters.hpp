@@ -8,10 +8,11 @@
 namespace gridmargin::GRIDMARGIN_ISA {
 
 inline void bind_meters(nb::module_& m) {
-    const auto create = [](Meters* self, std::shared_ptr<const Pattern> pattern, const Admittance& network, const Ints& terminals) {
+    const auto create = [](MeterSites* self, std::shared_ptr<const Pattern> pattern, const Admittance& network,
+                           const Ints& terminals) {
         if (pattern->n != network.pattern().n) throw std::invalid_argument("the pattern is of another network");
         const auto terminal = checked_indices(terminals, terminals.size(), 2 * pattern->n + network.ends.size(), "terminals");
-        unlocked([&] { new (self) Meters(pattern, network, terminal); });
+        unlocked([&] { new (self) MeterSites(pattern, network, terminal); });
     };
     const auto configure = [](Meters& self, const Input<std::uint8_t>& quantities, const Floats& frames) {
         self.configure(checked_indices(quantities, self.rows(), static_cast<std::size_t>(Quantity::across) + 1, "quantities"),
@@ -54,8 +55,9 @@ inline void bind_meters(nb::module_& m) {
         unlocked([&] { self.multiply_transposed(checked(values, {self.rows()}, "values").data(), result.segments()); });
         return result.array;
     };
+    nb::class_<MeterSites>(m, "MeterSites").def("__init__", create);
     nb::class_<Meters>(m, "Meters")
-        .def("__init__", create)
+        .def(nb::init<std::shared_ptr<const MeterSites>, const Admittance&>())
         .def("configure", configure)
         .def("evaluate", evaluate)
         .def("linearise", linearise)

@@ -106,6 +106,33 @@ template <int B>
     return product(a, b);
 }
 
+// c −= a·b, as a chain of fused operations.
+[[gnu::always_inline]] inline void subtract_product(Block<2>& c, const Block<2>& a, const Block<2>& b) {
+    c.quad() = c.quad() - shuffled<0, 0, 2, 2>(a.quad()) * shuffled<0, 1, 0, 1>(b.quad()) -
+               shuffled<1, 1, 3, 3>(a.quad()) * shuffled<2, 3, 2, 3>(b.quad());
+}
+
+[[gnu::always_inline]] inline void subtract_product(Block<4>& c, const Block<4>& a, const Block<4>& b) { c -= a * b; }
+
+// Σ aᵀ·b over many pairs.
+template <int B>
+struct TransposedSum {
+    Block<B> sum{};
+    void add(const Block<B>& a, const Block<B>& b) { sum += product<true>(a, b); }
+    Block<B> total() const { return sum; }
+};
+
+// Each row of the sum is kept in two halves, so that no step moves data across a register's halves.
+template <>
+struct TransposedSum<2> {
+    Quad top{}, bottom{};
+    void add(const Block<2>& a, const Block<2>& b) {
+        top += shuffled<0, 0, 2, 2>(a.quad()) * b.quad();
+        bottom += shuffled<1, 1, 3, 3>(a.quad()) * b.quad();
+    }
+    Block<2> total() const { return block(top[0] + top[2], top[1] + top[3], bottom[0] + bottom[2], bottom[1] + bottom[3]); }
+};
+
 // a·x, or aᵀ·x.
 template <bool Transpose = false, int B, class T>
 [[gnu::always_inline]] inline Segment<B, T> product(const Block<B>& a, const Segment<B, T>& x) {

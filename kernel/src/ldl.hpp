@@ -36,6 +36,7 @@ public:
     [[gnu::flatten, gnu::noinline]] double factor() {
         const Pattern& p = *pattern_;
         const int* target = p.target.data();
+        Block<B>* const below = lower_.data();
         double largest = 0.0, total = 0.0;
         positive_definite_ = true;
         for (int k = 0; k < p.n; ++k) {
@@ -52,7 +53,7 @@ public:
             for (int a = 0; a < length; ++a) {
                 const Block<B> right = column_[a];
                 diagonal_[p.slot_row[p.first[k] + a]] -= multiplier[a] * right;
-                for (int b = a + 1; b < length; ++b) lower_[*target++] -= multiplier[b] * right;
+                for (int b = a + 1; b < length; ++b) subtract_product(below[*target++], multiplier[b], right);
             }
         }
         return std::isfinite(total) ? std::sqrt(largest) : std::numeric_limits<double>::infinity();
@@ -75,6 +76,7 @@ public:
         const Pattern& p = *pattern_;
         inverse_diagonal_.resize(p.n);
         inverse_lower_.resize(p.slots());
+        const Block<B>* const below = inverse_lower_.data();
         const int* column_targets = p.target.data() + p.target.size();
         for (int k = p.n - 1; k >= 0; --k) {
             const int length = p.first[k + 1] - p.first[k];
@@ -85,13 +87,15 @@ public:
             for (int a = 0; a < length; ++a) z[a] = Block<B>{};
             for (int a = 0; a < length; ++a) {
                 const Block<B> own = multiplier[a];
-                Block<B> sum = z[a];
-                sum -= inverse_diagonal_[p.slot_row[p.first[k] + a]] * own;
+                TransposedSum<B> later;
                 for (int b = a + 1; b < length; ++b) {
-                    const Block<B>& known = inverse_lower_[*target++];
-                    sum -= product<true>(known, multiplier[b]);
-                    z[b] -= known * own;
+                    const Block<B> known = below[*target++];
+                    later.add(known, multiplier[b]);
+                    subtract_product(z[b], known, own);
                 }
+                Block<B> sum = z[a];
+                sum -= later.total();
+                subtract_product(sum, inverse_diagonal_[p.slot_row[p.first[k] + a]], own);
                 z[a] = sum;
                 corner -= product<true>(own, sum);
             }

@@ -1,14 +1,13 @@
 // Measurement functions h(θ, v), their Jacobian H and the gain matrix Hᵀ·W·H.
 //
-// Every measurement is a *row* at a *terminal*. A terminal has a bus and a phasor X = Σ y·V, and with n buses
-// they are numbered: i, the voltage of bus i; n + i, the current that it injects; 2n + e, the current into
-// branch end e. A row's differential is dot(λ, dX) + dot(μ, dS), with S = V·conj(X) at the terminal's bus.
+// A row measures a terminal's phasor X, or the power S = V·conj(X) at its bus. Its differential is
+// dot(λ, dX) + dot(μ, dS), and both the gradient and H follow from those two coefficients.
 #pragma once
 
 #include <numbers>
 
-#include "admittance.hpp"
 #include "ldl.hpp"
+#include "meter_sites.hpp"
 
 namespace gridmargin::GRIDMARGIN_ISA {
 
@@ -21,12 +20,11 @@ enum class Quantity : std::uint8_t {
 
 class Meters {
 public:
-    Meters(std::shared_ptr<const Pattern> gain_pattern, const Admittance& network, std::span<const std::int64_t> terminal)
-        : pattern_(std::move(gain_pattern)), quantity_(terminal.size(), Quantity::vm), frame_(terminal.size(), 1.0) {
-        group_rows(network, terminal);
-    }
+    Meters(std::shared_ptr<const MeterSites> sites, const Admittance& network)
+        : sites_(std::move(sites)), term_y_(sites_->admittances(network)), quantity_(rows(), Quantity::vm),
+          frame_(rows(), 1.0), jacobian_(sites_->derivatives) {}
 
-    const Pattern& pattern() const { return *pattern_; }
+    const Pattern& pattern() const { return sites_->pattern(); }
     std::size_t rows() const { return row_.size(); }
 
     // Sets what each row measures. `frame` is the angle of the axis of `along` and `across` rows.
@@ -104,8 +102,8 @@ public:
                 for (int b = 0; b <= a; ++b) gain.at(*place++) += block(left[0] * h[b][0], left[0] * h[b][1], left[1] * h[b][0], left[1] * h[b][1]);
             }
         });
-        for (int i = 0; i < pattern_->n; ++i) {
-            Block<2>& own = gain.at({pattern_->position[i], Pattern::Side::diagonal});
+        for (int i = 0; i < pattern().n; ++i) {
+            Block<2>& own = gain.at({pattern().position[i], Pattern::Side::diagonal});
             own += block(diagonal[i][0] + boost * own[0][0], 0.0, 0.0, diagonal[i][1] + boost * own[1][1]);
         }
         return gain.factor();
@@ -147,19 +145,12 @@ public:
     }
 
 private:
-    // Its terms are in elimination order, so the block of terms (a, b) with b ≤ a is a stored one.
-    struct Terminal {
-        int bus, own;  // `own` counts from `first_term` to the term of that bus
-        int first_term, end_term, first_row, end_row, first_place;
-        int terms() const { return end_term - first_term; }
-    };
-
-    std::shared_ptr<const Pattern> pattern_;
-    std::vector<Terminal> terminals_;
-    std::vector<int> term_bus_;
+    std::shared_ptr<const MeterSites> sites_;
+    const std::vector<Terminal>& terminals_ = sites_->terminals;
+    const std::vector<int>&term_bus_ = sites_->term_bus, &row_ = sites_->row;
+    const std::vector<Pattern::Place>& places_ = sites_->places;
     std::vector<Complex> term_y_;
-    std::vector<Pattern::Place> places_;
-    std::vector<int> row_;  // the caller's rows, grouped by terminal; the next two are in this order
+    // These two are in the order of `row_`.
     std::vector<Quantity> quantity_;
     std::vector<Complex> frame_;
     std::vector<Segment<2>> jacobian_;  // by row and term: the derivatives by θ and v
@@ -197,56 +188,6 @@ private:
         const Pair* h = reinterpret_cast<const Pair*>(jacobian_.data());
         for (const Terminal& t : terminals_)
             for (int r = t.first_row; r < t.end_row; ++r, h += t.terms()) visit(row_[r], t, h);
-    }
-
-    void group_rows(const Admittance& network, std::span<const std::int64_t> terminal) {
-        const Pattern& y = network.pattern();
-        const int n = y.n, count = 2 * n + static_cast<int>(network.ends.size());
-        std::vector<int> first(count + 1, 0), listed(terminal.size());
-        for (const auto t : terminal) ++first[t + 1];
-        std::partial_sum(first.begin(), first.end(), first.begin());
-        std::vector<int> next(first);
-        for (std::size_t row = 0; row < terminal.size(); ++row) listed[next[terminal[row]]++] = static_cast<int>(row);
-
-        // Injections of equal length go side by side, so that their loops can be predicted.
-        std::vector<int> order(count);
-        std::iota(order.begin(), order.end(), 0);
-        const auto length = [&](int t) { return y.start[t - n + 1] - y.start[t - n]; };
-        std::stable_sort(order.begin() + n, order.begin() + 2 * n, [&](int a, int b) { return length(a) < length(b); });
-
-        std::vector<std::pair<int, Complex>> terms;
-        std::size_t derivatives = 0;
-        for (const int t : order) {
-            if (first[t] == first[t + 1]) continue;
-            terms.clear();
-            const int bus = t < 2 * n ? t % n : network.ends[t - 2 * n].bus;
-            if (t < n) {
-                terms.emplace_back(bus, 1.0);
-            } else if (t < 2 * n) {
-                for (int e = y.start[bus]; e < y.start[bus + 1]; ++e) terms.emplace_back(y.entry_column[e], network.y[e]);
-            } else if (const auto& end = network.ends[t - 2 * n]; end.far_bus == bus) {
-                terms.emplace_back(bus, end.own + end.other);
-            } else {
-                terms = {{bus, end.own}, {end.far_bus, end.other}};
-            }
-            add_terminal(bus, terms, std::span(listed).subspan(first[t], first[t + 1] - first[t]));
-            derivatives += terms.size() * (first[t + 1] - first[t]);
-        }
-        jacobian_.resize(derivatives);
-    }
-
-    void add_terminal(int bus, std::vector<std::pair<int, Complex>>& terms, std::span<const int> rows) {
-        std::ranges::sort(terms, {}, [&](const auto& term) { return pattern_->position[term.first]; });
-        const auto size = [](const auto& list) { return static_cast<int>(list.size()); };
-        Terminal t{bus, 0, size(term_bus_), size(term_bus_) + size(terms), size(row_), size(row_) + size(rows), size(places_)};
-        for (int a = 0; a < size(terms); ++a) {
-            if (terms[a].first == bus) t.own = a;
-            term_bus_.push_back(terms[a].first);
-            term_y_.push_back(terms[a].second);
-            for (int b = 0; b <= a; ++b) places_.push_back(pattern_->locate(terms[a].first, terms[b].first));
-        }
-        row_.insert(row_.end(), rows.begin(), rows.end());
-        terminals_.push_back(t);
     }
 };
 

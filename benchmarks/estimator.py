@@ -1,0 +1,86 @@
+"""The estimator with its default settings against power-grid-model's Newton estimator, on one thread.
+
+The points are |V|, P and Q at every bus, and P and Q into every branch. Each frame has fresh noise, and every
+load moves by 0.2 % at random. The peer has no warm start; setting its sensors is not timed.
+"""
+
+import sys
+from functools import partial
+
+import numpy as np
+
+from benchmarks.timing import milliseconds, report
+from gridmargin.estimators import StateEstimator
+from gridmargin.estimators.readings import true_readings
+from gridmargin.grid.formats.point_file import build_points
+from gridmargin.grid.network import network_of
+from gridmargin.powerflow import PowerFlow
+from tests.support.cases import matpower_grid
+from tests.support.power_grid_model import peer_estimator
+from tests.support.telemetry import noisy, point, scada_rows, solved, with_load, with_open
+
+FRAMES = 20
+RUN = 5  # our warm frames for each of the peer's
+
+
+def main(case: str = "case9241pegase") -> None:
+    rng = np.random.default_rng(0)
+    grid = matpower_grid(case)
+    rows = scada_rows(grid)
+    points = build_points(grid, rows + [point("status", branch) for branch in grid.branches.ids])
+    estimator, peer = StateEstimator(grid, points), peer_estimator(grid, points)
+    base = solved(grid)
+
+    def frame(grid):
+        state = PowerFlow(with_load(grid, 1 + 0.002 * rng.standard_normal(len(grid.loads.ids))), False).solve(
+            base
+        )
+        return noisy(true_readings(state, points), points, rng)
+
+    def timed(estimator, values):
+        results = []
+        elapsed = milliseconds(lambda: results.append(estimator.update(values)))
+        assert results[0].status == "converged" and not results[0].suspect_branches
+        return elapsed
+
+    estimator.update(frame(grid))
+    warm, cold, theirs = [], [], []
+    for _ in range(FRAMES):
+        frames = [frame(grid) for _ in range(RUN)]
+        theirs.append(milliseconds(peer(frames[0])))
+        warm.append(float(np.mean([timed(estimator, values) for values in frames])))
+        cold.append(milliseconds(partial(_cold, grid, points, frames[0])))
+    report(f"{case}, warm estimate", warm, theirs, 15)
+    report(f"{case}, cold estimate", cold, theirs, 1)
+
+    switched, theirs = [], []
+    for branch in _loaded_meshed_branches(grid, base, rng):
+        opened = with_open(grid, [branch])
+        values = frame(opened)
+        opened_peer = peer_estimator(opened, points)(values)
+        opened_peer()  # its own analysis of the new topology is not timed
+        theirs.append(milliseconds(opened_peer))
+        switched.append(timed(estimator, values))
+        estimator.update(frame(grid))
+    report(f"{case}, first frame after a breaker opens", switched, theirs, 4)
+
+
+def _cold(grid, points, values):
+    assert StateEstimator(grid, points).update(values).status == "converged"
+
+
+def _loaded_meshed_branches(grid, state, rng, count=10):
+    """Branches that carry over 50 MVA, and whose loss splits nothing off."""
+    current = np.abs(network_of(grid).admittance.end_currents(state.vm, state.va)[:, 0])
+    chosen = []
+    for branch in rng.permutation(np.flatnonzero(current * grid.base_mva > 50)):
+        topology = network_of(with_open(grid, [branch])).topology
+        if len(topology.references) == 1 and topology.energised.all():
+            chosen.append(branch)
+        if len(chosen) == count:
+            break
+    return chosen
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
