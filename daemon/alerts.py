@@ -5,7 +5,8 @@ looser thresholds. That is the hysteresis. Their effect on an alert, after the d
 
     no alert         raise_to is above NONE          on-delay    raised
     standing         raise_to is above the present   on-delay    updated
-    standing         a new member                    on-delay    updated; after the first, UPDATE_GAP_S apart
+    standing         a new member                    on-delay    updated, UPDATE_GAP_S after the last event
+    standing         another phase                   on-delay    updated
     standing         holds is below the present      off-delay   updated
     standing         holds is NONE, or no condition  off-delay   cleared
 
@@ -59,6 +60,7 @@ class Condition:
     ended: str  # the message for when it clears
     details: Mapping[str, Any] = field(default_factory=dict)
     members: frozenset[str] = frozenset()  # what subscribers should hear of, once each
+    phase: str = ""  # subscribers hear of every change in this
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class _Alert:
     peak: int = NONE
     changed_at: float = 0.0
     announced: set[str] = field(default_factory=set)
+    phase: str = ""
     ended: str = ""
     payload: Document = field(default_factory=dict)
 
@@ -131,16 +134,14 @@ class AlertBook:
             higher.append(level)
         up = _lasted(self._above, key, higher, now, condition.on_delay_s if condition else 0.0)
         down = _lasted(self._below, key, range(holds, level), now, self._off_delay_s)
-        if not (up or down):
+        if down and min(down) == NONE:
+            return self._clear(key, utc)
+        if condition is None or not holds or not (up or down):
             return None
-        severity = min(down) if down else max(up)
         if alert is None:
             alert = self._alerts[key] = _Alert(f"{self.numbering.series}-{self._next}", rfc3339(utc))
-        if condition is None and severity != NONE:
-            return None
-        if severity == NONE or condition is None:
-            return self._clear(key, utc)
-        return self._announce(alert, condition, severity, now, utc)
+        # On the way up it takes the severity of the moment, which is the one that its message describes.
+        return self._announce(alert, condition, min(down) if down else max(level, raise_to), now, utc)
 
     @property
     def _next(self) -> int:
@@ -151,9 +152,9 @@ class AlertBook:
     ) -> AlertEvent:
         event = "updated" if alert.severity else "raised"
         alert.severity, alert.peak = severity, max(alert.peak, severity)
-        alert.changed_at, alert.ended = now, condition.ended
+        alert.changed_at, alert.ended, alert.phase = now, condition.ended, condition.phase
         alert.announced |= condition.members
-        self._above.get(condition.key, {}).pop(severity, None)
+        self._above.pop(condition.key, None)
         about = {"kind": condition.key.kind, "element": condition.element, "message": condition.message}
         return self._emit(alert, event, severity, about | plain(condition.details), utc)
 
@@ -177,8 +178,8 @@ _NAMING = ("kind", "element", "limit_kind", "point", "source")
 
 
 def _has_news(alert: _Alert, condition: Condition, now: float) -> bool:
-    may_speak = not alert.announced or now - alert.changed_at >= UPDATE_GAP_S
-    return may_speak and not condition.members <= alert.announced
+    has_joiners = now - alert.changed_at >= UPDATE_GAP_S and not condition.members <= alert.announced
+    return has_joiners or condition.phase != alert.phase
 
 
 def _lasted(

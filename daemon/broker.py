@@ -29,7 +29,7 @@ _PUBLISH, _DISCONNECT = 3, 14
 _LENGTH_BYTES = 4
 
 
-class _Reader(ReaderAdapter):
+class _Reader(ReaderAdapter):  # type: ignore[misc]
     """Gives amqtt whole packets, and no faster than it passes them on."""
 
     def __init__(self, stream: asyncio.StreamReader, broadcasts: asyncio.Queue[Any]) -> None:
@@ -89,7 +89,7 @@ async def _drained(queue: asyncio.Queue[Any], most: int) -> None:
         await asyncio.sleep(0 if turn < 100 else 0.01)
 
 
-class _Writer(StreamWriterAdapter):
+class _Writer(StreamWriterAdapter):  # type: ignore[misc]
     """Never waits for a client, and drops one that falls too far behind."""
 
     def __init__(self, stream: asyncio.StreamWriter) -> None:
@@ -109,7 +109,7 @@ class _Writer(StreamWriterAdapter):
         self._transport.abort()
 
 
-class _Broker(Broker):
+class _Broker(Broker):  # type: ignore[misc]
     clients = 0
 
     async def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -125,7 +125,7 @@ class _Broker(Broker):
             self.clients -= 1
             writer.transport.abort()
 
-    async def _handle_client_session(self, reader: Any, writer: Any, session: Any, *rest: Any) -> None:  # type: ignore[override]
+    async def _handle_client_session(self, reader: Any, writer: Any, session: Any, *rest: Any) -> None:
         reader.session = session
         await super()._handle_client_session(reader, writer, session, *rest)
 

@@ -73,7 +73,7 @@ class Bulletin:
             estimate = outcome.assessment.estimate
             self._metrics.last_estimate.set(outcome.assessment.utc)
             self._metrics.rejected_points.set(len(estimate.rejected))
-            self._metrics.unobservable.set(np.count_nonzero(estimate.energised & ~estimate.observable))
+            self._metrics.unobservable.set(int(np.count_nonzero(estimate.energised & ~estimate.observable)))
         self._changed.set()
 
     def recommend(self, document: Document) -> None:

@@ -42,6 +42,7 @@ def load_config(path: str | PathLike[str]) -> Config:
     config = None
     try:
         config = Config.model_validate(tables, context={"base_dir": Path(path).absolute().parent})
+        faults += _truths_for_numbers(tables, config, ())
     except ValidationError as error:
         faults += [_explain(each) for each in error.errors()[:_MOST_PROBLEMS]]
     if faults or config is None:
@@ -113,9 +114,25 @@ def _conflicts(tables: dict[str, Any]) -> Iterator[tuple[Place, str]]:
             )
 
 
+def _truths_for_numbers(given: object, read: Any, place: Place) -> Iterator[tuple[Place, str]]:
+    """pydantic reads `true` as 1, where whoever wrote `warning_mw = true` meant something else."""
+    if isinstance(given, dict):
+        for key, each in given.items():
+            yield from _truths_for_numbers(each, getattr(read, key), (*place, key))
+    elif isinstance(given, list):
+        for index, each in enumerate(given):
+            yield from _truths_for_numbers(each, read[index], (*place, index))
+    elif isinstance(given, bool) and not isinstance(read, bool):
+        yield place, f"{_dotted(place)}: should be a number, not true or false"
+
+
+def _dotted(place: Place) -> str:
+    return ".".join(part for part in place if isinstance(part, str))
+
+
 def _explain(error: ErrorDetails) -> tuple[Place, str]:
     place, model = _locate(error["loc"])
-    name = ".".join(part for part in place if isinstance(part, str))
+    name = _dotted(place)
     kind, given = error["type"], error["input"]
     if kind == "extra_forbidden":
         return place, f"unknown key {quoted(name)}{_hint(str(place[-1]), model)}"

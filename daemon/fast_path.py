@@ -14,6 +14,7 @@ from gridmargin.daemon.monitor import Monitor, Outcome
 from gridmargin.daemon.recorder import Recorder
 from gridmargin.daemon.steps import Slot, Step
 
+_LATE_S = 0.01  # a frame that has waited this long leaves too little of its period for every stage
 _STOP_S = 3.0  # for the frame in hand
 
 _log = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ class FastPath:
         self._on_outcome = on_outcome
         self._loop = asyncio.get_running_loop()
         self._offered: deque[tuple[int, Sequence[Correction]]] = deque()
+        self._undecided: list[float] = []  # when the frames were made whose alerts are still to be decided
         self._thread = threading.Thread(target=self._run, name="fast-path", daemon=True)
 
     def offer(self, topology: int, corrections: Sequence[Correction]) -> None:
@@ -58,11 +60,14 @@ class FastPath:
                 self._metrics.errors.labels("alerts").inc()
 
     def _process(self, step: Step) -> None:
+        if step.frame is not None:
+            self._undecided.append(step.now)
+            step = replace(step, hurried=time.monotonic() - step.now > _LATE_S)
         if self._recorder is not None:
             self._recorder.add(step, self._monitor.numbering)
         outcome = self._monitor.step(step)
-        if step.frame is not None:
-            self._metrics.latency.observe(time.monotonic() - step.now)
+        while self._undecided and not self._monitor.has_deferred:
+            self._metrics.latency.observe(time.monotonic() - self._undecided.pop())
         self._loop.call_soon_threadsafe(self._on_outcome, outcome)
 
     def _with_corrections(self, step: Step) -> Step:

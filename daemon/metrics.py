@@ -17,7 +17,7 @@ from prometheus_client import (
 
 from gridmargin.assessors.report import BoundaryReport, LimitKind
 from gridmargin.daemon.alerts import Severity
-from gridmargin.daemon.conditions import distance_of
+from gridmargin.daemon.limit_conditions import distance_of
 
 _RESULTS = ("converged", "stale", "unobservable", "failed")
 _STUDIES = ("model_update", "advice", "collapse")
@@ -50,7 +50,7 @@ class Metrics:
             "frames_skipped",
             "Frames that a stage had no time for.",
             "stage",
-            ("estimate", "switching", "recording"),
+            ("estimate", "boundaries", "switching", "recording"),
         )
         self.rejected = self._counter("input_rejected", "Input dropped.", "reason", _COMMON_REJECTIONS)
         self.received = self._counter("source_messages", "Messages and frames taken in.", "source", sources)

@@ -17,8 +17,10 @@ from gridmargin.assessors.boundaries import CorrectedAssessor
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.assessors.report import BoundaryReport
 from gridmargin.daemon.alerts import AlertBook, AlertEvent, Condition, Numbering, Severity
-from gridmargin.daemon.conditions import DATA_KINDS, LIMIT_KINDS, Rules
 from gridmargin.daemon.documents import Document
+from gridmargin.daemon.flood import without_flood
+from gridmargin.daemon.input_conditions import DATA_KINDS, InputRules
+from gridmargin.daemon.limit_conditions import LIMIT_KINDS, LimitRules
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.setup import Setup
 from gridmargin.daemon.steps import Frame, Step
@@ -28,6 +30,8 @@ from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind
 
 CORRECTION_LIFE_S = 60.0
+# However far behind the fast path is, it assesses this often: well inside any useful on-delay.
+LONGEST_DEFERRAL_S = 0.15
 
 _log = logging.getLogger(__name__)
 
@@ -61,10 +65,11 @@ class Monitor:
 
     def __init__(self, setup: Setup, numbering: Numbering, metrics: Metrics) -> None:
         self._setup, self._config, self._metrics = setup, setup.config, metrics
-        self._estimator = StateEstimator(setup.grid, setup.points)
+        self._estimator = self._new_estimator()
         self._assessor = CorrectedAssessor(setup.grid)
         self._book = AlertBook(numbering, setup.config.alerts.off_delay_s)
-        self._rules = Rules(setup.config.alerts, self._book.tracks)
+        self._limit_rules = LimitRules(setup.config.alerts, self._book.tracks)
+        self._input_rules = InputRules(setup.config.alerts)
         # A status, tap or rating stays in force until another comes.
         self._life_s = np.where(setup.points.kind < Kind.STATUS, setup.config.input.stale_s, np.inf)
 
@@ -72,6 +77,7 @@ class Monitor:
         self._grid = setup.grid
         self._corrections: dict[int, tuple[float, Correction]] = {}
         self._estimate: Estimate | None = None
+        self._deferred: Estimate | None = None
         self._assessment: Assessment | None = None
         self._of_limits: list[Condition] = []
         self._of_data: list[Condition] = []
@@ -84,22 +90,29 @@ class Monitor:
         """That of the last event."""
         return self._book.numbering
 
+    @property
+    def has_deferred(self) -> bool:
+        """Whether the last estimate has yet to be assessed."""
+        return self._deferred is not None
+
     def step(self, step: Step) -> Outcome:
         """Steps must come in the order of their time."""
         if math.isnan(self._assessed_at):
             self._assessed_at = self._framed_at = step.now
         self._corrections |= {each.key: (step.now, each) for each in step.corrections}
         if step.frame is not None:
-            self._framed_at, self._failure = step.now, ""
             self._take(step.frame, step)
+        elif self._deferred is not None:
+            self._assess(self._deferred, step)
         settling = 0 <= step.now - self._settling_since < self._config.alerts.settle_s
-        events: list[AlertEvent] = []
+        events = None
         with self._stage("alerts", timed=step.frame is not None):
             events = self._decide(step, settling)
         active = self._book.active
-        blind = self._blindness(step.now, alerted=any(alert["kind"] == "estimator" for alert in active))
+        alerted = events is None or any(alert["kind"] == "estimator" for alert in active)
+        blind = self._blindness(step.now, alerted=alerted)
         return Outcome(
-            events,
+            events or [],
             self.numbering,
             active,
             self._estimate,
@@ -110,6 +123,9 @@ class Monitor:
         )
 
     def _take(self, frame: Frame, step: Step) -> None:
+        if self._deferred is not None:
+            self._metrics.skipped.labels("boundaries").inc()
+        self._framed_at, self._deferred = step.now, None
         estimate = self._estimated(frame, step.now)
         self._metrics.estimates.labels("failed" if estimate is None else estimate.status).inc()
         if estimate is None:
@@ -119,23 +135,33 @@ class Monitor:
         if estimate.status != "converged":
             self._failure = f"no state could be estimated ({estimate.reason or estimate.status})"
             if estimate.status == "unobservable":
-                self._of_data = self._rules.of_observability(estimate)
-            return
+                self._of_data = self._input_rules.of_observability(estimate)
+        elif step.hurried and self._may_defer(step.now):
+            self._deferred = estimate
+        else:
+            self._assess(estimate, step)
+
+    def _may_defer(self, now: float) -> bool:
+        last = None if self._failure else self._assessment
+        return (
+            last is not None
+            and last.topology == self.topology
+            and now - self._assessed_at < LONGEST_DEFERRAL_S
+        )
+
+    def _assess(self, estimate: Estimate, step: Step) -> None:
+        self._deferred, self._failure = None, ""
         self._settling_since = min(self._settling_since, step.now) if estimate.settling else math.inf
+        self._corrections = {
+            key: each for key, each in self._corrections.items() if step.now - each[0] < CORRECTION_LIFE_S
+        }
         with self._stage("boundaries"):
-            self._corrections = {
-                key: each for key, each in self._corrections.items() if step.now - each[0] < CORRECTION_LIFE_S
-            }
             corrections = [correction for _, correction in self._corrections.values()]
             report = self._assessor.assess_corrected(estimate, self._config.boundaries.count, corrections)
-            self._assessment, self._assessed_at = (
-                Assessment(estimate, report, self.topology, step.utc),
-                step.now,
-            )
-            self._of_limits, self._of_data = (
-                self._rules.of_limits(estimate, report),
-                self._rules.of_data(estimate),
-            )
+            self._of_limits = self._limit_rules.conditions(estimate, report)
+            self._of_data = self._input_rules.of_data(estimate)
+            self._assessment = Assessment(estimate, report, self.topology, step.utc)
+            self._assessed_at = step.now
 
     def _estimated(self, frame: Frame, now: float) -> Estimate | None:
         with self._stage("estimate"):
@@ -144,8 +170,11 @@ class Monitor:
             age_s[np.isnan(values)] = 0.0
             return self._estimator.update(values, age_s=age_s, time=datetime.fromtimestamp(frame.time, UTC))
         # Whatever it kept from frame to frame may be what broke it.
-        self._estimator = StateEstimator(self._setup.grid, self._setup.points)
+        self._estimator = self._new_estimator()
         return None
+
+    def _new_estimator(self) -> StateEstimator:
+        return StateEstimator(self._setup.grid, self._setup.points, q_limits=self._config.q_limits)
 
     def _note_topology(self, grid: Grid) -> None:
         """Taps and ratings move all the time, and outdate nothing: only statuses count."""
@@ -157,7 +186,7 @@ class Monitor:
         self._grid = grid
 
     def _decide(self, step: Step, settling: bool) -> list[AlertEvent]:
-        rules = self._rules
+        rules = self._input_rules
         conditions = [rules.of_source(source, reason) for source, reason in step.outages.items()]
         if silence := self._blindness(step.now):
             conditions.append(rules.of_estimator(silence, 0.0))
@@ -167,7 +196,8 @@ class Monitor:
         if self._estimate is not None and self._estimate.status == "unobservable":
             frozen.discard("unobservable")
         conditions += [each for each in self._of_limits + self._of_data if each.key.kind not in frozen]
-        return self._book.update(rules.without_flood(conditions), step.now, step.utc, frozen)
+        conditions = without_flood(conditions, self._config.alerts.max_per_group, self._book.tracks)
+        return self._book.update(conditions, step.now, step.utc, frozen)
 
     def _blindness(self, now: float, *, alerted: bool = False) -> str:
         silent_s = self._config.input.silent_s

@@ -54,7 +54,7 @@ class StepCodec:
 
     def encode(self, step: Step) -> bytes:
         """A step as a record."""
-        head: Document = {"now": step.now, "utc": step.utc, "outages": step.outages}
+        head: Document = {"now": step.now, "utc": step.utc, "outages": step.outages, "hurried": step.hurried}
         arrays: list[NDArray[Any]] = []
         if (frame := step.frame) is not None:
             # By their bits, because NaN differs from itself.
@@ -92,7 +92,9 @@ class StepCodec:
             Correction(key, margin, offset, take("<f8", size).copy(), np.cumsum(take("<i8", size)))
             for key, margin, offset, size in head["corrections"]
         )
-        return Step(float(head["now"]), float(head["utc"]), dict(head["outages"]), frame, corrections)
+        return Step(
+            float(head["now"]), float(head["utc"]), dict(head["outages"]), frame, corrections, head["hurried"]
+        )
 
 
 def read_recording(path: Path, points: PointList) -> Iterator[Document | Step]:

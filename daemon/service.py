@@ -123,8 +123,12 @@ class _Parts:
     def start(self, job: Coroutine[Any, Any, None], stop: Callable[[], object] | None = None) -> None:
         """`stop` asks the job to end; without it the job is cancelled."""
         task = asyncio.create_task(job)
-        task.add_done_callback(lambda done: done.cancelled() or done.exception() is None or self._stop.set())
+        task.add_done_callback(self._stop_if_failed)
         self._stack.push_async_callback(self._end, task, stop or task.cancel)
+
+    def _stop_if_failed(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and task.exception() is not None:
+            self._stop.set()
 
     async def _end(self, task: asyncio.Task[None], stop: Callable[[], object]) -> None:
         stop()

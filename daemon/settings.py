@@ -109,6 +109,7 @@ class Config(Settings):
     grid: ConfigPath
     points: ConfigPath
     state_dir: ConfigPath = Field(default=Path("state"), validate_default=True)
+    q_limits: bool = True
     mqtt: MqttSettings = MqttSettings()
     http: HttpSettings = HttpSettings()
     source: tuple[Annotated[AnySource, Field(discriminator="protocol")], ...] = Field(

@@ -31,6 +31,7 @@ class Step:
     outages: Mapping[str, str] = field(default_factory=dict)  # the sources that do not deliver, and why
     frame: Frame | None = None
     corrections: tuple[Correction, ...] = ()
+    hurried: bool = False  # the fast path is behind, so this frame's boundaries may wait for the next step
 
 
 class Slot:

@@ -16,9 +16,9 @@ from gridmargin.assessors.model_updates import Correction, update_model
 from gridmargin.daemon.advice import advise
 from gridmargin.daemon.alerts import Severity
 from gridmargin.daemon.bulletin import Bulletin
-from gridmargin.daemon.conditions import LIMIT_KINDS
 from gridmargin.daemon.documents import Document, plain, recommendation_document
 from gridmargin.daemon.executor import Executor, TaskError
+from gridmargin.daemon.limit_conditions import LIMIT_KINDS
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Assessment, Outcome
 from gridmargin.daemon.settings import Config

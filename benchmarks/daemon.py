@@ -1,0 +1,143 @@
+"""Whether the running daemon keeps up on case9241pegase: `python -m benchmarks.daemon [--seconds S]`.
+
+The daemon is a real process with its default settings, embedded broker and workers. Voltage phasors at a
+tenth of the buses come over C37.118 at 30 frames a second. Every 2 s a SCADA scan comes over MQTT: |V|, P and
+Q at every bus, and P and Q into every branch. Every value has fresh noise. This program makes that input, so
+it shares the machine with the daemon.
+"""
+
+import argparse
+import asyncio
+import math
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import orjson
+import psutil
+
+from gridmargin.simulator.pdc import Pdc
+from tests.support.cases import matpower_grid, matpower_path
+from tests.support.daemons import Daemon, Subscriber, background, subscribed
+from tests.support.field import Field
+
+RATE = 30
+SCAN_S = 2.0
+WARM_UP_S = 10.0
+DRIFT = 0.01  # of all load and generation, up and down again
+DRIFT_PERIOD_S = 40.0
+TARGET_MB = 500
+
+
+class Feed:
+    """Sends the field's values in real time. While `drifting`, they move between two power flows."""
+
+    def __init__(self, field: Field, pdc: Pdc, mqtt: Subscriber) -> None:
+        self._field, self._pdc, self._mqtt = field, pdc, mqtt
+        self._low, grid = field.truth, field.grid
+        loads = replace(
+            grid.loads, p_mw=grid.loads.p_mw * (1 + DRIFT), q_mvar=grid.loads.q_mvar * (1 + DRIFT)
+        )
+        field.grid = replace(grid, loads=loads, gens=replace(grid.gens, p_mw=grid.gens.p_mw * (1 + DRIFT)))
+        field.solve()
+        self._rise, field.truth = field.truth - self._low, self._low
+        self._phase = 0.0
+        self.drifting = False
+        self.sent = 0
+
+    async def run(self) -> None:
+        start, epoch = time.monotonic(), math.floor(time.time())
+        async with asyncio.TaskGroup() as scans:
+            while True:
+                await asyncio.sleep(start + self.sent / RATE - time.monotonic())
+                if self.drifting:
+                    self._phase += 2 * math.pi / (RATE * DRIFT_PERIOD_S)
+                    self._field.truth = self._low + self._rise * (1 - math.cos(self._phase)) / 2
+                self._pdc.send(epoch + self.sent / RATE, *self._field.phasors())
+                if self.sent % (RATE * SCAN_S) == 0:
+                    scans.create_task(self._mqtt.send(orjson.dumps({"values": self._field.scan()})))
+                self.sent += 1
+
+
+def percentile_ms(buckets: dict[float, float], share: float) -> float:
+    """As Prometheus does it: linear inside the bucket."""
+    bounds, counts = [0.0, *buckets][:-1], [0.0, *buckets.values()]
+    return 1e3 * float(np.interp(share * counts[-1], counts[:-1], bounds))
+
+
+async def measure(name: str, daemon: Daemon, feed: Feed, seconds: float) -> None:
+    process = psutil.Process(daemon.process.pid)
+    before, sent, cpu_s = await daemon.metrics(), feed.sent, sum(process.cpu_times()[:2])
+    peak = 0
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        peak = max(peak, process.memory_info().rss)
+        await asyncio.sleep(0.1)
+    after = await daemon.metrics()
+    sent, cpu_s = feed.sent - sent, sum(process.cpu_times()[:2]) - cpu_s
+    rise = {series: value - before.get(series, 0) for series, value in after.items()}
+    buckets = {
+        float(series[1]): n for series, n in rise.items() if series[0] == "frame_latency_seconds_bucket"
+    }
+
+    def total(metric: str) -> float:
+        return sum(value for series, value in rise.items() if series[0] == metric)
+
+    def mean_ms(stage: str) -> str:
+        count = rise["stage_duration_seconds_count", stage]
+        return f"{stage} {1e3 * rise['stage_duration_seconds_sum', stage] / count:.1f}" if count else ""
+
+    stages = ("estimate", "boundaries", "alerts", "model_update", "advice", "collapse")
+    print(f"{name}, {seconds:g} s")
+    estimated, converged = total("estimates_total"), rise["estimates_total", "converged"]
+    skipped, unassessed = (rise["frames_skipped_total", stage] for stage in ("estimate", "boundaries"))
+    others_mb = ", ".join(f"{each.memory_info().rss / 1e6:.0f}" for each in daemon.children())
+    print(
+        f"  frames: {sent} sent, {estimated:.0f} estimated ({converged:.0f} converged), {skipped:.0f} skipped"
+    )
+    print(
+        f"  estimated but not assessed: {unassessed:.0f}; input rejected: {total('input_rejected_total'):.0f}"
+    )
+    print("  latency, ms: " + ", ".join(f"p{p} {percentile_ms(buckets, p / 100):.0f}" for p in (50, 95, 99)))
+    print("  mean stage, ms: " + ", ".join(filter(None, map(mean_ms, stages))))
+    print(f"  alert events: {total('alert_events_total'):.0f}; errors: {total('errors_total'):.0f}")
+    print(f"  main process: {cpu_s / seconds:.2f} cores, {peak / 1e6:.0f} MB at most (target {TARGET_MB})")
+    print(f"  broker and workers: {others_mb} MB")
+
+
+async def run(case: str, seconds: float, recording: bool, folder: Path) -> None:
+    buses = len(matpower_grid(case).buses.ids)
+    field = Field(matpower_path(case), ends=["from"], statuses=False, pmu_buses=range(0, buses, 10))
+    print(f"{case}: {len(field.rows):,} points, {len(field.stations):,} PMUs")
+    async with Pdc(field.stations, rate=RATE) as pdc:
+        (stream,) = pdc.streams
+        source = {"name": "pdc", "protocol": "c37118", "host": pdc.host, "port": stream.port}
+        daemon = Daemon(folder, field, [source], base={}, recording={"enabled": recording})
+        async with daemon, subscribed(daemon.mqtt_port) as mqtt:
+            feed = Feed(field, pdc, mqtt)
+            await daemon.counted("source_up", "mqtt")
+            async with background(feed.run()):
+                await daemon.counted("estimates_total", "converged")
+                await asyncio.sleep(WARM_UP_S)
+                await measure("steady load", daemon, feed, seconds)
+                feed.drifting = True
+                await measure(
+                    f"load drifting by {DRIFT:.0%} in {DRIFT_PERIOD_S / 2:g} s", daemon, feed, seconds
+                )
+            await daemon.stop()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--case", default="case9241pegase")
+    parser.add_argument("--seconds", type=float, default=40.0, help="of each of the two measurements")
+    parser.add_argument("--record", action="store_true", help="with recording on")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        asyncio.run(run(options.case, options.seconds, options.record, Path(folder)))
+
+
+if __name__ == "__main__":
+    main()

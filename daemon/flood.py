@@ -1,0 +1,67 @@
+"""Keeps one cause from raising hundreds of alerts."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+
+from gridmargin.daemon.alerts import Condition, Key, Severity
+from gridmargin.daemon.limit_conditions import LIMIT_NAMES
+
+MOST_LISTED = 100  # members in a payload
+
+_MOST_NAMED = 3  # in a message
+_GROUPS = {
+    ("bad_data", "point"): "Further rejected points",
+    ("topology", "status"): "Further branches with a suspect status",
+    ("topology", "injection"): "Further buses with an unexpected injection",
+    ("source", "link"): "Further sources that do not deliver",
+    **{("violation", kind): f"Further elements beyond their {name}" for kind, name in LIMIT_NAMES.items()},
+    **{("boundary", kind): f"Further elements near their {name}" for kind, name in LIMIT_NAMES.items()},
+}
+
+
+def without_flood(
+    conditions: Iterable[Condition], most: int, tracks: Callable[[Key], bool]
+) -> list[Condition]:
+    """Keep the first `most` of each group, and sum up the rest of that group in one condition.
+
+    Those that are tracked keep their places, so a change of order makes no events. A condition competes
+    only with those that are at least as severe.
+    """
+    kept: list[Condition] = []
+    newcomers: list[Condition] = []
+    for condition in conditions:
+        (kept if tracks(condition.key) else newcomers).append(condition)
+    taken = Counter((each.key[:2], max(each.raise_to, each.holds)) for each in kept)
+    surplus: dict[tuple[str, str], list[Condition]] = defaultdict(list)
+    for condition in newcomers:
+        group, severity = condition.key[:2], condition.raise_to
+        rivals = sum(taken[group, each] for each in range(severity, Severity.CRITICAL + 1))
+        if rivals >= most and group in _GROUPS:
+            surplus[group].append(condition)
+        elif severity:
+            taken[group, severity] += 1
+            kept.append(condition)
+    return kept + [_summary(group, members) for group, members in surplus.items()]
+
+
+def some_of(names: list[str], count: int) -> str:
+    """The first few of `count` names, for a message."""
+    more = f" and {count - _MOST_NAMED:,} more" if count > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def _summary(group: tuple[str, str], members: list[Condition]) -> Condition:
+    certain = [each for each in members if each.raise_to]
+    names = [str(each.key.subject) for each in certain or members]
+    details: dict[str, object] = {"limit_kind": group[1]} if group[1] in LIMIT_NAMES else {}
+    return Condition(
+        Key(*group, None),
+        None,
+        max(each.raise_to for each in members),
+        max(each.holds for each in members),
+        members[0].on_delay_s,
+        f"{_GROUPS[group]}: {some_of(names, len(names))}.",
+        f"{_GROUPS[group]}: none, beside those with alerts of their own.",
+        details | {"count": len(names), "members": names[:MOST_LISTED]},
+        frozenset(names if certain else ()),
+    )

@@ -1,0 +1,127 @@
+"""Which violations and boundaries call for an alert, how urgently, and in which words.
+
+Nothing is raised on a figure that the measurements' error could explain, or that rests on no measurement.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+
+from gridmargin.assessors.report import Boundary, BoundaryReport, Violation
+from gridmargin.daemon.alerts import NONE, Condition, Key, Severity
+from gridmargin.daemon.settings import AlertSettings
+from gridmargin.grid.network import network_of
+from gridmargin.grid.state import State
+
+LIMIT_KINDS = ("violation", "boundary")
+LIMIT_NAMES = {"thermal": "rating", "voltage_low": "low voltage limit", "voltage_high": "high voltage limit"}
+
+# A boundary must be this many standard deviations inside a threshold to raise, and as many outside to clear.
+_DISTANCE_SIGMAS = 2.0
+
+
+def distance_of(boundary: Boundary) -> float:
+    """The best figure for a boundary's distance, in MW."""
+    distance_mw = boundary.distance_mw if boundary.ac_distance_mw is None else boundary.ac_distance_mw
+    return math.inf if distance_mw is None else distance_mw
+
+
+class LimitRules:
+    """`tracks` says which keys already have an alert or a running on-delay."""
+
+    def __init__(self, settings: AlertSettings, tracks: Callable[[Key], bool]) -> None:
+        self._settings, self._tracks = settings, tracks
+        thresholds = (settings.advisory_mw, settings.warning_mw, settings.critical_mw)
+        self._thresholds = [pair for pair in zip(Severity, thresholds, strict=True) if pair[1] > 0][::-1]
+
+    def conditions(self, state: State, report: BoundaryReport) -> list[Condition]:
+        """Worst first."""
+        broken = (each for violation in report.violations for each in self._broken(violation, state))
+        return [*broken, *filter(None, map(self._near, report.boundaries))]
+
+    def _broken(self, violation: Violation, state: State) -> Iterator[Condition]:
+        kind, element, settings = violation.kind, violation.element, self._settings
+        thermal, excess = kind == "thermal", abs(violation.value - violation.limit)
+        guard = (violation.sigma or 0.0) * (settings.thermal_sigmas if thermal else settings.voltage_sigmas)
+        sure = excess > guard and violation.observable
+        # A voltage that has gone back to a set point on its limit is beyond it in half of all frames.
+        likely = thermal or excess > guard / 2
+        key = Key("violation", kind, element)
+        if likely:
+            yield Condition(
+                key,
+                element,
+                Severity.CRITICAL if sure else NONE,
+                Severity.CRITICAL,
+                settings.on_delay_s,
+                f"{element} is beyond its {LIMIT_NAMES[kind]}: {_reading(violation)}.",
+                f"{element} is no longer beyond its {LIMIT_NAMES[kind]}.",
+                _details(violation) | {"sigma": violation.sigma},
+            )
+        # A boundary's alert must not clear because things got worse. And a limit that is passed by less than
+        # the measurements can show is a boundary at 0 MW, unless a generator holds the voltage there.
+        passed, severity = sure or self._tracks(key), self._severity_at(0.0)
+        raises = likely and not passed and violation.observable and (thermal or not _is_held(state, element))
+        if severity and (raises or self._tracks(Key("boundary", kind, element))):
+            where = "has passed its {}" if passed else "is at its {}, within the measurements' error"
+            figures = {"distance_mw": 0.0, "sigma_mw": None}
+            yield self._boundary(violation, severity if raises else NONE, severity, where, figures, passed)
+
+    def _near(self, boundary: Boundary) -> Condition | None:
+        distance_mw, error_mw = distance_of(boundary), _DISTANCE_SIGMAS * (boundary.sigma_mw or 0.0)
+        holds = self._severity_at((distance_mw - error_mw) / (1 + self._settings.hysteresis))
+        if not holds:
+            return None
+        return self._boundary(
+            boundary,
+            self._severity_at(distance_mw + error_mw) if boundary.observable else NONE,
+            holds,
+            f"is {distance_mw:.1f} MW from its {{}}",
+            {"distance_mw": distance_mw, "sigma_mw": boundary.sigma_mw},
+            self._tracks(Key("violation", boundary.kind, boundary.element)),
+        )
+
+    def _boundary(
+        self,
+        limit: Violation | Boundary,
+        raise_to: int,
+        holds: int,
+        where: str,
+        figures: Mapping[str, object],
+        passed: bool,
+    ) -> Condition:
+        element, name = limit.element, LIMIT_NAMES[limit.kind]
+        return Condition(
+            Key("boundary", limit.kind, element),
+            element,
+            raise_to,
+            holds,
+            self._settings.on_delay_s,
+            f"{element} {where.format(name)}: {_reading(limit)}.",
+            f"{element} is no longer near its {name}.",
+            {**_details(limit), **figures},
+            phase="passed" if passed else "",
+        )
+
+    def _severity_at(self, distance_mw: float) -> int:
+        return next((severity for severity, most_mw in self._thresholds if distance_mw <= most_mw), NONE)
+
+
+def _is_held(state: State, bus: str) -> bool:
+    lead = network_of(state.grid).topology.lead[state.grid.buses.ids.positions[bus]]
+    return bool(state.operation.holding[lead])
+
+
+def _reading(limit: Violation | Boundary) -> str:
+    caveat = "" if limit.observable else ", but that part of the grid is not observable, so this is a guess"
+    if limit.kind == "thermal":
+        return f"{limit.value:.1f} of {limit.limit:.1f} MVA ({limit.value / limit.limit:.1%}){caveat}"
+    return f"{limit.value:.4f} pu against {limit.limit:g}{caveat}"
+
+
+def _details(limit: Violation | Boundary) -> dict[str, object]:
+    return {
+        "limit_kind": limit.kind,
+        "value": limit.value,
+        "limit": limit.limit,
+        "observable": limit.observable,
+    }

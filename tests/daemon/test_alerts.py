@@ -1,0 +1,100 @@
+import numpy as np
+
+from gridmargin.daemon.alerts import NONE, UPDATE_GAP_S, AlertBook, Condition, Key, Numbering, Severity
+from gridmargin.daemon.flood import without_flood
+
+ADVISORY, WARNING, CRITICAL = Severity
+
+
+def condition(raise_to, holds=None, subject="a", **others):
+    key = Key("boundary", "thermal", subject)
+    return Condition(key, subject, raise_to, holds or raise_to, 1.0, "near", "over", **others)
+
+
+def play(*script, book=None):
+    """Each item is (time, conditions) or (time, conditions, frozen). Returns (time, event, severity)."""
+    book = book or AlertBook(Numbering("s"), off_delay_s=2.0)
+    return [
+        (now, event.payload["event"], event.topic.split("/")[1])
+        for now, conditions, *frozen in script
+        for event in book.update(conditions, now, now, frozen)
+    ]
+
+
+def test_a_condition_must_last_the_on_delay_without_a_break():
+    on = [condition(WARNING)]
+    assert play((0, on), (0.9, []), (1, on), (1.9, on), (2, on), (9, on)) == [(2, "raised", "warning")]
+
+
+def test_a_short_absence_does_not_clear():
+    on = [condition(WARNING)]
+    script = (0, on), (1, on), (2, []), (3.9, on), (4, []), (5.9, []), (6, [])
+    assert play(*script)[1:] == [(6, "cleared", "warning")]
+
+
+def test_hysteresis_holds_an_alert_but_raises_none():
+    on, between = [condition(WARNING)], [condition(NONE, WARNING)]
+    assert play((0, between), (50, between)) == []
+    assert play((0, on), (1, on), (2, between), (50, between)) == [(1, "raised", "warning")]
+
+
+def test_an_alert_clears_on_the_topic_of_its_highest_severity():
+    low, high = [condition(ADVISORY)], [condition(CRITICAL)]
+    assert play((0, low), (1, low), (2, high), (3, high), (4, low), (6, low), (7, []), (9, [])) == [
+        (1, "raised", "advisory"),
+        (3, "updated", "critical"),
+        (6, "updated", "advisory"),
+        (9, "cleared", "critical"),
+    ]
+
+
+def test_a_condition_that_wavers_between_severities_is_still_raised():
+    assert play(*((n / 4, [condition(1 + n % 2)]) for n in range(9))) == [(1, "raised", "advisory")]
+
+
+def test_a_frozen_kind_is_neither_raised_nor_cleared():
+    on = [condition(WARNING)]
+    script = (0, on), (5, on, "boundary"), (6, on), (7, [], "boundary"), (20, [], "boundary")
+    assert play(*script) == [(6, "raised", "warning")]
+
+
+def test_new_members_are_told_once_and_not_too_often():
+    def group(now):
+        return [condition(WARNING, members=frozenset("ab" if now > 2 and now % 9 else "a"))]
+
+    assert play(*((now, group(now)) for now in range(60))) == [
+        (1, "raised", "warning"),
+        (2 + UPDATE_GAP_S, "updated", "warning"),
+    ]
+
+
+def test_a_flood_is_summed_up_but_a_more_severe_newcomer_gets_its_own_alert():
+    book = AlertBook(Numbering("s"), 2.0)
+    crowd = [condition(ADVISORY, subject=f"c{n}") for n in range(300)]
+    for now, conditions in enumerate([crowd, crowd, crowd[::-1], *[[*crowd, condition(WARNING)]] * 2]):
+        book.update(without_flood(conditions, 3, book.tracks), now, now)
+    assert [each["element"] for each in book.active] == ["a", "c0", "c1", "c2", None]
+    assert book.active[-1]["count"] == 297 and book.numbering.sequence == 5
+
+
+def test_any_history_gives_well_formed_lives_and_an_unbroken_sequence():
+    rng, book = np.random.default_rng(0), AlertBook(Numbering("s", 41), 2.0)
+    events, present = [], {}
+    for now in np.cumsum(rng.exponential(0.4, 4000)):
+        subject, levels = str(rng.integers(8)), sorted(rng.integers(0, 4, 2).tolist())
+        present[subject] = condition(*levels, subject, phase="xy"[rng.integers(2)])
+        if rng.random() < 0.4:
+            del present[subject]
+        events += book.update(without_flood(present.values(), 2, book.tracks), now, now)
+    events += book.update([], now + 1, now + 1) + book.update([], now + 9, now + 9)
+
+    assert [each.payload["sequence"] for each in events] == list(range(42, 42 + len(events)))
+    lives = {}
+    for each in events:
+        lives.setdefault(each.payload["id"], []).append(each.payload)
+    assert len(lives) > 100 and not book.active
+    for life in lives.values():
+        assert [each["event"] for each in life] == ["raised", *["updated"] * (len(life) - 2), "cleared"]
+        assert len({each["element"] for each in life}) == 1
+        severities = [Severity[each["severity"].upper()] for each in life]
+        assert severities[-1] == max(severities[:-1])

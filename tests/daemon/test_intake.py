@@ -1,0 +1,99 @@
+import asyncio
+import math
+import time
+
+import numpy as np
+import pytest
+
+from gridmargin.adapters.source import Readings
+from gridmargin.daemon.config import load_config
+from gridmargin.daemon.intake import Intake
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.setup import prepare
+from gridmargin.daemon.steps import MAX_WAITING, Frame, Slot, Step
+from tests.support.daemons import background, write_config
+from tests.support.deliveries import until
+from tests.support.field import town
+
+BREAKER, PHASOR = 46, 53
+SOURCES = [
+    {"name": "pdc", "protocol": "c37118", "host": "127.0.0.1", "port": 4712},
+    {"name": "rtu", "protocol": "iec104", "host": "127.0.0.1"},
+]
+
+
+def readings(point, value, stamp=None):
+    return Readings(np.array([point]), np.array([float(value)]), stamp)
+
+
+@pytest.fixture
+async def rig(tmp_path):
+    field, steps = town(tmp_path, pmu_buses=[0]), []
+    field.rows[BREAKER] |= {"source": "rtu", "address": "1/1"}
+    setup = prepare(load_config(write_config(tmp_path, field, SOURCES, input={"silent_s": 0.2})))
+    return Intake(setup.config, setup.points, Metrics([]), steps.append), steps
+
+
+async def test_a_scan_in_many_messages_is_one_frame(rig):
+    intake, steps = rig
+    for point in range(6):
+        intake.scanned("mqtt", readings(point, point))
+    await until(lambda: steps)
+    assert steps[0].frame.values[:7] == pytest.approx([*range(6), math.nan], nan_ok=True)
+    assert (steps[0].frame.heard_at[:6] == steps[0].now).all()
+
+
+async def test_scada_rides_with_the_next_pmu_frame(rig):
+    intake, steps = rig
+    intake.phasors("pdc", readings(PHASOR, 1, 100.0))
+    intake.scanned("mqtt", readings(0, 7))
+    intake.phasors("pdc", readings(PHASOR, 2, 100.1))
+    await asyncio.sleep(0.3)
+    assert [(step.frame.time, step.frame.values[0] == 7) for step in steps] == [(100.0, False), (100.1, True)]
+
+
+async def test_a_reclosure_keeps_both_changes(rig):
+    intake, steps = rig
+    for status in (1, 1, 0, 1):
+        intake.reported("rtu", readings(BREAKER, status))
+    await until(lambda: len(steps) == 3)
+    assert [(step.frame.values[BREAKER], step.frame.switched) for step in steps] == [(1, 1), (0, 1), (1, 1)]
+
+
+async def test_a_reported_value_ages_only_once_its_link_is_down_and_other_sources_by_silence(rig):
+    intake, steps = rig
+    intake.link("rtu", True, "up")
+    intake.reported("rtu", readings(BREAKER, 1))
+    async with background(intake.run()):
+        await until(lambda: sum(step.frame is not None for step in steps) == 2)
+    assert [step.frame.heard_at[BREAKER] for step in steps if step.frame] == [math.inf] * 2
+    assert steps[-1].outages.keys() == {"pdc", "mqtt"}
+    intake.link("rtu", False, "gone")
+    intake.phasors("pdc", readings(PHASOR, 1, 100.0))
+    assert steps[-1].frame.heard_at[BREAKER] <= time.monotonic()
+    assert steps[-1].outages["rtu"] == "gone" and "pdc" not in steps[-1].outages
+
+
+def through_slot(script):
+    """t is a tick, f a frame and S a frame that switches. Returns the positions that survive, and the skips."""
+    skips = []
+    slot = Slot(skips.append)
+    for now, letter in enumerate(script):
+        slot.put(Step(now, now, {}, None if letter == "t" else Frame(None, None, now, letter == "S")))
+    taken = [slot.take().now]
+    while taken[-1] < len(script.rstrip("t")) - 1:
+        taken.append(slot.take().now)
+    return taken, skips
+
+
+def test_the_slot_keeps_the_newest_frame_and_counts_the_others():
+    assert through_slot("tfftft") == ([4], ["estimate"] * 2)
+
+
+def test_the_slot_skips_no_state_of_the_breakers():
+    assert through_slot("fSffSSf") == ([3, 4, 6], ["estimate"] * 4)
+
+
+def test_a_chattering_breaker_cannot_fill_the_memory():
+    taken, skips = through_slot("S" * 100)
+    assert len(taken) == MAX_WAITING and skips == ["switching"] * (100 - MAX_WAITING)

@@ -1,0 +1,31 @@
+"""Tasks for the daemon's workers, which must be importable. As a program, it has a worker hang."""
+
+import asyncio
+import os
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+_grids = [None]
+
+
+def describe(state):
+    print("what a solver might print", flush=True)
+    _grids.append(state.grid)
+    last = _grids[-1] is _grids[-2]
+    return SimpleNamespace(pid=os.getpid(), niceness=os.nice(0), vm=state.vm.tolist(), grid_is_last=last)
+
+
+def hang(state, mark):
+    mark.touch()
+    time.sleep(600)
+
+
+if __name__ == "__main__":
+    from gridmargin.daemon.executor import LocalExecutor
+    from tests.support import tasks
+    from tests.support.field import town
+
+    mark = Path(sys.argv[1])
+    asyncio.run(LocalExecutor(1, 600).run(tasks.hang, town(mark.parent).state, mark))
