@@ -1,6 +1,7 @@
 """Advice: a few balanced generator moves that cure broken limits and push near ones away."""
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from gridmargin.grid.state import State
 
 _BOUNDARIES_SHOWN = 5
 _NAMES_SHOWN = 3
+_EFFORT = 500.0  # in the units of `search`
+_UNSOLVED = "The power flow does not reproduce this state, so no advice can be checked."
 
 
 class Advisor:
@@ -35,42 +38,39 @@ class Advisor:
         before = self._standing(state)
         if not _troubles(before, margin_mw):
             return Recommendation("secure", (), before, before, "No action is needed.", state.time)
-        trial = _redispatch(state, margin_mw, max_moves)
-        if trial is None or not trial.change.any():
-            message = (
-                f"Found no cure for {_listed(_troubles(before, margin_mw))} "
-                f"with up to {_counted(max_moves, 'generator move')}."
-            )
+        trial, helped = _redispatch(state, margin_mw, max_moves)
+        if trial is None or not helped:
+            troubles, moves = _listed(_troubles(before, margin_mw)), _counted(max_moves, "generator move")
+            message = f"Found no cure for {troubles} with up to {moves}." if trial else _UNSOLVED
             return Recommendation("none", (), before, before, message, state.time)
         actions = trial.redispatch.actions(trial.change, trial.state.operation.grid)
         after = self._standing(trial.state)
-        status = "improved" if _troubles(after, margin_mw) else "secure"
-        return Recommendation(
-            status, actions, before, after, _message(actions, before, after, margin_mw), state.time
-        )
+        message = f"{_effort(actions)} {_outcome(before, after, helped, margin_mw)}"
+        status: Literal["improved", "secure"] = "improved" if _troubles(after, margin_mw) else "secure"
+        return Recommendation(status, actions, before, after, message, state.time)
 
     def _standing(self, state: State) -> Standing:
         report = BoundaryAssessor(self._grid).assess(state, _BOUNDARIES_SHOWN)
         return Standing(report.violations, report.boundaries)
 
 
-def _redispatch(state: State, margin_mw: float, max_moves: int) -> Trial | None:
-    """The best confirmed trial. None if the state itself is no solution that Newton's method can repeat."""
+def _redispatch(state: State, margin_mw: float, max_moves: int) -> tuple[Trial | None, list[str]]:
+    """The best confirmed trial, and the elements that it helps. None if not even the state is confirmed."""
     grid = state.operation.grid
     start = try_change(Redispatch(grid), np.zeros(len(grid.gens.ids)), state)
     if start is None:
-        return None
+        return None, []
     limits = start.model.limits
     goals = Goals(start, state.sees(limits.bus, limits.far_bus), margin_mw / grid.base_mva, max_moves)
     if not len(goals.targets):
-        return start
-    best = Search(start, goals, max_moves).run()
+        return start, []
+    best = Search(start, goals, max_moves, _EFFORT).run()
     # What could not be cured after all is not worth the large moves that were spent on it.
     if goals.settle_for_relief(best):
-        modest = Search(start, goals, max_moves).run()
-        if len(limits.broken(modest.model.margin)) <= len(limits.broken(best.model.margin)):
-            return modest
-    return best
+        modest = Search(start, goals, max_moves, _EFFORT / 3).run()
+        if modest.violation_count <= best.violation_count:
+            best = modest
+    return best, list(dict.fromkeys(limits.name(row) for row in goals.helped(best).tolist()))
 
 
 def _troubles(standing: Standing, margin_mw: float) -> list[str]:
@@ -79,23 +79,21 @@ def _troubles(standing: Standing, margin_mw: float) -> list[str]:
     return [each.element for each in standing.violations or near]
 
 
-def _message(actions: tuple[Action, ...], before: Standing, after: Standing, margin_mw: float) -> str:
+def _effort(actions: tuple[Action, ...]) -> str:
     shifted_mw = sum(abs(action.to - action.from_) for action in actions) / 2
-    done = f"Shifting {shifted_mw:.3g} MW" if shifted_mw < 10 else f"Shifting {shifted_mw:.0f} MW"
-    done += f" between {_counted(len(actions), 'generator')}"
-    left = {(each.kind, each.element) for each in after.violations}
-    cured = [each.element for each in before.violations if (each.kind, each.element) not in left]
-    if cured:
-        done += f" cures {_listed(cured)}."
-    elif _troubles(after, margin_mw):
-        done += " brings some relief."
-    else:
-        done += f" leaves every boundary at least {margin_mw:g} MW away."
+    amount = f"{shifted_mw:.2g}" if shifted_mw < 10 else f"{shifted_mw:,.0f}"
+    return f"Shifting {amount} MW between {_counted(len(actions), 'generator')}"
+
+
+def _outcome(before: Standing, after: Standing, helped: list[str], margin_mw: float) -> str:
+    broken = {(each.kind, each.element) for each in after.violations}
+    cured = [each.element for each in before.violations if (each.kind, each.element) not in broken]
+    done = f"cures {_listed(cured)}." if cured else f"eases {_listed(helped)}."
     if after.violations:
         return f"{done} Still broken: {_listed(_troubles(after, margin_mw))}."
     if _troubles(after, margin_mw):
         return f"{done} The boundary of {after.boundaries[0].element} stays nearer than {margin_mw:g} MW."
-    return done
+    return f"{done} Every boundary is then at least {margin_mw:g} MW away." if margin_mw else done
 
 
 def _listed(names: list[str]) -> str:

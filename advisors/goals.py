@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridmargin.advisors.redispatch import centred
 from gridmargin.advisors.trial import Trial
 from gridmargin.assessors.limits import TOLERANCE
 from gridmargin.grid.arrays import Bools, Floats, Ints
@@ -27,11 +28,11 @@ _SPARE_OF_SLACK = 0.05
 _JUST_INSIDE = 0.15
 _ALLOWANCE = 0.1
 
-MOVE_PRICE = 0.3  # of one more generator to call
+MOVE_PRICE = 0.8  # of one more generator to call
 _KEEP_PRICE = 1000.0  # for each unit of spare
-_CURE_PRICE = 100.0  # for a whole cure
+_CURE_PRICE = 400.0  # for a whole cure
 _DISTANCE_PRICE = 20.0
-_SPARE_PRICE = 3.0
+_SPARE_PRICE = 2.5
 _RELIEF_PRICE = 3.0  # for a whole cure or distance, where only a part of it can be had
 
 # A limit is worth an effort if the moves could close this share of its gap.
@@ -53,6 +54,8 @@ class Demands:
     level: Floats
     price: Floats
     unit: Floats
+    key: Ints  # names a demand from one trial to the next
+    is_duty: Bools  # the `keep` demands; the others are wishes
 
     def cost(self, margin: Floats) -> Floats:
         """What each demand costs at these margins."""
@@ -95,7 +98,11 @@ class Goals:
             )
         # A slack outside its limits is never moved, and takes the change in losses as it took the rest.
         self._floor[~self._is_limit & old] = -np.inf
-        self._room = np.clip(np.where(old, worse, margin) - np.maximum(self._floor, -1e9), 0, 1e9) / 2
+        # The programs aim above the floor, which leaves the AC solution room to differ from them.
+        kept = np.isfinite(self._floor)
+        room = np.where(old, worse, margin)[kept] - self._floor[kept]
+        self._aim = self._floor.copy()
+        self._aim[kept] += np.clip(room / 2, 0, _JUST_INSIDE * unit[kept])
 
     def settle_for_relief(self, trial: Trial) -> bool:
         """Stop paying a cure's price for the targets that this trial leaves short. Whether there were any."""
@@ -115,7 +122,7 @@ class Goals:
         tiers = [
             (
                 np.isfinite(self._floor),
-                self._floor + np.minimum(_JUST_INSIDE * unit, self._room),
+                self._aim,
                 _KEEP_PRICE / unit,
             ),
             (
@@ -137,18 +144,19 @@ class Goals:
         row = np.concatenate([np.flatnonzero(applies) for applies, _, _ in tiers])
         level = np.concatenate([level[applies] for applies, level, _ in tiers])
         price = np.concatenate([price[applies] for applies, _, price in tiers])
-        return Demands(row, level, price, unit[row])
+        tier = np.repeat(np.arange(len(tiers)), [np.count_nonzero(applies) for applies, _, _ in tiers])
+        return Demands(row, level, price, unit[row], tier * len(unit) + row, tier == 0)
 
     def harmless(self, trial: Trial) -> bool:
         """Whether a trial breaks nothing and makes nothing worse."""
         return bool((trial.margin >= self._floor).all())
 
-    def helps(self, trial: Trial) -> bool:
-        """Whether a trial closes a fair share of some target's gap."""
-        limits, rows = self._start.model.limits, self.targets
-        gain = (trial.margin - self._start.margin)[rows] / self._gap[rows]
-        worse_end = self._start.margin[rows] <= self._start.margin[limits.twin[rows]]
-        return bool((gain >= _LEAST_RELIEF)[worse_end | self._broken[rows]].any())
+    def helped(self, trial: Trial) -> Ints:
+        """The targets of which a trial closes a fair share of the gap."""
+        rows, before = self.targets, self._start.margin
+        share = (trial.margin - before)[rows] / self._gap[rows]
+        # Of a branch, only the worse end counts.
+        return rows[(share >= _LEAST_RELIEF) & (before[rows] <= before[self._start.model.limits.twin[rows]])]
 
     def _needed_for_distance(self, trial: Trial) -> Floats:
         """The margin at which each row's boundary is the asked distance away, or a little more.
@@ -181,9 +189,8 @@ class Goals:
         rows = rows[order][:_MOST_EXAMINED]
         if not len(moves) or not len(rows):
             return relief
-        normals = self._start.normals(rows)[:, moves.gen]
-        # Balanced moves gain the same if a constant is taken off all normals, and the median leaves least.
-        gains = (normals - np.median(normals, axis=1, keepdims=True)) * moves.sign * moves.most
+        # Balanced moves gain the same whatever constant is taken off the normals, so this is an upper bound.
+        gains = centred(self._start.normals(rows)[:, moves.gen] * moves.sign, moves) * moves.most
         best = np.sort(np.maximum(gains, 0), axis=1)[:, -max_moves:].sum(axis=1)
         share = best / self._gap[rows]
         worthwhile = np.flatnonzero(share >= _LEAST_RELIEF)[:_MOST_TARGETS]

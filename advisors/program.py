@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from gridmargin.advisors.goals import MOVE_PRICE
-from gridmargin.advisors.redispatch import Moves
+from gridmargin.advisors.redispatch import Moves, centred
 from gridmargin.grid.arrays import Floats, Ints
 
 # Limits on work and not on time, so that the same state always gets the same advice.
@@ -22,7 +22,6 @@ _OPTIONS = {
     "threads": 1,
     "presolve": "off",
     "simplex_iteration_limit": 20_000,
-    "mip_max_nodes": 200,
     "mip_rel_gap": 0.05,
     "mip_allow_restart": False,
     "mip_heuristic_run_feasibility_jump": False,
@@ -32,6 +31,7 @@ _OPTIONS = {
     "mip_pool_soft_limit": 10,
     "mip_pscost_minreliable": 0,
 }
+_NODES_TIMES_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +43,17 @@ class Program:
     wanted: Floats
     price: Floats
 
-    def on(self, chosen: Ints) -> "Program":
-        """The same with fewer moves."""
-        return Program(self.moves[chosen], self.effect[:, chosen], self.wanted, self.price)
-
-    def cost(self, amounts: Floats) -> float:
-        """The objective, with unit weights and the price of the moves in use."""
-        short = np.maximum(self.wanted - self.effect @ amounts, 0)
-        return float(amounts.sum() + self.price @ short + MOVE_PRICE * np.count_nonzero(amounts))
+    def most_useful(self, count: int) -> Ints:
+        """The moves that can do most for the demands that are not met, half of them up and half down."""
+        moves, unmet = self.moves, self.wanted > 0
+        if len(moves) <= count:
+            return np.arange(len(moves))
+        effect = centred(self.effect[unmet], moves)
+        gain = np.minimum(effect * moves.most, self.wanted[unmet, None])
+        # Among moves that could do the whole job, the one that needs the fewest MW is best.
+        merit = self.price[unmet] @ (gain + 0.01 * effect) + 1e-6 * moves.most
+        order = np.argsort(-merit)
+        return np.sort(np.concatenate([order[moves.sign[order] == sign][: count // 2] for sign in (1, -1)]))
 
     def amounts(self, weight: Floats, low: Floats, high: Floats) -> Floats | None:
         """The best amounts between these bounds. None if no balanced ones exist."""
@@ -121,6 +124,7 @@ def _solve(
     solver = highspy.Highs()
     for name, value in _OPTIONS.items():
         solver.setOptionValue(name, value)
+    solver.setOptionValue("mip_max_nodes", max(_NODES_TIMES_ROWS // matrix.shape[0], 10))
     solver.passModel(lp)
     solver.run()
     if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:

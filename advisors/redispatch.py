@@ -33,6 +33,11 @@ class Moves:
         return Moves(*(column[chosen] for column in vars(self).values()))
 
 
+def centred(effect: Floats, moves: Moves) -> Floats:
+    """The effects of moves, one row for each limit, as if a typical generator balanced each."""
+    return np.asarray(effect - np.median(effect * moves.sign, axis=1, keepdims=True) * moves.sign)
+
+
 class Redispatch:
     """Changes to the MW of one grid's generators. A *change* has one entry for each generator, in pu."""
 

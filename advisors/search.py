@@ -5,7 +5,6 @@ and choose again from there while something is left to gain. Only the demands th
 are rows of the programs.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,14 +18,16 @@ from gridmargin.grid.arrays import Floats, Ints
 _MOST_CHOICES = 4
 _MOST_STEPS = 6
 _MOST_GENERATIONS = 6
-_ROWS_AT_ONCE = 24
-_MOST_ROWS = 160
-_REWEIGHTINGS = 2
-# The moves that the linear programs see, and of those, the ones that the integer program sees.
-_WIDE_POOL = 400
-_NARROW_POOL = 32
+_REWEIGHTINGS = 3
+# The rows of a program: how many come in at once, how many wishes, and how many with the duties.
+_ROWS_AT_ONCE, _MOST_WISHES, _MOST_ROWS = 32, 96, 224
+# The moves that the linear programs see, and those of them that the integer program sees in any case.
+_WIDE_POOL, _NARROW_POOL = 400, 32
 # A shortfall that costs less than this is rounding.
 _NEGLIGIBLE = 0.01
+# Effort is counted from sizes and never timed, so that the same state always gets the same advice.
+# These weights make a unit roughly a millisecond.
+_PER_LP_ENTRY, _PER_MILP_ROW, _PER_BUS_AND_ROW = 3e-4, 2.0, 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +40,23 @@ class Candidate:
 
     @property
     def cost(self) -> float:
-        """The shortfall, and the effort of the moves."""
+        """The shortfall, and the price of the moves."""
         change = self.trial.change
         return self.shortfall + float(np.abs(change).sum()) + MOVE_PRICE * int(np.count_nonzero(change))
 
     @property
     def rank(self) -> tuple[int, float]:
         """Lower is better: the violations left, then the cost."""
-        model = self.trial.model
-        return len(model.limits.broken(model.margin)), self.cost
+        return self.trial.violation_count, self.cost
 
 
 class Search:
-    """One search for the best harmless redispatch."""
+    """One search for the best harmless redispatch. It starts nothing new once its `effort` is spent."""
 
-    def __init__(self, start: Trial, goals: Goals, max_moves: int) -> None:
-        self._start, self._goals, self._max_moves = start, goals, max_moves
+    def __init__(self, start: Trial, goals: Goals, max_moves: int, effort: float) -> None:
+        self._start, self._goals, self._max_moves, self._effort = start, goals, max_moves, effort
         self._moves = start.redispatch.moves
-        self._rows = goals.targets
+        self._keys = np.zeros(0, np.int64)  # of the demands that are rows of the programs
         self._best = self._judge(start)
 
     def run(self) -> Trial:
@@ -68,10 +68,12 @@ class Search:
                 break
             seen.add((chosen.tobytes(), radius))
             tuned = self._tune(here, self._moves[chosen], radius)
-            if self._best.shortfall < MOVE_PRICE:
+            if self._best.shortfall < MOVE_PRICE or self._effort < 0:
                 break
-            if tuned is None:
-                radius = min(radius, float(self._moves.most[chosen].max())) / 4
+            if tuned is None or self._best.trial is self._start:
+                # The linear model misled us, so try again with shorter moves.
+                reach = self._moves.most[chosen] if tuned is None else np.abs(tuned.trial.change)
+                here, radius = self._best, min(radius, float(reach.max())) / (4 if tuned is None else 2)
             else:
                 here = tuned
         return self._best.trial
@@ -82,68 +84,72 @@ class Search:
 
     def _choose(self, here: Candidate, radius: float) -> Ints:
         """Few moves that meet the demands in the linear model at `here`."""
+        change = here.trial.change
         self._add_rows(here, here.trial.margin)
-        wide = _most_useful(self._program(here, self._moves), _WIDE_POOL)
-        wide = np.union1d(wide, np.flatnonzero(_amounts_of(self._moves, here.trial.change)))
+        pool = _WIDE_POOL if len(self._keys) < _ROWS_AT_ONCE else _WIDE_POOL // 3
+        wide = _union(self._program(here, self._moves).most_useful(pool), _in_use(self._moves, change))
         moves = self._moves[wide]
-        high = _trusted(moves, here.trial.change, radius)[1]
+        high = _trusted(moves, change, radius)[1]
         # Charging each move's price in proportion to its amount is the closest convex stand-in for a count.
-        used, scale = np.zeros(len(moves)), high
-        for _ in range(1 + _REWEIGHTINGS):
-            weight = 1 + MOVE_PRICE * self._pressure / scale
-            amounts = self._generate(here, moves, lambda lp, w=weight: lp.amounts(w, 0 * high, high))
+        used, scale, pressure = np.zeros(len(moves)), high, MOVE_PRICE
+        for _ in range(_REWEIGHTINGS):
+            amounts = self._generate(here, moves, 1 + pressure / scale, np.zeros(len(moves)), high)
             if amounts is None:
                 break
-            used, scale = np.maximum(used, amounts), np.minimum(amounts + high / 4, high)
+            used, scale = np.maximum(used, amounts / high), np.minimum(amounts + high / 2, high)
             if np.count_nonzero(amounts > DUST / 2) > self._max_moves:
-                self._pressure *= 4
-        useful = _most_useful(self._program(here, moves), _NARROW_POOL // 2)
-        largest = np.argsort(-used)[: min(np.count_nonzero(used), _NARROW_POOL)]
-        narrow = np.union1d(
-            np.union1d(largest, useful), np.flatnonzero(_amounts_of(moves, here.trial.change))
+                pressure *= 4
+        narrow = _union(
+            np.argsort(-used)[: min(np.count_nonzero(used), max(_NARROW_POOL, 2 * self._max_moves))],
+            self._program(here, moves).most_useful(_NARROW_POOL),
+            _in_use(moves, change),
         )
         if not len(narrow):
             return narrow
+        self._effort -= _PER_MILP_ROW * (len(self._keys) + len(narrow) / 2)
         return wide[narrow[self._program(here, moves[narrow]).fewest(high[narrow], self._max_moves)]]
-
-    _pressure = 1.0
 
     def _tune(self, here: Candidate, moves: Moves, radius: float) -> Candidate | None:
         """The best AC solution found with these moves, harmless or not."""
         redispatch, tuned = self._start.redispatch, None
         for _ in range(_MOST_STEPS):
             low, high = _trusted(moves, here.trial.change, radius)
-            bounds = (np.ones(len(moves)), low if tuned else moves.least, high)
-            amounts = self._generate(here, moves, lambda lp, b=bounds: lp.amounts(*b))
+            amounts = self._generate(here, moves, np.ones(len(moves)), low if tuned else moves.least, high)
             if amounts is None:
                 break
             change = redispatch.total(moves, amounts)
             step = float(np.abs(change - here.trial.change).max())
             if step < DUST / 20:
                 return tuned or here
+            self._effort -= _PER_BUS_AND_ROW * len(here.trial.state.vm) * (len(self._keys) + _ROWS_AT_ONCE)
             trial = try_change(redispatch, change, here.trial.state)
             candidate = None if trial is None else self._consider(trial)
             if candidate and (tuned is None or candidate.cost < tuned.cost):
                 here = tuned = candidate
             else:
                 radius = step / 3
-            if tuned and step < DUST and self._goals.harmless(tuned.trial):
+            if tuned and (step < DUST or self._effort < 0) and self._goals.harmless(tuned.trial):
                 break
         return tuned
 
     def _consider(self, trial: Trial) -> Candidate:
         candidate = self._judge(trial)
         self._add_rows(candidate, trial.margin)
-        if self._goals.harmless(trial) and self._goals.helps(trial) and candidate.rank < self._best.rank:
+        if (
+            self._goals.harmless(trial)
+            and len(self._goals.helped(trial))
+            and candidate.rank < self._best.rank
+        ):
             self._best = candidate
         return candidate
 
     def _generate(
-        self, here: Candidate, moves: Moves, solve: Callable[[Program], Floats | None]
+        self, here: Candidate, moves: Moves, weight: Floats, low: Floats, high: Floats
     ) -> Floats | None:
-        """Solve, add the rows that the solution fails in the linear model, and again."""
+        """Solve, add the demands that the solution fails in the linear model, and again."""
         for _ in range(_MOST_GENERATIONS):
-            amounts = solve(self._program(here, moves))
+            self._effort -= 1 + _PER_LP_ENTRY * len(moves) * len(self._keys)
+            amounts = self._program(here, moves).amounts(weight, low, high)
             if amounts is None:
                 break
             change = np.bincount(moves.gen, moves.sign * amounts, len(here.trial.change))
@@ -153,41 +159,34 @@ class Search:
 
     def _add_rows(self, here: Candidate, margin: Floats) -> bool:
         """Take in the dearest failures at these margins. Whether there were any new ones."""
-        cost = np.bincount(here.demands.row, here.demands.cost(margin), len(margin))
-        cost[self._rows] = 0
+        demands, cost = here.demands, here.demands.cost(margin)
         failing = np.flatnonzero(cost > _NEGLIGIBLE)
-        new = failing[np.argsort(-cost[failing])][: min(_ROWS_AT_ONCE, _MOST_ROWS - len(self._rows))]
-        self._rows = np.concatenate([self._rows, new])
+        failing = failing[~np.isin(demands.key[failing], self._keys)]
+        failing = failing[np.argsort(-cost[failing])]
+        place = len(self._keys) + np.arange(len(failing))
+        new = failing[demands.is_duty[failing] | (place < _MOST_WISHES)]
+        new = new[: min(_ROWS_AT_ONCE, _MOST_ROWS - len(self._keys))]
+        self._keys = np.concatenate([self._keys, demands.key[new]])
         return bool(len(new))
 
     def _program(self, here: Candidate, moves: Moves) -> Program:
         demands, trial = here.demands, here.trial
-        active = np.flatnonzero(np.isin(demands.row, self._rows))
+        active = np.flatnonzero(np.isin(demands.key, self._keys))
         rows, unit = demands.row[active], demands.unit[active]
         normals = trial.normals(rows) / unit[:, None]
         wanted = (demands.level[active] - trial.margin[rows]) / unit + normals @ trial.change
         return Program(moves, normals[:, moves.gen] * moves.sign, wanted, demands.price[active] * unit)
 
 
-def _amounts_of(moves: Moves, change: Floats) -> Floats:
-    return np.maximum(change[moves.gen] * moves.sign, 0)
+def _union(*sets: Ints) -> Ints:
+    return np.unique(np.concatenate(sets))
+
+
+def _in_use(moves: Moves, change: Floats) -> Ints:
+    return np.flatnonzero(change[moves.gen] * moves.sign > 0)
 
 
 def _trusted(moves: Moves, change: Floats, radius: float) -> tuple[Floats, Floats]:
     """The least and the most of each move inside the trust region around a change."""
-    now = _amounts_of(moves, change)
+    now = np.maximum(change[moves.gen] * moves.sign, 0)
     return np.clip(now - radius, moves.least, moves.most), np.clip(now + radius, moves.least, moves.most)
-
-
-def _most_useful(program: Program, count: int) -> Ints:
-    """The moves that can do most for the demands that are not met, half of them up and half down."""
-    moves, unmet = program.moves, program.wanted > 0
-    if len(moves) <= count:
-        return np.arange(len(moves))
-    normals = program.effect[unmet] * moves.sign
-    effect = (normals - np.median(normals, axis=1, keepdims=True)) * moves.sign
-    gain = np.minimum(effect * moves.most, program.wanted[unmet, None])
-    # Among moves that could do the whole job, the one that needs the fewest MW is best.
-    merit = program.price[unmet] @ (gain + 0.01 * effect) + 1e-6 * moves.most
-    order = np.argsort(-merit)
-    return np.sort(np.concatenate([order[moves.sign[order] == sign][: count // 2] for sign in (1, -1)]))

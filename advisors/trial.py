@@ -28,13 +28,18 @@ class Trial:
         self._normals: dict[int, Floats] = {}
 
     @cached_property
+    def violation_count(self) -> int:
+        """How many limits are broken."""
+        return len(self.model.limits.broken(self.model.margin))
+
+    @cached_property
     def lengths(self) -> Floats:
         """The length of every limit's normal over all injections, loads included."""
         length = self.model.normal_lengths()[0]
         return np.where(length > LEAST_LENGTH, length, 0.0)
 
     def normals(self, rows: Ints) -> Floats:
-        """How these rows' margins move with each generator: shape (rows, generators). One adjoint solve each."""
+        """How these rows' margins move with each generator: shape (rows, generators)."""
         model, first_slack = self.model, len(self.model.margin)
         new = np.array(sorted(set(rows.tolist()) - self._normals.keys()), np.int64)
         limits = new[new < first_slack]
