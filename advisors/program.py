@@ -7,6 +7,7 @@ subject to  effect·x + short ≥ wanted      the demands
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import highspy
 import numpy as np
@@ -17,7 +18,7 @@ from gridmargin.advisors.redispatch import Moves, centred
 from gridmargin.grid.arrays import Floats, Ints
 
 # Limits on work and not on time, so that the same state always gets the same advice.
-_OPTIONS = {
+_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "threads": 1,
     "presolve": "off",
@@ -34,6 +35,11 @@ _OPTIONS = {
 _NODES_TIMES_ROWS = 20_000
 
 
+class _Solution(NamedTuple):
+    value: Floats
+    reduced_cost: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """Some demands on some moves. Rows are scaled to each demand's own unit."""
@@ -44,16 +50,18 @@ class Program:
     price: Floats
 
     def most_useful(self, count: int) -> Ints:
-        """The moves that can do most for the demands that are not met, half of them up and half down."""
+        """About `count` moves that can do most for the unmet demands, half of them up and half down."""
         moves, unmet = self.moves, self.wanted > 0
         if len(moves) <= count:
             return np.arange(len(moves))
         effect = centred(self.effect[unmet], moves)
         gain = np.minimum(effect * moves.most, self.wanted[unmet, None])
         # Among moves that could do the whole job, the one that needs the fewest MW is best.
-        merit = self.price[unmet] @ (gain + 0.01 * effect) + 1e-6 * moves.most
-        order = np.argsort(-merit)
-        return np.sort(np.concatenate([order[moves.sign[order] == sign][: count // 2] for sign in (1, -1)]))
+        merit = self.price[unmet] @ (gain + 0.01 * effect)
+        # A large generator with no effect of its own still serves to balance the others.
+        picks = ((np.argsort(-merit), count // 2), (np.argsort(-moves.most), count // 8))
+        best = [order[moves.sign[order] == sign][:size] for order, size in picks for sign in (1, -1)]
+        return np.unique(np.concatenate(best))
 
     def amounts(self, weight: Floats, low: Floats, high: Floats) -> Floats | None:
         """The best amounts between these bounds. None if no balanced ones exist."""
@@ -65,7 +73,21 @@ class Program:
             matrix,
             (at_least, at_most),
         )
-        return None if solution is None else solution[: len(self.moves)]
+        return None if solution is None else solution.value[: len(self.moves)]
+
+    def most_promising(self, high: Floats, most_moves: int, count: int) -> Ints:
+        """The moves that would gain most in full, at the shadow prices of the relaxed integer program."""
+        matrix, at_least, at_most = self._constraints()
+        n, short = len(self.moves), np.zeros(len(self.wanted))
+        solution = _solve(
+            np.concatenate([1 + MOVE_PRICE / high, self.price]),
+            (np.append(np.zeros(n), short), np.append(high, short + np.inf)),
+            sparse.block_array(
+                [[matrix], [sparse.csc_array(np.append(1 / high, short)[None])]], format="csc"
+            ),
+            (np.append(at_least, 0), np.append(at_most, most_moves)),
+        )
+        return np.argsort([] if solution is None else solution.reduced_cost[:n] * high)[:count]
 
     def fewest(self, high: Floats, most_moves: int) -> Ints:
         """The moves that the best solution found uses, when each has a price and their number a limit."""
@@ -91,7 +113,7 @@ class Program:
             ),
             binaries=n,
         )
-        return np.flatnonzero([] if solution is None else solution[-n:] > 0.5)
+        return np.flatnonzero([] if solution is None else solution.value[-n:] > 0.5)
 
     def _constraints(self) -> tuple["sparse.csc_array[np.float64]", Floats, Floats]:
         balance = (self.moves.island == np.unique(self.moves.island)[:, None]) * self.moves.sign
@@ -110,7 +132,7 @@ def _solve(
     matrix: "sparse.csc_array[np.float64]",
     row_bounds: tuple[Floats, Floats],
     binaries: int = 0,
-) -> Floats | None:
+) -> _Solution | None:
     """Any feasible point that HiGHS ends on. The last `binaries` variables are integers."""
     lp = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = matrix.shape
@@ -121,7 +143,7 @@ def _solve(
     if binaries:
         kinds = highspy.HighsVarType
         lp.integrality_ = [kinds.kContinuous] * (len(cost) - binaries) + [kinds.kInteger] * binaries
-    solver = highspy.Highs()
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
     for name, value in _OPTIONS.items():
         solver.setOptionValue(name, value)
     solver.setOptionValue("mip_max_nodes", max(_NODES_TIMES_ROWS // matrix.shape[0], 10))
@@ -129,4 +151,5 @@ def _solve(
     solver.run()
     if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
         return None
-    return np.array(solver.getSolution().col_value)
+    solution = solver.getSolution()
+    return _Solution(np.array(solution.col_value), np.array(solution.col_dual))

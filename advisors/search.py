@@ -18,7 +18,7 @@ from gridmargin.grid.arrays import Floats, Ints
 _MOST_CHOICES = 4
 _MOST_STEPS = 6
 _MOST_GENERATIONS = 6
-_REWEIGHTINGS = 3
+_REWEIGHTINGS = 2
 # The rows of a program: how many come in at once, how many wishes, and how many with the duties.
 _ROWS_AT_ONCE, _MOST_WISHES, _MOST_ROWS = 32, 96, 224
 # The moves that the linear programs see, and those of them that the integer program sees in any case.
@@ -99,9 +99,11 @@ class Search:
             used, scale = np.maximum(used, amounts / high), np.minimum(amounts + high / 2, high)
             if np.count_nonzero(amounts > DUST / 2) > self._max_moves:
                 pressure *= 4
+        program = self._program(here, moves)
         narrow = _union(
             np.argsort(-used)[: min(np.count_nonzero(used), max(_NARROW_POOL, 2 * self._max_moves))],
-            self._program(here, moves).most_useful(_NARROW_POOL),
+            program.most_useful(_NARROW_POOL // 2),
+            program.most_promising(high, self._max_moves, _NARROW_POOL),
             _in_use(moves, change),
         )
         if not len(narrow):

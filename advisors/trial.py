@@ -59,7 +59,7 @@ class Trial:
         moved = np.einsum("ij,ij->i", model.gradient, np.hstack([dx[limits.bus], dx[limits.far_bus]]))
         island = self.redispatch.island
         output = np.bincount(island, self._slack_response * step)[island[self.redispatch.slacks]]
-        return self.margin + np.concatenate([moved, -output, output])
+        return np.asarray(self.margin + np.concatenate([moved, -output, output]))
 
     def _by_generator(self, normals: Floats) -> Floats:
         gens = self.model.injections.gens

@@ -1,8 +1,11 @@
 """`check`: every problem in a configuration and its files, and what its points can see."""
 
+import math
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +18,15 @@ from gridmargin.cli.terminal import ANSWERED, answer, counted, held_remarks, som
 from gridmargin.daemon.config import CONFIG_LIMIT_BYTES, load_config
 from gridmargin.daemon.documents import Document, plain
 from gridmargin.daemon.settings import Config
-from gridmargin.daemon.setup import Setup, prepare
+from gridmargin.daemon.setup import Setup, _open, _unknown_sources, prepare
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.readings import true_readings
-from gridmargin.grid import InputError
+from gridmargin.grid import InputError, load_grid
 from gridmargin.grid.errors import Problem
+from gridmargin.grid.formats.point_checks import check_points
+from gridmargin.grid.formats.point_file import _read_sheet
 from gridmargin.grid.formats.text import read_text
+from gridmargin.grid.points import Kind
 from gridmargin.powerflow import PowerFlow
 
 
@@ -48,20 +54,41 @@ def check_config(path: Path, as_json: bool) -> int:
 
 
 def _prepare(path: Path) -> Setup:
+    """As the daemon does, but a fault in one stage does not hide those of the next."""
     problems: list[Problem] = []
     config: Config | None
     try:
         config = load_config(path)
     except InputError as error:
         problems, config = list(error.problems), _salvaged(path)
-    try:
-        if config is not None:
+    if config is not None:
+        try:
             setup = prepare(config)
-    except InputError as error:
-        problems += error.problems
-    if problems:
-        raise InputError(problems)
-    return setup
+        except InputError as error:
+            found = dict.fromkeys([*error.problems, *_behind(error, config)])
+            problems += sorted(found, key=lambda problem: problem.line or math.inf)
+        else:
+            if not problems:
+                return setup
+    raise InputError(problems)
+
+
+def _behind(error: InputError, config: Config) -> list[Problem]:
+    """The faults in sources and addresses, which the daemon only looks for in a faultless point list."""
+    if error.problems[0].path != str(config.points):
+        return []
+    try:
+        points = check_points(_read_sheet(config.points), load_grid(config.grid))
+    except InputError:
+        return []
+    problems = _unknown_sources(config, points, Counter(points.source))
+    points = replace(points, kind=np.where(points.kind < 0, Kind.STATUS, points.kind))  # fits any address
+    for source in config.source:
+        try:
+            _open(source, points)
+        except InputError as faults:
+            problems += faults.problems
+    return problems
 
 
 def _salvaged(path: Path) -> Config | None:
@@ -91,7 +118,7 @@ def _sight(setup: Setup) -> tuple[Document, list[str]]:
     limits, warnings = limits_of(grid), []
     if not limits.thermal_rows:
         warnings.append("no branch in the grid file has a rating, so there will be no thermal boundaries")
-    if broken := [limits.name(row) for row in limits.broken(limits.margins(state).margin)]:
+    if broken := [limits.name(row) for row in limits.broken(limits.margins(state).margin).tolist()]:
         warnings.append(f"the grid file's own power flow breaks the limits of {some_of(broken)}")
     estimate = StateEstimator(grid, points).update(true_readings(state, points))
     if estimate.status != "converged":
@@ -99,7 +126,9 @@ def _sight(setup: Setup) -> tuple[Document, list[str]]:
             *warnings,
             f"these points give no estimate: {estimate.reason}",
         ]
-    unseen = [grid.buses.ids[bus] for bus in np.flatnonzero(estimate.energised & ~estimate.observable)]
+    unseen = [
+        grid.buses.ids[bus] for bus in np.flatnonzero(estimate.energised & ~estimate.observable).tolist()
+    ]
     return {
         "observable": not unseen,
         "unobservable_buses": unseen,
@@ -109,17 +138,16 @@ def _sight(setup: Setup) -> tuple[Document, list[str]]:
 
 
 def _lines(document: Record) -> Iterator[str]:
-    yield (
-        f"No errors: {counted(document['bus_count'], 'bus', 'buses')}, {counted(document['point_count'], 'point')}, "
-        f"{counted(document['source_count'], 'source')} beside MQTT."
-    )
-    if (unseen := document["unobservable_buses"]) is not None:
-        if unseen:
-            yield f"Not observable: {counted(len(unseen), 'bus', 'buses')}: {some_of(unseen)}."
-        else:
-            yield f"Every energised bus is observable, with {counted(document['degrees_of_freedom'], 'degree')} of freedom."
-        if critical := document["critical_points"]:
-            yield f"{counted(len(critical), 'critical point')}, whose errors cannot be noticed: {some_of(critical)}."
-        else:
-            yield "No point is critical."
+    buses, points = counted(document["bus_count"], "bus", "buses"), counted(document["point_count"], "point")
+    yield f"No errors: {buses}, {points}, {counted(document['source_count'], 'source')} beside MQTT."
+    if unseen := document["unobservable_buses"]:
+        yield f"Not observable: {counted(len(unseen), 'bus', 'buses')}: {some_of(unseen)}."
+    elif document["observable"]:
+        freedom = counted(document["degrees_of_freedom"], "degree")
+        yield f"Every energised bus is observable, with {freedom} of freedom."
+    if critical := document["critical_points"]:
+        count = counted(len(critical), "critical point")
+        yield f"{count}, whose errors cannot be noticed: {some_of(critical)}."
+    elif critical is not None:
+        yield "No point is critical."
     yield from (f"warning: {warning}" for warning in document["warnings"])

@@ -28,9 +28,7 @@ _RISE_STEPS = 6
 def play(keep_running: bool) -> int:
     """Exit code 0 only if the whole story played, or the user stopped it."""
     say("gridmargin demo: the real daemon watches a simulated grid.", "bold")
-    say(
-        "The grid is ACTIVSg2000, a synthetic Texas, by Birchfield, Xu, Gegner, Shetye and Overbye (CC BY 4.0)."
-    )
+    say("It is ACTIVSg2000, a synthetic Texas by Birchfield, Xu, Gegner, Shetye and Overbye (CC BY 4.0).")
     try:
         asyncio.run(until_stopped(_perform(keep_running)))
     except DemoError as error:
@@ -127,6 +125,9 @@ class _Audience:
 
 async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
     plant, latest = stage.plant, audience.latest
+    # These PMUs alone see little of the grid, so they join once SCADA has given a first estimate.
+    await audience.until("the first estimate", lambda: "boundaries" in latest)
+    stage.feed.streaming = True
     await audience.until("a calm start", lambda: _is_calm(latest))
     await asyncio.sleep(_PAUSE_S)
     audience.scene(f"A calm day, with {story.IN_MAINTENANCE} out for maintenance. No alerts stand.")
@@ -176,12 +177,9 @@ async def _outlive(stage: Stage) -> NoReturn:
 def _introduce(stage: Stage) -> None:
     config, sources = stage.setup.config, stage.setup.points.source
     mqtt, pdc, http = config.mqtt, config.source[0], f"http://{config.http.host}:{config.http.port}"
+    scada, pmus = sources.count(""), sources.count(pdc.name) // 2
     say()
-    say(
-        f"  MQTT     {mqtt.host}:{mqtt.port}  topics {mqtt.prefix}/#; {sources.count(''):,} SCADA points a second"
-    )
-    say(
-        f"  C37.118  {pdc.host}:{pdc.port}  {sources.count(pdc.name) // 2} PMUs at {FRAME_RATE} frames a second"
-    )
+    say(f"  MQTT     {mqtt.host}:{mqtt.port}  topics {mqtt.prefix}/#; {scada:,} SCADA points a second")
+    say(f"  C37.118  {pdc.host}:{pdc.port}  {pmus} PMUs at {FRAME_RATE} frames a second")
     say(f"  HTTP     {http}/metrics  {http}/api/v1/state")
     say()

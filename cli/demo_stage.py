@@ -111,6 +111,7 @@ async def _try_stage(folder: Path, ports: dict[str, int], stack: AsyncExitStack)
                 return None
             raise DemoError(f"the daemon ended with exit code {code}")
     feed = Feed(plant, setup.points, devices, partial(client_of, mqtt), mqtt.prefix, FRAME_RATE)
+    feed.streaming = False
     return Stage(path, setup, daemon, plant, feed)
 
 

@@ -54,9 +54,7 @@ def probe_device(device: Device, seconds: float, points: Path | None, as_json: b
     if points is not None:
         write_points(points, (row for value in found.values for row in _starter_rows(device.protocol, value)))
         complain(
-            [
-                f"Wrote {points}. Fill in each point's kind and element, and delete the rows that you do not need."
-            ]
+            [f"Wrote {points}. Fill in each point's kind and element, and delete the rows you do not need."]
         )
     answer({"status": "answered"} | plain(found), as_json, _lines)
     return ANSWERED
@@ -93,7 +91,8 @@ def _lines(document: Record) -> Iterator[str]:
         ),
     )
     yield ""
-    yield f"{counted(len(document['values']), 'address', 'addresses')} in {counted(document['frames'], 'frame')}."
+    count = counted(len(document["values"]), "address", "addresses")
+    yield f"{count} in {counted(document['frames'], 'frame')}."
 
 
 def _starter_rows(protocol: str, value: ProbedValue) -> Iterator[dict[str, object]]:

@@ -113,6 +113,7 @@ def _served(setup: Setup) -> list[str]:
     if count := sum(map(sources.count, MQTT_SOURCES)):
         lines.append(f"  mqtt: {counted(count, 'point')} to {broker_host(config.mqtt)}:{config.mqtt.port}")
     return lines + [
-        f"  {each.name}: {counted(sources.count(each.name), 'point')} over {each.protocol} on {each.host}:{each.port}"
+        f"  {each.name}: {counted(sources.count(each.name), 'point')} "
+        f"over {each.protocol} on {each.host}:{each.port}"
         for each in config.source
     ]

@@ -67,7 +67,8 @@ def write_starter(grid_path: Path, folder: Path, as_json: bool) -> int:
 
 
 def _lines(document: Record) -> Iterator[str]:
-    yield f"Wrote {document['config']}, and {document['points']} with {counted(document['point_count'], 'point')}."
+    count = counted(document["point_count"], "point")
+    yield f"Wrote {document['config']}, and {document['points']} with {count}."
     yield ""
     yield "Next, the last three each in a terminal of its own:"
     for command in ("check", "run", "simulate", "watch"):

@@ -161,7 +161,7 @@ def actions(listed: Sequence[Record]) -> Iterator[str]:
 def nearest(boundary: Record) -> str:
     """One boundary in a few words."""
     value, limit = boundary["value"], boundary["limit"]
-    level = f"{value / limit:.0%} of its rating" if boundary["kind"] == "thermal" else f"{value:.3f} pu"
+    level = f"{value / limit:.1%} of its rating" if boundary["kind"] == "thermal" else f"{value:.3f} pu"
     distance = boundary["distance_mw"] if boundary["distance_mw"] is not None else boundary["at_least_mw"]
     return f"{boundary['element']} at {level}, {distance:,.1f} MW from its limit"
 

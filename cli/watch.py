@@ -77,13 +77,17 @@ class Narrator:
                 yield alert_line({**alert, "event": "standing"})
         elif topic == "boundaries" and not document["stale"] and not document["violations"]:
             yield from self._nearest(document["boundaries"][0])
-        elif topic == "recommendation" and document["before"] and self._is_news(topic, document["actions"]):
-            yield f"Advice ({document['status']}): {document['message']}", "bold"
-            yield from (
-                (f"  {line}", None) for line in tables.actions(document["actions"]) if document["actions"]
-            )
-        elif topic == "recommendation" and not document["before"] and self._told.pop(topic, None):
-            yield f"The advice no longer stands. {document.get('message', '')}", None
+        elif topic == "recommendation":
+            yield from self._advice(document)
+
+    def _advice(self, advice: Record) -> Iterator[Line]:
+        actions = advice["actions"]
+        if not (actions or (advice["before"] and advice["status"] == "none")):
+            if self._told.pop("advice", None) is not None:
+                yield f"The advice has ended. {advice.get('message', '')}", None
+        elif self._is_news("advice", actions):
+            yield f"Advice ({advice['status']}): {advice['message']}", "bold"
+            yield from ((f"  {line}", None) for line in tables.actions(actions) if actions)
 
     def _nearest(self, boundary: Record) -> Iterator[Line]:
         distance_mw, told_mw = boundary["distance_mw"], self._nearest_mw

@@ -49,7 +49,7 @@ def loopback(host: str) -> str:
     except ValueError:
         if host.lower() == "localhost":
             return "127.0.0.1"
-    cause = f'the simulator keeps to loopback, and {host!r} is not; use a copy of this file with host = "127.0.0.1"'
+    cause = f'the simulator keeps to loopback, not {host!r}; use a copy of this file with host = "127.0.0.1"'
     raise UnservableError("host", cause)
 
 

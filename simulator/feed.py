@@ -41,8 +41,9 @@ class Feed:
         self._plant, self._devices, self._connect, self._rate = plant, devices, connect, rate
         self._topic = f"{prefix}/in/measurements"
         self._over_mqtt = np.flatnonzero([source in ("", MqttLink.name) for source in points.source])
-        self._names = [points.names[point] for point in self._over_mqtt]
+        self._names = [points.names[point] for point in self._over_mqtt.tolist()]
         self._scanned = asyncio.Event()
+        self.streaming = True  # whether phasors are sent
 
     async def run(self) -> None:
         """Feed until cancelled. The devices must be listening."""
@@ -74,7 +75,7 @@ class Feed:
         while True:
             # Frames carry the standard's time stamps: whole multiples of their period within each second.
             frame = math.floor(time.time() * self._rate)
-            if frame != last:
+            if self.streaming and frame != last:
                 for device in self._devices:
                     if device.streams:
                         device.send(self._plant.read(device.points), frame / self._rate)

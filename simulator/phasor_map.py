@@ -55,7 +55,7 @@ class PhasorMap:
         self._to_radians = np.array([np.pi / 180 if points.unit[point] == "deg" else 1.0 for point in own])
 
     def frame(self, values: Floats) -> tuple[Floats, Floats, Floats, Ints]:
-        """Magnitudes, angles, analogs and digital words, from one raw value for each of the source's points."""
+        """Magnitudes, angles, analogs and digital words, from one raw value for each of its points."""
         phasors, analogs, bits = self._counts
         magnitude, angle, analog = np.ones(phasors), np.zeros(phasors), np.zeros(analogs)
         magnitude[self._magnitudes[0]] = values[self._magnitudes[1]]
