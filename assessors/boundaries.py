@@ -194,7 +194,7 @@ def _with_all_others(
 
 
 def _best_direction(model: LinearModel, rows: Ints) -> tuple[Adjustment, ...]:
-    """The gradient of Σ log(margin) over the nearest boundaries (§5.4.3), less the parts that bounds block."""
+    """The gradient of Σ log(margin) over the nearest boundaries (§5.4.3), less what the bounds block."""
     gradient = model.weighted_normal(rows, 1 / np.maximum(model.margin[rows], TOLERANCE))
     room = model.injections.room
     gradient *= np.where(gradient > 0, room[:, 1], room[:, 0]) > 0

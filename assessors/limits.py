@@ -10,10 +10,11 @@ from functools import lru_cache
 import numpy as np
 
 from gridmargin.assessors.report import LimitKind
-from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import Network, network_of
 from gridmargin.grid.state import State
+from gridmargin.grid.topology import Topology
 
 # A set point that lies on a voltage limit, or an optimum that lies on a rating, is no violation.
 TOLERANCE = 1e-6
@@ -36,8 +37,8 @@ class Limits:
         self._names = (grid.branches.ids, buses.ids)
         self._base_mva = grid.base_mva
         rated = np.flatnonzero(topology.carrying & (rating > 0) & np.isfinite(rating))
-        low = np.flatnonzero(topology.energised & (buses.vm_min > 0))
-        high = np.flatnonzero(topology.energised & np.isfinite(buses.vm_max))
+        low = _tightest(topology, buses.vm_min, buses.vm_min > 0)
+        high = _tightest(topology, -buses.vm_max, np.isfinite(buses.vm_max))
         self._ends = np.stack([2 * rated, 2 * rated + 1], axis=1).ravel()
         self._leads = topology.lead[np.concatenate([low, high])]
         self.thermal_rows = len(self._ends)
@@ -105,6 +106,13 @@ class Limits:
     def unit(self, rows: Ints) -> Floats:
         """What turns each row's per-unit value into its reported one: MVA, or per-unit voltage."""
         return np.where(rows < self.thermal_rows, self._base_mva, 1.0)
+
+
+def _tightest(topology: Topology, tightness: Floats, limited: Bools) -> Ints:
+    """The energised buses that have a limit; of merged ones, only that with the tightest."""
+    buses = np.flatnonzero(topology.energised & limited)
+    buses = buses[np.argsort(-tightness[buses], kind="stable")]
+    return np.sort(buses[np.unique(topology.lead[buses], return_index=True)[1]])
 
 
 def limits_of(grid: Grid) -> Limits:

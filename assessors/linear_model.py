@@ -60,7 +60,7 @@ class LinearModel:
     def __init__(
         self, state: State, workspace: Workspace | None = None, present: Injections | None = None
     ) -> None:
-        """Linearise. With `present`, measure in the injections of the state that this one was shifted from."""
+        """Linearise. With `present`, keep the injections of the state that this one was shifted from."""
         operation = state.operation
         self.state = state
         self._network = network = network_of(state.grid)
@@ -92,7 +92,7 @@ class LinearModel:
         return length, length
 
     def steps(self, rows: Ints, cutoff: float = np.inf) -> Steps:
-        """The shortest steps inside the bounds to these rows. Those longer than `cutoff` count as infinite."""
+        """The shortest steps inside the bounds to these rows; infinite if longer than `cutoff`."""
         margin, injections = np.maximum(self.margin[rows], 0), self.injections.native
         if isinstance(self.jacobian, native.BlockLU):
             entry, gradient = self.limits.entry[rows], self.gradient[rows]

@@ -14,7 +14,7 @@ from gridmargin.assessors.limits import TOLERANCE
 from gridmargin.assessors.linear_model import LinearModel
 from gridmargin.assessors.ranking import nearest_rows
 from gridmargin.assessors.refinement import Shifted, land_on_limit, move
-from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.state import State
 from gridmargin.kernel.pivoting import SingularMatrixError
 
@@ -87,7 +87,8 @@ def _nearest_from(model: LinearModel, shift: Floats, count: int) -> Ints:
     rows = np.concatenate(
         [there.limits.broken(there.margin), nearest_rows(there, there.normal_lengths()[1], count)[0]]
     )
-    return rows[np.minimum(model.margin[rows], model.margin[model.limits.twin[rows]]) > TOLERANCE]
+    holds: Bools = np.minimum(model.margin[rows], model.margin[model.limits.twin[rows]]) > TOLERANCE
+    return rows[holds]
 
 
 def corrected_distances(model: LinearModel, corrections: Iterable[Correction]) -> tuple[Ints, Floats]:

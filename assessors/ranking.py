@@ -8,6 +8,8 @@ from gridmargin.grid.arrays import Bools, Floats, Ints
 
 # Candidates for each call into the kernel after the first: a multiple of its eight lanes.
 _BATCH = 32
+# Few searches get past this many candidates, so the rest are sorted only when one does.
+_SORTED_AT_FIRST = 600
 # Where rounding could move a length by more than this share, it is recomputed from its own normal.
 _LENGTH_ACCURACY = 1e-7
 
@@ -21,15 +23,18 @@ def nearest_rows(model: LinearModel, length_at_most: Floats, count: int) -> tupl
     limits = model.limits
     candidates = np.flatnonzero(_holding(model) & (length_at_most > LEAST_LENGTH))
     at_least = np.maximum(model.margin[candidates], 0) / length_at_most[candidates]
-    order = np.argsort(at_least)
-    candidates, at_least = candidates[order], at_least[order]
+    candidates, at_least = _with_sorted_head(candidates, at_least, 0, _SORTED_AT_FIRST + 4 * count)
+    in_order = min(_SORTED_AT_FIRST + 4 * count, len(candidates))
 
     done, cutoff = 0, np.inf
     parts = [model.steps(candidates[:0])]
     distance, best = np.zeros(0), np.zeros(0, np.int64)
     while count > 0 and done < len(candidates) and at_least[done] <= cutoff:
         size = max(_BATCH, -(-(count - len(best)) // 8) * 8, done // 32 * 8)
-        size = min(size, int(np.searchsorted(at_least, cutoff, "right")) - done)
+        if done + size >= in_order and in_order < len(candidates):
+            candidates, at_least = _with_sorted_head(candidates, at_least, in_order, len(candidates))
+            in_order = len(candidates)
+        size = min(size, int(np.searchsorted(at_least[:in_order], cutoff, "right")) - done)
         steps = model.steps(candidates[done : done + size], cutoff)
         parts.append(steps)
         done += size
@@ -40,6 +45,16 @@ def nearest_rows(model: LinearModel, length_at_most: Floats, count: int) -> tupl
             cutoff = distance[best[-1]]
     fields = zip(*(vars(steps).values() for steps in parts), strict=True)
     return candidates[best], Steps(*(np.concatenate(field)[best] for field in fields))
+
+
+def _with_sorted_head(rows: Ints, values: Floats, start: int, stop: int) -> tuple[Ints, Floats]:
+    """Reorder from `start` on, so that the least values stand in order up to `stop`."""
+    rest = values[start:]
+    order = np.argpartition(rest, stop - start) if stop < len(values) else np.arange(len(rest))
+    head = order[: stop - start]
+    head[:] = head[np.argsort(rest[head])]
+    order = np.concatenate([np.arange(start), start + order])
+    return rows[order], values[order]
 
 
 def lower_bounds(model: LinearModel, lengths: tuple[Floats, Floats], rows: Ints) -> Floats:

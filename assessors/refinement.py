@@ -56,7 +56,7 @@ def land_on_limit(model: LinearModel, row: int) -> Landing | None:
     inside, outside = (here.shift, model.margin[ends].min()), None
     for turn in range(_MOST_ROUNDS):
         # A branch is on its limit when its worse end is; at the start, the nearer end leads.
-        worse = ends[[np.argmin(local.margin[ends]) if turn else 0]]
+        worse = ends[np.argsort(local.margin[ends])][:1] if turn else ends[:1]
         margin, normal = float(local.margin[worse[0]]), local.normals(worse)[0]
         if abs(margin) <= _ON_LIMIT * model.limits.limit[row]:
             return Landing(here.shift, normal)

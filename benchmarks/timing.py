@@ -16,6 +16,5 @@ def report(label: str, ours: list[float], peer: list[float], target: float) -> N
     """Print both medians, and the median of the ratios of neighbouring runs."""
     ratio = median(theirs / mine for mine, theirs in zip(ours, peer, strict=True))
     verdict = "met" if ratio >= target else "NOT MET"
-    print(
-        f"{label}: {median(ours):.2f} ms, peer {median(peer):.1f} ms, {ratio:.1f} times faster (target {target:g}: {verdict})"
-    )
+    times = f"{median(ours):.2f} ms, peer {median(peer):.1f} ms"
+    print(f"{label}: {times}, {ratio:.1f} times faster (target {target:g}: {verdict})")

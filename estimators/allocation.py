@@ -11,7 +11,7 @@ from gridmargin.grid.points import Kind, PointList, Table
 from gridmargin.grid.schedule import consumption_mva, regulating_gens, running_gens, served_loads, share_mvar
 from gridmargin.grid.state import Operation, State
 
-# A generator is at a reactive limit when it is this near to it (in typical sigmas, plus a share of the limit),
+# A generator is at a reactive limit when it is this near it (typical sigmas, plus a share of its output),
 # and its voltage has left the set point by this much (pu) on the side that the limit explains.
 _NEAR_SIGMAS, _NEAR_SHARE, _OFF_SET_POINT = 3.0, 0.02, 1e-4
 _METERED = 1e-6  # an element with its own meter takes this little of a bus's difference
@@ -53,7 +53,8 @@ def allocate(state: State, readings: ElementReadings) -> Operation:
     def shared(known: Floats, size: Floats, wanted: Floats) -> Floats:
         size = size * live
         difference = wanted - np.bincount(bus, known * live, topology.size)
-        return known + size * (difference / np.maximum(np.bincount(bus, size, topology.size), 1e-30))[bus]
+        rate: Floats = difference / np.maximum(np.bincount(bus, size, topology.size), 1e-30)
+        return np.asarray(known + size * rate[bus])
 
     gen_mw, gen_metered = readings.of(Table.GEN, Kind.P, gens.p_mw, base)
     load_mw, load_metered = readings.of(Table.LOAD, Kind.P, scheduled.real, base)
@@ -94,7 +95,7 @@ def _with_voltage_control(grid: Grid, regulating: Bools, state: State, noise_mva
     gens, topology = grid.gens, network_of(grid).topology
     bus = topology.lead[gens.bus]
     output, low, high = (
-        np.bincount(bus[regulating], q_mvar[regulating], topology.size)
+        np.bincount(bus[regulating], q_mvar[regulating], topology.size).astype(np.float64)
         for q_mvar in (gens.q_mvar, gens.q_min_mvar, gens.q_max_mvar)
     )
     q_mvar = share_mvar(grid, regulating, output)

@@ -67,7 +67,8 @@ class Estimate(State):
         shared = evidence.gain.solve(unit)[lead, 0]
         variance = own + np.append(own[references], 0)[topology.island] - 2 * shared
         variance[np.isin(lead, references) | ~self.energised] = 0
-        return np.degrees(evidence.spread * np.sqrt(np.maximum(variance, 0)))
+        sigma: Floats = evidence.spread * np.sqrt(np.maximum(variance, 0))
+        return np.degrees(sigma)
 
     def deviation(self, bus: Ints, far_bus: Ints, gradient: Floats) -> Floats | None:
         evidence = self._evidence
@@ -79,18 +80,15 @@ class Estimate(State):
         if self._evidence is None:
             return np.zeros(len(bus), np.bool_)
         seen = self._evidence.observability
-        return (
-            seen.magnitude[bus]
-            & seen.magnitude[far_bus]
-            & (seen.angle_group[bus] == seen.angle_group[far_bus])
-        )
+        angle: Bools = seen.angle_group[bus] == seen.angle_group[far_bus]
+        return angle & seen.magnitude[bus] & seen.magnitude[far_bus]
 
     def _find_operation(self) -> Operation:
         assert self._evidence is not None and self._evidence.readings is not None
         return allocate(self, self._evidence.readings)
 
     def __getstate__(self) -> dict[str, object]:
-        """A copy for a worker has its injections worked out, and leaves the covariance and the points behind."""
+        """A copy for a worker has its injections worked out, and no covariance or points."""
         kept = dict(vars(self))
         if self._evidence is not None:
             kept["_evidence"] = Evidence(self._evidence.observability, None, self._evidence.spread, None)

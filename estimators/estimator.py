@@ -23,7 +23,7 @@ from gridmargin.grid.live import LiveGrid
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table
 
-# Past these the frame is not this grid's: the bulk of the residuals in sigmas, and the share of rejected points.
+# Past these a frame is not of this grid: the bulk of the residuals in sigmas, and the share rejected.
 _WIDEST_SPREAD, _MOST_REJECTED = 30.0, 0.3
 # An event shows as fresh values this many sigmas from the last state, at two buses or more.
 _EVENT_SIGMAS = 5.0
@@ -35,7 +35,7 @@ class StateEstimator:
     """Estimates the grid's state from SCADA and PMU points together, each frame warm from the last."""
 
     def __init__(self, grid: Grid, points: PointList, *, plain: bool = False, q_limits: bool = True) -> None:
-        """`plain` is textbook weighted least squares: no zero injections, pseudo-measurements or rejection.
+        """`plain` is textbook least squares: no zero injections, pseudo-measurements or rejection.
 
         `q_limits` says whether studies from the estimates keep generators inside their reactive limits.
         """

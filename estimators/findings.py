@@ -25,5 +25,5 @@ class SuspectBranch:
     element: str
     reported: Literal["closed", "open"]
     estimated: Literal["closed", "open"]
-    # Set on a branch that would explain the measurements as well as that one, whose status was flipped instead.
+    # Set where this branch's status was kept, but flipping it would fit as well as flipping that one did.
     instead_of: str | None = None

@@ -1,4 +1,4 @@
-"""Least-squares fits on one network: its rows, its solver, and the fallback from a warm start to a cold one."""
+"""Least-squares fits on one network: its rows, its solver, and the fallback to a cold start."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Fitter:
         recollection: Recollection | None,
         layout: Layout | None = None,
     ) -> None:
-        """Without a recollection it is the textbook estimator: no zero injections and no pseudo-measurements."""
+        """Without a recollection this is the textbook estimator: no zero injections or pseudo rows."""
         self.grid, self.points = grid, points
         self.network = network_of(grid)
         self._recollection = recollection

@@ -22,7 +22,7 @@ _DIRECTIONLESS = 5.0
 _LEAST_CURRENT = 0.05  # pu: the same, for an angle that comes without its magnitude
 # Weights that are within this factor of those in the gain factor are taken as those.
 _WEIGHT_SLACK = 1.5
-# Keeps the gain definite in directions that nothing measures. It damps steps, and adds nothing to the objective.
+# Keeps the gain definite in directions that nothing measures. It only damps steps.
 _BLIND_DAMPING = 1e-3
 
 

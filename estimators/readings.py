@@ -30,11 +30,11 @@ def true_readings(state: State, points: PointList) -> Floats:
         (Table.BRANCH, Kind.IA): np.angle(current),
         (Table.BRANCH, Kind.TAP): np.repeat(branches.tap, 2),
         (Table.BRANCH, Kind.RATING): np.repeat(branches.rating_mva / grid.base_mva, 2),
-        (Table.BRANCH, Kind.STATUS): np.repeat(branches.in_service * 1.0, 2),
-        (Table.GEN, Kind.STATUS): grid.gens.in_service * 1.0,
-        (Table.LOAD, Kind.STATUS): grid.loads.in_service * 1.0,
-        (Table.SHUNT, Kind.STATUS): grid.shunts.in_service * 1.0,
-        (Table.SWITCH, Kind.STATUS): grid.switches.in_service * 1.0,
+        (Table.BRANCH, Kind.STATUS): np.repeat(branches.in_service.astype(np.float64), 2),
+        (Table.GEN, Kind.STATUS): grid.gens.in_service.astype(np.float64),
+        (Table.LOAD, Kind.STATUS): grid.loads.in_service.astype(np.float64),
+        (Table.SHUNT, Kind.STATUS): grid.shunts.in_service.astype(np.float64),
+        (Table.SWITCH, Kind.STATUS): grid.switches.in_service.astype(np.float64),
     }
     for table, power in ((Table.BUS, injection), (Table.GEN, gen), (Table.LOAD, load), (Table.BRANCH, flow)):
         quantities[table, Kind.P], quantities[table, Kind.Q] = power.real, power.imag

@@ -194,13 +194,13 @@ class Screening:
         self._returned.clear()
 
     def _review(self, branches: list[int]) -> None:
-        """With all else explained, undo each flip that no longer helps, and weigh its neighbours in series."""
+        """With all else explained, undo each flip that no longer helps, and weigh its stand-ins."""
         for branch in branches:
             undone = self._try_flipping(branch)
             if self._does_as_well(undone) and self._same_buses_live(undone.fitter):
                 self._adopt(undone)
                 continue
-            others = status_errors.in_series(self.fitter, self.frame, branch)
+            others = status_errors.stand_ins(self.fitter, self.frame, branch)
             swaps = {other: self._try_flipping(branch, other) for other in others}
             fits = {other: trial.fit.objective for other, trial in swaps.items() if trial.fit.converged}
             fits[branch] = self.fit.objective

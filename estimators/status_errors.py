@@ -12,12 +12,15 @@ import numpy as np
 from gridmargin.estimators.fitter import Fitter
 from gridmargin.estimators.layout import Quantity
 from gridmargin.estimators.problem import Fit, Frame
-from gridmargin.estimators.residuals import CRITICAL, Residuals
+from gridmargin.estimators.residuals import Residuals
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 
 # A meter within this many sigmas of zero reads nothing.
 _READS_NOTHING = 4.0
+# A flow shows less than this share of itself in the residuals only by rounding. A very short branch can show
+# a millionth, and still wreck the fit with the huge flow that its wrong status implies.
+_INVISIBLE = 1e-9
 _LONGEST_CHAIN = 4
 _DEAD_VM = 0.1  # pu
 # From each of two rankings. Each candidate costs up to four solves.
@@ -49,7 +52,7 @@ class Candidate:
         """How far the objective would fall if the flows at its ends were free."""
         size, axes = np.linalg.eigh(self.visible)
         pull = axes.T @ (self.directions @ residuals.values[self.rows])
-        return float(np.sum(pull[size > CRITICAL] ** 2 / size[size > CRITICAL]))
+        return float(np.sum(pull[size > _INVISIBLE] ** 2 / size[size > _INVISIBLE]))
 
     def follow(self, basis: Floats) -> None:
         """Allow for a row that `Residuals.explain` took out."""
@@ -102,18 +105,19 @@ def _series_reductions(fitter: Fitter, fit: Fit, residuals: Residuals) -> Floats
 
     random = np.random.default_rng(0)
     probes = [through(residuals.project(rows, random.standard_normal(len(rows)))) for _ in range(_PROBES)]
-    visible = np.mean(np.square(probes), axis=0) + 1e-3 * CRITICAL / fitter.layout.typical_sigma**2
+    visible = np.mean(np.square(probes), axis=0) + _INVISIBLE / fitter.layout.typical_sigma**2
     return np.asarray((through(residuals.values) ** 2 / visible).sum(axis=1))
 
 
-def in_series(fitter: Fitter, frame: Frame, branch: int) -> list[int]:
-    """The closed branches that an open one leaves hanging, if their meters read nothing.
+def stand_ins(fitter: Fitter, frame: Frame, branch: int) -> list[int]:
+    """The closed branches in series or in parallel with an open one, unless their meters read something.
 
-    Opening one of those in its place would stop the same flow.
+    Opening one of those in its place could look the same.
     """
     topology, speaking = fitter.network.topology, _meter_counts(fitter, frame)[1]
     found: list[int] = []
-    for bus in () if topology.carrying[branch] else (topology.from_bus[branch], topology.to_bus[branch]):
+    ends = [] if topology.carrying[branch] else [topology.from_bus[branch], topology.to_bus[branch]]
+    for bus in ends:
         for _ in range(_LONGEST_CHAIN):
             attached = np.flatnonzero(
                 topology.carrying & ((topology.from_bus == bus) | (topology.to_bus == bus))
@@ -123,7 +127,8 @@ def in_series(fitter: Fitter, frame: Frame, branch: int) -> list[int]:
                 break
             found += onward
             bus = topology.from_bus[onward[0]] + topology.to_bus[onward[0]] - bus
-    return found
+    parallel = np.isin(topology.from_bus, ends) & np.isin(topology.to_bus, ends)
+    return sorted({*found, *np.flatnonzero(parallel & topology.carrying & (speaking == 0)).tolist()})
 
 
 def dead_ends(fitter: Fitter, frame: Frame) -> Ints:

@@ -62,7 +62,8 @@ def regulating_gens(grid: Grid) -> Bools:
     """The running generators that hold a voltage while they have the Mvar for it."""
     topology, bus = network_of(grid).topology, grid.gens.bus
     at_reference = np.isin(topology.lead[bus], topology.references)
-    return running_gens(grid) & ((grid.buses.kind[bus] != BusKind.LOAD) | at_reference)
+    on_generator_bus: Bools = grid.buses.kind[bus] != BusKind.LOAD
+    return running_gens(grid) & (on_generator_bus | at_reference)
 
 
 def share_mvar(grid: Grid, sharing: Bools, total_mvar: Floats) -> Floats:

@@ -68,13 +68,13 @@ def _choose_references(grid: Grid, component: Ints, usable: Bools) -> Ints:
     """One bus in each component that has a source.
 
     The file's own reference comes first if a generator runs there, then the largest running generator
-    that regulates. A reference in a component with no generator at all stands for an outside supply.
+    that regulates. Last comes a reference with no generator of its own: it stands for an outside supply.
     """
     gens, kind = grid.gens, grid.buses.kind
     running = np.flatnonzero(gens.in_service & usable[gens.bus])
     bus = gens.bus[running]
     by_merit = bus[np.lexsort((-gens.p_max_mw[running] * (kind[bus] != BusKind.REFERENCE), -kind[bus]))]
     declared = np.flatnonzero(kind == BusKind.REFERENCE)
-    candidates = np.concatenate([by_merit, declared[~np.isin(component[declared], component[gens.bus])]])
+    candidates = np.concatenate([by_merit, declared[~np.isin(declared, gens.bus)]])
     _, first = np.unique(component[candidates], return_index=True)
     return candidates[first]
