@@ -26,9 +26,8 @@ def noisy_starts(name: str) -> bool:
     """Print the share solved. Returns whether it is 95 % at σ = 0.1, and never below the peer's."""
     grid, peer, generator = matpower_grid(name), lightsim_model(name), np.random.default_rng(0)
     known, met = PeerModel(matpower_case(name)).solve(), True
-    print(
-        f"{name}: % solved of {STARTS} noisy starts\n    σ  gridmargin  Lagrangian alone  Newton  lightsim2grid"
-    )
+    print(f"{name}: % solved of {STARTS} noisy starts")
+    print("    σ  gridmargin  Lagrangian alone  Newton  lightsim2grid")
     for sigma in SIGMAS:
         solved = np.zeros(4)
         for _ in range(STARTS):

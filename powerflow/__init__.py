@@ -1,4 +1,4 @@
-"""The AC power flow, its controls, its remedies and the margin to collapse. It imports `grid` and `kernel`."""
+"""The AC power flow, its controls and remedies, and the collapse margin. It imports `grid` and `kernel`."""
 
 from gridmargin.powerflow.collapse import Transfer, collapse_margin
 from gridmargin.powerflow.remedies import adjust_reactances, shed_load

@@ -63,7 +63,7 @@ def shed_load(infeasible: Solution) -> Remedy | None:
 def _shares_to_shed(
     shed: Callable[[Floats], Grid], grid: Grid, following: Floats, q_limits: bool
 ) -> Floats | None:
-    """Cutting planes: solvable schedules lie behind a plane through the nearest one, so shed until past it."""
+    """Cutting planes: solvable schedules lie behind a plane through the nearest one, so shed past it."""
     loads, topology = grid.loads, network_of(grid).topology
     sheddable = np.flatnonzero(served_loads(grid) & (loads.p_mw > 0))
     share, last = np.zeros(len(loads.ids)), np.inf
@@ -72,7 +72,7 @@ def _shares_to_shed(
         stall = solve_robustly(system, schedule_of(system.grid))
         if not isinstance(stall, Stall):
             return share
-        distance, relief = np.vdot(stall.relief, stall.missing).real, stall.relief[topology.lead]
+        distance, relief = float(np.vdot(stall.relief, stall.missing).real), stall.relief[topology.lead]
         by_gens = np.bincount(
             topology.island[grid.gens.bus], relief.real[grid.gens.bus] * following, topology.size
         )

@@ -78,8 +78,9 @@ class DistributedSlack:
             total = np.maximum(np.bincount(self._island, weights, self._islands), 1e-300)
             free = move + weights / total[self._island] * rest[self._island]
             move = np.clip(free, self._down, self._up)
-            if np.array_equal(move, free):
+            stopped = (move != free) & (weights > 0)
+            if not stopped.any():
                 break
-            weights = weights * (move == free)
+            weights = weights * ~stopped
         self._picked_mw = np.bincount(self._island, move, self._islands).astype(np.float64)
         return replace(grid, gens=replace(grid.gens, p_mw=self._scheduled + move))

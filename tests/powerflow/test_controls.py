@@ -136,3 +136,9 @@ def test_all_controls_settle_together():
     solution = solve(grid, distributed_slack=True, taps=True, switched_shunts=True)
     assert 1.07 <= solution.vm[6] <= 1.08 and 1.05 <= solution.vm[13] <= 1.06
     assert np.ptp((solution.operation.grid.gens.p_mw - grid.gens.p_mw) / grid.gens.p_max_mw) < 1e-6
+
+
+@pytest.mark.parametrize("distributed_slack", [False, True])
+def test_a_load_that_is_not_a_number_fails(distributed_slack):
+    grid = changed(matpower_grid("case9"), "loads", p_mw={0: np.nan})
+    assert PowerFlow(grid, distributed_slack=distributed_slack).solve().status == "failed"

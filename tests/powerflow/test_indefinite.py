@@ -71,7 +71,8 @@ from gridmargin.kernel import native
 from gridmargin.kernel.indefinite import indefinite_solver
 solver = indefinite_solver(native.Pattern(1, np.zeros(0, int), np.zeros(0, int)))
 negative, process = solver.factor(np.diag([1.0, -1, 2, -2])[None]), psutil.Process()
-mpi = [name for name in [*sys.modules, *(m.path for m in process.memory_maps())] if "mpi4py" in name or "libmpi." in name]
+loaded = [*sys.modules, *(library.path for library in process.memory_maps())]
+mpi = [name for name in loaded if "mpi4py" in name or "libmpi." in name]
 print(type(solver).__name__, negative, mpi, process.net_connections("all"), process.children())
 """
     result = subprocess.run(

@@ -4,8 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from pypower.idx_brch import BR_X
-from pypower.idx_bus import PD, QD
+from pypower.idx_brch import BR_B, BR_X, TAP
+from pypower.idx_bus import BS, BUS_TYPE, PD, PQ, QD
+from pypower.idx_gen import QG, VG
 from scipy.optimize import minimize_scalar
 
 from gridmargin.powerflow import PowerFlow, adjust_reactances, shed_load
@@ -45,6 +46,16 @@ def test_hsus_case_falls_short_at_bus_14_and_solves_without_that(either_solver, 
     assert (peer.solve_with_limits() if q_limits else peer.solve()) is not None
 
 
+def test_hsus_own_variant_with_load_buses_only_falls_short_at_bus_14_too():
+    case = weak_case14()
+    case["bus"][1:, BUS_TYPE], case["bus"][:, BS], case["branch"][:, [BR_B, TAP]] = PQ, 0, 0
+    case["gen"][:, [QG, VG]] = 0, 1
+    solution = infeasible(case)
+    assert solution.shortfall[0].element == "bus:14"
+    assert PeerModel(relieved(case, solution.shortfall)).solve() is not None
+    assert adjust_reactances(solution, INTO_14, least_share=0.01).solution.status == "converged"
+
+
 def test_an_infeasible_state_has_nothing_that_passes_for_a_solution():
     solution = infeasible(weak_case14())
     assert np.isnan(solution.vm).all() and np.isnan(solution.va_deg).all() and not solution.holding.any()
@@ -76,7 +87,8 @@ def test_sensitivities_predict_what_reactive_support_does():
 
 @pytest.mark.parametrize(
     ("name", "factor", "q_limits"),
-    [("case9", 4, True), ("case39", 1.4, True), ("case39", 2.3, False), ("case118", 2.3, True), ("case118", 10, True), ("case300", 1.3, True), ("case1354pegase", 1.6, False)],
+    [("case9", 4, True), ("case39", 1.4, True), ("case39", 2.3, False), ("case118", 2.3, True),
+     ("case118", 10, True), ("case300", 1.3, True), ("case1354pegase", 1.6, False)],
 )  # fmt: skip
 def test_taking_off_exactly_the_shortfall_gives_a_solution(name, factor, q_limits):
     case = loaded(matpower_case(name), factor)

@@ -40,7 +40,8 @@ def renumbered(case, number):
 
 @pytest.mark.parametrize(
     "name",
-    ["case9", "case14", "case57", "case89pegase", "case118", "case145", "case300", "case1888rte", "case_ACTIVSg2000", "case3012wp", "case9241pegase"],
+    ["case9", "case14", "case57", "case89pegase", "case118", "case145", "case300",
+     "case1888rte", "case_ACTIVSg2000", "case3012wp", "case9241pegase"],
 )  # fmt: skip
 def test_wiped_and_stored_starts_reach_pypowers_solution(name):
     grid, expected = matpower_grid(name), PeerModel(matpower_case(name)).solve()
