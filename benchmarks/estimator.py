@@ -13,11 +13,18 @@ from benchmarks.timing import milliseconds, report
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.readings import true_readings
 from gridmargin.grid.formats.point_file import build_points
-from gridmargin.grid.network import network_of
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid
 from tests.support.power_grid_model import peer_estimator
-from tests.support.telemetry import noisy, point, scada_rows, solved, with_load, with_open
+from tests.support.telemetry import (
+    loaded_meshed_branches,
+    noisy,
+    point,
+    scada_rows,
+    solved,
+    with_load,
+    with_open,
+)
 
 FRAMES = 20
 RUN = 5  # our warm frames for each of the peer's
@@ -54,7 +61,7 @@ def main(case: str = "case9241pegase") -> None:
     report(f"{case}, cold estimate", cold, theirs, 1)
 
     switched, theirs = [], []
-    for branch in _loaded_meshed_branches(grid, base, rng):
+    for branch in loaded_meshed_branches(grid, base, rng, 10, least_mva=50):
         opened = with_open(grid, [branch])
         values = frame(opened)
         opened_peer = peer_estimator(opened, points)(values)
@@ -67,19 +74,6 @@ def main(case: str = "case9241pegase") -> None:
 
 def _cold(grid, points, values):
     assert StateEstimator(grid, points).update(values).status == "converged"
-
-
-def _loaded_meshed_branches(grid, state, rng, count=10):
-    """Branches that carry over 50 MVA, and whose loss splits nothing off."""
-    current = np.abs(network_of(grid).admittance.end_currents(state.vm, state.va)[:, 0])
-    chosen = []
-    for branch in rng.permutation(np.flatnonzero(current * grid.base_mva > 50)):
-        topology = network_of(with_open(grid, [branch])).topology
-        if len(topology.references) == 1 and topology.energised.all():
-            chosen.append(branch)
-        if len(chosen) == count:
-            break
-    return chosen
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridmargin.estimators.readings import true_readings
 from gridmargin.grid.formats.point_file import build_points
+from gridmargin.grid.network import network_of
 from gridmargin.powerflow import PowerFlow
 
 
@@ -68,3 +69,18 @@ def state_error(estimate, truth):
     """The root mean square distance between the complex voltages, in per unit."""
     found, true = (state.vm * np.exp(1j * state.va) for state in (estimate, truth))
     return np.sqrt(np.mean(np.abs(found - true) ** 2))
+
+
+def loaded_meshed_branches(grid, state, rng, count, least_mva):
+    """Branches that carry this much, and that can all be open at once with the grid whole and solvable."""
+    current = np.abs(network_of(grid).admittance.end_currents(state.vm, state.va)[:, 0])
+    chosen = []
+    for branch in rng.permutation(np.flatnonzero(current * grid.base_mva > least_mva)).tolist():
+        opened = with_open(grid, [*chosen, branch])
+        topology = network_of(opened).topology
+        whole = len(topology.references) == 1 and topology.energised.all()
+        if whole and PowerFlow(opened, q_limits=False).solve(state, robust=False).status == "converged":
+            chosen.append(branch)
+        if len(chosen) == count:
+            break
+    return chosen
