@@ -18,6 +18,7 @@ from gridmargin.cli.tables import Record
 from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, complain, counted, held_remarks, say
 from gridmargin.cli.watch import Narrator, documents, subscribe
 from gridmargin.simulator import story
+from gridmargin.simulator.cancellation import heed_cancellation
 from gridmargin.simulator.feed import SCAN_S
 
 _PATIENCE_S = 90.0  # for any one scene
@@ -80,6 +81,7 @@ class _Audience:
                         self.latest[topic] = document
                         self._heard.set()
             except aiomqtt.MqttError:
+                heed_cancellation()
                 await asyncio.sleep(SCAN_S / 4)
 
     def note(self, speaker: str, text: str, colour: str | None = None) -> None:

@@ -24,6 +24,7 @@ from gridmargin.cli.terminal import (
     say_json,
 )
 from gridmargin.daemon.config import load_config
+from gridmargin.simulator.cancellation import heed_cancellation
 
 Line = tuple[str, str | None]  # text and colour
 
@@ -37,6 +38,7 @@ _NEWSWORTHY = 0.2
 async def subscribe(client: aiomqtt.Client, prefix: str) -> None:
     """Ask for the daemon's status, alerts, boundaries and advice."""
     await client.subscribe([(f"{prefix}/{topic}", 1) for topic in _TOPICS])
+    heed_cancellation()
 
 
 async def documents(client: aiomqtt.Client, prefix: str) -> AsyncIterator[tuple[str, Record]]:
@@ -133,6 +135,7 @@ async def _follow(settings: MqttSettings, place: str, as_json: bool) -> None:
             if connected:
                 complain([f"warning: the broker at {place} has gone; waiting for it"])
             connected = False
+        heed_cancellation()
         await asyncio.sleep(_RETRY_S)
 
 

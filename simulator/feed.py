@@ -14,6 +14,7 @@ import orjson
 
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.grid.points import PointList
+from gridmargin.simulator.cancellation import heed_cancellation
 from gridmargin.simulator.devices import Device
 from gridmargin.simulator.plant import NoSolutionError, Plant
 
@@ -89,6 +90,7 @@ class Feed:
                 async with self._connect() as client:
                     told = False
                     while True:
+                        heed_cancellation()
                         await self._scanned.wait()
                         self._scanned.clear()
                         for payload in self._payloads():
@@ -97,6 +99,7 @@ class Feed:
                 if not told:
                     _log.warning("waiting for the MQTT broker (is the daemon running?): %s", error)
                 told = True
+            heed_cancellation()
             await asyncio.sleep(_RETRY_S)
 
     def _payloads(self) -> list[bytes]:
