@@ -21,6 +21,7 @@ _FIRST_MU = (1.0, 1e4)  # its range
 _LEAST_SMOOTHING, _MOST_SMOOTHING = 1e-12, 1e-2
 # A round ends when Newton's step promises less than this share of ½·|c|².
 _ROUND_TOLERANCE = 1e-3
+_ROUNDING = 1e-12  # a smaller share of L is lost to rounding
 # |c| has settled when a tenfold fall in μ changes it by less than this share.
 _SETTLED = 2e-3
 _LONGEST_STEP = np.array([1.0, 0.2])  # radians, pu
@@ -87,6 +88,8 @@ class AugmentedLagrangian:
             self._steps += 1
             step, promise = self._direction(point)
             small = promise < _ROUND_TOLERANCE * float(np.vdot(point.residual, point.residual)) / 2
+            if promise <= _ROUNDING * abs(merit):
+                return point, True
             length = 1 / max(1.0, (np.abs(step).max(axis=0) / _LONGEST_STEP).max())
             while True:
                 trial = self._problem.evaluate(point.x + length * step, self._smoothing)
@@ -98,7 +101,7 @@ class AugmentedLagrangian:
                     return point, small
             if length < _POOR_STEP:
                 self._gauss_newton_serves = False
-                self._damping = max(self._damping, _LEAST_DAMPING) * _DAMPING_FACTOR**2
+                self._damping = min(max(self._damping, _LEAST_DAMPING) * _DAMPING_FACTOR**2, _MOST_DAMPING)
             point, merit = trial, trial_merit
             if small:
                 return point, True

@@ -32,6 +32,7 @@ class Iterate:
     side: Ints
     converged: bool = False
     iterations: int = 0
+    far_side: bool = False  # it meets every equation and limit, but beyond a nose, so it is not `converged`
     factor: Factor | None = None  # of a Jacobian near here, until its system makes another
 
 
@@ -59,7 +60,7 @@ def newton(
         worst = max(mismatch.max(), -mismatch.min(), imbalance)
         stalled = 0 if worst < least else stalled + 1
         if worst < tolerance or not np.isfinite(worst) or stalled > patience:
-            return Iterate(vm, va, equations.side, bool(worst < tolerance), iteration, factor)
+            return Iterate(vm, va, equations.side, bool(worst < tolerance), iteration, factor=factor)
         if factor is None or worst > _FAST_CONTRACTION * last:
             try:
                 factor = equations.factorise(vm, va)
@@ -76,7 +77,7 @@ def newton(
             step *= _LONGEST_VM_STEP / longest
         vm, va = vm + step[:, 1], va + step[:, 0]
         if longest < _LEAST_STEP and np.abs(step).max() < _LEAST_STEP:
-            return Iterate(vm, va, equations.side, True, iteration + 1, factor)
+            return Iterate(vm, va, equations.side, True, iteration + 1, factor=factor)
     return Iterate(vm, va, equations.side, False, iteration + 1)
 
 
@@ -136,7 +137,6 @@ def within_limits(system: System, schedule: Schedule, start: Iterate, patience: 
             output = system.output(equations.surplus(end.vm, end.va))
             side = system.regulation.switch(side, end.vm, output)
         if np.array_equal(side, end.side):
-            return Iterate(
-                end.vm, end.va, side, is_operable(equations, end.vm, end.va, end.factor), iterations
-            )
+            operable = is_operable(equations, end.vm, end.va, end.factor)
+            return Iterate(end.vm, end.va, side, operable, iterations, far_side=not operable)
     return Iterate(end.vm, end.va, end.side, False, iterations)

@@ -1,6 +1,6 @@
 """The robust power flow: a solution, or the point of least mismatch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from gridmargin.powerflow.smooth_problem import SmoothProblem
 
 # Under this mismatch (pu), Newton's method gets a try at finishing with exact limits.
 _HAND_OVER = 3e-2
+_REACHED = 1e-5  # pu of mismatch: the method itself has arrived at a solution
+_LOWEST_FAR_SIDE_VM = 0.7  # pu: any lower is a collapsed grid, and no answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +35,14 @@ def solve_robustly(system: System, schedule: Schedule, start: Floats | None = No
         point = reached.point
         nearest = Iterate(point.vm, point.va, point.side, iterations=reached.steps)
         worst = np.abs(point.residual).max()
-        if worst < _HAND_OVER and (end := within_limits(system, schedule, nearest)).converged:
-            return end
+        # The wall can stop the method short of a solution with unusual voltages, so Newton tries then too.
+        if worst < _HAND_OVER or reached.settled:
+            end = within_limits(system, schedule, nearest)
+            if end.converged:
+                return end
+            # Some planning cases store such a solution, and the prior has led to no better one.
+            if end.far_side and worst < _REACHED and end.vm.min() > _LOWEST_FAR_SIDE_VM:
+                return replace(end, converged=True)
         if worst < TOLERANCE:
             break
         if reached.settled:

@@ -45,7 +45,7 @@ class Solution(State):
     iterations: int
     holding: Bools  # the leads whose generators regulate a voltage, their own or a remote one
     at_limit: Ints  # by lead: +1 where its generators are at their upper reactive limit, −1 at their lower
-    reason: str = ""
+    reason: str = ""  # of a converged one, a warning
     # Only when infeasible, each with the largest first:
     shortfall: tuple[Shortfall, ...] = ()
     sensitivities: tuple[Sensitivity, ...] = ()
@@ -87,6 +87,7 @@ def solved(system: System, end: Iterate) -> Solution:
         iterations=end.iterations,
         holding=regulation.buses_of(end.side == 0),
         at_limit=at_limit,
+        reason="the only solution found lies beyond a nose, and is not stable" if end.far_side else "",
     )
 
 

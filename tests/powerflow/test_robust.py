@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gridmargin.grid import load_grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import schedule_of
 from gridmargin.kernel import native
@@ -12,7 +13,7 @@ from gridmargin.powerflow import PowerFlow
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.robust import solve_robustly
 from gridmargin.powerflow.smooth_problem import SmoothProblem
-from tests.support.cases import matpower_grid
+from tests.support.cases import matpower_grid, outside_path
 from tests.support.peers_powerflow import (
     PeerModel,
     changed,
@@ -143,3 +144,18 @@ def test_the_method_alone_meets_the_limits_up_to_the_nose(factor):
     grid, peer = grid_of(case), PeerModel(case)
     end = solve_robustly(System(grid, q_limits=True), schedule_of(grid))
     assert np.abs(end.vm * np.exp(1j * end.va) - peer.solve_with_limits()).max() < 1e-7
+
+
+def test_a_stored_solution_beyond_a_nose_comes_with_a_warning():
+    grid = load_grid(outside_path("psse/powsybl/two_area_case.raw"))
+    solution = PowerFlow(grid).solve()
+    assert solution.status == "converged" and "not stable" in solution.reason
+    assert solution.vm == pytest.approx(grid.buses.vm, abs=1e-3)
+
+
+@pytest.mark.parametrize("case", [two_buses(10, 3, r=0, x=1e-6), two_buses(10, -300)])
+def test_the_method_alone_copes_with_a_tiny_impedance_or_a_very_high_voltage(case):
+    grid = grid_of(case)
+    end = solve_robustly(System(grid, q_limits=True), schedule_of(grid))
+    assert end.converged
+    assert abs(PeerModel(case).excess(end.vm * np.exp(1j * end.va))[1]) < 1e-8
