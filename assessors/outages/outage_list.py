@@ -1,0 +1,100 @@
+"""A user's list of outages: one on each line, as the elements that go out together.
+
+# A name is optional, and comes first.
+branch:1-2-1
+North tower, branch:4-7-1, branch:4-9-1
+"""
+
+import csv
+import re
+from os import PathLike
+
+from gridmargin.assessors.outages.selection import Outage, name_of, why_not
+from gridmargin.grid.errors import InputError, Problem
+from gridmargin.grid.formats.element_index import ElementIndex
+from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, quoted, read_bytes
+from gridmargin.grid.model import Grid
+
+MAX_BYTES = 20 * MEGABYTE  # every outage of a 70,000-bus grid takes 2.5 MB
+MAX_LINES = 500_000
+MAX_LINE_CHARACTERS = 20_000
+_MOST_PROBLEMS = 100  # more than that means the wrong grid
+
+_DELIMITER = re.compile(r"[,;\t|]")
+_TABLE = r"(?:bus|branch|gen|load|shunt|switch)\s*:"
+_ELEMENT = re.compile(_TABLE, re.IGNORECASE)
+# Inside a cell, an element ends where a space or a mark comes before the next one.
+_BETWEEN = re.compile(rf"[\s,;|+](?={_TABLE})", re.IGNORECASE)
+_HEADING = re.compile(
+    r"(?:(?:outage|contingency|element|name|label|id)s?[\s_\d]*)+|contingencies", re.IGNORECASE
+)
+_AROUND = " \t\xa0\u200b\ufeff,;|+"
+
+
+def load_outages(path: str | PathLike[str], grid: Grid) -> list[Outage]:
+    """Read a list of outages. Raises InputError with each line that names something not in the grid."""
+    index, outages, problems = ElementIndex(grid), [], []
+    for number, line in enumerate(_lines(path), 1):
+        cells = _cells(line)
+        if not cells or all(map(_HEADING.fullmatch, cells)):
+            continue
+        try:
+            outages.append(_outage(cells, grid, index))
+        except ValueError as error:
+            problems.append(Problem(str(path), number, str(error)))
+        if len(problems) == _MOST_PROBLEMS:
+            problems.append(Problem(str(path), None, "the rest was not read: is this list for another grid?"))
+            break
+    if problems:
+        raise InputError(problems)
+    if not outages:
+        raise InputError.at(path, None, "the list has no outage; a line looks like branch:1-2-1")
+    return outages
+
+
+def _lines(path: str | PathLike[str]) -> list[str]:
+    data = read_bytes(path, MAX_BYTES)
+    if data.startswith(ZIP_MARK):
+        raise InputError.at(path, None, "this is a workbook or an archive; save the list as CSV")
+    text = decode(data, path)
+    if text.count("\n") > MAX_LINES:
+        raise InputError.at(path, None, f"the file is over the limit of {MAX_LINES:,} lines")
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if len(line) > MAX_LINE_CHARACTERS:
+            cause = f"the line is over the limit of {MAX_LINE_CHARACTERS:,} characters"
+            raise InputError.at(path, number, cause)
+    return lines
+
+
+def _cells(line: str) -> list[str]:
+    """The cells that hold something. The first delimiter outside quotes is the line's own."""
+    if line.lstrip(_AROUND + '"').startswith(("#", "sep=")):
+        return []
+    mark = _DELIMITER.search(re.sub(r'"[^"]*"', "", line))
+    cells = next(csv.reader([line], delimiter=mark[0] if mark else ",", skipinitialspace=True), [])
+    return [trimmed for cell in cells if (trimmed := cell.strip(_AROUND))]
+
+
+def _outage(cells: list[str], grid: Grid, index: ElementIndex) -> Outage:
+    name = ""
+    if len(cells) > 1 and not _ELEMENT.match(cells[0]):
+        name, *cells = cells
+        # A misspelt first element must not pass for a name, and leave a milder outage behind.
+        if re.fullmatch(r"\w+:\s*\d[\w.-]*|\w*\d+-\d+-\w+", name) and "did you mean" in (
+            cause := why_not(index, name)
+        ):
+            raise ValueError(f"{cause} If {quoted(name)} is the outage's name, put a word in front of it")
+    elements = []
+    for cell in cells:
+        listed, remark, _ = f" {cell}".partition(" #")
+        for piece in filter(None, (piece.strip(_AROUND) for piece in _BETWEEN.split(listed))):
+            if (found := index.find(piece)) is None:
+                raise ValueError(why_not(index, piece))
+            elements.append(found)
+        if remark:
+            break
+    if not elements:
+        raise ValueError(f"the outage {quoted(name)} has no element")
+    names = tuple(dict.fromkeys(name_of(grid, element) for element in elements))
+    return Outage(name or " + ".join(names), names)

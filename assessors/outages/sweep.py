@@ -1,0 +1,98 @@
+"""The outages of one state: first in the kernel's lanes, then the rest by a power flow each."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridmargin.assessors.outages.continuation import Nose, ease_in
+from gridmargin.assessors.outages.lanes import Batch, Lanes
+from gridmargin.assessors.outages.losses import Losses, cut_off
+from gridmargin.assessors.outages.report import Outcome
+from gridmargin.assessors.outages.selection import Selected, without
+from gridmargin.assessors.outages.thresholds import Thresholds
+from gridmargin.grid.arrays import Floats
+from gridmargin.grid.network import network_of
+from gridmargin.grid.state import State
+from gridmargin.powerflow.solution import Solution
+from gridmargin.powerflow.solver import PowerFlow
+
+
+class Sweep:
+    """All that the outages of a state share. It never changes once built, so threads may share it."""
+
+    def __init__(self, state: State, q_limits: bool, distributed_slack: bool) -> None:
+        # An estimate, or a state that was found with other options, is only near a solution of these equations.
+        self.base = PowerFlow(state.operation.grid, q_limits).solve(state)
+        if self.base.status != "converged":
+            raise ValueError(f"there is no power flow even before any outage: {self.base.reason}")
+        self._grid, self._distributed_slack = self.base.operation.grid, distributed_slack
+        self._topology = network_of(self._grid).topology
+        self._losses = Losses(self._grid)
+        self.thresholds = Thresholds(self.base)
+        self.lanes = Lanes(self.base, self.thresholds, distributed_slack)
+
+    def outcomes(self, outages: Sequence[Selected]) -> list[Outcome]:
+        """What each outage leads to."""
+        found = self._from_lanes(outages, self.lanes.solve(outages))
+        return [found.get(index) or self._alone(outage) for index, outage in enumerate(outages)]
+
+    def solution(self, outage: Selected) -> Solution:
+        """One outage's own power flow: by Newton's method, or gradually, or else by the robust method."""
+        grid = without(self._grid, outage.elements)
+        flow = PowerFlow(grid, self.base.q_limits, distributed_slack=self._distributed_slack)
+        if (direct := flow.solve(self.base, robust=False)).status == "converged":
+            return direct
+        eased = ease_in(direct.grid, self.base)
+        if isinstance(eased, Nose):
+            reason = f"the voltage collapses near {eased.weakest} at about {eased.share:.0%} of the outage"
+            return replace(direct, status="infeasible", reason=reason)
+        return flow.solve(eased or self.base)
+
+    def voltages(self, outages: Sequence[Selected]) -> tuple[Floats, Floats]:
+        """Magnitudes and angles in degrees, by outage and bus: 0 at a dead bus, and NaN with no solution."""
+        batch = self.lanes.solve(outages, voltages=True)
+        phasor = np.where(batch.solved[:, None], batch.voltages, np.nan)[:, self._topology.lead]
+        live = self._topology.energised & ~np.isnan(phasor)
+        turn = np.angle(phasor * np.exp(-1j * self.base.va), deg=True)
+        vm, va_deg = np.where(live, np.abs(phasor), 0.0), np.where(live, self.base.va_deg + turn, 0.0)
+        for index in np.flatnonzero(~batch.solved):
+            solution = self.solution(outages[index])
+            vm[index], va_deg[index] = solution.vm, solution.va_deg
+        return vm, va_deg
+
+    def _from_lanes(self, outages: Sequence[Selected], batch: Batch) -> dict[int, Outcome]:
+        violations = self.thresholds.violations(*batch.breaches)
+        min_vm, loading_pct = batch.min_vm.tolist(), (100 * batch.max_loading).tolist()
+        found = {}
+        for index in np.flatnonzero(batch.solved).tolist():
+            outage, leads = outages[index], batch.cut_off.get(index)
+            cut = self._losses.with_merged(*leads) if leads else ()
+            found[index] = Outcome(
+                outage.name,
+                "islanded" if cut else "solved",
+                min_vm[index],
+                loading_pct[index],
+                *self._losses.of(outage.elements, *cut),
+                *violations.get(index, ((), 0)),
+            )
+        return found
+
+    def _alone(self, outage: Selected) -> Outcome:
+        solution = self.solution(outage)
+        buses, labels = cut_off(self._topology, network_of(solution.grid).topology)
+        outcome = Outcome(
+            outage.name,
+            "islanded" if len(buses) else "solved",
+            None,
+            None,
+            *self._losses.of(outage.elements, buses, labels),
+        )
+        if solution.status != "converged":
+            return replace(outcome, status="infeasible", reason=solution.reason)
+        loading, key, value = self.thresholds.check(solution)
+        violations, unlisted = self.thresholds.violations(np.zeros_like(key), key, value).get(0, ((), 0))
+        min_vm = solution.vm[solution.energised].min().item()
+        return replace(
+            outcome, min_vm=min_vm, max_loading_pct=100 * loading, violations=violations, unlisted=unlisted
+        )
