@@ -83,7 +83,10 @@ def _readings(model: LinearModel, rows: Ints) -> Iterable[tuple[int, float, floa
     margin = np.minimum(model.margin[rows], model.margin[limits.twin[rows]])
     unit, limit = limits.unit(rows), limits.limit[rows]
     bus, far_bus = limits.bus[rows], limits.far_bus[rows]
-    sigma = state.deviation(bus, far_bus, model.gradient[rows])
+    # The MW that a margin stands for grow with the voltage, so the voltage's error counts in a distance too.
+    gradient = model.gradient[rows]
+    gradient[:, 1] += np.maximum(margin, 0) / state.vm[bus]
+    sigma = state.deviation(bus, far_bus, gradient)
     return zip(
         rows.tolist(),
         ((limit + limits.sign[rows] * margin) * unit).tolist(),
