@@ -17,13 +17,15 @@ from gridmargin.cli.services import until_stopped
 from gridmargin.cli.tables import Record
 from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, complain, counted, held_remarks, say
 from gridmargin.cli.watch import Narrator, documents, subscribe
+from gridmargin.daemon.documents import rfc3339
 from gridmargin.simulator import story
 from gridmargin.simulator.cancellation import heed_cancellation
 from gridmargin.simulator.feed import SCAN_S
+from gridmargin.simulator.plant import Plant
 
 _PATIENCE_S = 90.0  # for any one scene
 _PAUSE_S = 2.0  # for the reader
-_RISE_STEPS = 6
+_RISE_STEPS = 5
 
 
 def play(keep_running: bool) -> int:
@@ -120,9 +122,12 @@ class _Audience:
         except TimeoutError:
             raise DemoError(f"{awaited} did not come within {_PATIENCE_S:g} s") from None
 
-    async def next_boundaries(self) -> None:
-        last = self.latest.get("boundaries")
-        await self.until("the boundaries", lambda: self.latest.get("boundaries") is not last)
+    async def catch_up(self, plant: Plant) -> None:
+        """Wait for boundaries that were measured after the plant's next step."""
+        state = plant.state
+        await self.until("the simulator's next step", lambda: plant.state is not state)
+        since = rfc3339(time.time() + SCAN_S / 5)
+        await self.until("the boundaries", lambda: (self.latest["boundaries"]["measured"] or "") > since)
 
 
 async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
@@ -131,7 +136,7 @@ async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
     await audience.until("the first estimate", lambda: "boundaries" in latest)
     stage.feed.streaming = True
     await audience.until("a calm start", lambda: _is_calm(latest))
-    await asyncio.sleep(_PAUSE_S)
+    await audience.catch_up(plant)
     audience.scene(f"A calm day, with {story.IN_MAINTENANCE} out for maintenance. No alerts stand.")
     audience.show_strained()
     await asyncio.sleep(_PAUSE_S)
@@ -139,8 +144,7 @@ async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
     audience.scene(f"Load rises by {story.RISE_MW:.0f} MW, and {' and '.join(story.PLANT)} pick it up.")
     for _ in range(_RISE_STEPS):
         plant.grid = story.with_more_load(plant.grid, story.RISE_MW / _RISE_STEPS)
-        await audience.next_boundaries()
-        await asyncio.sleep(SCAN_S / 4)
+        await audience.catch_up(plant)
         audience.show_strained()
     await audience.until("the alert of a near boundary", lambda: audience.alerts("boundary"))
     await asyncio.sleep(_PAUSE_S)
@@ -157,7 +161,7 @@ async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
     )
     plant.grid = story.dispatched(plant.grid, {action["element"]: action["to"] for action in actions})
     await audience.until("the end of the alerts", lambda: not audience.alerts())
-    await audience.next_boundaries()
+    await audience.catch_up(plant)
     audience.show_strained()
     say()
     say("The overload is cured, and its alerts have cleared.", "green")

@@ -49,12 +49,22 @@ port = {pdc}
 [alerts]
 advisory_mw = 10
 warning_mw = 0
+advisory_delay_s = 1.5
 
 [advice]
 margin_mw = 14
 
 [boundaries]
 count = 100
+
+[publish]
+interval_s = 0.25
+
+# On a busy machine the advice would have to wait for these studies.
+[workers]
+processes = 1
+model_update_period_s = 0
+collapse_period_s = 0
 
 [log]
 level = "error"

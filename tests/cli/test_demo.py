@@ -1,0 +1,34 @@
+import os
+import re
+
+import psutil
+
+from tests.cli.processes import started
+from tests.support.daemons import is_gone
+
+STORY = (
+    "CC BY 4.0",
+    r"MQTT +127.0.0.1:\d+",
+    "No alerts stand",
+    "Load rises",
+    "boundary raised: branch:5047-5260-1",
+    "trips",
+    "CRITICAL violation raised: branch:5047-5260-1",
+    r"Advice \(\w+\): Shifting",
+    "operator follows",
+    "violation cleared",
+    "is cured",
+)
+
+
+def test_the_demo_plays_its_story_and_leaves_nothing_behind(tmp_path):
+    with started("demo", cwd=tmp_path, env=os.environ | {"TMPDIR": str(tmp_path)}) as demo:
+        out, children = "", set()
+        for line in demo.stdout:
+            out += line
+            children |= set(psutil.Process(demo.pid).children(recursive=True))
+        assert (demo.wait(), demo.stderr.read()) == (0, ""), out
+    assert re.search(".*".join(STORY), out, re.DOTALL), out
+    assert "\x1b" not in out and len(re.findall("(?:violation|boundary) raised", out)) <= 3
+    assert len(children) >= 2 and all(map(is_gone, children))
+    assert list(tmp_path.iterdir()) == []
