@@ -5,19 +5,28 @@ INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints co
 FOLDERS := adapters advisors assessors cli daemon estimators grid kernel powerflow simulator
 KERNEL := kernel/CMakeLists.txt $(wildcard kernel/src/*)
 
-.PHONY: demo test check install dev typing-links clean
+.PHONY: demo test check check-install install dev mumps typing-links clean
 
 demo: install
 	$(BIN)/gridmargin demo
 
 test: dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 check: dev typing-links
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --quiet tests/test_layers.py
+
+# A wheel, and this repository's URL, each install outside the checkout and play the demo.
+check-install: $(BIN)/uv
+	.ci/check-install
+
+# The `mumps` extra, which needs Debian's libmumps-seq-dev. Its build must be told that library's name.
+mumps: install
+	$(INSTALL) --no-cache pymumps -C cmake.define.DMUMPS_LIB=dmumps_seq \
+		-C cmake.define.SMUMPS_LIB=OFF -C cmake.define.CMUMPS_LIB=OFF -C cmake.define.ZMUMPS_LIB=OFF
 
 install: .venv/installed
 dev: .venv/dev-installed

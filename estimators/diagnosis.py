@@ -5,7 +5,6 @@ from math import pi, sqrt
 import numpy as np
 
 from gridmargin.estimators.findings import Cause, RejectedPoint
-from gridmargin.estimators.residuals import CRITICAL
 from gridmargin.estimators.screening import Screening
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.model import Grid
@@ -27,7 +26,6 @@ class Diagnosis:
         self._points = points
         self._last_values: Floats | None = None
         self._last_agreed: dict[int, float] = {}
-        self._critical: tuple[Floats, tuple[str, ...]] | None = None
 
     def rejected(self, screening: Screening) -> tuple[tuple[RejectedPoint, ...], tuple[str, ...]]:
         """The rejected points, worst first, and the buses that inject where the model has nothing."""
@@ -55,16 +53,6 @@ class Diagnosis:
             # Of the points of a sum, one that a cause fits is the one to blame.
             found += [each for each in described if each.cause not in ("unknown", "frozen")] or described
         return tuple(sorted(found, key=lambda each: -abs(each.normalised_residual))), tuple(buses)
-
-    def critical(self, screening: Screening) -> tuple[str, ...]:
-        """The points in use whose errors would not show."""
-        leverage, layout = screening.fitter.variances(screening.fit), screening.fitter.layout
-        if self._critical is None or self._critical[0] is not leverage:
-            critical = (leverage > 1 - CRITICAL) & screening.fit.problem.structure.in_use
-            rows = np.flatnonzero(critical[: layout.metered]).tolist()
-            points = sorted(point for row in rows for point, _ in layout.points_of(row))
-            self._critical = (leverage, tuple(self._points.names[point] for point in points))
-        return self._critical[1]
 
     def _describe(self, grid: Grid, point: int, value: float, error: float, spread: float) -> RejectedPoint:
         points = self._points

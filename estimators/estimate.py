@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gridmargin.estimators.allocation import ElementReadings, allocate
+from gridmargin.estimators.criticality import Criticality
 from gridmargin.estimators.findings import RejectedPoint, SuspectBranch
 from gridmargin.estimators.gain import Gain
 from gridmargin.estimators.observability import Observability
@@ -22,6 +23,7 @@ class Evidence:
     gain: Gain | None
     spread: float  # scales every deviation, where the meters are noisier than their sigmas say
     readings: ElementReadings | None
+    criticality: Criticality | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,9 +45,13 @@ class Estimate(State):
     rejected: tuple[RejectedPoint, ...] = ()
     suspect_branches: tuple[SuspectBranch, ...] = ()
     unexpected_injections: tuple[str, ...] = ()  # buses that inject where the model has nothing in service
-    critical_points: tuple[str, ...] = ()  # their errors cannot be seen
     iterations: int = 0
     _evidence: Evidence | None = field(default=None, repr=False)
+
+    @property
+    def critical_points(self) -> tuple[str, ...]:
+        """The points whose errors would not show."""
+        return self._evidence.criticality.points if self._evidence and self._evidence.criticality else ()
 
     @cached_property
     def vm_sigma(self) -> Floats:
@@ -79,9 +85,7 @@ class Estimate(State):
     def sees(self, bus: Ints, far_bus: Ints) -> Bools:
         if self._evidence is None:
             return np.zeros(len(bus), np.bool_)
-        seen = self._evidence.observability
-        angle: Bools = seen.angle_group[bus] == seen.angle_group[far_bus]
-        return angle & seen.magnitude[bus] & seen.magnitude[far_bus]
+        return self._evidence.observability.between(bus, far_bus)
 
     def _find_operation(self) -> Operation:
         assert self._evidence is not None and self._evidence.readings is not None
@@ -91,7 +95,9 @@ class Estimate(State):
         """A copy for a worker has its injections worked out, and no covariance or points."""
         kept = dict(vars(self))
         if self._evidence is not None:
-            kept["_evidence"] = Evidence(self._evidence.observability, None, self._evidence.spread, None)
+            kept["_evidence"] = Evidence(
+                self._evidence.observability, None, self._evidence.spread, None, None
+            )
         if self.status == "converged":
             kept["operation"] = self.operation
         return kept

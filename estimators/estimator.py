@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridmargin.estimators.allocation import ElementReadings
+from gridmargin.estimators.criticality import Criticality
 from gridmargin.estimators.diagnosis import LARGEST_PLAUSIBLE, PLAUSIBLE_VM, Diagnosis
 from gridmargin.estimators.estimate import Estimate, Evidence
 from gridmargin.estimators.events import EventTracker
@@ -50,6 +51,7 @@ class StateEstimator:
         self._verdicts, self._events, self._diagnosis = Verdicts(), EventTracker(), Diagnosis(points)
         self._start: Voltages | None = None
         self._last_good: Estimate | None = None
+        self._criticality: Criticality | None = None
 
     def update(
         self, values: ArrayLike, *, age_s: ArrayLike | None = None, time: datetime | None = None
@@ -129,7 +131,6 @@ class StateEstimator:
             rejected=rejected,
             suspect_branches=self._suspects(),
             unexpected_injections=unexpected,
-            critical_points=self._diagnosis.critical(search),
             iterations=search.iterations,
         )
         return self._last_good
@@ -148,7 +149,7 @@ class StateEstimator:
         return replace(self._verdicts, rejected=found | self._verdicts.rejected)
 
     def _allow_for_event(self, search: Screening, switched: bool) -> None:
-        """Where fresh values have moved together, or a breaker has, distrust the older values and not them."""
+        """Where fresh values have moved together, or a breaker has, distrust the older values."""
         carried, layout, before = self._events.carried, search.fitter.layout, search.frame
         if carried is None or not carried.any() or self._start is None:
             return
@@ -184,8 +185,10 @@ class StateEstimator:
             return "failed", "the best fit has voltages that no grid has"
         rejected = len(search.verdicts.rejected)
         in_use = np.count_nonzero(search.fit.problem.structure.in_use) if rejected else 0
-        if search.verdicts.spread > _WIDEST_SPREAD or rejected > _MOST_REJECTED * (in_use + rejected) + 2:
-            return "failed", "the measurements do not fit the grid model"
+        # The wider the bulk of the residuals, the less is left to judge the rejected points by.
+        most_rejected = _MOST_REJECTED * (in_use + rejected) / search.verdicts.spread + 2
+        if search.verdicts.spread > _WIDEST_SPREAD or rejected > most_rejected:
+            return "failed", "the measurements do not fit the grid model; check the units and the sigmas"
         return None
 
     def _estimate(self, fit: Fit, frame: Frame, time: datetime | None) -> Estimate:
@@ -200,6 +203,11 @@ class StateEstimator:
         good = self._on_elements[np.isfinite(frame.values[self._on_elements])]
         good = good[~np.isin(good, self._rejected_sums())] if self._verdicts.rejected and len(good) else good
         readings = ElementReadings(self._points, good, frame.values[good], self._fitter.layout.typical_sigma)
+        if self._criticality is None or self._criticality.structure is not structure:
+            plain = self._recollection is None
+            leverage = np.zeros(len(fit.residuals)) if plain else self._fitter.variances(fit)
+            self._criticality = Criticality(self._fitter, structure, leverage)
+        gain, spread = self._fitter.gain, self._verdicts.spread
         return Estimate(
             status="converged",
             vm=vm,
@@ -212,7 +220,7 @@ class StateEstimator:
             degrees_of_freedom=structure.degrees_of_freedom,
             consistent=passes_chi_squared(fit.objective, structure.degrees_of_freedom),
             iterations=fit.iterations,
-            _evidence=Evidence(structure.observability, self._fitter.gain, self._verdicts.spread, readings),
+            _evidence=Evidence(structure.observability, gain, spread, readings, self._criticality),
         )
 
     def _rejected_sums(self) -> list[int]:

@@ -31,6 +31,11 @@ class Observability:
         """The buses whose whole voltage is determined."""
         return self.angle & self.magnitude
 
+    def between(self, bus: Ints, far_bus: Ints) -> Bools:
+        """Whether two magnitudes and the angle between them are determined, and so a flow."""
+        angle: Bools = self.angle_group[bus] == self.angle_group[far_bus]
+        return angle & self.magnitude[bus] & self.magnitude[far_bus]
+
 
 def analyse(network: Network, terminal: Ints, quantity: Ints) -> Observability:
     """Find what these rows determine."""

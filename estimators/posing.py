@@ -36,6 +36,7 @@ class Poser:
         self._network = network_of(grid)
         self._pseudo = no_rows()
         self._last: Problem | None = None
+        self._offered = np.zeros(0, np.bool_)  # the rows that the last structure could choose from
         self._voltage_angles = np.flatnonzero(layout.quantity == Quantity.VA)
         self._current_angles = np.flatnonzero(layout.quantity == Quantity.ANGLE)
         self._currents = np.flatnonzero(layout.quantity == Quantity.MAGNITUDE)
@@ -104,15 +105,21 @@ class Poser:
         paired = np.zeros(len(layout), np.bool_)
         for rows in self._pairs_in_use(layout.current_pairs, in_use):
             paired[rows] = True
-        if self._recollection is not None:
-            lone = self._currents[~paired[self._currents]]
-            in_use[lone] &= np.abs(values[lone]) > _DIRECTIONLESS * layout.sigma[lone]
+        if start is None:
+            return
+
+        def estimated(rows: Ints) -> Floats:
+            return self._network.admittance.end_magnitudes(*start, layout.terminal[rows] - 2 * topology.size)[
+                0
+            ]
+
         lone = self._current_angles[~paired[self._current_angles] & in_use[self._current_angles]]
-        if len(lone) and start is not None:
-            current, _ = self._network.admittance.end_magnitudes(
-                *start, layout.terminal[lone] - 2 * topology.size
-            )
-            in_use[lone] = current > _LEAST_CURRENT
+        in_use[lone] = estimated(lone) > _LEAST_CURRENT
+        # A meter that reads nothing on a loaded branch stays in, to be found out.
+        least = _DIRECTIONLESS * layout.sigma
+        lone = self._currents[~paired[self._currents] & (np.abs(values) < least)[self._currents]]
+        if self._recollection is not None:
+            in_use[lone] &= estimated(lone) > 2 * least[lone]
 
     @staticmethod
     def _pairs_in_use(pairs: tuple[Ints, Ints], in_use: Bools) -> tuple[Ints, Ints]:
@@ -148,7 +155,7 @@ class Poser:
     def _structure(self, in_use: Bools, excluded: Ints) -> Structure:
         layout, network = self.layout, self._network
         last = self._last.structure if self._last else None
-        if last and np.array_equal(in_use, last.in_use[: len(layout)]):
+        if last and np.array_equal(in_use, self._offered):
             pseudo_in_use = ~np.isin(self._pseudo.identity, excluded) if len(self._pseudo.bus) else True
             if np.all(pseudo_in_use == last.in_use[len(layout) :]):
                 return last
@@ -157,6 +164,7 @@ class Poser:
         along, across = self._pairs_in_use(layout.current_pairs, in_use)
         quantity[along], quantity[across] = Quantity.ALONG, Quantity.ACROSS
         seen = observability.analyse(network, layout.terminal[in_use], quantity[in_use])
+        self._offered, in_use = in_use, in_use & ~self._currents_in_the_dark(quantity, seen)
         if self._recollection is not None:
             self._pseudo = self._recollection.rows(self.grid, layout, seen)
         pseudo, active = self._pseudo, network.topology.active
@@ -182,6 +190,13 @@ class Poser:
             linear=linear,
             degrees_of_freedom=max(int(np.count_nonzero(in_use) - np.count_nonzero(diagonal < HELD)), 0),
         )
+
+    def _currents_in_the_dark(self, quantity: Ints, seen: observability.Observability) -> Bools:
+        """Lone currents on branches that nothing else determines. They would leave several optima."""
+        dark = (quantity == Quantity.MAGNITUDE) | (quantity == Quantity.ANGLE)
+        end = self.layout.terminal[dark] - 2 * self._network.topology.size
+        dark[dark] = ~seen.between(self._network.end_buses[end], self._network.end_buses[end ^ 1])
+        return np.asarray(dark)
 
     def _make_linear(self, quantity: Ints, in_use: Bools) -> bool:
         """Where only whole phasors are in use, state the voltages and the zero injections linearly too."""

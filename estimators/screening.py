@@ -1,6 +1,7 @@
 """The search for what spoils a fit: bad points and wrong branch statuses, best explanation first."""
 
 from dataclasses import dataclass, field, replace
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,9 @@ _DEPTH_OF_A_ROUND = 1e-3
 _ZERO_INJECTION_BLAME, _PSEUDO_BLAME = 0.9, 1.2
 # A rejected row returns under this share of the threshold, so that one near it does not come and go.
 _RETURN_SHARE = 0.7
-# A flip must explain this share of what the worst row does. It has no free parameter, so it wins a tie. With
-# its own meters behind it, it need not: two wrong statuses can add up in one good row between them.
-_UNMETERED_RIVAL, _METERED_RIVAL = 0.99, 0.25
+# A flip must explain clearly more than the worst row does. With its own meters behind it, this share will do:
+# two wrong statuses can add up in one good row between them.
+_METERED_RIVAL = 0.25
 # A branch is worth a trial if the linear model promises this share of what it needs.
 _HOPEFUL = 0.7
 # Two statuses whose objectives are this close cannot be told apart.
@@ -42,6 +43,7 @@ class Verdicts:
     flipped: frozenset[int] = frozenset()  # branches that are estimated with the other status
     # Branches that would explain the measurements as well, each with the flipped one that it could replace.
     alternatives: dict[int, int] = field(default_factory=dict)
+    tolerated: float = 1.0  # the objective for each degree of freedom that the last search left
     spread: float = 1.0  # how many times wider than their sigmas the good residuals are
 
     @property
@@ -82,16 +84,21 @@ class Screening:
     def looks_spoilt(self) -> bool:
         """The quick test of every frame, with the leverages of an earlier one."""
         fit = self.fit
-        if not fit.converged:
+        if not fit.converged or self._has_diffuse_misfit():
             return True
         shown = np.maximum(1 - self.fitter.variances(fit), CRITICAL)
         return bool((fit.residuals * fit.residuals * fit.problem.weights > self._limit * shown).any())
 
+    def _has_diffuse_misfit(self) -> bool:
+        """A wrong status on a lightly loaded branch can raise the objective, yet no one residual by much."""
+        freedom = self.fit.problem.structure.degrees_of_freedom
+        return self.fit.objective > self.verdicts.tolerated * (freedom + 4 * sqrt(2 * freedom)) + self._limit
+
     def run(self) -> None:
         """Reject, flip and take back, until nothing more is found."""
         before = self.verdicts
-        if before.spread > 1.5 and not self._has_excess():
-            self.verdicts = replace(before, spread=1.0)
+        if self.fit.objective < self.fit.problem.structure.degrees_of_freedom:
+            self.verdicts = replace(before, tolerated=1.0)
         self._search()
         if self.verdicts.flipped - before.flipped and self.fit.converged:
             self._review(sorted(self.verdicts.flipped - before.flipped))
@@ -114,7 +121,10 @@ class Screening:
             unconverged += not self.fit.converged
             if unconverged > _MOST_UNCONVERGED or not np.isfinite(self.fit.objective):
                 return
-            if not ((self.looks_spoilt() and self._explain()) or self._take_back() or self._open_dead_ends()):
+            # Gross errors widen the bulk of the residuals too, until they are out.
+            widest = sqrt(max(self.fit.objective / max(self.fit.problem.structure.degrees_of_freedom, 1), 1))
+            self.verdicts = replace(self.verdicts, spread=min(self.verdicts.spread, widest))
+            if not ((self.looks_spoilt() and self._explain()) or self._take_back() or self._flip_radial()):
                 return
 
     def _explain(self) -> bool:
@@ -123,9 +133,12 @@ class Screening:
         self.verdicts = replace(self.verdicts, spread=residuals.spread())
         blame = self._blame()
         floor = max(self._limit, _DEPTH_OF_A_ROUND * residuals.squared().max(initial=0))
-        if not (residuals.squared() > floor).any():
+        diffuse = not (residuals.squared() > floor).any()
+        if diffuse and not self._has_diffuse_misfit():
             return False
         candidates = status_errors.find_candidates(self.fitter, self.frame, self.fit, residuals, self._tried)
+        if diffuse:
+            return self._flip_or_tolerate(self._best_flip(candidates, residuals, self._limit))
         rows: list[int] = []
         while len(rows) < _MOST_POINTS_A_ROUND:
             squared = residuals.squared()
@@ -147,6 +160,14 @@ class Screening:
         self.refit(self.fit.voltages)
         return bool(rows)
 
+    def _flip_or_tolerate(self, flip: _Trial | None) -> bool:
+        if flip:
+            self._adopt(flip)
+        else:
+            tolerated = self.fit.objective / max(self.fit.problem.structure.degrees_of_freedom, 1)
+            self.verdicts = replace(self.verdicts, tolerated=tolerated)
+        return flip is not None
+
     def _blame(self) -> Floats:
         layout = self.fitter.layout
         counts = [layout.metered, len(layout) - layout.metered, len(self.fit.residuals) - len(layout)]
@@ -159,17 +180,22 @@ class Screening:
         )
         best, best_gain = None, 0.0
         for promise, candidate in promised:
-            needed = max(squared * (_METERED_RIVAL if candidate.metered else _UNMETERED_RIVAL), self._limit)
+            needed = self._limit + squared * (_METERED_RIVAL if candidate.metered else 1)
             if promise < _HOPEFUL * max(needed, best_gain):
                 continue
             trial = self._try_flipping(candidate.branch)
             gain = self.fit.objective - trial.fit.objective
-            if not gain > _FLIP_SHARE * promise:
+            if not gain > _FLIP_SHARE * promise or self._hides_buses(trial, candidate.metered):
                 self._tried.add(candidate.branch)
             elif gain > max(needed, best_gain):
                 best, best_gain = trial, gain
             candidates.remove(candidate)
         return best
+
+    def _hides_buses(self, trial: _Trial, metered: bool) -> bool:
+        """A flip must not fit better by leaving less to fit."""
+        before, after = (fit.problem.structure.observability.buses for fit in (self.fit, trial.fit))
+        return bool((before & ~after & (trial.fitter.network.topology.energised | (not metered))).any())
 
     def _try_flipping(self, *branches: int) -> _Trial:
         fitter = self.fitter.on(status_errors.with_flipped(self.fitter.grid, np.array(branches)))
@@ -216,11 +242,13 @@ class Screening:
     def _same_buses_live(self, fitter: Fitter) -> bool:
         return np.array_equal(fitter.network.topology.energised, self.fitter.network.topology.energised)
 
-    def _open_dead_ends(self) -> bool:
-        """An open radial branch leaves no misfit in the flows; only the dead voltage behind it tells."""
+    def _flip_radial(self) -> bool:
+        """A radial branch's status leaves little misfit in the flows; the voltage behind it tells."""
         if not (self.verdicts.rejected and self.fit.converged):
             return False
-        for branch in set(status_errors.dead_ends(self.fitter, self.frame).tolist()) - self._tried:
+        for branch in status_errors.radial_candidates(self.fitter, self.frame, self.verdicts.flipped):
+            if branch in self._tried:
+                continue
             self._tried.add(branch)
             trial = self._try_flipping(branch)
             if self._does_as_well(trial) and not self._same_buses_live(trial.fitter):

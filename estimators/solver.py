@@ -20,6 +20,8 @@ from gridmargin.grid.arrays import Floats
 TOLERANCE = 1e-7  # on the error left in any voltage, in pu or radians
 # The decrement gᵀ·G⁻¹·g is the step's squared length in sigmas. Under this, the residuals have settled.
 _SETTLED = 1e-2
+# One lucky step does not promise the next: the error is never taken to shrink faster than this.
+_FASTEST_RATE = 0.02
 # A kept factor must shrink the decrement by this much a step on average, or a fresh one is cheaper.
 _SLOWEST_KEPT = 0.1
 _MOST_KEPT_STEPS = 12
@@ -223,5 +225,5 @@ def _has_converged(
     if not decrement < _SETTLED:
         return False
     rate = sqrt(max(decrement, 0) / last_decrement) if 0 < last_decrement < np.inf else 0.5
-    left = rate / (1 - rate) if rate < 0.9 else 10.0
+    left = max(rate, _FASTEST_RATE) / (1 - rate) if rate < 0.9 else 10.0
     return bool(left * np.abs(step).max() < TOLERANCE or decrement < 1e-12)

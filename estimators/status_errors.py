@@ -131,17 +131,29 @@ def stand_ins(fitter: Fitter, frame: Frame, branch: int) -> list[int]:
     return sorted({*found, *np.flatnonzero(parallel & topology.carrying & (speaking == 0)).tolist()})
 
 
-def dead_ends(fitter: Fitter, frame: Frame) -> Ints:
-    """Closed branches that carry nothing, towards a bus whose every voltage meter reads nothing."""
+def radial_candidates(fitter: Fitter, frame: Frame, flipped: frozenset[int]) -> list[int]:
+    """The branches that would make dead the buses that read dead, or live those that read live.
+
+    A live reading may be only a stale one, so it closes a branch only with other evidence: a flow, or a
+    status point that has said so all along.
+    """
     layout, topology = fitter.layout, fitter.network.topology
-    values = layout.values(frame.values)
-    is_vm = layout.quantity == Quantity.VM
-    dead = np.zeros(topology.size, np.bool_)
-    dead[layout.bus[is_vm & (np.abs(values) < _DEAD_VM)]] = True
-    dead[layout.bus[is_vm & (values >= _DEAD_VM)]] = False
+    values, is_vm = layout.values(frame.values), layout.quantity == Quantity.VM
+    reads_live, reads_dead = np.zeros((2, topology.size), np.bool_)
+    reads_live[layout.bus[is_vm & (values >= _DEAD_VM)]] = True
+    reads_dead[layout.bus[is_vm & (np.abs(values) < _DEAD_VM)]] = True
+    reads_dead &= ~reads_live
+    reads_live &= ~topology.energised
     silent, speaking = _meter_counts(fitter, frame)
-    towards: Bools = dead[topology.from_bus] != dead[topology.to_bus]
-    return np.flatnonzero(topology.carrying & towards & (silent > 0) & (speaking == 0))
+    believed = speaking > 0
+    believed[list(flipped)] = True
+
+    def towards(buses: Bools) -> Bools:
+        return np.asarray(buses[topology.from_bus] != buses[topology.to_bus])
+
+    to_open = topology.carrying & towards(reads_dead) & (silent > 0) & (speaking == 0)
+    to_close = ~fitter.grid.branches.in_service & towards(reads_live) & towards(topology.energised) & believed
+    return list(np.flatnonzero(to_open | to_close).tolist())
 
 
 def _meter_counts(fitter: Fitter, frame: Frame) -> tuple[Ints, Ints]:

@@ -73,7 +73,8 @@ def _choose_references(grid: Grid, component: Ints, usable: Bools) -> Ints:
     gens, kind = grid.gens, grid.buses.kind
     running = np.flatnonzero(gens.in_service & usable[gens.bus])
     bus = gens.bus[running]
-    by_merit = bus[np.lexsort((-gens.p_max_mw[running] * (kind[bus] != BusKind.REFERENCE), -kind[bus]))]
+    size = np.where(kind[bus] == BusKind.REFERENCE, 0, gens.p_max_mw[running])
+    by_merit = bus[np.lexsort((-size, -kind[bus]))]
     declared = np.flatnonzero(kind == BusKind.REFERENCE)
     candidates = np.concatenate([by_merit, declared[~np.isin(declared, gens.bus)]])
     _, first = np.unique(component[candidates], return_index=True)

@@ -1,0 +1,54 @@
+"""Critical points: those that no other measurement checks, so that their errors do not show."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gridmargin.estimators.fitter import Fitter
+from gridmargin.estimators.gain import HELD, Gain, SingularGainError
+from gridmargin.estimators.layout import Quantity
+from gridmargin.estimators.problem import Structure
+from gridmargin.estimators.residuals import CRITICAL
+from gridmargin.grid.arrays import Bools, Floats
+from gridmargin.kernel import native
+
+# In the model below, a row with a leverage this near 1 stands alone. Pseudo rows weigh far less than that.
+_ALONE, _NO_WITNESS = 1e-6, 1e-9
+
+
+class Criticality:
+    """The critical points among one set of rows. They are worked out when first asked for, on any thread."""
+
+    def __init__(self, fitter: Fitter, structure: Structure, leverage: Floats) -> None:
+        self.structure = structure
+        self._layout, self._network, self._names = fitter.layout, fitter.network, fitter.points.names
+        self._leverage = leverage
+
+    @cached_property
+    def points(self) -> tuple[str, ...]:
+        """Those whose loss would cost observability, and those that are far more exact than any witness."""
+        critical = (self._stands_alone() | (self._leverage > 1 - CRITICAL)) & self.structure.in_use
+        rows = np.flatnonzero(critical[: self._layout.metered]).tolist()
+        points = sorted(point for row in rows for point, _ in self._layout.points_of(row))
+        return tuple(self._names[point] for point in points)
+
+    def _stands_alone(self) -> Bools:
+        """The rows with a leverage of 1 in a decoupled model, where all branches and weights are alike."""
+        structure, network, topology = self.structure, self._network, self._network.topology
+        n = topology.size
+        susceptance = topology.carrying * np.random.default_rng(0).uniform(1, 2, len(topology.carrying))
+        two_port, no_shunt = np.outer(-1j * susceptance, [1, -1, -1, 1]), np.zeros(n, np.complex128)
+        lossless = native.Admittance(network.pattern, topology.from_bus, topology.to_bus, two_port, no_shunt)
+        meters = structure.pattern.meters(lossless, structure.terminal)
+        # With flat voltages and a frame at zero, the two parts of a phasor measure what |V| and P do.
+        meters.configure(structure.quantity.astype(np.uint8), np.zeros(len(structure.quantity)))
+        meters.linearise(np.ones(n), np.zeros(n))
+        lone = (structure.quantity == Quantity.MAGNITUDE) | (structure.quantity == Quantity.ANGLE)
+        weights = (structure.in_use & ~lone).astype(np.float64)
+        weights[len(self._layout) :] = _NO_WITNESS
+        diagonal = np.where(structure.diagonal == HELD, HELD, _NO_WITNESS * (structure.diagonal > 0))
+        try:
+            gain = Gain(structure.pattern, meters, weights, diagonal)
+        except SingularGainError:
+            return np.zeros(len(weights), np.bool_)
+        return gain.row_variances(meters) * weights > 1 - _ALONE
