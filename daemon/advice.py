@@ -1,7 +1,8 @@
-"""The advisor's task on a worker: keep the standing recommendation if it still works, or find another."""
+"""The advisor's tasks on a worker: find a recommendation, and check that one still works."""
 
 from dataclasses import replace
 
+from gridmargin.advisors.advisor import Advisor
 from gridmargin.advisors.recommendation import Recommendation, Standing
 from gridmargin.assessors import BoundaryAssessor
 from gridmargin.assessors.report import Violation
@@ -16,18 +17,12 @@ _KEPT_DISTANCE = 0.5
 _SLIP = {"thermal": 0.005, "voltage_low": 0.002, "voltage_high": 0.002}
 
 
-def advise(
-    state: State, standing: Recommendation | None, margin_mw: float, max_moves: int
-) -> Recommendation | None:
-    """None says that `standing` is still good."""
-    from gridmargin.advisors.advisor import Advisor  # the daemon's own process has no use for HiGHS
-
-    if standing is not None and still_works(standing, state, margin_mw):
-        return None
+def recommend(state: State, margin_mw: float, max_moves: int) -> Recommendation:
+    """Search for moves."""
     return Advisor(state.grid).recommend(state, margin_mw=margin_mw, max_moves=max_moves)
 
 
-def still_works(recommendation: Recommendation, state: State, margin_mw: float) -> bool:
+def still_works(state: State, recommendation: Recommendation, margin_mw: float) -> bool:
     """Whether its set points are yet to be reached, and do as promised in an AC power flow from here."""
     grid, actions = state.operation.grid, recommendation.actions
     if not actions or any(

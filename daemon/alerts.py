@@ -10,6 +10,9 @@ looser thresholds. That is the hysteresis. Their effect on an alert, after the d
     standing         holds is below the present      off-delay   updated
     standing         holds is NONE, or no condition  off-delay   cleared
 
+A condition that comes back during its off-delay, or soon after it, is wavering. For the `_WAVERING_KINDS` each
+return lengthens that key's off-delay, so that an intermittent cause is one alert and not many.
+
 A `cleared` event goes to the topic of the highest severity that the alert reached.
 """
 
@@ -21,6 +24,11 @@ from typing import Any, NamedTuple
 from gridmargin.daemon.documents import Document, plain, rfc3339, stamped
 
 UPDATE_GAP_S = 10.0
+WAVER_MEMORY_S = 900.0
+
+# These jump by more than their noise: a distance, for one, when a generator near a reactive limit changes sides.
+_WAVERING_KINDS = ("boundary", "bad_data")
+_PATIENCE = (1, 4, 24)  # off-delays, after no return, one, and more
 
 
 class Severity(IntEnum):
@@ -92,6 +100,13 @@ class _Alert:
     payload: Document = field(default_factory=dict)
 
 
+@dataclass
+class _Wavering:
+    fell_at: float  # when the condition last called for less than its alert
+    fell_from: int  # the severity that it left; NONE once it has come back
+    returns: int = 0
+
+
 class AlertBook:
     """The alerts that stand, and the delays that run."""
 
@@ -102,6 +117,7 @@ class AlertBook:
         # For each key, since when it has called for each higher severity (its own, for news), and each lower.
         self._above: dict[Key, dict[int, float]] = {}
         self._below: dict[Key, dict[int, float]] = {}
+        self._wavering: dict[Key, _Wavering] = {}
 
     @property
     def active(self) -> list[Document]:
@@ -133,7 +149,7 @@ class AlertBook:
         if alert and condition and holds and _has_news(alert, condition, now):
             higher.append(level)
         up = _lasted(self._above, key, higher, now, condition.on_delay_s if condition else 0.0)
-        down = _lasted(self._below, key, range(holds, level), now, self._off_delay_s)
+        down = _lasted(self._below, key, range(holds, level), now, self._off_delay(key, level, holds, now))
         if down and min(down) == NONE:
             return self._clear(key, utc)
         if condition is None or not holds or not (up or down):
@@ -142,6 +158,20 @@ class AlertBook:
             alert = self._alerts[key] = _Alert(f"{self.numbering.series}-{self._next}", rfc3339(utc))
         # On the way up it takes the severity of the moment, which is the one that its message describes.
         return self._announce(alert, condition, min(down) if down else max(level, raise_to), now, utc)
+
+    def _off_delay(self, key: Key, level: int, holds: int, now: float) -> float:
+        if key.kind not in _WAVERING_KINDS:
+            return self._off_delay_s
+        wavering = self._wavering.get(key)
+        if wavering is not None and now - wavering.fell_at > WAVER_MEMORY_S:
+            del self._wavering[key]
+            wavering = None
+        if holds < level:
+            returns = wavering.returns if wavering else 0
+            wavering = self._wavering[key] = _Wavering(now, level, returns)
+        elif wavering is not None and NONE < wavering.fell_from <= level:
+            wavering.fell_from, wavering.returns = NONE, min(wavering.returns + 1, len(_PATIENCE) - 1)
+        return self._off_delay_s * _PATIENCE[wavering.returns if wavering else 0]
 
     @property
     def _next(self) -> int:

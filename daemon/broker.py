@@ -1,7 +1,7 @@
 """The embedded broker's process: amqtt on a socket that the daemon hands over.
 
 In a process of its own, a flood cannot hold the interpreter's lock against the fast path. The classes here
-add what amqtt 0.12 lacks: bounds on memory, keep-alives, and delivery of what came just before a disconnect.
+add what amqtt 0.12 lacks: bounds on memory, fair turns, keep-alives, and delivery of a client's last words.
 """
 
 import asyncio
@@ -22,6 +22,7 @@ MAX_UNSENT_BYTES = 64 << 20  # to one subscriber
 MAX_CLIENTS = 500
 
 _BACKLOG = 16  # messages in a queue, beyond which their publisher has to wait
+_POLL_S, _MOST_POLLS = 0.002, 5000
 _CONNECT_S = 10.0
 _KEEP_ALIVE_GRACE = 1.5  # the standard's
 _LAST_WORDS_S = 0.3  # for the daemon's last will to reach the subscribers
@@ -32,9 +33,9 @@ _LENGTH_BYTES = 4
 class _Reader(ReaderAdapter):  # type: ignore[misc]
     """Gives amqtt whole packets, and no faster than it passes them on."""
 
-    def __init__(self, stream: asyncio.StreamReader, broadcasts: asyncio.Queue[Any]) -> None:
+    def __init__(self, stream: asyncio.StreamReader) -> None:
         self.session: Any = None
-        self._stream, self._broadcasts = stream, broadcasts
+        self._stream = stream
         self._packet, self._position = b"", 0
         self._next: asyncio.Task[bytes] | None = None
 
@@ -63,10 +64,9 @@ class _Reader(ReaderAdapter):  # type: ignore[misc]
             queue = self.session.delivered_message_queue
             if not packet or packet[0] >> 4 == _DISCONNECT:
                 await _drained(queue, 0)
-                await asyncio.sleep(0.001)
+                await asyncio.sleep(_POLL_S)
             elif packet[0] >> 4 == _PUBLISH:
                 await _drained(queue, _BACKLOG)
-                await _drained(self._broadcasts, _BACKLOG)
         return packet
 
     async def _receive(self) -> bytes:
@@ -83,10 +83,10 @@ class _Reader(ReaderAdapter):  # type: ignore[misc]
 
 async def _drained(queue: asyncio.Queue[Any], most: int) -> None:
     """Wait for amqtt to work a queue down. It gives no sign, and does not work for a client that has gone."""
-    for turn in range(1000):
+    for _ in range(_MOST_POLLS):
         if queue.qsize() <= most:
             return
-        await asyncio.sleep(0 if turn < 100 else 0.01)
+        await asyncio.sleep(_POLL_S)
 
 
 class _Writer(StreamWriterAdapter):  # type: ignore[misc]
@@ -110,15 +110,19 @@ class _Writer(StreamWriterAdapter):  # type: ignore[misc]
 
 
 class _Broker(Broker):  # type: ignore[misc]
-    clients = 0
+    def __init__(self) -> None:
+        anyone = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+        super().__init__({"listeners": {"default": {"type": "external"}}, "plugins": anyone})
+        # Publishers take turns at a bounded queue, so that one which floods holds up only itself.
+        self._broadcast_queue: asyncio.Queue[Any] = asyncio.Queue(_BACKLOG)
+        self._turn = asyncio.Lock()  # a lock serves in order, but a queue lets a newcomer push in
+        self.clients = 0
 
     async def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self.clients += 1
         try:
             if self.clients <= MAX_CLIENTS:
-                await self.external_connected(
-                    _Reader(reader, self._broadcast_queue), _Writer(writer), "default"
-                )
+                await self.external_connected(_Reader(reader), _Writer(writer), "default")
         except Exception as error:
             logging.getLogger(__name__).debug("a client was dropped: %r", error)
         finally:
@@ -129,6 +133,19 @@ class _Broker(Broker):  # type: ignore[misc]
         reader.session = session
         await super()._handle_client_session(reader, writer, session, *rest)
 
+    async def _handle_message_delivery(
+        self, session: Any, handler: Any, delivery: asyncio.Future[Any]
+    ) -> bool:
+        session.publishing_qos = getattr(delivery.result(), "qos", None)
+        return bool(await super()._handle_message_delivery(session, handler, delivery))
+
+    async def _broadcast_message(self, session: Any, topic: str, data: bytes, qos: int | None = None) -> None:
+        # amqtt would raise QoS 0 to the subscriber's, and a flood would then cost an acknowledgement each.
+        if qos is None and session.publishing_qos == 0:
+            qos = 0
+        async with self._turn:
+            await super()._broadcast_message(session, topic, data, qos)
+
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Any
     ) -> None:
@@ -138,12 +155,7 @@ class _Broker(Broker):  # type: ignore[misc]
 
 
 async def _serve(listener: socket.socket) -> None:
-    broker = _Broker(
-        {
-            "listeners": {"default": {"type": "external"}},
-            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
-        }
-    )
+    broker = _Broker()
     await broker.start()
     server = await asyncio.start_server(broker.accept, sock=listener, limit=1 << 20)
     os.write(1, b"\n")

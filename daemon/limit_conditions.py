@@ -43,10 +43,10 @@ class LimitRules:
         thermal, excess = kind == "thermal", abs(violation.value - violation.limit)
         guard = (violation.sigma or 0.0) * (settings.thermal_sigmas if thermal else settings.voltage_sigmas)
         sure = excess > guard and violation.observable
-        # A voltage that has gone back to a set point on its limit is beyond it in half of all frames.
-        likely = thermal or excess > guard / 2
+        # A voltage that a generator holds on its limit is beyond it in half of all frames.
+        free, likely = thermal or not _is_held(state, element), thermal or excess > guard / 2
         key = Key("violation", kind, element)
-        if likely:
+        if free or likely:
             yield Condition(
                 key,
                 element,
@@ -60,8 +60,9 @@ class LimitRules:
         # A boundary's alert must not clear because things got worse. And a limit that is passed by less than
         # the measurements can show is a boundary at 0 MW, unless a generator holds the voltage there.
         passed, severity = sure or self._tracks(key), self._severity_at(0.0)
-        raises = likely and not passed and violation.observable and (thermal or not _is_held(state, element))
-        if severity and (raises or self._tracks(Key("boundary", kind, element))):
+        near = violation.observable and not passed and free
+        raises = near and likely
+        if severity and (near or self._tracks(Key("boundary", kind, element))):
             where = "has passed its {}" if passed else "is at its {}, within the measurements' error"
             figures = {"distance_mw": 0.0, "sigma_mw": None}
             yield self._boundary(violation, severity if raises else NONE, severity, where, figures, passed)
@@ -95,7 +96,7 @@ class LimitRules:
             element,
             raise_to,
             holds,
-            self._settings.on_delay_s,
+            self._settings.advisory_delay_s if raise_to == Severity.ADVISORY else self._settings.on_delay_s,
             f"{element} {where.format(name)}: {_reading(limit)}.",
             f"{element} is no longer near its {name}.",
             {**_details(limit), **figures},

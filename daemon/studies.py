@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from gridmargin.advisors.recommendation import Recommendation
 from gridmargin.assessors.model_updates import Correction, update_model
-from gridmargin.daemon.advice import advise
+from gridmargin.daemon.advice import recommend, still_works
 from gridmargin.daemon.alerts import Severity
 from gridmargin.daemon.bulletin import Bulletin
 from gridmargin.daemon.documents import Document, plain, recommendation_document
@@ -53,6 +53,7 @@ class Studies:
         self._changed = asyncio.Event()
         self._standing: Recommendation | None = None
         self._answered: frozenset[str] = frozenset()
+        self._search_at = -math.inf  # when the last search for advice has had its rest
         self._said: tuple[object, ...] = ()
         margin_mw = config.advice.margin_mw
         self._margin_mw = _MARGIN_OVER_WARNING * config.alerts.warning_mw if margin_mw is None else margin_mw
@@ -112,10 +113,8 @@ class Studies:
                 continue
             news = last is None or not needs <= tried or newest.topology != last.topology
             if news or (newest is not last and time.monotonic() >= due_at):
-                last, tried = newest, needs
-                due_at = max(
-                    await self._attempt("advice", self._advise(newest, needs)), time.monotonic() + _RECHECK_S
-                )
+                last, tried, due_at = newest, needs, time.monotonic() + _RECHECK_S
+                await self._attempt("advice", self._advise(newest, needs, urgent=news))
 
     async def _next_change(self) -> None:
         await self._changed.wait()
@@ -138,9 +137,8 @@ class Studies:
             if stage == "advice":
                 self._standing = None
                 self._say(_no_actions("none", "There is no advice: the advisor failed."), ("failed",))
-        end = time.monotonic()
-        self._metrics.stage_duration.labels(stage).observe(end - start)
-        return end + _REST * (end - start)
+        self._metrics.stage_duration.labels(stage).observe(time.monotonic() - start)
+        return _end_of_rest(start)
 
     async def _update_model(self, basis: Assessment) -> None:
         count, tasks = min(_UPDATED_BOUNDARIES, self._config.boundaries.count), self._executor.size
@@ -162,16 +160,27 @@ class Studies:
             if not self._is_outdated("collapse", basis):
                 self._bulletin.show_collapse(plain(margin) | {"measured": plain(basis.estimate.time)})
 
-    async def _advise(self, basis: Assessment, needs: frozenset[str]) -> None:
-        standing, moves = self._standing, self._config.advice.max_moves
-        found = await self._executor.run(advise, basis.estimate, standing, self._margin_mw, moves)
-        if self._is_outdated("advice", basis) or not self._needs or self._bulletin.staleness:
-            return
-        if found is None and (standing is not self._standing or needs <= self._answered):
-            return
-        self._standing = found = found or standing
-        assert found is not None
-        self._answered = needs
+    async def _advise(self, basis: Assessment, needs: frozenset[str], *, urgent: bool) -> None:
+        """Keep the standing recommendation if it still works. Else search, unless the search is resting."""
+        standing, state, run = self._standing, basis.estimate, self._executor.run
+        if standing is not None and standing.actions:
+            if await run(still_works, state, standing, self._margin_mw):
+                if standing is self._standing and not needs <= self._answered:
+                    self._publish(standing, needs)
+                return
+            if not urgent and time.monotonic() < self._search_at:
+                self._withdraw("it no longer fits the state of the grid")
+        if urgent or time.monotonic() >= self._search_at:
+            start = time.monotonic()
+            try:
+                found = await run(recommend, state, self._margin_mw, self._config.advice.max_moves)
+            finally:
+                self._search_at = _end_of_rest(start)
+            if not self._is_outdated("advice", basis) and self._needs and not self._bulletin.staleness:
+                self._publish(found, needs)
+
+    def _publish(self, found: Recommendation, needs: frozenset[str]) -> None:
+        self._standing, self._answered = found, needs
         document = recommendation_document(found) | {"measured": plain(found.time), "answers": sorted(needs)}
         self._say(document, (found.status, found.actions, needs))
 
@@ -189,6 +198,12 @@ class Studies:
         if gist != self._said:
             self._said = gist
             self._bulletin.recommend(document)
+
+
+def _end_of_rest(start: float) -> float:
+    """For work that began at `start`, and has just ended."""
+    now = time.monotonic()
+    return now + _REST * (now - start)
 
 
 def _no_actions(status: str, message: str) -> Document:

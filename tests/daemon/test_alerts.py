@@ -1,6 +1,15 @@
 import numpy as np
 
-from gridmargin.daemon.alerts import NONE, UPDATE_GAP_S, AlertBook, Condition, Key, Numbering, Severity
+from gridmargin.daemon.alerts import (
+    NONE,
+    UPDATE_GAP_S,
+    WAVER_MEMORY_S,
+    AlertBook,
+    Condition,
+    Key,
+    Numbering,
+    Severity,
+)
 from gridmargin.daemon.flood import without_flood
 
 ADVISORY, WARNING, CRITICAL = Severity
@@ -26,10 +35,18 @@ def test_a_condition_must_last_the_on_delay_without_a_break():
     assert play((0, on), (0.9, []), (1, on), (1.9, on), (2, on), (9, on)) == [(2, "raised", "warning")]
 
 
-def test_a_short_absence_does_not_clear():
+def test_a_short_absence_does_not_clear_and_makes_the_next_wait_longer():
     on = [condition(WARNING)]
-    script = (0, on), (1, on), (2, []), (3.9, on), (4, []), (5.9, []), (6, [])
-    assert play(*script)[1:] == [(6, "cleared", "warning")]
+    script = (0, on), (1, on), (2, []), (3.9, on), (4, []), (11.9, []), (12, [])
+    assert play(*script)[1:] == [(12, "cleared", "warning")]
+
+
+def test_an_intermittent_cause_becomes_one_alert_and_a_steady_one_clears_quickly_again():
+    on = [condition(WARNING)]
+    intermittent = [(now, on if now % 20 < 5 else []) for now in range(200)]
+    steady = [(now, on if 200 + WAVER_MEMORY_S < now < 2000 else []) for now in range(200, 2100)]
+    cleared = [now for now, event, _ in play(*intermittent, *steady) if event == "cleared"]
+    assert cleared == [7, 33, 185 + 48, 2002]
 
 
 def test_hysteresis_holds_an_alert_but_raises_none():
@@ -80,13 +97,13 @@ def test_a_flood_is_summed_up_but_a_more_severe_newcomer_gets_its_own_alert():
 def test_any_history_gives_well_formed_lives_and_an_unbroken_sequence():
     rng, book = np.random.default_rng(0), AlertBook(Numbering("s", 41), 2.0)
     events, present = [], {}
-    for now in np.cumsum(rng.exponential(0.4, 4000)):
+    for now in np.cumsum(rng.exponential(4, 4000)):
         subject, levels = str(rng.integers(8)), sorted(rng.integers(0, 4, 2).tolist())
         present[subject] = condition(*levels, subject, phase="xy"[rng.integers(2)])
         if rng.random() < 0.4:
             del present[subject]
         events += book.update(without_flood(present.values(), 2, book.tracks), now, now)
-    events += book.update([], now + 1, now + 1) + book.update([], now + 9, now + 9)
+    events += book.update([], now + 1, now + 1) + book.update([], now + 99, now + 99)
 
     assert [each.payload["sequence"] for each in events] == list(range(42, 42 + len(events)))
     lives = {}

@@ -12,7 +12,7 @@ import pytest_asyncio
 from gridmargin.daemon.broker import MAX_PACKET_BYTES, MAX_UNSENT_BYTES
 from gridmargin.daemon.embedded import keep_broker
 from gridmargin.daemon.metrics import Metrics
-from tests.support.daemons import PATIENCE_S, background
+from tests.support.daemons import PATIENCE_S
 from tests.support.deliveries import until
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -23,9 +23,11 @@ async def port():
     started = asyncio.Event()
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        async with background(keep_broker(listener, Metrics([]), started)):
-            await started.wait()
-            yield listener.getsockname()[1]
+        keeper = asyncio.create_task(keep_broker(listener, Metrics([]), started))
+        await started.wait()
+        yield listener.getsockname()[1]
+        keeper.cancel()
+        await asyncio.wait([keeper])
 
 
 def broker_process():
@@ -90,7 +92,19 @@ async def test_a_burst_just_before_the_end_of_a_connection_arrives_whole_and_in_
         _, writer = await raw_client(port, b"hasty")
         writer.write(b"".join(packet(0x30, text(b"burst") + b"%d" % n) for n in range(300)) + farewell)
         writer.close()
-        assert [int(each.payload) for each in await received(subscriber, 300)] == list(range(300))
+        burst = await received(subscriber, 300)
+    assert [(int(each.payload), each.qos) for each in burst] == [(n, 0) for n in range(300)]
+
+
+async def test_a_flood_holds_up_only_its_own_publisher(port):
+    async with client(port) as subscriber, client(port) as modest:
+        await subscriber.subscribe("turns", qos=1)
+        _, writer = await raw_client(port, b"torrent")
+        writer.write(packet(0x30, text(b"turns") + b"flood") * 1300)
+        await received(subscriber, 301)
+        await modest.publish("turns", "alert", qos=1)
+        assert [each.payload for each in await received(subscriber, 1000)].index(b"alert") < 500
+        writer.close()
 
 
 @pytest.mark.parametrize("end", ["crash", "silence"])

@@ -75,7 +75,7 @@ async def test_a_reported_value_ages_only_once_its_link_is_down_and_other_source
 
 
 def through_slot(script):
-    """t is a tick, f a frame and S a frame that switches. Returns the positions that survive, and the skips."""
+    """t is a tick, f a frame and S a frame that switches. Returns who survives, and the skips."""
     skips = []
     slot = Slot(skips.append)
     for now, letter in enumerate(script):

@@ -78,10 +78,10 @@ def test_advice_holds_through_small_changes_but_not_large_ones_or_once_followed(
     advice = Advisor(field.grid).recommend(field.state, margin_mw=15)
     for load_mw, works in ((303, True), (345, False), (300, True)):
         field.set("loads", "load:4-1", p_mw=load_mw)
-        assert still_works(advice, field.state, 15) == works
+        assert still_works(field.state, advice, 15) == works
     for action in advice.actions:
         field.set("gens", action.element, p_mw=action.to)
-    assert not still_works(advice, field.state, 15)
+    assert not still_works(field.state, advice, 15)
 
 
 class Desk:

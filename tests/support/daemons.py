@@ -19,7 +19,13 @@ from tests.support.deliveries import until
 
 PATIENCE_S = 90  # generous, for a loaded machine: nothing waits this long unless it fails
 QUICK = {
-    "alerts": {"on_delay_s": 0.2, "data_delay_s": 0.5, "source_delay_s": 0.3, "off_delay_s": 0.4},
+    "alerts": {
+        "on_delay_s": 0.2,
+        "advisory_delay_s": 0.2,
+        "data_delay_s": 0.5,
+        "source_delay_s": 0.3,
+        "off_delay_s": 0.4,
+    },
     "publish": {"interval_s": 0.1},
     "workers": {"processes": 1, "model_update_period_s": 0, "collapse_period_s": 0},
 }
