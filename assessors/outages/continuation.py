@@ -13,6 +13,7 @@ from gridmargin.grid.model import Grid
 from gridmargin.grid.schedule import schedule_of
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.newton import within_limits
+from gridmargin.powerflow.slack import DistributedSlack, capacity_weights
 from gridmargin.powerflow.solution import Solution, solved
 from gridmargin.powerflow.start import warm_start
 
@@ -30,16 +31,23 @@ class Nose:
     weakest: str  # the bus whose voltage had fallen furthest
 
 
-def ease_in(grid: Grid, before: Solution) -> Solution | Nose | None:
-    """Follow the solution from `before` to the outaged `grid`. None where that settles nothing."""
-    system, schedule = System(grid, before.q_limits), schedule_of(grid)
+def ease_in(grid: Grid, before: Solution, distributed_slack: bool) -> Solution | Nose | None:
+    """Follow the solution from `before` to the outaged `grid`. None where that settles nothing.
+
+    The solution is a start for the power flow: a distributed slack has not quite settled in it.
+    """
+    system = System(grid, before.q_limits)
     if (start := warm_start(system, before)) is None or not system.network.topology.active.any():
         return None
-    stand_ins = -system.surplus(schedule, start.vm, start.va).view(np.complex128)[:, 0]
+    stand_ins = -system.surplus(schedule_of(grid), start.vm, start.va).view(np.complex128)[:, 0]
+    slack = DistributedSlack(grid, capacity_weights(grid)) if distributed_slack else None
     point, reached, step = start, 0.0, 0.5
     for _ in range(_MOST_STEPS):
-        eased = replace(schedule, constant=schedule.constant + (1 - reached - step) * stand_ins)
-        if (trial := within_limits(system, eased, point, patience=1)).converged:
+        fixed_mva = grid.buses.fixed_mva + (1 - reached - step) * grid.base_mva * stand_ins
+        eased = replace(grid, buses=replace(grid.buses, fixed_mva=fixed_mva))
+        if slack:  # the reference is left with only this step's change in the losses
+            eased = slack.first_guess(eased, point.vm, point.va)
+        if (trial := within_limits(system, schedule_of(eased), point, patience=1)).converged:
             point, reached = trial, reached + step
             if reached == 1:
                 return solved(system, point)

@@ -21,7 +21,7 @@ DEAD = -1
 def cut_off(before: Topology, after: Topology) -> tuple[Ints, Ints]:
     """The buses that went dead or left the largest piece of their island, and their labels."""
     label = np.append(after.references, DEAD)[after.island]
-    size = np.bincount(after.island, after.active)[after.island]
+    size = np.bincount(after.island, after.active).astype(np.float64)[after.island]
     # Between pieces of one size, the one that has the old reference is the main grid.
     size[before.references] += 0.5 * after.energised[before.references]
     order = np.argsort(-size, kind="stable")

@@ -22,7 +22,7 @@ class Sweep:
     """All that the outages of a state share. It never changes once built, so threads may share it."""
 
     def __init__(self, state: State, q_limits: bool, distributed_slack: bool) -> None:
-        # An estimate, or a state that was found with other options, is only near a solution of these equations.
+        # A state that was found with other options is only near a solution of these equations.
         self.base = PowerFlow(state.operation.grid, q_limits).solve(state)
         if self.base.status != "converged":
             raise ValueError(f"there is no power flow even before any outage: {self.base.reason}")
@@ -43,9 +43,9 @@ class Sweep:
         flow = PowerFlow(grid, self.base.q_limits, distributed_slack=self._distributed_slack)
         if (direct := flow.solve(self.base, robust=False)).status == "converged":
             return direct
-        eased = ease_in(direct.grid, self.base)
+        eased = ease_in(grid, self.base, self._distributed_slack)
         if isinstance(eased, Nose):
-            reason = f"the voltage collapses near {eased.weakest} at about {eased.share:.0%} of the outage"
+            reason = f"the voltage collapses near {eased.weakest} after {int(100 * eased.share)} % of the outage"
             return replace(direct, status="infeasible", reason=reason)
         return flow.solve(eased or self.base)
 
@@ -56,7 +56,7 @@ class Sweep:
         live = self._topology.energised & ~np.isnan(phasor)
         turn = np.angle(phasor * np.exp(-1j * self.base.va), deg=True)
         vm, va_deg = np.where(live, np.abs(phasor), 0.0), np.where(live, self.base.va_deg + turn, 0.0)
-        for index in np.flatnonzero(~batch.solved):
+        for index in np.flatnonzero(~batch.solved).tolist():
             solution = self.solution(outages[index])
             vm[index], va_deg[index] = solution.vm, solution.va_deg
         return vm, va_deg
