@@ -1,6 +1,5 @@
 """From arguments to an exit code. Every refusal is one message with no traceback."""
 
-import io
 import logging
 import os
 import sys
@@ -18,7 +17,12 @@ def main() -> NoReturn:
     # The solvers run on one thread. Idle BLAS threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _reserve_standard_output()
-    sys.exit(invoke(sys.argv[1:]))
+    code = invoke(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except OSError:
+        discard(sys.stdout)  # the failure has been told already
+    sys.exit(code)
 
 
 def invoke(arguments: Sequence[str]) -> int:
@@ -61,8 +65,9 @@ def _refusal(error: Exception) -> list[str]:
 
 def _reserve_standard_output() -> None:
     """Keep standard output for results: what a compiled library prints goes to standard error."""
-    if not (isinstance(sys.stdout, io.TextIOWrapper) and isinstance(sys.stderr, io.TextIOWrapper)):
-        return
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # closed by whoever started us
+            setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_WRONLY), "w"))
     ours = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     sys.stdout = os.fdopen(ours, "w", encoding=sys.stdout.encoding, errors="backslashreplace")
