@@ -16,9 +16,9 @@ from gridmargin.adapters.dnp3.link import CONFIRM, FINAL, FIRST, READ_BYTES, SEQ
 from gridmargin.adapters.dnp3.master import Request
 from gridmargin.adapters.dnp3.objects import ONLINE
 from gridmargin.adapters.dnp3.source import parse_address
-from gridmargin.adapters.iec104.telecontrol import write_bounded
+from gridmargin.adapters.telecontrol import write_bounded
 from gridmargin.grid.arrays import Bools, Floats
-from gridmargin.simulator.iec104_station import Backlog, TelecontrolServer, byte_columns
+from gridmargin.simulator.telecontrol import Backlog, TelecontrolServer, byte_columns
 
 # Group and variation: with flags, and for events with the time too. Analogs are 32-bit floats.
 _STATIC = {"binary": (1, 2), "double": (3, 2), "analog": (30, 5)}

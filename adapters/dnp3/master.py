@@ -18,7 +18,7 @@ from gridmargin.adapters.dnp3.link import CONFIRM, FINAL, FIRST, READ_BYTES, SEQ
 from gridmargin.adapters.dnp3.objects import decode_objects
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.iec104 import telecontrol
-from gridmargin.adapters.iec104.telecontrol import Listener, write_bounded
+from gridmargin.adapters.telecontrol import Listener, write_bounded
 
 _RESPONSE_HEADER_BYTES = 4
 # Room for 65,536 points of each type in fragments of the smallest size allowed, 249 bytes.

@@ -8,7 +8,7 @@ from dnp3.application.fragment import ObjectBlock, TruncationReason
 from dnp3.application.parser import frame_response_object_blocks
 from dnp3.objects.layout import PointKind, TimeKind, ValueCodec, WireLayout, layout_for
 
-from gridmargin.adapters.iec104.telecontrol import DOUBLE_POINT_VALUES, Sample
+from gridmargin.adapters.telecontrol import DOUBLE_POINT_VALUES, Sample
 
 ONLINE = 0x01
 _RESTART = 0x02

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from gridmargin.adapters.iec104.telecontrol import TelecontrolSettings
 from gridmargin.adapters.settings import Port, Seconds
+from gridmargin.adapters.telecontrol import TelecontrolSettings
 
 _LinkAddress = Annotated[int, Field(ge=0, le=0xFFEF)]  # those above are reserved, or broadcasts
 

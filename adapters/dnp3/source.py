@@ -5,8 +5,8 @@ from functools import partial
 
 from gridmargin.adapters.dnp3.master import converse
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
-from gridmargin.adapters.iec104.telecontrol import TelecontrolSource, locate_points, probe_device
 from gridmargin.adapters.source import Probe, Source
+from gridmargin.adapters.telecontrol import TelecontrolSource, locate_points, probe_device
 from gridmargin.adapters.tls import TlsSettings
 from gridmargin.grid.points import Kind, PointList
 

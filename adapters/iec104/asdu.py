@@ -9,7 +9,7 @@ from typing import Any
 
 from hat.drivers.iec60870.encodings import iec101
 
-from gridmargin.adapters.iec104.telecontrol import DOUBLE_POINT_VALUES, Sample
+from gridmargin.adapters.telecontrol import DOUBLE_POINT_VALUES, Sample
 
 # Type, number of objects, cause, originator, common address.
 HEADER = struct.Struct("<BBBBH")

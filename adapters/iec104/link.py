@@ -13,7 +13,7 @@ from hat.drivers import net
 from hat.drivers.iec60870 import apci
 from hat.drivers.iec60870.apci import common, encoder
 
-from gridmargin.adapters.iec104.telecontrol import write_bounded
+from gridmargin.adapters.telecontrol import write_bounded
 
 _START = 0x68
 _CONTROL_BYTES = 4

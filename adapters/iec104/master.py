@@ -20,7 +20,7 @@ from gridmargin.adapters.iec104.asdu import (
 )
 from gridmargin.adapters.iec104.link import Link
 from gridmargin.adapters.iec104.settings import GLOBAL_ADDRESS, Iec104Settings
-from gridmargin.adapters.iec104.telecontrol import Listener
+from gridmargin.adapters.telecontrol import Listener
 
 
 async def converse(

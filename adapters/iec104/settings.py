@@ -5,8 +5,8 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
-from gridmargin.adapters.iec104.telecontrol import TelecontrolSettings
 from gridmargin.adapters.settings import Port, Seconds
+from gridmargin.adapters.telecontrol import TelecontrolSettings
 
 GLOBAL_ADDRESS = 65535  # the common address that every station answers to
 

@@ -5,8 +5,8 @@ from functools import partial
 
 from gridmargin.adapters.iec104.master import converse
 from gridmargin.adapters.iec104.settings import GLOBAL_ADDRESS, Iec104Settings
-from gridmargin.adapters.iec104.telecontrol import TelecontrolSource, locate_points, probe_device
 from gridmargin.adapters.source import Probe, Source
+from gridmargin.adapters.telecontrol import TelecontrolSource, locate_points, probe_device
 from gridmargin.adapters.tls import TlsSettings
 from gridmargin.grid.points import PointList
 

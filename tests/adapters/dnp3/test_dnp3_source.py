@@ -73,11 +73,11 @@ async def test_a_repeated_unsolicited_response_is_confirmed_again_but_delivered_
 
 @pytest.mark.parametrize("indications", [RESTARTED, OVERFLOWED])
 async def test_an_indication_that_never_clears_brings_no_storm_of_integrity_polls(indications, monkeypatch):
-    monkeypatch.setattr("gridmargin.adapters.iec104.telecontrol.RESCAN_GAP_S", 3600)
+    monkeypatch.setattr("gridmargin.adapters.telecontrol.RESCAN_GAP_S", 3600)
     async with serving(device := Outstation(indications=indications)) as port, master(port):
         await device.polled(5)
         assert device.requests.count(Request.INTEGRITY_POLL) == 1
-        monkeypatch.setattr("gridmargin.adapters.iec104.telecontrol.RESCAN_GAP_S", 0.01)
+        monkeypatch.setattr("gridmargin.adapters.telecontrol.RESCAN_GAP_S", 0.01)
         await until(lambda: device.requests.count(Request.INTEGRITY_POLL) > 1)
 
 
@@ -91,7 +91,7 @@ async def test_an_unknown_object_hides_no_input_before_or_behind_it(integrity, b
 
 
 async def test_events_lost_behind_an_unknown_object_are_made_up_by_an_integrity_poll(monkeypatch):
-    monkeypatch.setattr("gridmargin.adapters.iec104.telecontrol.RESCAN_GAP_S", 0.01)
+    monkeypatch.setattr("gridmargin.adapters.telecontrol.RESCAN_GAP_S", 0.01)
     async with serving(device := Outstation()) as port, master(port, integrity_period_s=3600) as record:
         await device.polled(1)
         device.link.send(unsolicited(0, 0) + UNKNOWN)

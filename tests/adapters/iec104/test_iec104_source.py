@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from gridmargin.adapters.iec104 import link
 from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.adapters.iec104.source import open_source, probe
-from gridmargin.adapters.iec104.telecontrol import write_bounded
+from gridmargin.adapters.telecontrol import write_bounded
 from gridmargin.grid.errors import InputError
 from tests.support.telecontrol import most_work_in_one_turn, points_at, reserved_port, running, serving, until
 
@@ -106,7 +106,7 @@ async def test_an_interrogation_that_is_never_terminated_still_counts():
 
 
 async def test_repeated_initialisations_do_not_bring_a_storm_of_interrogations(monkeypatch):
-    monkeypatch.setattr("gridmargin.adapters.iec104.telecontrol.RESCAN_GAP_S", 3600)
+    monkeypatch.setattr("gridmargin.adapters.telecontrol.RESCAN_GAP_S", 3600)
     async with serving(station := Station()) as port, master(port, keepalive_s=0.02) as record:
         await record.shows({"1/5": 1})
         station.send(*[INITIALISED] * 50, breaker(1))
