@@ -1,5 +1,6 @@
 """The space in which distances are measured: the MW of generators and loads, with their bounds."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -43,11 +44,13 @@ class Injections:
             self._low_mw, self._high_mw, self._q_ratio = present._low_mw, present._high_mw, present._q_ratio
 
         self.bus: Ints = topology.lead[np.concatenate([gens.bus[self.gens], loads.bus[self.loads]])]
-        self.columns: Floats = np.zeros((len(self.bus), 2))
-        self.columns[: len(self.gens), 0] = 1
-        self.columns[len(self.gens) :, 0] = -1
-        self.columns[len(self.gens) :, 1] = -self._q_ratio
-        self.columns *= ~held[self.bus]
+        self.now_mw: Floats = now_mw
+        # The (P, Q) that each injects. Y leaves out what a held bus takes up on the spot.
+        self.injected: Floats = np.zeros((len(self.bus), 2))
+        self.injected[: len(self.gens), 0] = 1
+        self.injected[len(self.gens) :, 0] = -1
+        self.injected[len(self.gens) :, 1] = -self._q_ratio
+        self.columns: Floats = self.injected * ~held[self.bus]
         # How far each may fall, and rise.
         self.room: Floats = np.maximum(np.stack([now_mw - self._low_mw, self._high_mw - now_mw], axis=1), 0)
         self.room /= grid.base_mva
@@ -55,6 +58,13 @@ class Injections:
 
     def __len__(self) -> int:
         return len(self.bus)
+
+    def with_columns(self, columns: Floats, room: Floats) -> "Injections":
+        """The same injections with another Y and other bounds, for distances alone."""
+        other = copy(self)
+        other.columns, other.room = columns, room
+        other.native = native.InjectionSet(len(self._grid.buses.ids), self.bus, columns, room)
+        return other
 
     def name(self, index: int) -> str:
         """The element behind one injection."""

@@ -9,15 +9,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridmargin.assessors.report import LimitKind
+from gridmargin.assessors.report import BoundaryKind, LimitKind
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import Network, network_of
 from gridmargin.grid.state import State
 from gridmargin.grid.topology import Topology
+from gridmargin.kernel import native
 
 # A set point that lies on a voltage limit, or an optimum that lies on a rating, is no violation.
 TOLERANCE = 1e-6
+# A limit's key is 3·element + the place of its kind here.
+KINDS: tuple[LimitKind, ...] = ("thermal", "voltage_low", "voltage_high")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +69,12 @@ class Limits:
 
     def margins(self, state: State) -> Margins:
         """The margins in a state of this network."""
-        current, by_state = self._network.admittance.end_magnitudes(state.vm, state.va, self._ends)
-        margin = self.sign * (np.concatenate([current, state.vm[self._leads]]) - self.limit)
+        return self.margins_at(self._network.admittance, state.vm, state.va)
+
+    def margins_at(self, admittance: native.Admittance, vm: Floats, va: Floats) -> Margins:
+        """The margins at these voltages, in this network or in one that lacks some of its branches."""
+        current, by_state = admittance.end_magnitudes(vm, va, self._ends)
+        margin = self.sign * (np.concatenate([current, vm[self._leads]]) - self.limit)
         return Margins(margin, np.concatenate([np.negative(by_state, out=by_state), self._voltage_gradient]))
 
     def broken(self, margin: Floats) -> Ints:
@@ -80,10 +87,10 @@ class Limits:
         """These rows in their order, without the second end of any branch."""
         return rows[np.sort(np.unique(self.key[rows], return_index=True)[1])]
 
-    def rows_of(self, kind: LimitKind, element: str) -> Ints:
+    def rows_of(self, kind: BoundaryKind, element: str) -> Ints:
         """The rows of one limit: two for a branch, one for a bus, none if it is not in force."""
         position = self._names[kind != "thermal"].positions[element]
-        return self.rows_with_key(3 * position + ("thermal", "voltage_low", "voltage_high").index(kind))
+        return self.rows_with_key(3 * position + KINDS.index(kind))
 
     def rows_with_key(self, key: int) -> Ints:
         """The same, by `key`."""

@@ -6,18 +6,19 @@ A is the power-flow Jacobian, dy the shift in injections, and c a limit's gradie
 limit is margin + qᵀ·dy ≥ 0, with the normal q = Yᵀ·A⁻ᵀ·c.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from gridmargin.assessors.injections import Injections
-from gridmargin.assessors.limits import limits_of
-from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.assessors.limits import Margins, limits_of
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import schedule_of
 from gridmargin.grid.state import State
 from gridmargin.kernel import native
-from gridmargin.kernel.pivoting import LARGEST_GROWTH
+from gridmargin.kernel.pivoting import LARGEST_GROWTH, PivotingLU
 from gridmargin.powerflow.jacobian import factorise, held_variables
 
 # A normal shorter than this is zero: no injection moves that limit.
@@ -63,7 +64,8 @@ class LinearModel:
         """Linearise. With `present`, keep the injections of the state that this one was shifted from."""
         operation = state.operation
         self.state = state
-        self._network = network = network_of(state.grid)
+        network = network_of(state.grid)
+        self._admittance = network.admittance
         self._workspace = workspace or Workspace(network.pattern)
         self.limits = limits_of(state.grid)
         margins = self.limits.margins(state)
@@ -73,23 +75,53 @@ class LinearModel:
         self._point = (state.vm, state.va, held, schedule_of(operation.grid).load_slope(state.vm))
         self.jacobian = factorise(self._workspace.lu, network, *self._point)
 
+    def scaled(self, scale: Floats) -> "LinearModel":
+        """The same model, with each injection's shift counted in units of its `scale` (pu)."""
+        other, injections = copy(self), self.injections
+        other.injections = injections.with_columns(
+            injections.columns * scale[:, None], injections.room / scale[:, None]
+        )
+        return other
+
+    def elsewhere(
+        self,
+        admittance: native.Admittance,
+        point: tuple[Floats, Floats, Bools, Complexes],
+        margins: Margins,
+        injections: Injections,
+    ) -> "LinearModel":
+        """The same rows at another (vm, va, held, load slope), for distances alone: it keeps this `state`.
+
+        It takes this model's workspace over.
+        """
+        other, lu = copy(self), self._workspace.lu
+        other._admittance, other._point, other.injections = admittance, point, injections
+        other.margin, other.gradient = margins.margin, margins.gradient
+        stable = admittance.factor_jacobian(lu, *point) <= LARGEST_GROWTH
+        other.jacobian = lu if stable else PivotingLU(self._workspace.pattern, admittance.jacobian(*point))
+        return other
+
     def normal_lengths(self) -> tuple[Floats, Floats]:
         """|q| for every row, with no solve for any, and a value that it is sure not to exceed.
 
         |q|² = cᵀ·S·c, where S = A⁻¹·Y·Yᵀ·A⁻ᵀ is a block of the inverse of [0 Aᵀ; A −Y·Yᵀ]. Each c touches one
         bus or two neighbours, so the selected inverse of that matrix holds all of S that is needed.
         """
-        if isinstance(self.jacobian, native.BlockLU):
-            saddle = self._workspace.saddle
-            if (
-                self.injections.native.factor_saddle(saddle, self._network.admittance, *self._point)
-                < LARGEST_GROWTH
-            ):
-                squared, terms = saddle.inverse_forms(self.limits.entry, self.gradient)
-                squared = np.maximum(squared, 0)
-                return np.sqrt(squared), np.sqrt(squared + _ROUNDING * terms)
+        if (lengths := self.lengths_of(self.limits.entry, self.gradient)) is not None:
+            return lengths
         length = self.steps(np.arange(len(self.limits)), 0.0).length
         return length, length
+
+    def lengths_of(self, entry: Ints, gradient: Floats) -> tuple[Floats, Floats] | None:
+        """The same for any functions of two neighbours each. None where the matrix needs pivoting."""
+        if not isinstance(self.jacobian, native.BlockLU):
+            return None
+        saddle = self._workspace.saddle
+        if not self.injections.native.factor_saddle(saddle, self._admittance, *self._point) < LARGEST_GROWTH:
+            return None
+        squared, terms = saddle.inverse_forms(entry, gradient)
+        squared = np.maximum(squared, 0)
+        return np.sqrt(squared), np.sqrt(squared + _ROUNDING * terms)
 
     def steps(self, rows: Ints, cutoff: float = np.inf) -> Steps:
         """The shortest steps inside the bounds to these rows; infinite if longer than `cutoff`."""
@@ -127,3 +159,12 @@ class LinearModel:
         """How a function of the state moves with each injection, given its gradient of shape (buses, 2)."""
         adjoint = self.jacobian.solve(gradient, transposed=True)[self.injections.bus]
         return np.asarray(np.einsum("ji,ji->j", adjoint, self.injections.columns))
+
+    def slopes(self, shifts: Floats) -> Floats:
+        """How every row's margin moves along each of these shifts: shape (rows, shifts)."""
+        injections, limits = self.injections, self.limits
+        power = np.zeros((len(self.state.vm), 2, len(shifts)))
+        np.add.at(power, injections.bus, injections.columns[:, :, None] * shifts.T[:, None, :])
+        change = self.jacobian.solve(power)
+        ends = np.concatenate([change[limits.bus], change[limits.far_bus]], axis=1)
+        return np.asarray(np.einsum("ri,rik->rk", self.gradient, ends))

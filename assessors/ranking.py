@@ -14,19 +14,21 @@ _SORTED_AT_FIRST = 600
 _LENGTH_ACCURACY = 1e-7
 
 
-def nearest_rows(model: LinearModel, length_at_most: Floats, count: int) -> tuple[Ints, Steps]:
-    """The rows of the `count` nearest limits in reach, nearest first, with their steps.
+def nearest_rows(
+    model: LinearModel, length_at_most: Floats, count: int, cutoff: float = np.inf
+) -> tuple[Ints, Steps]:
+    """The rows of the `count` nearest limits in reach and within `cutoff`, nearest first, with their steps.
 
     The distance without bounds is never the longer one. So candidates are taken in its order, until it
     passes the bounded distance of the last of the best so far.
     """
     limits = model.limits
-    candidates = np.flatnonzero(_holding(model) & (length_at_most > LEAST_LENGTH))
+    candidates = np.flatnonzero(holding_rows(model) & (length_at_most > LEAST_LENGTH))
     at_least = np.maximum(model.margin[candidates], 0) / length_at_most[candidates]
     candidates, at_least = _with_sorted_head(candidates, at_least, 0, _SORTED_AT_FIRST + 4 * count)
     in_order = min(_SORTED_AT_FIRST + 4 * count, len(candidates))
 
-    done, cutoff = 0, np.inf
+    done = 0
     parts = [model.steps(candidates[:0])]
     distance, best = np.zeros(0), np.zeros(0, np.int64)
     while count > 0 and done < len(candidates) and at_least[done] <= cutoff:
@@ -68,12 +70,12 @@ def lower_bounds(model: LinearModel, lengths: tuple[Floats, Floats], rows: Ints)
     again, inverse = np.unique(both[blurred], return_inverse=True)
     length[blurred] = model.steps(again, 0.0).length[inverse]
     distance = np.full(both.shape, np.inf)
-    movable = (length > LEAST_LENGTH) & _holding(model)[both]
+    movable = (length > LEAST_LENGTH) & holding_rows(model)[both]
     np.divide(np.maximum(model.margin[both], 0), length, out=distance, where=movable)
     return np.asarray(distance.min(axis=0))
 
 
-def _holding(model: LinearModel) -> Bools:
+def holding_rows(model: LinearModel) -> Bools:
     """The rows of limits that are not broken, at either end."""
     holds = model.margin >= -TOLERANCE
     return holds & holds[model.limits.twin]

@@ -5,21 +5,25 @@ from datetime import datetime
 from typing import Literal
 
 LimitKind = Literal["thermal", "voltage_low", "voltage_high"]
+# The last three come only when they are asked for.
+BoundaryKind = Literal[LimitKind, "reactive_low", "reactive_high", "corridor"]
 
 
 @dataclass(frozen=True)
 class Violation:
     """A limit that is already broken.
 
-    `value` and `limit` are per-unit voltages, or currents as MVA at nominal voltage.
+    `value` and `limit` are per-unit voltages, currents as MVA at nominal voltage, the Mvar of a bus's
+    generators, or a corridor's MW.
     """
 
-    kind: LimitKind
+    kind: BoundaryKind
     element: str
     value: float
     limit: float
     sigma: float | None = None  # the standard deviation of `value`, where the state is an estimate
     observable: bool = True  # False where `value` leans on pseudo-measurements
+    outage: str | None = None  # where it is broken only after this outage, or made worse by it
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Driver:
 class Boundary:
     """A limit that holds, and the smallest change in injections that would reach it."""
 
-    kind: LimitKind
+    kind: BoundaryKind
     element: str
     value: float
     limit: float
@@ -47,6 +51,9 @@ class Boundary:
     outage: str | None = None
     ac_distance_mw: float | None = None  # in the full AC model: refined, or carried from a model update
     shift_mw: dict[str, float] | None = None  # the refined change itself
+    # Only from a sequence of frames:
+    scaled_distance: float | None = None  # in typical one-minute moves of the injections
+    time_to_limit_s: float | None = None  # at the present trend, where that is significant
 
 
 @dataclass(frozen=True)
