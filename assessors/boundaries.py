@@ -50,7 +50,7 @@ class BoundaryAssessor:
         `further` adds reactive limits and corridors, over and above `count`.
         """
         model = self._linearise(state)
-        report = self._assess(model, model.normal_lengths(), count, refine, ())
+        report, _ = self._assess(model, model.normal_lengths(), count, refine, ())
         return report if further is None else with_further(report, further.assess(model))
 
     def _assess(
@@ -60,22 +60,23 @@ class BoundaryAssessor:
         count: int | None,
         refine: bool,
         corrections: Iterable[Correction],
-    ) -> BoundaryReport:
+    ) -> tuple[BoundaryReport, Ints]:
+        """The report, and the row of each of its boundaries unless `count` is None."""
         if count is not None and count < 0:
             raise ValueError(f"count must not be negative, but is {count}")
         rows, steps = nearest_rows(model, lengths[1], _RANKED_AMONG_ALL if count is None else count)
         boundaries = boundaries_of(model, lengths, rows, steps)
+        listed = rows
         if refine:
             boundaries = [
                 refined(model, row, boundary) for row, boundary in zip(rows, boundaries, strict=True)
             ]
         elif corrections:
-            boundaries = _corrected(model, lengths, rows, boundaries, corrections)
+            boundaries, listed = _corrected(model, lengths, rows, boundaries, corrections)
         if count is None:
             boundaries = _with_all_others(model, lengths, rows, boundaries)
-        return BoundaryReport(
-            model.state.time, violations_of(model), tuple(boundaries), _best_direction(model, rows)
-        )
+        direction = _best_direction(model, rows)
+        return BoundaryReport(model.state.time, violations_of(model), tuple(boundaries), direction), listed
 
     def _linearise(self, state: State) -> LinearModel:
         if len(state.vm) != len(self._grid.buses.ids):
@@ -97,7 +98,7 @@ class CorrectedAssessor(BoundaryAssessor):
         A limit that only an update shows to be among the nearest is listed after the others.
         """
         model = self._linearise(state)
-        return self._assess(model, model.normal_lengths(), count, False, corrections)
+        return self._assess(model, model.normal_lengths(), count, False, corrections)[0]
 
 
 def _corrected(
@@ -106,7 +107,7 @@ def _corrected(
     rows: Ints,
     boundaries: list[Boundary],
     corrections: Iterable[Correction],
-) -> list[Boundary]:
+) -> tuple[list[Boundary], Ints]:
     key, base = model.limits.key, model.state.grid.base_mva
     corrected, distance = corrected_distances(model, corrections)
     farthest_mw = boundaries[-1].distance_mw if boundaries else None
@@ -115,8 +116,9 @@ def _corrected(
         hidden = hidden[np.argsort(model.steps(hidden).distance)]
         boundaries = boundaries + further_boundaries_of(model, lengths, hidden)
     ac_mw = dict(zip(key[corrected].tolist(), (distance * base).tolist(), strict=True))
-    keys = key[np.concatenate([rows, hidden])].tolist()
-    return [replace(each, ac_distance_mw=ac_mw.get(k)) for k, each in zip(keys, boundaries, strict=True)]
+    listed = np.concatenate([rows, hidden])
+    pairs = zip(key[listed].tolist(), boundaries, strict=True)
+    return [replace(each, ac_distance_mw=ac_mw[k]) if k in ac_mw else each for k, each in pairs], listed
 
 
 def _with_all_others(

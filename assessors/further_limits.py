@@ -61,7 +61,7 @@ class Sums:
         terms = np.flatnonzero(column[self.owner] >= 0)
         c = np.zeros((len(model.state.vm), 2, len(chosen)))
         for bus, part in ((self.bus, self.gradient[:, :2]), (self.far_bus, self.gradient[:, 2:])):
-            np.add.at(c, (bus[terms], slice(None), column[self.owner[terms]]), part[terms])
+            np.add.at(c, (bus[terms, None], np.array([[0, 1]]), column[self.owner[terms], None]), part[terms])
         adjoint = model.jacobian.solve(c, transposed=True)[injections.bus]
         normals: Floats = np.einsum("jik,ji->kj", adjoint, injections.columns)
         normals -= (injections.bus == self.local_bus[chosen, None]) * injections.injected[:, 1]

@@ -1,0 +1,155 @@
+"""Boundaries over a sequence of frames: how far away in typical moves, and how soon at the present trend.
+
+No I/O and no clock: time is an argument.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from gridmargin.assessors.boundaries import CorrectedAssessor
+from gridmargin.assessors.further_limits import Findings, FurtherLimits, Sums, of_every_sum, with_further
+from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel
+from gridmargin.assessors.model_updates import Correction
+from gridmargin.assessors.movement import Movement
+from gridmargin.assessors.ranking import holding_rows, nearest_rows
+from gridmargin.assessors.records import further_boundaries_of
+from gridmargin.assessors.report import Boundary, BoundaryReport
+from gridmargin.assessors.trends import Trends
+from gridmargin.assessors.urgency import FARTHEST_MOVES, LONGEST_TIME_S
+from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.model import Grid
+from gridmargin.grid.state import State
+
+# Learning, the ranking by scaled distance and the reactive limits are renewed this often.
+_RENEWAL_S = 1.0
+# Limits that join the list by their scaled distance, and as many by their time: the kernel's lanes, twice.
+_MOST_ADDED = 16
+_SWITCHED = ("branches", "switches", "gens", "loads", "shunts")
+
+
+class TrackingAssessor(CorrectedAssessor):
+    """The fast path's assessor. It notices changes of topology itself."""
+
+    def __init__(self, grid: Grid, further: FurtherLimits | None = None) -> None:
+        super().__init__(grid)
+        self._further = further or FurtherLimits(grid)
+        self._movement, self._trends = Movement(grid), Trends(0)
+        self._last: tuple[Grid, Ints] | None = None
+        self._renewed_s = math.nan
+        # Of the last renewal: the injections' scales, each row's margin for each move (NaN until it is
+        # asked for), the rows that were the fewest moves away, and the reactive limits.
+        self._scale_of = np.zeros(len(grid.gens.ids) + len(grid.loads.ids))
+        self._pace: Floats = np.zeros(0)
+        self._likely: Ints = np.zeros(0, np.int64)
+        self._reactive: Findings = []
+
+    def track(
+        self, state: State, count: int, corrections: Iterable[Correction], now_s: float
+    ) -> BoundaryReport:
+        """As `assess_corrected`, with `scaled_distance` and `time_to_limit_s`. `now_s` is monotonic.
+
+        Limits that are few moves away, or that the trend reaches soon, are listed too, however many others
+        are nearer in MW. So are the further limits; the reactive ones are up to a second old.
+        """
+        model = self._linearise(state)
+        limits, lengths = model.limits, model.normal_lengths()
+        corridors = self._further.corridor_sums(model) if self._further.corridors else None
+        self._observe(model, corridors, now_s)
+        report, rows = self._assess(model, lengths, count, False, corrections)
+
+        added = limits.first_of_each(np.concatenate([self._closing(model), self._likely]))
+        added = added[holding_rows(model)[added] & ~np.isin(limits.key[added], limits.key[rows])]
+        added = added[lengths[0][added] > LEAST_LENGTH]
+        listed = [*report.boundaries, *(further_boundaries_of(model, lengths, added) if len(added) else ())]
+        rows = np.concatenate([rows, added])
+        both = np.stack([rows, limits.twin[rows]])
+        time_s = _over(model.margin[both], self._trends.rate[both]).min(axis=0)
+        boundaries = list(map(_with_outlook, listed, self._moves(model, rows).tolist(), time_s.tolist()))
+
+        ranked = len(report.boundaries)
+        further = [
+            *boundaries[ranked:],
+            *self._reactive,
+            *(self._corridors(model, corridors) if corridors else ()),
+        ]
+        return with_further(replace(report, boundaries=tuple(boundaries[:ranked])), further)
+
+    def _observe(self, model: LinearModel, corridors: Sums | None, now_s: float) -> None:
+        limits, grid = model.limits, model.state.grid
+        # Margins without their limits, so that a new rating is no trend.
+        values = model.margin + limits.sign * limits.limit
+        if corridors:
+            values = np.concatenate([values, -corridors.value])
+        if self._last is None or _switched(*self._last, grid, limits.key):
+            self._trends, self._renewed_s = Trends(len(values)), math.nan
+            self._movement.interrupt()
+        self._last = grid, limits.key
+        self._trends.observe(values, now_s)
+        if not 0 <= now_s - self._renewed_s < _RENEWAL_S:
+            self._renew(model, now_s)
+
+    def _renew(self, model: LinearModel, now_s: float) -> None:
+        injections = model.injections
+        self._movement.observe(injections, now_s)
+        self._scale_of[injections.keys] = self._movement.scale_mw(injections) / model.state.grid.base_mva
+        scaled = model.scaled(self._scale(model))
+        self._likely, _ = nearest_rows(scaled, scaled.normal_lengths()[1], _MOST_ADDED, FARTHEST_MOVES)
+        self._pace = np.full(len(model.limits), np.nan)
+        self._reactive = self._further.of_reactive_limits(model)
+        self._renewed_s = now_s
+
+    def _scale(self, model: LinearModel) -> Floats:
+        """In per unit. A load that has only just left zero has no scale until the next renewal."""
+        return np.maximum(self._scale_of[model.injections.keys], 1e-9)
+
+    def _moves(self, model: LinearModel, rows: Ints) -> Floats:
+        """The scaled distances. Between renewals they follow their margins."""
+        margin = np.maximum(model.margin[rows], 1e-12)
+        new = np.isnan(self._pace[rows])
+        if new.any():
+            steps = model.scaled(self._scale(model)).steps(rows[new])
+            at_limit = steps.distance == 0
+            self._pace[rows[new]] = np.divide(margin[new], steps.distance, out=steps.length, where=~at_limit)
+        pace = self._pace[rows]
+        return _over(margin, pace)
+
+    def _closing(self, model: LinearModel) -> Ints:
+        """The rows that the trend reaches soonest."""
+        rows = np.flatnonzero(self._trends.rate[: len(model.limits)] > 0)
+        rows = rows[holding_rows(model)[rows]]
+        time_s = _over(model.margin[rows], self._trends.rate[rows])
+        rows, time_s = rows[time_s <= LONGEST_TIME_S], time_s[time_s <= LONGEST_TIME_S]
+        return model.limits.first_of_each(rows[np.argsort(time_s)])[:_MOST_ADDED]
+
+    def _corridors(self, model: LinearModel, sums: Sums) -> Findings:
+        moves = sums.steps(model.scaled(self._scale(model)), np.arange(len(sums.value))).distance
+        time_s = _over(sums.margin, self._trends.rate[len(model.limits) :])
+        outlook = dict(zip(sums.names, zip(moves.tolist(), time_s.tolist(), strict=True), strict=True))
+        return [
+            _with_outlook(each, *outlook[each.element]) if isinstance(each, Boundary) else each
+            for each in of_every_sum(model, sums)
+        ]
+
+
+def _switched(before: Grid, keys_before: Ints, now: Grid, keys: Ints) -> bool:
+    """Taps and ratings move all the time: only statuses count, and limits that come or go."""
+    pairs = [(getattr(before, table).in_service, getattr(now, table).in_service) for table in _SWITCHED]
+    return not all(old is new or np.array_equal(old, new) for old, new in [*pairs, (keys_before, keys)])
+
+
+def _over(margin: Floats, rate: Floats) -> Floats:
+    """How long each margin lasts: for ever where nothing uses it up."""
+    return np.asarray(
+        np.divide(np.maximum(margin, 0), rate, out=np.full(margin.shape, np.inf), where=rate > 0)
+    )
+
+
+def _with_outlook(boundary: Boundary, moves: float, time_s: float) -> Boundary:
+    return replace(
+        boundary,
+        scaled_distance=moves if math.isfinite(moves) else None,
+        time_to_limit_s=time_s if math.isfinite(time_s) else None,
+    )
