@@ -10,8 +10,8 @@ looser thresholds. That is the hysteresis. Their effect on an alert, after the d
     standing         holds is below the present      off-delay   updated
     standing         holds is NONE, or no condition  off-delay   cleared
 
-A condition that comes back during its off-delay, or soon after it, is wavering. For the `_WAVERING_KINDS` each
-return lengthens that key's off-delay, so that an intermittent cause is one alert and not many.
+A condition that comes back during its off-delay, or soon after it, is wavering. For `_WAVERING_KINDS`
+each return lengthens that key's off-delay, so that an intermittent cause is one alert and not many.
 
 A `cleared` event goes to the topic of the highest severity that the alert reached.
 """
@@ -26,7 +26,7 @@ from gridmargin.daemon.documents import Document, plain, rfc3339, stamped
 UPDATE_GAP_S = 10.0
 WAVER_MEMORY_S = 900.0
 
-# These jump by more than their noise: a distance, for one, when a generator near a reactive limit changes sides.
+# These jump by more than their noise: a distance does when a generator wavers on a reactive limit.
 _WAVERING_KINDS = ("boundary", "bad_data")
 _PATIENCE = (1, 4, 24)  # off-delays, after no return, one, and more
 
