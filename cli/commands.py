@@ -205,6 +205,10 @@ def powerflow(
     switched_shunts: Annotated[
         bool, Option("--switched-shunts", help="Let switched shunts regulate their voltages.")
     ] = False,
+    remedies: Annotated[
+        bool | None,
+        Option("--remedies/--no-remedies", help="Seek remedies if infeasible; by default up to 3,000 buses."),
+    ] = None,
     adjustable: Annotated[
         list[str] | None,
         Option(metavar="BRANCH", help="A branch whose reactance a remedy may lower. May be repeated."),
@@ -216,7 +220,7 @@ def powerflow(
     """Solve the AC power flow, or say why it has no solution."""
     from gridmargin.cli.studies import Case, Controls, print_power_flow
 
-    controls = Controls(distributed_slack, taps, switched_shunts, tuple(adjustable or ()))
+    controls = Controls(distributed_slack, taps, switched_shunts, remedies, tuple(adjustable or ()))
     return print_power_flow(Case(grid, snapshot, not no_q_limits), start == Start.FILE, controls, as_json)
 
 

@@ -20,6 +20,8 @@ from gridmargin.powerflow.solution import Solution
 if TYPE_CHECKING:
     from gridmargin.estimators.estimate import Estimate
 
+# A remedy costs some twenty power flows of the hardest sort, which on a large grid is minutes.
+_REMEDIED_BUSES = 3000
 _SINGULAR = {"status": "failed", "reason": "the Jacobian is singular in this state, so it has no margins"}
 
 
@@ -54,6 +56,7 @@ class Controls:
     distributed_slack: bool
     taps: bool
     switched_shunts: bool
+    remedies: bool | None  # None: if the grid is small, or a branch is adjustable
     adjustable: tuple[str, ...]
 
 
@@ -79,7 +82,7 @@ def print_power_flow(case: Case, from_file: bool, controls: Controls, as_json: b
     document = documents.solution_document(solution) | {
         "sensitivities": documents.plain(solution.sensitivities),
         "deliveries": documents.plain(solution.deliveries),
-        "remedies": _remedies(solution, controls.adjustable),
+        "remedies": _remedies(solution, controls),
         "adjusted": _adjusted(grid, solution.grid) if solution.status == "converged" else [],
     }
     answer(document, as_json, tables.power_flow)
@@ -133,10 +136,14 @@ def print_recommendation(case: Case, margin_mw: float, max_moves: int, as_json: 
     return NO_ANSWER if advice.status == "none" else ANSWERED
 
 
-def _remedies(solution: Solution, adjustable: tuple[str, ...]) -> list[Document]:
-    """Alternatives, each of which a power flow has confirmed."""
-    if solution.status != "infeasible":
-        return []
+def _remedies(solution: Solution, controls: Controls) -> list[Document] | None:
+    """Alternatives, each of which a power flow has confirmed. None where they were not sought."""
+    adjustable = controls.adjustable
+    by_default = bool(adjustable) or len(solution.vm) <= _REMEDIED_BUSES
+    if solution.status != "infeasible" or not (
+        by_default if controls.remedies is None else controls.remedies
+    ):
+        return None
     found = {
         "reactance": adjust_reactances(solution, adjustable) if adjustable else None,
         "shed": shed_load(solution),

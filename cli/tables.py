@@ -55,14 +55,15 @@ def _diagnosis(document: Record) -> Iterator[str]:
         listed = document[key]
         part = f" (the largest {_DIAGNOSED} of {len(listed):,})" if len(listed) > _DIAGNOSED else ""
         yield from _section(title + part, columns, listed[:_DIAGNOSED], fields)
-    for remedy in document["remedies"]:
+    for remedy in document["remedies"] or ():
         yield from (
             "",
             f"Remedy, confirmed by a power flow: {_REMEDIES[remedy['kind']]}",
             *actions(remedy["actions"]),
         )
     if document["status"] == "infeasible" and not document["remedies"]:
-        yield from ("", "No remedy was found.")
+        sought = document["remedies"] is not None
+        yield from ("", "No remedy was found." if sought else "Add --remedies to seek a remedy.")
 
 
 def estimate(document: Record) -> Iterator[str]:

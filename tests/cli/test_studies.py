@@ -67,6 +67,7 @@ def test_an_infeasible_case_exits_1_with_its_shortfall_and_remedies(cli):
     assert result.json["shortfall"][0]["element"] == "bus:14" and result.json["buses"][0]["vm"] is None
     assert [each["actions"][0]["control"] for each in result.json["remedies"]] == ["x_pu", "p_mw"]
     assert "load:14-1" in cli(*arguments).out
+    assert "Add --remedies" in cli(*arguments, "--no-remedies").out
     assert cli(*arguments, "--adjustable", "branch:1-99-1").refuses("branch:1-99-1")
 
 
