@@ -64,6 +64,8 @@ class Lanes:
             _generators(system, distributed_slack),
             *_limits(system, thresholds),
         )
+        # Some real cases have a bus that low before any outage.
+        self._doubtful_vm = min(_DOUBTFUL_VM, 0.9 * vm.min())
         self._branches = len(grid.branches.ids)
         self._in_use: list[bool] = np.concatenate([topology.carrying, running_gens(grid)]).tolist()
         # To open one of these parts merged buses, which changes the pattern.
@@ -84,7 +86,7 @@ class Lanes:
         iterations, extremes, breached, values, cut, phasors = self._model.sweep(
             len(outages), np.array(owners, np.int64), np.array(elements, np.int64), voltages
         )
-        solved = suited & (extremes[:, 0] > _DOUBTFUL_VM)
+        solved = suited & (extremes[:, 0] > self._doubtful_vm)
         kept = solved[breached[:, 0]]
         cut = cut[solved[cut[:, 0]]]
         pieces = np.split(cut, np.flatnonzero(np.diff(cut[:, 0])) + 1) if len(cut) else []
