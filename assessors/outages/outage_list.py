@@ -34,12 +34,19 @@ _AROUND = " \t\xa0\u200b\ufeff,;|+"
 def load_outages(path: str | PathLike[str], grid: Grid) -> list[Outage]:
     """Read a list of outages. Raises InputError with each line that names something not in the grid."""
     index, outages, problems = ElementIndex(grid), [], []
+    named: dict[str, tuple[int, Outage]] = {}
     for number, line in enumerate(_lines(path), 1):
         cells = _cells(line)
         if not cells or all(map(_HEADING.fullmatch, cells)):
             continue
         try:
-            outages.append(_outage(cells, grid, index))
+            outage = _outage(cells, grid, index)
+            # With an element on each row, a double outage would pass for two mild ones.
+            first_line, first = named.setdefault(outage.name, (number, outage))
+            if first != outage:
+                advice = "put all the elements of one outage on one line"
+                raise ValueError(f"{quoted(outage.name)}: line {first_line} has that name too; {advice}")
+            outages.append(outage)
         except ValueError as error:
             problems.append(Problem(str(path), number, str(error)))
         if len(problems) == _MOST_PROBLEMS:

@@ -45,7 +45,9 @@ class Sweep:
             return direct
         eased = ease_in(grid, self.base, self._distributed_slack)
         if isinstance(eased, Nose):
-            reason = f"the voltage collapses near {eased.weakest} after {int(100 * eased.share)} % of the outage"
+            reason = (
+                f"the voltage collapses near {eased.weakest} after {int(100 * eased.share)} % of the outage"
+            )
             return replace(direct, status="infeasible", reason=reason)
         return flow.solve(eased or self.base)
 
