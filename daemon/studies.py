@@ -112,7 +112,9 @@ class Studies:
             if newest is None or not needs:
                 continue
             news = last is None or not needs <= tried or newest.topology != last.topology
-            if news or (newest is not last and time.monotonic() >= due_at):
+            has_moves = self._standing is not None and self._standing.actions
+            next_at = due_at if has_moves else max(due_at, self._search_at)
+            if news or (newest is not last and time.monotonic() >= next_at):
                 last, tried, due_at = newest, needs, time.monotonic() + _RECHECK_S
                 await self._attempt("advice", self._advise(newest, needs, urgent=news))
 
