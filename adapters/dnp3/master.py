@@ -14,10 +14,10 @@ from typing import NoReturn
 from dnp3.core.enums import FunctionCode
 from dnp3.core.flags import IIN
 
+from gridmargin.adapters import telecontrol
 from gridmargin.adapters.dnp3.link import CONFIRM, FINAL, FIRST, READ_BYTES, SEQUENCE, UNSOLICITED, Link
 from gridmargin.adapters.dnp3.objects import decode_objects
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
-from gridmargin.adapters.iec104 import telecontrol
 from gridmargin.adapters.telecontrol import Listener, write_bounded
 
 _RESPONSE_HEADER_BYTES = 4

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 from zoneinfo import ZoneInfo
 
-from gridmargin.adapters.iec104 import telecontrol
+from gridmargin.adapters import telecontrol
 from gridmargin.adapters.iec104.asdu import (
     END_OF_INITIALISATION,
     INTERROGATION,

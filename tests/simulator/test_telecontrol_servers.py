@@ -11,7 +11,8 @@ from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.iec104 import source as iec104
 from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.simulator.dnp3_outstation import Dnp3Outstation
-from gridmargin.simulator.iec104_station import Backlog, Iec104Station
+from gridmargin.simulator.iec104_station import Iec104Station
+from gridmargin.simulator.telecontrol import Backlog
 from tests.support.telecontrol import PATIENCE_S, peer, reserved_port, running
 
 AT = 1_800_000_000.25

@@ -5,9 +5,9 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from gridmargin.adapters import telecontrol
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.dnp3.source import open_source, probe
-from gridmargin.adapters.iec104 import telecontrol
 from tests.support.telecontrol import peer, reserved_port, running, tapped, until
 
 START = [

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 import trustme
 
-from gridmargin.adapters.iec104 import telecontrol
+from gridmargin.adapters import telecontrol
 from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.adapters.iec104.source import open_source, probe
 from gridmargin.adapters.tls import TlsSettings
