@@ -12,6 +12,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from gridmargin.advisors.recommendation import Recommendation
+    from gridmargin.assessors.outages.report import ContingencyReport
     from gridmargin.assessors.report import BoundaryReport
     from gridmargin.estimators.estimate import Estimate
     from gridmargin.grid.state import State
@@ -106,6 +107,15 @@ def boundaries_document(report: BoundaryReport) -> Document:
         "violations": plain(report.violations),
         "boundaries": plain(report.boundaries),
         "direction": plain(report.direction),
+    }
+
+
+def contingencies_document(report: ContingencyReport) -> Document:
+    """What `contingencies` prints."""
+    return {
+        "measured": plain(report.time),
+        "standing": plain(report.standing),
+        "outcomes": plain(report.outcomes),
     }
 
 
