@@ -72,6 +72,17 @@ class Sums:
         margin = np.maximum(self.margin[chosen], 0)
         return Steps(*model.injections.native.steps_to_planes(self.normals(model, chosen), margin, np.inf))
 
+    def trust(self, model: LinearModel, chosen: Ints) -> list[tuple[float | None, bool]]:
+        """For each limit: a bound on its value's standard deviation, and whether it is observable."""
+        if not len(chosen):
+            return []
+        terms, count = np.flatnonzero(np.isin(self.owner, chosen)), len(self.value)
+        owner, bus, far_bus = self.owner[terms], self.bus[terms], self.far_bus[terms]
+        sigma = model.state.deviation(bus, far_bus, self.gradient[terms])
+        sigmas = [None] * len(chosen) if sigma is None else np.bincount(owner, sigma, count)[chosen].tolist()
+        seen = np.bincount(owner, ~model.state.sees(bus, far_bus), count)[chosen] == 0
+        return list(zip(sigmas, seen.tolist(), strict=True))
+
 
 class FurtherLimits:
     """Every corridor, and the `reactive` nearest reactive limits. Raises ValueError for a bad corridor."""
@@ -226,18 +237,6 @@ def _length_at_most(model: LinearModel, sums: Sums) -> Floats:
     return np.asarray(np.bincount(sums.owner, lengths[1], len(sums.value)) + np.sqrt(local))
 
 
-def _trust(model: LinearModel, sums: Sums, chosen: Ints) -> list[tuple[float | None, bool]]:
-    """For each limit: a bound on its value's standard deviation (pu), and whether all of it is observable."""
-    if not len(chosen):
-        return []
-    terms, count = np.flatnonzero(np.isin(sums.owner, chosen)), len(sums.value)
-    owner, bus, far_bus = sums.owner[terms], sums.bus[terms], sums.far_bus[terms]
-    sigma = model.state.deviation(bus, far_bus, sums.gradient[terms])
-    sigmas = [None] * len(chosen) if sigma is None else np.bincount(owner, sigma, count)[chosen].tolist()
-    seen = np.bincount(owner, ~model.state.sees(bus, far_bus), count)[chosen] == 0
-    return list(zip(sigmas, seen.tolist(), strict=True))
-
-
 def _violations(model: LinearModel, sums: Sums) -> list[Violation]:
     base, margin = model.state.grid.base_mva, sums.margin
     broken = np.argsort(margin, kind="stable")[: np.count_nonzero(margin < -TOLERANCE)]
@@ -250,7 +249,7 @@ def _violations(model: LinearModel, sums: Sums) -> list[Violation]:
             None if sigma is None else sigma * base,
             observable,
         )
-        for k, (sigma, observable) in zip(broken.tolist(), _trust(model, sums, broken), strict=True)
+        for k, (sigma, observable) in zip(broken.tolist(), sums.trust(model, broken), strict=True)
     ]
 
 
@@ -258,7 +257,7 @@ def _boundaries(model: LinearModel, sums: Sums, chosen: Ints) -> list[Boundary]:
     base, steps, margin = model.state.grid.base_mva, sums.steps(model, chosen), sums.margin
     drivers = drivers_of(model, steps, sums.sign[chosen] * base)
     found = []
-    for index, (sigma, observable) in enumerate(_trust(model, sums, chosen)):
+    for index, (sigma, observable) in enumerate(sums.trust(model, chosen)):
         k, distance, length = chosen.item(index), steps.distance.item(index), steps.length.item(index)
         value, limit = sums.value.item(k) * base, sums.limit.item(k) * base
         at_least_mw = max(margin.item(k), 0) / length * base if length > LEAST_LENGTH else None

@@ -5,7 +5,7 @@ A row holds while its margin, sign·(value − limit), is not negative. Everythi
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -66,6 +66,11 @@ class Limits:
 
     def __len__(self) -> int:
         return len(self.element)
+
+    @cached_property
+    def variables(self) -> Ints:
+        """The place of each value of the gradients, one row after another, in a flattened state."""
+        return (2 * np.stack([self.bus, self.far_bus], axis=1)[:, :, None] + np.arange(2)).ravel()
 
     def margins(self, state: State) -> Margins:
         """The margins in a state of this network."""

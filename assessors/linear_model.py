@@ -161,10 +161,16 @@ class LinearModel:
         return np.asarray(np.einsum("ji,ji->j", adjoint, self.injections.columns))
 
     def slopes(self, shifts: Floats) -> Floats:
-        """How every row's margin moves along each of these shifts: shape (rows, shifts)."""
-        injections, limits = self.injections, self.limits
-        power = np.zeros((len(self.state.vm), 2, len(shifts)))
-        np.add.at(power, injections.bus, injections.columns[:, :, None] * shifts.T[:, None, :])
-        change = self.jacobian.solve(power)
-        ends = np.concatenate([change[limits.bus], change[limits.far_bus]], axis=1)
-        return np.asarray(np.einsum("ri,rik->rk", self.gradient, ends))
+        """How every row's margin moves along each column of `shifts`: shape (rows, columns)."""
+        from scipy.sparse import csc_array, csr_array
+
+        injections, rows, size = self.injections, len(self.limits), 2 * len(self.state.vm)
+        places = np.stack([2 * injections.bus, 2 * injections.bus + 1], axis=1).ravel()
+        y = csc_array(
+            (injections.columns.ravel(), places, np.arange(0, len(places) + 1, 2)), (size, len(injections))
+        )
+        c = csr_array(
+            (self.gradient.ravel(), self.limits.variables, np.arange(0, 4 * rows + 1, 4)), (rows, size)
+        )
+        change = self.jacobian.solve((y @ shifts).reshape(size // 2, 2, -1))
+        return np.asarray(c @ change.reshape(size, -1))

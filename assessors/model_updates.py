@@ -92,7 +92,15 @@ def _nearest_from(model: LinearModel, shift: Floats, count: int) -> Ints:
 
 
 def corrected_distances(model: LinearModel, corrections: Iterable[Correction]) -> tuple[Ints, Floats]:
-    """The rows that these corrections still describe, and the distance to each one's AC boundary.
+    """The rows that these corrections still describe, and the distance to each one's AC boundary."""
+    rows, normals, offsets = corrected_planes(model, corrections)
+    distance = model.injections.native.steps_to_planes(normals, offsets, np.inf)[0]
+    reachable = np.isfinite(distance)
+    return rows[reachable], distance[reachable]
+
+
+def corrected_planes(model: LinearModel, corrections: Iterable[Correction]) -> tuple[Ints, Floats, Floats]:
+    """The rows that these corrections still describe, and each one's plane: offset + normalᵀ·shift = 0.
 
     A plane's offset shrinks in proportion with the limit's own margin. So the distance reaches zero exactly
     when the limit is reached, whatever moved it.
@@ -109,10 +117,7 @@ def corrected_distances(model: LinearModel, corrections: Iterable[Correction]) -
             rows.append(row)
             normals.append(_aligned(correction, keys))
             offsets.append(correction.offset * drift)
-    stacked = np.array(normals).reshape(len(rows), len(keys))
-    distance = model.injections.native.steps_to_planes(stacked, np.array(offsets), np.inf)[0]
-    reachable = np.isfinite(distance)
-    return np.array(rows, np.int64)[reachable], distance[reachable]
+    return np.array(rows, np.int64), np.array(normals).reshape(len(rows), len(keys)), np.array(offsets)
 
 
 def _aligned(correction: Correction, keys: Ints) -> Floats:

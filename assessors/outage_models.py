@@ -22,6 +22,8 @@ from gridmargin.powerflow.solver import PowerFlow
 _CHUNK = 64
 # The sweep solves to a tenth of this (pu), so generators this near a reactive limit are on it.
 _AT_LIMIT = 1e-5
+# The root mean square of vᵀ·z over eight Gaussian z is under |v| / 40 with a chance of 2e-12 (χ², 8 degrees).
+_PROBES, _SAFETY = 8, 40.0
 
 
 class OutageModels:
@@ -37,6 +39,21 @@ class OutageModels:
         self._base = LinearModel(replace(sweep.base, grid=grid), self._workspace)
         self._schedule, self._regulating = schedule_of(grid), regulating_gens(grid)
         self._jumpers = grid.branches.in_service & ~self._network.topology.carrying
+        self._probes = np.random.default_rng(0).standard_normal((len(self._base.injections), _PROBES))
+        self._base_slopes, self._base_length = self._base.slopes(self._probes), self._base.normal_lengths()[1]
+
+    def length_at_most(self, model: LinearModel) -> Floats:
+        """A bound on every row's |q|: its length before the outage, and a generous estimate of its change.
+
+        An outage hardly changes most normals, so this is tight, for one solve and no selected inverse.
+        """
+        if model.state is not self._base.state:
+            return model.normal_lengths()[1]
+        change = model.slopes(self._probes)
+        change -= self._base_slopes
+        return np.asarray(
+            self._base_length + _SAFETY * np.sqrt(np.einsum("ij,ij->i", change, change) / _PROBES)
+        )
 
     def own(self, outage: Selected) -> LinearModel | None:
         """The model of the outage's own power flow; None where there is none."""

@@ -8,16 +8,19 @@ from itertools import pairwise
 import numpy as np
 
 from gridmargin.assessors.picture import Arrow, Picture, Plane, PlaneBoundary, Point
+from gridmargin.assessors.planes import clipped_polygon
 from gridmargin.assessors.report import Adjustment
 
 _INK, _MUTED, _FAINT, _BEYOND = "#22262a", "#5f666d", "#a9afb5", "#e3e5e8"
-_NEAR, _BROKEN = "#b86e00", "#c62828"
+_NEAR, _BROKEN, _BROKEN_SIDE = "#b86e00", "#c62828", "#fbe9e7"
 # In pixels: a plane's square, the margins beside and above it, and a line of its table.
 _SIDE, _LEFT, _RIGHT, _TOP, _LINE = 440, 76, 34, 124, 19
 _BADGE = 9  # the radius of a boundary's number
 _LONGEST_NAME = 26
 # An arrow whose projection is shorter than this points out of the plane, and would mislead.
 _SHORTEST_ARROW = 0.15
+# An axis with no part of this weight is not described by its largest ones.
+_LEAST_NAMED = 0.3
 _LIMITS = {"thermal": "rating", "voltage_low": "low voltage", "voltage_high": "high voltage"}
 _HEADINGS = {
     "security": ("Security plane", "The two patterns of change that come nearest to the limits"),
@@ -46,9 +49,9 @@ def svg_of(picture: Picture, title: str = "Operating boundaries", *, near_mw: fl
     if picture.violations:
         broken = "1 limit is" if picture.violations == 1 else f"{picture.violations} limits are"
         parts.append(_text(width - _RIGHT, 56, f"{broken} broken now", _BROKEN, "end", bold=True))
-    key = "White: no further limit is broken." if picture.violations else "White: inside every limit."
+    key = "White: inside every limit." + " Pink: still broken." * bool(picture.violations)
     if any(each.traced for plane in picture.planes for each in plane.boundaries):
-        key += " Solid curves: full AC boundaries. Dashed lines and shading: the linear model."
+        key += " Curves: full AC limits. Dashes and shading: the linear model."
     else:
         key += " Lines: limits in the linear model."
     parts.append(
@@ -56,12 +59,15 @@ def svg_of(picture: Picture, title: str = "Operating boundaries", *, near_mw: fl
     )
     for index, plane in enumerate(picture.planes):
         parts.append(f'<g transform="translate({index * panel + _LEFT} {_TOP})">')
-        parts += [*_Panel(plane, numbers, near_mw).parts(), "</g>"]
+        parts += [*_Panel(plane, numbers, near_mw, picture.violations).parts(), "</g>"]
     return "\n".join([*parts, "</svg>\n"])
 
 
 class _Panel:
-    def __init__(self, plane: Plane, numbers: dict[tuple[str, str], int], near_mw: float) -> None:
+    def __init__(
+        self, plane: Plane, numbers: dict[tuple[str, str], int], near_mw: float, violations: int
+    ) -> None:
+        self._undrawn = violations - sum(each.broken for each in plane.boundaries)
         self._plane, self._numbers, self._near_mw = plane, numbers, near_mw
         self._traced = any(each.traced for each in plane.boundaries)
         self._taken: list[Point] = [(_SIDE / 2, _SIDE / 2)]  # pixels that labels keep clear of
@@ -73,7 +79,7 @@ class _Panel:
         # An inner viewport clips without an id, which could clash in a page that holds several pictures.
         yield f'<svg width="{_SIDE}" height="{_SIDE}" overflow="hidden">'
         yield f'<rect width="{_SIDE}" height="{_SIDE}" fill="{_BEYOND}"/>'
-        yield f'<polygon points="{self._points(self._plane.region)}" fill="#fff"/>'
+        yield from self._region()
         yield from self._grid()
         for each in reversed(self._plane.boundaries):
             yield from self._boundary(each)
@@ -94,6 +100,19 @@ class _Panel:
     def _line(self, points: Sequence[Point], colour: str, width: float, dashes: str = "none") -> str:
         style = f'stroke="{colour}" stroke-width="{width}" stroke-dasharray="{dashes}"'
         return f'<polyline points="{self._points(points)}" fill="none" {style}/>'
+
+    def _region(self) -> Iterator[str]:
+        """Tinted while a limit that is broken now would stay so."""
+        broken = [each for each in self._plane.boundaries if each.broken]
+        clear = np.array(self._plane.region).reshape(-1, 2)
+        for each in broken:
+            if each.normal is None or each.offset_mw is None or self._undrawn:
+                clear = clear[:0]
+            else:
+                clear = clipped_polygon(clear, np.array(each.normal), each.offset_mw)
+        if broken:
+            yield f'<polygon points="{self._points(self._plane.region)}" fill="{_BROKEN_SIDE}"/>'
+        yield f'<polygon points="{self._points(clear.tolist())}" fill="#fff"/>'
 
     def _grid(self) -> Iterator[str]:
         half = self._plane.half_width_mw
@@ -191,8 +210,8 @@ class _Panel:
     def _table(self) -> Iterator[str]:
         y = _SIDE + 68
         yield _text(0, y, "Limit", _MUTED, size=11)
-        yield _text(_SIDE - 100, y, "MW, any direction", _MUTED, "end", size=11)
-        yield _text(_SIDE, y, "MW, this plane", _MUTED, "end", size=11)
+        yield _text(_SIDE - 100, y, "Distance, MW", _MUTED, "end", size=11)
+        yield _text(_SIDE, y, "In this plane", _MUTED, "end", size=11)
         for each in self._plane.boundaries:
             y += _LINE
             colour = _INK if self._colour(each) == _MUTED else self._colour(each)
@@ -202,8 +221,9 @@ class _Panel:
             yield _text(26, y, f"{_short(each.element)}, {_LIMITS.get(each.kind, each.kind)}", colour)
             yield _text(_SIDE - 100, y, distance, colour, "end")
             yield _text(_SIDE, y, here, _MUTED, "end")
-        if self._plane.reach and np.abs(self._plane.reach).min() < self._plane.half_width_mw:
-            yield _text(0, y + _LINE + 4, "Dotted: the MW range of the two injections.", _MUTED, size=11)
+        dotted = self._plane.reach and np.abs(self._plane.reach).min() < self._plane.half_width_mw
+        note = "Distances keep injections inside their MW ranges" + (" (dotted)" if dotted else "")
+        yield _text(0, y + _LINE + 4, f"{note}; the plane does not.", _MUTED, size=11)
 
 
 def _advice(arrow: Arrow) -> str:
@@ -216,6 +236,8 @@ def _axis_name(parts: Sequence[Adjustment]) -> str:
     if len(parts) == 1 and parts[0].weight == 1:
         return f"Change in {_short(parts[0].element)}, MW"
     named = [f"{'more' if each.weight > 0 else 'less'} {_short(each.element, 18)}" for each in parts[:2]]
+    if abs(parts[0].weight) < _LEAST_NAMED:
+        return f"MW of a broad mix, led by {named[0]}"
     return f"MW towards {', '.join(named)}{', …' if len(parts) > 2 else ''}"
 
 

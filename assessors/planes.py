@@ -65,7 +65,7 @@ class Cut:
     def plane(self, previous: Plane | None, trace: bool) -> Plane:
         """The record."""
         model, base = self.model, self.model.state.grid.base_mva
-        slopes = model.slopes(self.basis)
+        slopes = model.slopes(self.basis.T)
         steepness = np.hypot(*slopes.T)
         moved = steepness > LEAST_LENGTH
         offset = np.divide(model.margin, steepness, out=np.full(len(moved), np.inf), where=moved)
@@ -76,8 +76,7 @@ class Cut:
         half_width = _half_width_mw(shown * base, previous) / base
         region, edges = _region(cutting, normal, np.maximum(offset, 0), half_width)
 
-        broken = model.limits.broken(model.margin)
-        broken = broken[np.abs(offset[broken]) < half_width][:_MOST_BROKEN]
+        broken = model.limits.broken(model.margin)[:_MOST_BROKEN]
         # Of a branch's two ends, the one that bounds the region is drawn.
         holding = model.limits.first_of_each(np.concatenate([edges, self.nearest]))
         ends = np.stack([holding, model.limits.twin[holding]])
@@ -160,7 +159,10 @@ def cuts_of(
     best = best_shift(model, nearest)
     if controls is None:
         last = [axis[0].element for axis in previous["control"].axes] if "control" in previous else []
-        chosen = _best_controls(best, len(injections.gens), [index_of.get(name, -1) for name in last])
+        # A control counts for as far as it can move, on the scale of the boundaries' distances.
+        room = np.where(best > 0, injections.room[:, 1], injections.room[:, 0])
+        merit = np.abs(best) * np.minimum(room, _ZOOM * max(steps.distance[-1], _LEAST_DISTANCE))
+        chosen = _best_controls(merit, len(injections.gens), [index_of.get(name, -1) for name in last])
     else:
         chosen = [index_of[name] for name in controls]
     control = np.zeros((2, len(injections)))
@@ -186,7 +188,10 @@ def _security_basis(model: LinearModel, nearest: Ints, steps: Steps, control: Fl
     # Where all the boundaries lie one way, the controls give the second axis.
     faint = 1e-6 * np.abs(security).max() * control * [[1], [0.5]]
     basis = np.linalg.svd(np.vstack([security, faint]), full_matrices=False)[2][:2]
-    return np.asarray(basis * np.where(basis @ security[0] < 0, -1, 1)[:, None])
+    angle = np.arctan2(*(basis @ security[0])[::-1])
+    basis = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]) @ basis
+    basis[1] *= np.sign(basis[1, np.argmax(np.abs(basis[1]))])
+    return np.asarray(basis)
 
 
 def _turned_towards(basis: Floats, previous: Plane, index_of: dict[str, int]) -> Floats:
@@ -200,9 +205,9 @@ def _turned_towards(basis: Floats, previous: Plane, index_of: dict[str, int]) ->
     return np.asarray(left @ right @ basis)
 
 
-def _best_controls(best: Floats, gens: int, last: list[int]) -> list[int]:
+def _best_controls(merit: Floats, gens: int, last: list[int]) -> list[int]:
     """Generators come first: an operator moves a load only when no generator helps."""
-    merit = np.abs(best)
+    merit = merit.copy()
     if np.count_nonzero(merit[:gens] > 0.01 * merit.max()) >= 2:
         merit[gens:] = 0
     merit[[index for index in last if index >= 0]] /= _KEPT_CONTROL

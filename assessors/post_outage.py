@@ -1,14 +1,18 @@
 """Boundaries after outages: the pairs of outage and limit that the smallest change in injections would break.
 
-Every outage is solved and linearised in full. Only the bounded steps are saved, where the distance with no
-bounds shows that a pair cannot be among the nearest.
+Every outage is solved and linearised in full. A pair's bounded step is left out only where a lower bound
+shows that it cannot be among the nearest.
 """
 
+import os
 from bisect import insort
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, groupby
+from threading import Event
 
 import numpy as np
 
@@ -46,18 +50,49 @@ def assess_outages(
     *,
     per_limit: int | None = 1,
     refine: bool = False,
+    threads: int | None = None,
 ) -> OutageBoundaryReport:
     """Find the `count` nearest pairs, with at most `per_limit` outages for any limit (None: any number).
 
     With `count=None`, every limit is listed once, with the outage that gives it the least `at_least_mw`.
-    `outages=None` means every branch and generator in service. Raises ValueError for an unknown outage.
+    `outages=None` means every branch and generator in service, and `threads=None` every processor.
+    Raises ValueError for an unknown outage, and for a state with no power flow.
     """
-    if (count is not None and count < 0) or (per_limit is not None and per_limit < 1):
-        raise ValueError(f"count must be 0 or more and per_limit 1 or more, not {count} and {per_limit}")
+    if (count is not None and count < 0) or any(
+        each is not None and each < 1 for each in (per_limit, threads)
+    ):
+        raise ValueError(
+            f"count must be at least 0, and the others at least 1: {count=}, {per_limit=}, {threads=}"
+        )
     selected = select(ElementIndex(state.grid), every_outage(state.grid) if outages is None else outages)
     sweep = Sweep(state, state.q_limits, False)
+    parts = max(1, min(threads or os.cpu_count() or 1, len(selected) // _CHUNK))
+    lists = [selected[k * len(selected) // parts : (k + 1) * len(selected) // parts] for k in range(parts)]
+    abandoned = Event()
+    assess = partial(_assess_list, state, sweep, count, per_limit, refine, abandoned)
+    with ThreadPoolExecutor(parts, "outage-boundaries") as pool:
+        try:
+            reports = list(pool.map(assess, lists))
+        finally:
+            abandoned.set()  # or an interrupt would wait minutes for the threads
+    return merge_outage_reports(reports, count, per_limit=per_limit)
+
+
+def _assess_list(
+    state: State,
+    sweep: Sweep,
+    count: int | None,
+    per_limit: int | None,
+    refine: bool,
+    abandoned: Event,
+    selected: Sequence[Selected],
+) -> OutageBoundaryReport:
     models = OutageModels(sweep)
-    best = _EveryLimit(state.grid) if count is None else _NearestPairs(state.grid, count, per_limit or count)
+    best = (
+        _EveryLimit(state.grid)
+        if count is None
+        else _NearestPairs(state.grid, models, count, per_limit or count)
+    )
     violations, infeasible, islanded = list(sweep.thresholds.standing), [], []
     for first in range(0, len(selected), _CHUNK):
         solved, splitting = [], []
@@ -73,15 +108,16 @@ def assess_outages(
                 for each in outcome.violations
             ]
         for index, model in zip(solved, models.quick([selected[k] for k in solved], splitting), strict=True):
+            if abandoned.is_set():
+                raise CancelledError
             if model is None:
                 infeasible.append(selected[index].name)
             else:
                 best.offer(index, model)
-    boundaries = best.boundaries(models, selected, refine)
-    report = OutageBoundaryReport(
+    boundaries = best.boundaries(selected, refine)
+    return OutageBoundaryReport(
         state.time, tuple(violations), tuple(boundaries), (), tuple(infeasible), tuple(islanded)
     )
-    return merge_outage_reports([report], count, per_limit=per_limit)
 
 
 def merge_outage_reports(
@@ -117,18 +153,20 @@ def _key_count(grid: Grid) -> int:
 class _NearestPairs:
     """The best (distance, outage, limit key) so far, and the distance that a new pair must beat."""
 
-    def __init__(self, grid: Grid, count: int, per_limit: int) -> None:
-        self._count, self._per_limit = count, per_limit
+    def __init__(self, grid: Grid, models: OutageModels, count: int, per_limit: int) -> None:
+        self._models, self._count, self._per_limit = models, count, per_limit
         self._pairs: list[tuple[float, int, int]] = []
         self._cutoff, self._cutoff_of = np.inf, np.full(_key_count(grid), np.inf)
 
     def offer(self, outage: int, model: LinearModel) -> None:
         if not self._count:
             return
-        key, at_most = model.limits.key, model.normal_lengths()[1]
+        key, at_most = model.limits.key, self._models.length_at_most(model)
         hopeful = model.margin / np.maximum(at_most, LEAST_LENGTH) < np.minimum(
             self._cutoff_of[key], self._cutoff
         )
+        if not hopeful.any():
+            return
         rows, steps = nearest_rows(model, at_most * hopeful, self._count, self._cutoff)
         for distance, limit in zip(steps.distance.tolist(), key[rows].tolist(), strict=True):
             if distance < min(self._cutoff, self._cutoff_of[limit]):
@@ -145,11 +183,11 @@ class _NearestPairs:
         if len(self._pairs) == self._count:
             self._cutoff = self._pairs[-1][0]
 
-    def boundaries(self, models: OutageModels, outages: Sequence[Selected], refine: bool) -> list[Boundary]:
+    def boundaries(self, outages: Sequence[Selected], refine: bool) -> list[Boundary]:
         """The records, from each chosen outage's own power flow."""
         found = []
         for outage, pairs in groupby(sorted(self._pairs, key=lambda pair: pair[1]), lambda pair: pair[1]):
-            if (model := models.own(outages[outage])) is None:
+            if (model := self._models.own(outages[outage])) is None:
                 continue
             keys, lengths = [pair[2] for pair in pairs], model.normal_lengths()
             rows, steps = nearest_rows(model, lengths[1] * np.isin(model.limits.key, keys), len(keys))
@@ -180,7 +218,7 @@ class _EveryLimit:
         self._limit[key] = limits.limit[rows] * limits.unit(rows)
         self._value[key] = self._limit[key] + limits.sign[rows] * margin * limits.unit(rows)
 
-    def boundaries(self, models: OutageModels, outages: Sequence[Selected], refine: bool) -> list[Boundary]:
+    def boundaries(self, outages: Sequence[Selected], refine: bool) -> list[Boundary]:
         grid = self._grid
         return [
             Boundary(

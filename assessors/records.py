@@ -85,7 +85,8 @@ def drivers_of(model: LinearModel, steps: Steps, value_per_margin: Floats) -> li
     """The injections that matter most to each step."""
     injections, base = model.injections, model.state.grid.base_mva
     room = injections.room[steps.drivers] if len(injections) else np.zeros((*steps.drivers.shape, 2))
-    shift_mw = np.clip(-steps.scale[:, None] * steps.driver_normals, -room[..., 0], room[..., 1]) * base
+    scale = np.where(np.isfinite(steps.distance), steps.scale, 0)
+    shift_mw = np.clip(-scale[:, None] * steps.driver_normals, -room[..., 0], room[..., 1]) * base
     sensitivity = steps.driver_normals * (value_per_margin / base)[:, None]
     return [
         tuple(

@@ -96,4 +96,4 @@ class Tracer:
 
 
 def _tangent(probe: _Probe) -> Floats:
-    return np.array([-probe.slope[1], probe.slope[0]]) / float(np.hypot(*probe.slope))
+    return np.asarray(probe.slope[::-1] * [-1, 1] / np.hypot(*probe.slope))

@@ -6,6 +6,7 @@ No I/O and no clock: time is an argument.
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -87,7 +88,7 @@ class TrackingAssessor(CorrectedAssessor):
             self._trends, self._renewed_s = Trends(len(values)), math.nan
             self._movement.interrupt()
         self._last = grid, limits.key
-        self._trends.observe(values, now_s)
+        self._trends.observe(values, now_s, partial(_deviation, model, corridors))
         if not 0 <= now_s - self._renewed_s < _RENEWAL_S:
             self._renew(model, now_s)
 
@@ -132,6 +133,18 @@ class TrackingAssessor(CorrectedAssessor):
             _with_outlook(each, *outlook[each.element]) if isinstance(each, Boundary) else each
             for each in of_every_sum(model, sums)
         ]
+
+
+def _deviation(model: LinearModel, corridors: Sums | None, chosen: Ints) -> Floats | None:
+    """The standard deviations of some rows, with the corridors counted on from the last row."""
+    limits = model.limits
+    rows = chosen[chosen < len(limits)]
+    sigma = model.state.deviation(limits.bus[rows], limits.far_bus[rows], model.gradient[rows])
+    if sigma is None or corridors is None:
+        return sigma
+    return np.append(
+        sigma, [each or 0.0 for each, _ in corridors.trust(model, chosen[len(rows) :] - len(limits))]
+    )
 
 
 def _switched(before: Grid, keys_before: Ints, now: Grid, keys: Ints) -> bool:

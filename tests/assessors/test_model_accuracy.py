@@ -1,0 +1,25 @@
+"""The accuracy experiment's targets, on the nearest 20 boundaries."""
+
+import numpy as np
+
+from benchmarks.model_accuracy import NEAREST, TARGET_PCT, TARGET_PU, errors
+from gridmargin.assessors.model_updates import update_model
+from gridmargin.powerflow import PowerFlow
+from tests.support.cases import matpower_grid
+from tests.support.telemetry import with_load
+
+
+def test_updates_bring_the_nearest_boundaries_within_the_targets_also_in_a_later_frame():
+    grid = matpower_grid("case_ACTIVSg2000")
+    state = PowerFlow(grid).solve()
+    corrections = update_model(state, NEAREST + 5)
+    drift = 1.003 + 0.01 * np.random.default_rng(0).standard_normal(len(grid.loads.ids))
+    later = PowerFlow(with_load(grid, drift)).solve(state)
+
+    def worst(state, corrections):
+        thermal, error = errors(state, corrections, NEAREST)
+        return (error / np.where(thermal, TARGET_PCT, TARGET_PU)).max()
+
+    assert worst(state, ()) > 3
+    assert worst(state, corrections) < 1
+    assert worst(later, corrections) < 1
