@@ -6,6 +6,7 @@ Each limits a *sum* of terms, and each term is a function of two neighbours, as 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from heapq import merge
 from typing import TypeAlias
 
 import numpy as np
@@ -162,10 +163,10 @@ def of_every_sum(model: LinearModel, sums: Sums) -> Findings:
 
 def with_further(report: BoundaryReport, findings: Findings) -> BoundaryReport:
     """The report with these violations after its own, and these boundaries in their places among its own."""
-    boundaries = list(report.boundaries)
-    for new in sorted((each for each in findings if isinstance(each, Boundary)), key=_distance):
-        farther = (k for k, old in enumerate(boundaries) if _distance(old) > _distance(new))
-        boundaries.insert(next(farther, len(boundaries)), new)
+    if not findings:
+        return report
+    new = sorted((each for each in findings if isinstance(each, Boundary)), key=_distance)
+    boundaries = merge(report.boundaries, new, key=_distance)
     violations = report.violations + tuple(each for each in findings if isinstance(each, Violation))
     return replace(report, violations=violations, boundaries=tuple(boundaries))
 

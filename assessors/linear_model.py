@@ -172,5 +172,5 @@ class LinearModel:
         c = csr_array(
             (self.gradient.ravel(), self.limits.variables, np.arange(0, 4 * rows + 1, 4)), (rows, size)
         )
-        change = self.jacobian.solve((y @ shifts).reshape(size // 2, 2, -1))
+        change = self.jacobian.solve(np.asarray(y @ shifts).reshape(size // 2, 2, -1))
         return np.asarray(c @ change.reshape(size, -1))

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridmargin.assessors.boundaries import CorrectedAssessor
 from gridmargin.assessors.further_limits import Findings, FurtherLimits, Sums, of_every_sum, with_further
-from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel
+from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.assessors.movement import Movement
 from gridmargin.assessors.ranking import holding_rows, nearest_rows
@@ -28,6 +28,7 @@ from gridmargin.grid.state import State
 _RENEWAL_S = 1.0
 # Limits that join the list by their scaled distance, and as many by their time: the kernel's lanes, twice.
 _MOST_ADDED = 16
+_LEAST_MARGIN = 1e-12  # pu: keeps 0 / 0 out of a limit that is exactly met
 _SWITCHED = ("branches", "switches", "gens", "loads", "shunts")
 
 
@@ -39,11 +40,12 @@ class TrackingAssessor(CorrectedAssessor):
         self._further = further or FurtherLimits(grid)
         self._movement, self._trends = Movement(grid), Trends(0)
         self._last: tuple[Grid, Ints] | None = None
-        self._renewed_s = math.nan
+        self._renewed_s = self._reactive_s = math.nan
         # Of the last renewal: the injections' scales, each row's margin for each move (NaN until it is
         # asked for), the rows that were the fewest moves away, and the reactive limits.
         self._scale_of = np.zeros(len(grid.gens.ids) + len(grid.loads.ids))
         self._pace: Floats = np.zeros(0)
+        self._corridor_pace: Floats | None = None
         self._likely: Ints = np.zeros(0, np.int64)
         self._reactive: Findings = []
 
@@ -53,7 +55,7 @@ class TrackingAssessor(CorrectedAssessor):
         """As `assess_corrected`, with `scaled_distance` and `time_to_limit_s`. `now_s` is monotonic.
 
         Limits that are few moves away, or that the trend reaches soon, are listed too, however many others
-        are nearer in MW. So are the further limits; the reactive ones are up to a second old.
+        are nearer in MW. So are the further limits; the reactive ones are up to two seconds old.
         """
         model = self._linearise(state)
         limits, lengths = model.limits, model.normal_lengths()
@@ -85,12 +87,15 @@ class TrackingAssessor(CorrectedAssessor):
         if corridors:
             values = np.concatenate([values, -corridors.value])
         if self._last is None or _switched(*self._last, grid, limits.key):
-            self._trends, self._renewed_s = Trends(len(values)), math.nan
+            self._trends, self._renewed_s, self._reactive_s = Trends(len(values)), math.nan, math.nan
             self._movement.interrupt()
         self._last = grid, limits.key
         self._trends.observe(values, now_s, partial(_deviation, model, corridors))
-        if not 0 <= now_s - self._renewed_s < _RENEWAL_S:
+        if renews := not 0 <= now_s - self._renewed_s < _RENEWAL_S:
             self._renew(model, now_s)
+        # The reactive limits wait for a frame of their own, so that no frame is late by both.
+        if not 0 <= now_s - self._reactive_s < _RENEWAL_S * (2 if renews else 1):
+            self._reactive, self._reactive_s = self._further.of_reactive_limits(model), now_s
 
     def _renew(self, model: LinearModel, now_s: float) -> None:
         injections = model.injections
@@ -98,8 +103,7 @@ class TrackingAssessor(CorrectedAssessor):
         self._scale_of[injections.keys] = self._movement.scale_mw(injections) / model.state.grid.base_mva
         scaled = model.scaled(self._scale(model))
         self._likely, _ = nearest_rows(scaled, scaled.normal_lengths()[1], _MOST_ADDED, FARTHEST_MOVES)
-        self._pace = np.full(len(model.limits), np.nan)
-        self._reactive = self._further.of_reactive_limits(model)
+        self._pace, self._corridor_pace = np.full(len(model.limits), np.nan), None
         self._renewed_s = now_s
 
     def _scale(self, model: LinearModel) -> Floats:
@@ -108,12 +112,11 @@ class TrackingAssessor(CorrectedAssessor):
 
     def _moves(self, model: LinearModel, rows: Ints) -> Floats:
         """The scaled distances. Between renewals they follow their margins."""
-        margin = np.maximum(model.margin[rows], 1e-12)
+        margin = np.maximum(model.margin[rows], _LEAST_MARGIN)
         new = np.isnan(self._pace[rows])
         if new.any():
             steps = model.scaled(self._scale(model)).steps(rows[new])
-            at_limit = steps.distance == 0
-            self._pace[rows[new]] = np.divide(margin[new], steps.distance, out=steps.length, where=~at_limit)
+            self._pace[rows[new]] = _pace(margin[new], steps)
         pace = self._pace[rows]
         return _over(margin, pace)
 
@@ -126,7 +129,11 @@ class TrackingAssessor(CorrectedAssessor):
         return model.limits.first_of_each(rows[np.argsort(time_s)])[:_MOST_ADDED]
 
     def _corridors(self, model: LinearModel, sums: Sums) -> Findings:
-        moves = sums.steps(model.scaled(self._scale(model)), np.arange(len(sums.value))).distance
+        margin = np.maximum(sums.margin, _LEAST_MARGIN)
+        if self._corridor_pace is None:
+            steps = sums.steps(model.scaled(self._scale(model)), np.arange(len(margin)))
+            self._corridor_pace = _pace(margin, steps)
+        moves = _over(margin, self._corridor_pace)
         time_s = _over(sums.margin, self._trends.rate[len(model.limits) :])
         outlook = dict(zip(sums.names, zip(moves.tolist(), time_s.tolist(), strict=True), strict=True))
         return [
@@ -153,6 +160,11 @@ def _switched(before: Grid, keys_before: Ints, now: Grid, keys: Ints) -> bool:
     return not all(old is new or np.array_equal(old, new) for old, new in [*pairs, (keys_before, keys)])
 
 
+def _pace(margin: Floats, steps: Steps) -> Floats:
+    """The margin that each move uses up. On the limit itself, that is the normal's length."""
+    return np.asarray(np.divide(margin, steps.distance, out=steps.length.copy(), where=steps.distance > 0))
+
+
 def _over(margin: Floats, rate: Floats) -> Floats:
     """How long each margin lasts: for ever where nothing uses it up."""
     return np.asarray(
@@ -161,8 +173,9 @@ def _over(margin: Floats, rate: Floats) -> Floats:
 
 
 def _with_outlook(boundary: Boundary, moves: float, time_s: float) -> Boundary:
-    return replace(
-        boundary,
-        scaled_distance=moves if math.isfinite(moves) else None,
-        time_to_limit_s=time_s if math.isfinite(time_s) else None,
-    )
+    # `replace` takes three times as long, and this runs for every boundary of every frame.
+    outlook = {
+        "scaled_distance": moves if moves < math.inf else None,
+        "time_to_limit_s": time_s if time_s < math.inf else None,
+    }
+    return Boundary(**vars(boundary) | outlook)
