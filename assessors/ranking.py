@@ -68,14 +68,20 @@ def lower_bounds(model: LinearModel, lengths: tuple[Floats, Floats], rows: Ints)
     length, at_most = lengths[0][both], lengths[1][both]
     blurred = (at_most > length * (1 + _LENGTH_ACCURACY)) & (at_most > LEAST_LENGTH)
     again, inverse = np.unique(both[blurred], return_inverse=True)
-    length[blurred] = model.steps(again, 0.0).length[inverse]
+    if len(again):
+        length[blurred] = model.steps(again, 0.0).length[inverse]
     distance = np.full(both.shape, np.inf)
-    movable = (length > LEAST_LENGTH) & holding_rows(model)[both]
+    movable = (length > LEAST_LENGTH) & holds(model, both)
     np.divide(np.maximum(model.margin[both], 0), length, out=distance, where=movable)
     return np.asarray(distance.min(axis=0))
 
 
+def holds(model: LinearModel, rows: Ints) -> Bools:
+    """`holding_rows` for these rows alone."""
+    return np.asarray(np.minimum(model.margin[rows], model.margin[model.limits.twin[rows]]) >= -TOLERANCE)
+
+
 def holding_rows(model: LinearModel) -> Bools:
     """The rows of limits that are not broken, at either end."""
-    holds = model.margin >= -TOLERANCE
-    return holds & holds[model.limits.twin]
+    inside = model.margin >= -TOLERANCE
+    return inside & inside[model.limits.twin]

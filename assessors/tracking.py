@@ -15,7 +15,7 @@ from gridmargin.assessors.further_limits import Findings, FurtherLimits, Sums, o
 from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.assessors.movement import Movement
-from gridmargin.assessors.ranking import holding_rows, nearest_rows
+from gridmargin.assessors.ranking import holds, nearest_rows
 from gridmargin.assessors.records import further_boundaries_of
 from gridmargin.assessors.report import Boundary, BoundaryReport
 from gridmargin.assessors.trends import Trends
@@ -64,7 +64,7 @@ class TrackingAssessor(CorrectedAssessor):
         report, rows = self._assess(model, lengths, count, False, corrections)
 
         added = limits.first_of_each(np.concatenate([self._closing(model), self._likely]))
-        added = added[holding_rows(model)[added] & ~np.isin(limits.key[added], limits.key[rows])]
+        added = added[holds(model, added) & (limits.key[added, None] != limits.key[rows]).all(axis=1)]
         added = added[lengths[0][added] > LEAST_LENGTH]
         listed = [*report.boundaries, *(further_boundaries_of(model, lengths, added) if len(added) else ())]
         rows = np.concatenate([rows, added])
@@ -123,7 +123,7 @@ class TrackingAssessor(CorrectedAssessor):
     def _closing(self, model: LinearModel) -> Ints:
         """The rows that the trend reaches soonest."""
         rows = np.flatnonzero(self._trends.rate[: len(model.limits)] > 0)
-        rows = rows[holding_rows(model)[rows]]
+        rows = rows[holds(model, rows)]
         time_s = _over(model.margin[rows], self._trends.rate[rows])
         rows, time_s = rows[time_s <= LONGEST_TIME_S], time_s[time_s <= LONGEST_TIME_S]
         return model.limits.first_of_each(rows[np.argsort(time_s)])[:_MOST_ADDED]
@@ -173,9 +173,9 @@ def _over(margin: Floats, rate: Floats) -> Floats:
 
 
 def _with_outlook(boundary: Boundary, moves: float, time_s: float) -> Boundary:
-    # `replace` takes three times as long, and this runs for every boundary of every frame.
-    outlook = {
-        "scaled_distance": moves if moves < math.inf else None,
-        "time_to_limit_s": time_s if time_s < math.inf else None,
-    }
-    return Boundary(**vars(boundary) | outlook)
+    """Complete a record that was made for this frame. Making each anew would double what tracking costs."""
+    vars(boundary).update(
+        scaled_distance=moves if moves < math.inf else None,
+        time_to_limit_s=time_s if time_s < math.inf else None,
+    )
+    return boundary
