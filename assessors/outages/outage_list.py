@@ -7,6 +7,8 @@ North tower, branch:4-7-1, branch:4-9-1
 
 import csv
 import re
+from collections.abc import Iterator
+from itertools import chain, repeat
 from os import PathLike
 
 from gridmargin.assessors.outages.selection import Outage, name_of, why_not
@@ -18,6 +20,7 @@ from gridmargin.grid.model import Grid
 MAX_BYTES = 20 * MEGABYTE  # every outage of a 70,000-bus grid takes 2.5 MB
 MAX_LINES = 500_000
 MAX_LINE_CHARACTERS = 20_000
+_MOST_TITLE_LINES = 20  # above a header
 _MOST_PROBLEMS = 100  # more than that means the wrong grid
 
 _DELIMITER = re.compile(r"[,;\t|]")
@@ -25,8 +28,9 @@ _TABLE = r"(?:bus|branch|gen|load|shunt|switch)\s*:"
 _ELEMENT = re.compile(_TABLE, re.IGNORECASE)
 # Inside a cell, an element ends where a space or a mark comes before the next one.
 _BETWEEN = re.compile(rf"[\s,;|+](?={_TABLE})", re.IGNORECASE)
-_HEADING = re.compile(
-    r"(?:(?:outage|contingency|element|name|label|id)s?[\s_\d]*)+|contingencies", re.IGNORECASE
+_ELEMENT_HEADING = re.compile(r"elements?[\s_\d]*", re.IGNORECASE)
+_NAME_HEADING = re.compile(
+    r"(?:outage|contingency)s?(?:[ _]name)?|contingencies|name|label|id", re.IGNORECASE
 )
 _AROUND = " \t\xa0\u200b\ufeff,;|+"
 
@@ -35,10 +39,7 @@ def load_outages(path: str | PathLike[str], grid: Grid) -> list[Outage]:
     """Read a list of outages. Raises InputError with each line that names something not in the grid."""
     index, outages, problems = ElementIndex(grid), [], []
     named: dict[str, tuple[int, Outage]] = {}
-    for number, line in enumerate(_lines(path), 1):
-        cells = _cells(line)
-        if not cells or all(map(_HEADING.fullmatch, cells)):
-            continue
+    for number, cells in _rows(_lines(path)):
         try:
             outage = _outage(cells, grid, index)
             # With an element on each row, a double outage would pass for two mild ones.
@@ -74,13 +75,44 @@ def _lines(path: str | PathLike[str]) -> list[str]:
     return lines
 
 
+def _rows(lines: list[str]) -> Iterator[tuple[int, list[str]]]:
+    """Each outage's line number and cells, with its name first. A header tells which columns those are."""
+    header: list[str] = []
+    started = False
+    titles = next((n for n, line in enumerate(lines[:_MOST_TITLE_LINES]) if _is_header(_cells(line))), 0)
+    for number, line in enumerate(lines, 1):
+        cells = _cells(line)
+        started = started or number > titles or bool(cells and _ELEMENT.search(line))
+        if _is_header(cells):
+            header = cells
+        elif started:
+            headed = list(zip(cells, chain(header, repeat("")), strict=False))
+            names = [cell for cell, heading in headed if _NAME_HEADING.fullmatch(heading)]
+            # Other columns are the user's own, but an element in one is never dropped.
+            others = [
+                cell
+                for cell, heading in headed
+                if not _NAME_HEADING.fullmatch(heading)
+                and (not heading or _ELEMENT_HEADING.fullmatch(heading) or _ELEMENT.match(cell))
+            ]
+            if kept := list(filter(None, names[:1] + others)):
+                yield number, kept
+
+
+def _is_header(cells: list[str]) -> bool:
+    filled = list(filter(None, cells))
+    if len(filled) == 1 and _NAME_HEADING.fullmatch(filled[0]):
+        return True
+    return any(map(_ELEMENT_HEADING.fullmatch, filled)) and not any(map(_ELEMENT.search, filled))
+
+
 def _cells(line: str) -> list[str]:
-    """The cells that hold something. The first delimiter outside quotes is the line's own."""
+    """The first delimiter outside quotes is the line's own."""
     if line.lstrip(_AROUND + '"').startswith(("#", "sep=")):
         return []
     mark = _DELIMITER.search(re.sub(r'"[^"]*"', "", line))
     cells = next(csv.reader([line], delimiter=mark[0] if mark else ",", skipinitialspace=True), [])
-    return [trimmed for cell in cells if (trimmed := cell.strip(_AROUND))]
+    return [cell.strip(_AROUND) for cell in cells]
 
 
 def _outage(cells: list[str], grid: Grid, index: ElementIndex) -> Outage:

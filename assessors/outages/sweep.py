@@ -1,7 +1,8 @@
 """The outages of one state: first in the kernel's lanes, then the rest by a power flow each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
@@ -16,6 +17,10 @@ from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 from gridmargin.powerflow.solution import Solution
 from gridmargin.powerflow.solver import PowerFlow
+
+# The robust power flow takes as long as ten thousand outages in the lanes. One list of outages may give it
+# this many buses in all, and one run at least, so that a grid near collapse cannot hold a sweep up for hours.
+_ROBUST_BUSES = 20_000
 
 
 class Sweep:
@@ -35,10 +40,17 @@ class Sweep:
     def outcomes(self, outages: Sequence[Selected]) -> list[Outcome]:
         """What each outage leads to."""
         found = self._from_lanes(outages, self.lanes.solve(outages))
-        return [found.get(index) or self._alone(outage) for index, outage in enumerate(outages)]
+        allowance = repeat(True, max(1, _ROBUST_BUSES // self._topology.size))
+        return [
+            found.get(index) or self._from_solution(outage, self.solution(outage, allowance))
+            for index, outage in enumerate(outages)
+        ]
 
-    def solution(self, outage: Selected) -> Solution:
-        """One outage's own power flow: by Newton's method, or gradually, or else by the robust method."""
+    def solution(self, outage: Selected, allowance: Iterator[bool] | None = None) -> Solution:
+        """One outage's own power flow: by Newton's method, or gradually, or else by the robust method.
+
+        Each run of the last takes one item from `allowance`, where that is given.
+        """
         grid = without(self._grid, outage.elements)
         flow = PowerFlow(grid, self.base.q_limits, distributed_slack=self._distributed_slack)
         if (direct := flow.solve(self.base, robust=False)).status == "converged":
@@ -49,7 +61,11 @@ class Sweep:
                 f"the voltage collapses near {eased.weakest} after {int(100 * eased.share)} % of the outage"
             )
             return replace(direct, status="infeasible", reason=reason)
-        return flow.solve(eased or self.base)
+        if eased and (arrived := flow.solve(eased, robust=False)).status == "converged":
+            return arrived
+        if allowance is None or next(allowance, False):
+            return flow.solve(self.base)
+        return replace(direct, reason=f"unconfirmed: {direct.reason}; assess it alone to try harder")
 
     def voltages(self, outages: Sequence[Selected]) -> tuple[Floats, Floats]:
         """Magnitudes and angles in degrees, by outage and bus: 0 at a dead bus, and NaN with no solution."""
@@ -80,8 +96,7 @@ class Sweep:
             )
         return found
 
-    def _alone(self, outage: Selected) -> Outcome:
-        solution = self.solution(outage)
+    def _from_solution(self, outage: Selected, solution: Solution) -> Outcome:
         buses, labels = cut_off(self._topology, network_of(solution.grid).topology)
         outcome = Outcome(
             outage.name,

@@ -11,7 +11,8 @@ class Columns {
 public:
     const std::size_t rows;
 
-    Columns(const nb::dict& columns, const char* any_name) : rows(nb::len(nb::object(columns[any_name]))), columns_(columns) {}
+    Columns(const nb::dict& columns, const char* any_name)
+        : rows(nb::len(nb::object(columns[any_name]))), columns_(columns) {}
 
     template <class T>
     std::span<const T> get(const char* name) const {
@@ -56,7 +57,8 @@ inline void read_controllers(OutageModel& model, const Columns& table) {
     const auto low = table.get<double>("low"), high = table.get<double>("high");
     const auto vm_set = table.get<double>("vm_set"), stiffness = table.get<double>("stiffness");
     for (std::size_t c = 0; c < table.rows; ++c)
-        model.controllers.push_back({bus[c], target[c], static_cast<int>(side[c]), limited[c], low[c], high[c], vm_set[c], stiffness[c]});
+        model.controllers.push_back({bus[c], target[c], static_cast<int>(side[c]), limited[c],
+                                     low[c], high[c], vm_set[c], stiffness[c]});
     std::ranges::stable_sort(model.controllers, {}, &OutageModel::Controller::target);
 }
 
@@ -70,22 +72,26 @@ inline void read_generators(OutageModel& model, const Columns& table) {
     const auto low = table.get<double>("low"), high = table.get<double>("high"), vm_set = table.get<double>("vm_set");
     const auto weight = table.get<double>("weight"), down = table.get<double>("down"), up = table.get<double>("up");
     for (std::size_t g = 0; g < table.rows; ++g)
-        model.generators.push_back({bus[g], target[g], regulating[g] ? controller_at[bus[g]] : -1, static_cast<int>(merit[g]),
-                                    power[g], low[g], high[g], vm_set[g], weight[g], down[g], up[g]});
+        model.generators.push_back({bus[g], target[g], regulating[g] ? controller_at[bus[g]] : -1,
+                                    static_cast<int>(merit[g]), power[g], low[g], high[g], vm_set[g],
+                                    weight[g], down[g], up[g]});
 }
 
 inline void read_limits(OutageModel& model, const Columns& ratings, const Columns& bands) {
     const auto branch = ratings.indices("branch", model.ends.size() / 2);
     const auto limit = ratings.get<double>("limit"), threshold = ratings.get<double>("threshold");
-    for (std::size_t r = 0; r < ratings.rows; ++r) model.ratings.push_back({static_cast<int>(branch[r]), limit[r], threshold[r]});
+    for (std::size_t r = 0; r < ratings.rows; ++r)
+        model.ratings.push_back({static_cast<int>(branch[r]), limit[r], threshold[r]});
     const auto name = bands.indices("bus", model.size());
     const auto lead = bands.positions("lead", *model.pattern);
     const auto low = bands.get<double>("low"), high = bands.get<double>("high");
-    for (std::size_t b = 0; b < bands.rows; ++b) model.bands.push_back({static_cast<int>(name[b]), lead[b], low[b], high[b]});
+    for (std::size_t b = 0; b < bands.rows; ++b)
+        model.bands.push_back({static_cast<int>(name[b]), lead[b], low[b], high[b]});
     std::ranges::stable_sort(model.bands, {}, &OutageModel::Band::bus);
 }
 
-inline std::vector<Outage> read_outages(const OutageModel& model, std::size_t count, const Ints& owners, const Ints& elements) {
+inline std::vector<Outage> read_outages(const OutageModel& model, std::size_t count, const Ints& owners,
+                                        const Ints& elements) {
     const std::size_t branches = model.ends.size() / 2;
     const auto owner = checked_indices(owners, owners.size(), count, "outage");
     const auto element = checked_indices(elements, owners.size(), branches + model.generators.size(), "element");
@@ -106,7 +112,8 @@ typename Output<T>::Array to_array(const std::vector<T>& values, std::size_t col
     return result.array;
 }
 
-inline auto sweep_outages(const OutageModel& model, std::size_t count, const Ints& owners, const Ints& elements, bool keep_voltages) {
+inline auto sweep_outages(const OutageModel& model, std::size_t count, const Ints& owners, const Ints& elements,
+                          bool keep_voltages) {
     const auto outages = read_outages(model, count, owners, elements);
     const auto& node = model.pattern->node;
     Output<std::int64_t> iterations({count});
@@ -125,19 +132,24 @@ inline auto sweep_outages(const OutageModel& model, std::size_t count, const Int
             values.push_back(breach.value);
         }
         for (const Part& part : solution.parts)
-            for (const int bus : part.buses) cut_off.insert(cut_off.end(), {index, node[bus], part.live ? node[part.anchor] : -1});
+            for (const int bus : part.buses)
+                cut_off.insert(cut_off.end(), {index, node[bus], part.live ? node[part.anchor] : -1});
         if (keep_voltages)
-            for (int k = 0; k < model.size(); ++k) voltages[index * node.size() + node[k]] = solution.voltages[k].phasor(solution.lane);
+            for (int k = 0; k < model.size(); ++k)
+                voltages[index * node.size() + node[k]] = solution.voltages[k].phasor(solution.lane);
     };
     unlocked([&] { OutageSweep(model, outages).run(record); });
-    return std::tuple(iterations.array, extremes.array, to_array(breached, 2), to_array(values, 1), to_array(cut_off, 3), voltages.array);
+    return std::tuple(iterations.array, extremes.array, to_array(breached, 2), to_array(values, 1),
+                      to_array(cut_off, 3), voltages.array);
 }
 
 inline void bind_outages(nb::module_& m) {
-    const auto create = [](OutageModel* self, std::shared_ptr<const Pattern> pattern, const Floats& jacobian, const Admittance& network,
-                           double stiffness, nb::dict buses, nb::dict controllers, nb::dict generators, nb::dict ratings, nb::dict bands) {
+    const auto create = [](OutageModel* self, std::shared_ptr<const Pattern> pattern, const Floats& jacobian,
+                           const Admittance& network, double stiffness, nb::dict buses, nb::dict controllers,
+                           nb::dict generators, nb::dict ratings, nb::dict bands) {
         if (network.pattern().n != pattern->n) throw std::invalid_argument("the network and the pattern differ in size");
-        OutageModel model(pattern, checked(jacobian, {static_cast<std::size_t>(pattern->entries()), 2, 2}, "jacobian"), network, stiffness);
+        const std::size_t entries = pattern->entries();
+        OutageModel model(pattern, checked(jacobian, {entries, 2, 2}, "jacobian"), network, stiffness);
         read_buses(model, Columns(buses, "vm"));
         read_controllers(model, Columns(controllers, "bus"));
         read_generators(model, Columns(generators, "bus"));

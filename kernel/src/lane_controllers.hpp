@@ -62,12 +62,15 @@ public:
                 const LaneSet under = where_less(output, state.low - kPowerTolerance) & ~stopped;
                 LaneSet released = where_less(kVoltageTolerance, state.side * (v[base_[c].target].vm - base_[c].vm_set));
                 // While a partner holds the voltage, only the shares can tell that a limit is no longer needed.
-                if (sharing.held)
-                    released |= sharing.held & where_less(kPowerTolerance, state.side * (state.limit() - state.at(sharing.fraction)));
+                if (sharing.held) {
+                    const Lanes beyond_share = state.side * (state.limit() - state.at(sharing.fraction));
+                    released |= sharing.held & where_less(kPowerTolerance, beyond_share);
+                }
                 released &= where_less(state.low, state.high);
                 const LaneSet switching = (over | under | released) & watched;
                 for_each_lane(switching, [&](int lane) {
-                    set_side(c, lane, static_cast<int>(over >> lane & 1) - static_cast<int>(under >> lane & 1), corrections[lane]);
+                    const LaneSet bit = 1 << lane;
+                    set_side(c, lane, (over & bit) ? 1 : (under & bit) ? -1 : 0, corrections[lane]);
                 });
                 switched |= switching;
             }

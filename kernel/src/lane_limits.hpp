@@ -49,7 +49,8 @@ public:
             if (open_[r.branch]) [[unlikely]]
                 squared = if_less(0.0, indicator(open_[r.branch]), -kInfinity, squared);
             most = max(most, squared * r.per_squared_limit);
-            note(where_less(r.squared_threshold, squared), 3 * r.branch, [&](int lane) { return std::sqrt(squared[lane]); });
+            note(where_less(r.squared_threshold, squared), 3 * r.branch,
+                 [&](int lane) { return std::sqrt(squared[lane]); });
         }
         for (const auto& band : model_.bands) {
             const Lanes& vm = v[band.bus].vm;

@@ -44,7 +44,8 @@ public:
     // The share of a part in that.
     double imbalance(const Part& part, const LaneVector& surplus, int lane) const {
         double sum = 0.0;
-        for (const int k : part.buses) sum -= model_.relief[k][0] * surplus[k][0][lane] + model_.relief[k][1] * surplus[k][1][lane];
+        for (const int k : part.buses)
+            for (int i = 0; i < 2; ++i) sum -= model_.relief[k][i] * surplus[k][i][lane];
         return sum;
     }
 

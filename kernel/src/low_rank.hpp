@@ -9,6 +9,7 @@
 #pragma once
 
 #include <cstring>
+#include <utility>
 
 #include "lanes.hpp"
 #include "triangular.hpp"
@@ -142,7 +143,8 @@ public:
 
     void add(int row_bus, int column_bus, const Block<2>& change) {
         const int row = touch(row_bus), column = touch(column_bus);
-        const auto same = std::ranges::find_if(changes_, [&](const Change& c) { return c.row == row && c.column == column; });
+        const auto is_there = [&](const Change& c) { return c.row == row && c.column == column; };
+        const auto same = std::ranges::find_if(changes_, is_there);
         if (same == changes_.end()) changes_.push_back({change, row, column});
         else same->block += change;
         stale_ = true;
@@ -153,12 +155,16 @@ public:
         if (std::exchange(stale_, false)) prepare(tracer);
         for (Touched& bus : touched_) {
             bus.uncorrected = {};
-            for (const PathStep& step : bus.path)
-                bus.uncorrected -= product(step.g, Segment<2>{-y[step.position][0][lane], -y[step.position][1][lane]});
+            for (const PathStep& step : bus.path) {
+                const Segment<2> term = product(step.g, Segment<2>{y[step.position][0][lane], y[step.position][1][lane]});
+                for (int i = 0; i < 2; ++i) bus.uncorrected[i] += term[i];
+            }
         }
         w_.assign(2 * touched_.size(), 0.0);
-        for (const Change& change : changes_)
-            for (int i = 0; i < 2; ++i) w_[2 * change.row + i] += product(change.block, touched_[change.column].uncorrected)[i];
+        for (const Change& change : changes_) {
+            const Segment<2> term = product(change.block, touched_[change.column].uncorrected);
+            for (int i = 0; i < 2; ++i) w_[2 * change.row + i] += term[i];
+        }
         system_.solve(w_);
         for (int a = 0; a < buses(); ++a)
             for (const PathStep& step : touched_[a].path) {

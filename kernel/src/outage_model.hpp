@@ -65,7 +65,8 @@ struct OutageModel {
     std::vector<Rating> ratings;
     std::vector<Band> bands;
 
-    OutageModel(std::shared_ptr<const Pattern> shared, std::span<const double> blocks, const Admittance& network, double spring)
+    OutageModel(std::shared_ptr<const Pattern> shared, std::span<const double> blocks, const Admittance& network,
+                double spring)
         : pattern(std::move(shared)), jacobian(*pattern, blocks), stiffness(spring), row_start{0}, ends(network.ends) {
         const Pattern& own = network.pattern();
         for (const int node : pattern->node) {

@@ -49,13 +49,15 @@ private:
     // After a step this short, reactive outputs are known well enough to act on.
     static constexpr double kSettledStep = 5e-3;
     // Past these, a Newton's method of the outage's own is faster, or safer.
-    static constexpr int kMostIterations = 80, kMostSetbacks = 3, kMostRounds = 16, kMostTouchedBuses = 200;
+    static constexpr int kMostIterations = 80, kMostSetbacks = 3, kMostRounds = 16, kMostTouchedBuses = 100;
 
     struct Lane {
         std::size_t index = 0;
         std::vector<Part> parts;
         int iterations = 0, setbacks = 0, rounds = 0;
         double last_step = kInfinity;
+
+        bool is_spent() const { return iterations > kMostIterations || setbacks > kMostSetbacks || rounds > kMostRounds; }
     };
     struct Verdict {
         LaneSet converged = 0, stalled = 0;
@@ -76,6 +78,7 @@ private:
     LaneLimits limits_;
 
     const Outage& outage_in(int lane) const { return outages_[lanes_[lane].index]; }
+    bool is_crowded(int lane) const { return corrections_[lane].buses() > kMostTouchedBuses; }
 
     void refill(LaneSet lanes) {
         for_each_lane(lanes & busy_, [&](int lane) { limits_.toggle(outage_in(lane), lane); });
@@ -128,7 +131,8 @@ private:
         for (const auto& end : std::span(model_.ends).subspan(2 * branch, 2)) {
             const auto &near = model_.voltages[end.bus], &far = model_.voltages[end.far_bus];
             const Complex transfer = near.phasor * std::conj(end.other * far.phasor);
-            correction.add(end.bus, end.bus, without(times_j(transfer), 2.0 * near.vm * std::conj(end.own) + transfer / near.vm));
+            const Complex own = near.vm * near.vm * std::conj(end.own);
+            correction.add(end.bus, end.bus, without(times_j(transfer), (2.0 * own + transfer) / near.vm));
             correction.add(end.bus, end.far_bus, without(-times_j(transfer), transfer / far.vm));
         }
     }
@@ -141,7 +145,10 @@ private:
         bool any_left = false;
         for (int g = 0; g < std::ssize(model_.generators); ++g) {
             const auto& other = model_.generators[g];
-            if (other.controller == controller && !outage.has_generator(g)) low += other.low, high += other.high, any_left = true;
+            if (other.controller != controller || outage.has_generator(g)) continue;
+            low += other.low;
+            high += other.high;
+            any_left = true;
         }
         if (any_left) controllers_.set_range(controller, lane, low, high);
         else controllers_.remove(controller, lane, corrections_[lane]);
@@ -167,7 +174,9 @@ private:
         for_each_lane(busy_, [&](int lane) { hold_parts(lane); });
 
         model_.jacobian.forward(x_);
-        for_each_lane(busy_, [&](int lane) { corrections_[lane].apply(tracer_, x_, lane); });
+        for_each_lane(busy_, [&](int lane) {
+            if (!is_crowded(lane)) corrections_[lane].apply(tracer_, x_, lane);
+        });
         model_.jacobian.backward(x_);
         return judge(take_step(), controllers_.any_limited() ? watched : busy_, switched);
     }
@@ -185,7 +194,10 @@ private:
     }
 
     Complex surplus(int bus, int lane) const { return {x_[bus][0][lane], x_[bus][1][lane]}; }
-    void set_surplus(int bus, int lane, Complex power) { x_[bus][0].set(lane, power.real()), x_[bus][1].set(lane, power.imag()); }
+    void set_surplus(int bus, int lane, Complex power) {
+        x_[bus][0].set(lane, power.real());
+        x_[bus][1].set(lane, power.imag());
+    }
 
     void take_out(int lane) {
         for (const int branch : outage_in(lane).branches)
@@ -202,7 +214,8 @@ private:
     void pick_up() {
         Lanes imbalance = pickup_.imbalance(x_);
         for_each_lane(busy_, [&](int lane) {
-            for (const Part& part : lanes_[lane].parts) imbalance.set(lane, imbalance[lane] - pickup_.imbalance(part, x_, lane));
+            for (const Part& part : lanes_[lane].parts)
+                imbalance.set(lane, imbalance[lane] - pickup_.imbalance(part, x_, lane));
         });
         pickup_.spread(imbalance, x_);
     }
@@ -238,10 +251,8 @@ private:
             if (switched & bit) ++state.rounds;
             else if (rate >= 1.0) ++state.setbacks;
             state.last_step = step;
-            if (steady && near && (watched & bit)) verdict.converged |= bit;
-            else if (!std::isfinite(step) || state.iterations > kMostIterations || state.setbacks > kMostSetbacks ||
-                     state.rounds > kMostRounds || corrections_[lane].buses() > kMostTouchedBuses)
-                verdict.stalled |= bit;
+            if (state.is_spent() || is_crowded(lane) || !std::isfinite(step)) verdict.stalled |= bit;
+            else if (steady && near && (watched & bit)) verdict.converged |= bit;
         });
         return verdict;
     }
@@ -255,8 +266,8 @@ private:
         });
         limits_.check(lanes, v_);
         for_each_lane(lanes, [&](int lane) {
-            report(OutageSolution{lanes_[lane].index, lanes_[lane].iterations, limits_.least_vm[lane], limits_.squared_loading[lane],
-                                  limits_.breaches[lane], lanes_[lane].parts, v_, lane});
+            report(OutageSolution{lanes_[lane].index, lanes_[lane].iterations, limits_.least_vm[lane],
+                                  limits_.squared_loading[lane], limits_.breaches[lane], lanes_[lane].parts, v_, lane});
         });
     }
 };

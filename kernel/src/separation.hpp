@@ -79,7 +79,8 @@ private:
         std::vector<const OutageModel::Generator*> running;
         for (int g = 0; g < std::ssize(model_.generators); ++g) {
             const auto& generator = model_.generators[g];
-            if (part_of_[generator.bus] == p && generator.merit >= 0 && !outage.has_generator(g)) running.push_back(&generator);
+            if (part_of_[generator.bus] == p && generator.merit >= 0 && !outage.has_generator(g))
+                running.push_back(&generator);
         }
         part.live = !running.empty();
         part.anchor = part.live ? std::ranges::min(running, {}, &OutageModel::Generator::merit)->bus : part.buses[0];

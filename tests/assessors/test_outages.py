@@ -181,10 +181,12 @@ def test_an_outage_that_is_eased_in_arrives_at_newtons_solution(distributed):
     np.testing.assert_allclose(eased.vm, direct.vm, atol=2e-3 if distributed else 1e-8)
 
 
-def test_the_robust_power_flow_decides_where_easing_in_does_not(monkeypatch):
+def test_the_robust_power_flow_decides_where_easing_in_does_not_and_its_effort_is_bounded(monkeypatch):
     monkeypatch.setattr(sweep, "ease_in", lambda *_: None)
-    result = outcome(matpower_grid("case14"), "branch:1-2-1")
-    assert (result.status, result.reason) == ("infeasible", "the grid cannot carry its schedule")
+    monkeypatch.setattr(sweep, "_ROBUST_BUSES", 14)
+    first, second = assess(matpower_grid("case14"), ["branch:1-2-1"] * 2).outcomes
+    assert (first.status, first.reason) == ("infeasible", "the grid cannot carry its schedule")
+    assert (second.status, second.reason.partition(":")[0]) == ("infeasible", "unconfirmed")
 
 
 def test_opening_a_switch_checks_the_limits_of_the_bus_that_it_parts():

@@ -37,6 +37,7 @@ def test_a_list_is_assessed_under_its_own_names(read):
         "name,element 1,element 2\nTür,branch:4-7-1,branch:4-9-1\n".encode("utf-16"),
         'sep=,\n"Tür","branch:4-7-1, branch:4-9-1"'.encode("cp1252"),
         "\ufeff Tür \tBranch: 4-7-1 + branch:4–9–1  # shared tower, since 2019",
+        "Winter study\n\nElement,Checked,Name,Also\nbranch:4-7-1,yes,Tür,branch:4-9-1",
         "Tür | branch:4-7-1 | branch:4-9-1 | branch:4-7-1",
     ],
 )
