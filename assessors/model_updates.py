@@ -20,10 +20,13 @@ from gridmargin.kernel.pivoting import SingularMatrixError
 
 # The thesis's τ: a look-out point lies this share of the way to the first boundary in its direction.
 _REACH = 0.7
+# Half as many again are corrected, because the order changes as the load drifts.
+_RUNNERS_UP = 0.5
 # New limits that one look-out point may add.
 _MOST_HIDDEN = 3
-# A correction describes the curvature over one margin. It applies while the margin stays within this factor.
-_MARGIN_DRIFT = 1.5
+# A correction describes the curvature over one margin. Over a much smaller one it would overstate it, and
+# the linear model is better. Over a larger one it understates it, but by less than the linear model does.
+_LEAST_DRIFT, _MOST_DRIFT = 2 / 3, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +43,12 @@ class Correction:
 def update_model(
     state: State, count: int = 20, directions: int = 2, task: int = 0, tasks: int = 1
 ) -> list[Correction]:
-    """Do part `task` of `tasks` of an update for the `count` nearest boundaries."""
+    """Do part `task` of `tasks` of an update for the `count` nearest boundaries, and their runners-up."""
     model = LinearModel(state)
-    nearest, _ = nearest_rows(model, model.normal_lengths()[1], count)
+    nearest, _ = nearest_rows(model, model.normal_lengths()[1], count + int(_RUNNERS_UP * count))
     rows = list(nearest[task::tasks])
     known = set(model.limits.key[nearest])
-    for shift in _look_out_points(model, nearest, directions)[task::tasks]:
+    for shift in _look_out_points(model, nearest[:count], directions)[task::tasks]:
         hidden = [row for row in _nearest_from(model, shift, count) if model.limits.key[row] not in known]
         rows += hidden[:_MOST_HIDDEN]
         known.update(model.limits.key[hidden[:_MOST_HIDDEN]])
@@ -113,7 +116,7 @@ def corrected_planes(model: LinearModel, corrections: Iterable[Correction]) -> t
             continue
         row = ends[np.argmin(model.margin[ends])]
         drift = model.margin[row] / correction.margin
-        if 1 / _MARGIN_DRIFT <= drift <= _MARGIN_DRIFT and correction.offset > 0:
+        if _LEAST_DRIFT <= drift <= _MOST_DRIFT and correction.offset > 0:
             rows.append(row)
             normals.append(_aligned(correction, keys))
             offsets.append(correction.offset * drift)

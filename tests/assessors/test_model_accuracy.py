@@ -12,7 +12,7 @@ from tests.support.telemetry import with_load
 def test_updates_bring_the_nearest_boundaries_within_the_targets_also_in_a_later_frame():
     grid = matpower_grid("case_ACTIVSg2000")
     state = PowerFlow(grid).solve()
-    corrections = update_model(state, NEAREST + 5)
+    corrections = update_model(state, NEAREST)
     drift = 1.003 + 0.01 * np.random.default_rng(0).standard_normal(len(grid.loads.ids))
     later = PowerFlow(with_load(grid, drift)).solve(state)
 
