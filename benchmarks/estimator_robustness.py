@@ -2,20 +2,23 @@
 
 import numpy as np
 from power_grid_model.errors import PowerGridError
+from pypower.dSbr_dV import dSbr_dV
 from pypower.dSbus_dV import dSbus_dV
+from pypower.makeYbus import makeYbus
 from scipy.sparse import bmat, diags, identity, vstack
 from scipy.sparse.linalg import splu
 
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.fitter import Fitter
 from gridmargin.estimators.problem import Frame, Voltages
+from gridmargin.estimators.readings import true_readings
+from gridmargin.grid.points import Kind
 from tests.support.cases import matpower_grid
-from tests.support.peers_powerflow import PeerModel, matpower_case, wiped
+from tests.support.peers_powerflow import matpower_case, wiped
 from tests.support.power_grid_model import peer_estimator
 from tests.support.telemetry import (
     loaded_meshed_branches,
     noisy,
-    scada_rows,
     solved,
     state_error,
     telemetry,
@@ -39,8 +42,8 @@ def gross_errors(trials: int = 30) -> None:
         results.append((len(named & planted), len(named - planted), ratio, len(clean.rejected)))
     (named, *_), (_, good, ratio, on_clean) = np.min(results, axis=0), np.max(results, axis=0)
     print(
-        f"case2869pegase, 60 gross errors, worst of {trials}: {named:.0f} named, {good:.0f} good points rejected, "
-        f"{ratio:.2f} times the clean error; {on_clean:.0f} rejected on clean data"
+        f"case2869pegase, 60 gross errors, worst of {trials}: {named:.0f} named, "
+        f"{good:.0f} good points rejected, {ratio:.2f} times the clean error; {on_clean:.0f} rejected on clean data"
     )
 
 
@@ -59,23 +62,33 @@ def wrong_statuses(trials: int = 50) -> None:
         results.append((planted <= named, len(named - planted)))
     found, others = np.array(results).T
     print(
-        f"ACTIVSg2000, five open lines: all named in {found.sum()} of {trials}, with at most {others.max()} others"
+        f"ACTIVSg2000, five open lines: all named in {found.sum()} of {trials}, "
+        f"with at most {others.max()} others"
     )
 
 
-def gauss_newton_converges(model: PeerModel, grid, points, values) -> bool:
-    """Textbook Gauss-Newton from flat, with full steps, on PYPOWER's derivatives of the injections."""
-    n, used = len(grid.buses.ids), ~np.isnan(values)
-    order = np.arange(3 * n).reshape(3, n).T.ravel()[used]  # the list has |V|, P and Q for each bus in turn
+def gauss_newton_converges(case, points, values) -> bool:
+    """Textbook Gauss-Newton from flat, with full steps, on PYPOWER's matrices and `scada_rows`."""
+    bus, branch = case["bus"].copy(), case["branch"].copy()
+    bus[:, 0] -= 1
+    branch[:, :2] -= 1
+    admittance, y_from, y_to = makeYbus(case["baseMVA"], bus, branch)
+    n, used = len(bus), ~np.isnan(values)
+    by_bus, by_branch = np.arange(3 * n).reshape(3, -1), 3 * n + np.arange(2 * len(branch)).reshape(2, -1)
+    order = np.append(by_bus.T.ravel(), by_branch.T.ravel())[used]
     z, weights = points.to_solver_units(values)[used], diags((points.sigma * points.per_unit)[used] ** -2)
-    free = np.append(grid.buses.kind != 3, np.ones(n, bool))
-    x = np.append(np.zeros(n), np.ones(n))
+    free, x = np.append(bus[:, 1] != 3, np.ones(n, bool)), np.append(np.zeros(n), np.ones(n))
     for _ in range(100):
         v = x[n:] * np.exp(1j * x[:n])
-        power, (by_vm, by_va) = v * np.conj(model.admittance @ v), dSbus_dV(model.admittance, v)
-        by_state = bmat([[by_va.real, by_vm.real], [by_va.imag, by_vm.imag]])
-        h = vstack([identity(2 * n, format="csr")[n:], by_state], "csr")[order][:, free]
-        residuals = z - np.concatenate([x[n:], power.real, power.imag])[order]
+        power, (by_vm, by_va) = v * np.conj(admittance @ v), dSbus_dV(admittance, v)
+        flow_va, flow_vm, _, _, flow, _ = dSbr_dV(branch, y_from, y_to, v)
+        blocks = [
+            [part(va), part(vm)]
+            for va, vm in ((by_va, by_vm), (flow_va, flow_vm))
+            for part in (np.real, np.imag)
+        ]
+        h = vstack([identity(2 * n, format="csr")[n:], bmat(blocks)], "csr")[order][:, free]
+        residuals = z - np.concatenate([x[n:], power.real, power.imag, flow.real, flow.imag])[order]
         try:
             step = splu((h.T @ weights @ h).tocsc()).solve(h.T @ (weights @ residuals))
         except RuntimeError:
@@ -87,28 +100,41 @@ def gauss_newton_converges(model: PeerModel, grid, points, values) -> bool:
 
 
 def ten_topology_errors(trials: int = 200) -> None:
-    """Pajić (2007), §2.2. The meters are few, since with many of them Gauss-Newton seldom fails."""
-    grid, model = matpower_grid("case118"), PeerModel(matpower_case("case118"))
-    base, rows = solved(grid), [row for row in scada_rows(grid) if not row["end"]]
-    for label, vm_share in (("injections and every |V|", 1.0), ("injections and a tenth of |V|", 0.1)):
+    """Pajić (2007), §2.2: ten branches are open that the model has closed."""
+    grid, case = matpower_grid("case118"), matpower_case("case118")
+    base = solved(grid)
+    for label, vm_share, power_share in (("all points", 1.0, 1.0), ("half the powers, one |V|", 0.0, 0.5)):
         converged = np.zeros(3, int)
         for seed in range(trials):
             rng = np.random.default_rng(seed)
-            branches = loaded_meshed_branches(grid, base, rng, 10, least_mva=10)
-            points, _, values = telemetry(with_open(grid, branches), rows)
-            values = noisy(values, points, rng)
-            values[3::3][rng.random(117) > vm_share] = np.nan
-            ours = [
-                StateEstimator(grid, points, plain=plain).update(values).status for plain in (True, False)
-            ]
+            points, _, values = telemetry(with_open(grid, loaded_meshed_branches(grid, base, rng, 10, 50)))
+            values = _thinned(grid, points, noisy(values, points, rng), vm_share, power_share, rng)
+            ours = [StateEstimator(grid, points, plain=plain).update(values) for plain in (True, False)]
             converged += [
-                gauss_newton_converges(model, grid, points, values),
-                *(each == "converged" for each in ours),
+                gauss_newton_converges(case, points, values),
+                *(each.status == "converged" for each in ours),
             ]
         print(
             f"case118, ten topology errors, {label}: of {trials}, Gauss-Newton converges in {converged[0]}, "
-            f"our trust region in {converged[1]}, our default in {converged[2]}"
+            f"our trust region alone in {converged[1]}, our default in {converged[2]}"
         )
+
+
+def _thinned(grid, points, values, vm_share, power_share, rng):
+    """A random share of the values that leaves the grid observable. P and Q go together."""
+    vm, p = (np.flatnonzero(points.kind == kind) for kind in (Kind.VM, Kind.P))
+    healthy = true_readings(solved(grid), points)
+    while True:
+        dropped = p[rng.random(len(p)) > power_share]
+        missing = np.isin(
+            np.arange(len(values)), [*vm[1:][rng.random(117) > vm_share], *dropped, *dropped + 1]
+        )
+        if (
+            StateEstimator(grid, points, plain=True)
+            .update(np.where(missing, np.nan, healthy))
+            .observable.all()
+        ):
+            return np.where(missing, np.nan, values)
 
 
 def cold_starts() -> None:
@@ -121,7 +147,8 @@ def cold_starts() -> None:
         warm = StateEstimator(grid, points, plain=True)
         warm.update(exact)
         print(
-            f"{name}: objective {cold.objective:.1f} from flat, {warm.update(values).objective:.1f} from the truth, "
+            f"{name}: objective {cold.objective:.1f} from flat, "
+            f"{warm.update(values).objective:.1f} from the truth, "
             f"{cold.degrees_of_freedom} degrees of freedom; by default {default.status}, "
             f"{len(default.rejected)} rejected; power-grid-model {_peer_objective(grid, points, values)}"
         )

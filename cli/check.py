@@ -24,7 +24,7 @@ from gridmargin.estimators.readings import true_readings
 from gridmargin.grid import InputError, load_grid
 from gridmargin.grid.errors import Problem
 from gridmargin.grid.formats.point_checks import check_points
-from gridmargin.grid.formats.point_file import _read_sheet
+from gridmargin.grid.formats.point_file import read_sheet
 from gridmargin.grid.formats.text import read_text
 from gridmargin.grid.points import Kind
 from gridmargin.powerflow import PowerFlow
@@ -78,7 +78,7 @@ def _behind(error: InputError, config: Config) -> list[Problem]:
     if error.problems[0].path != str(config.points):
         return []
     try:
-        points = check_points(_read_sheet(config.points), load_grid(config.grid))
+        points = check_points(read_sheet(config.points), load_grid(config.grid))
     except InputError:
         return []
     problems = _unknown_sources(config, points, Counter(points.source))

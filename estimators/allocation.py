@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gridmargin.estimators.voltage_control import with_voltage_control
 from gridmargin.grid.arrays import Bools, Floats, Ints
-from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Kind, PointList, Table
-from gridmargin.grid.schedule import consumption_mva, regulating_gens, running_gens, served_loads, share_mvar
+from gridmargin.grid.schedule import consumption_mva, regulating_gens, running_gens, served_loads
 from gridmargin.grid.state import Operation, State
 
-# A generator is at a reactive limit when it is this near it (typical sigmas, plus a share of its output),
-# and its voltage has left the set point by this much (pu) on the side that the limit explains.
-_NEAR_SIGMAS, _NEAR_SHARE, _OFF_SET_POINT = 3.0, 0.02, 1e-4
+# A small load's estimate is mostly noise, which would make its bounds and its power factor jump about. So a
+# load is expected within this share of its schedule, and up to this many typical sigmas go to no element.
+_LOAD_SPREAD, _NOISE_SIGMAS = 0.3, 3.0
 _METERED = 1e-6  # an element with its own meter takes this little of a bus's difference
 
 
@@ -35,7 +35,7 @@ class ElementReadings:
         return known, metered
 
 
-def allocate(state: State, readings: ElementReadings) -> Operation:
+def allocate(state: State, readings: ElementReadings, held_before: Bools | None) -> Operation:
     """Start from each element's meter or schedule, and share each bus's difference by their sizes.
 
     What no element can take, such as the noise at a bus with none, becomes a fixed injection there.
@@ -65,8 +65,7 @@ def allocate(state: State, readings: ElementReadings) -> Operation:
     )
     size *= np.where(np.concatenate([gen_metered, load_metered]), _METERED, 1)
     p_mw = shared(np.concatenate([gen_mw, -load_mw]), size, total.real)
-    # A load that the file has at zero stays there, until it clearly is not.
-    p_mw[split:] *= (scheduled.real != 0) | (np.abs(p_mw[split:]) > _NEAR_SIGMAS * noise)
+    p_mw[split:] = -_less_noise(-p_mw[split:], scheduled.real, np.abs(scheduled.real), noise)
 
     growth = np.clip(
         np.divide(-p_mw[split:], scheduled.real, out=np.ones(len(served)), where=scheduled.real != 0), 0, 2
@@ -76,6 +75,7 @@ def allocate(state: State, readings: ElementReadings) -> Operation:
     size = np.concatenate([np.where(regulating, 1e9, np.abs(gen_mvar)), np.abs(load_mvar)]) + 1e-3
     size = np.where(np.concatenate([gen_metered, load_metered]), _METERED, size)
     q_mvar = shared(np.concatenate([gen_mvar, -load_mvar]), size, total.imag)
+    q_mvar[split:] = -_less_noise(-q_mvar[split:], scheduled.imag * growth, np.abs(scheduled), noise)
 
     power = p_mw + 1j * q_mvar
     left = total - network.sum_by_bus(bus, power * live)
@@ -87,35 +87,13 @@ def allocate(state: State, readings: ElementReadings) -> Operation:
         gens=replace(gens, p_mw=p_mw[:split], q_mvar=q_mvar[:split]),
         loads=replace(loads, p_mw=at_one_pu.real.copy(), q_mvar=at_one_pu.imag.copy()),
     )
-    return _with_voltage_control(estimated, regulating, state, noise)
+    return with_voltage_control(estimated, state, noise, held_before)
 
 
-def _with_voltage_control(grid: Grid, regulating: Bools, state: State, noise_mvar: float) -> Operation:
-    """Set points and reactive limits with which a power flow stays in this state."""
-    gens, topology = grid.gens, network_of(grid).topology
-    bus = topology.lead[gens.bus]
-    output, low, high = (
-        np.bincount(bus[regulating], q_mvar[regulating], topology.size).astype(np.float64)
-        for q_mvar in (gens.q_mvar, gens.q_min_mvar, gens.q_max_mvar)
+def _less_noise(estimated: Floats, expected: Floats, size: Floats, noise: float) -> Floats:
+    """Loads' estimates, drawn towards what was expected as far as noise can explain the difference."""
+    doubt = noise**2 / (noise**2 + (_LOAD_SPREAD * size) ** 2)
+    difference = estimated - expected
+    return expected + (
+        difference - doubt * np.clip(difference, -_NOISE_SIGMAS * noise, _NOISE_SIGMAS * noise)
     )
-    q_mvar = share_mvar(grid, regulating, output)
-    vm = state.vm[gens.regulated_bus]
-    may_stop = regulating & state.q_limits & ~np.isin(bus, topology.references)
-
-    def near(limit: Floats) -> Bools:
-        return (np.abs(output - limit) < _NEAR_SIGMAS * noise_mvar + _NEAR_SHARE * np.abs(output))[bus]
-
-    at_high = may_stop & near(high) & (vm < gens.vm_set - _OFF_SET_POINT)
-    at_low = may_stop & near(low) & (vm > gens.vm_set + _OFF_SET_POINT)
-    holding = np.zeros(topology.size, np.bool_)
-    holding[bus[regulating]] = holding[topology.references] = True
-    holding[bus[at_high | at_low]] = False
-    at_high, at_low = (regulating & np.isin(bus, bus[side]) for side in (at_high, at_low))
-    controlled = replace(
-        gens,
-        q_mvar=q_mvar,
-        vm_set=np.where(regulating & holding[bus], vm, gens.vm_set),
-        q_max_mvar=np.where(at_high, q_mvar, np.maximum(gens.q_max_mvar, q_mvar)),
-        q_min_mvar=np.where(at_low, q_mvar, np.minimum(gens.q_min_mvar, q_mvar)),
-    )
-    return Operation(replace(grid, gens=controlled), holding)

@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
+from gridmargin.estimators.decoupled import decoupled_meters
 from gridmargin.estimators.fitter import Fitter
 from gridmargin.estimators.gain import HELD, Gain, SingularGainError
 from gridmargin.estimators.layout import Quantity
 from gridmargin.estimators.problem import Structure
 from gridmargin.estimators.residuals import CRITICAL
 from gridmargin.grid.arrays import Bools, Floats
-from gridmargin.kernel import native
 
 # In the model below, a row with a leverage this near 1 stands alone. Pseudo rows weigh far less than that.
 _ALONE, _NO_WITNESS = 1e-6, 1e-9
@@ -34,15 +34,9 @@ class Criticality:
 
     def _stands_alone(self) -> Bools:
         """The rows with a leverage of 1 in a decoupled model, where all branches and weights are alike."""
-        structure, network, topology = self.structure, self._network, self._network.topology
-        n = topology.size
-        susceptance = topology.carrying * np.random.default_rng(0).uniform(1, 2, len(topology.carrying))
-        two_port, no_shunt = np.outer(-1j * susceptance, [1, -1, -1, 1]), np.zeros(n, np.complex128)
-        lossless = native.Admittance(network.pattern, topology.from_bus, topology.to_bus, two_port, no_shunt)
-        meters = structure.pattern.meters(lossless, structure.terminal)
-        # With flat voltages and a frame at zero, the two parts of a phasor measure what |V| and P do.
-        meters.configure(structure.quantity.astype(np.uint8), np.zeros(len(structure.quantity)))
-        meters.linearise(np.ones(n), np.zeros(n))
+        structure, network = self.structure, self._network
+        susceptance = np.random.default_rng(0).uniform(1, 2, len(network.impedance))
+        meters = decoupled_meters(network, susceptance, structure.terminal, structure.quantity)
         lone = (structure.quantity == Quantity.MAGNITUDE) | (structure.quantity == Quantity.ANGLE)
         weights = (structure.in_use & ~lone).astype(np.float64)
         weights[len(self._layout) :] = _NO_WITNESS

@@ -22,8 +22,9 @@ class Evidence:
     observability: Observability
     gain: Gain | None
     spread: float  # scales every deviation, where the meters are noisier than their sigmas say
-    readings: ElementReadings | None
-    criticality: Criticality | None
+    readings: ElementReadings | None = None
+    criticality: Criticality | None = None
+    held_before: Bools | None = None  # `Operation.holding` of an earlier frame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,15 +90,13 @@ class Estimate(State):
 
     def _find_operation(self) -> Operation:
         assert self._evidence is not None and self._evidence.readings is not None
-        return allocate(self, self._evidence.readings)
+        return allocate(self, self._evidence.readings, self._evidence.held_before)
 
     def __getstate__(self) -> dict[str, object]:
         """A copy for a worker has its injections worked out, and no covariance or points."""
         kept = dict(vars(self))
         if self._evidence is not None:
-            kept["_evidence"] = Evidence(
-                self._evidence.observability, None, self._evidence.spread, None, None
-            )
+            kept["_evidence"] = Evidence(self._evidence.observability, None, self._evidence.spread)
         if self.status == "converged":
             kept["operation"] = self.operation
         return kept

@@ -19,7 +19,7 @@ from gridmargin.estimators.pseudo import Recollection
 from gridmargin.estimators.residuals import passes_chi_squared
 from gridmargin.estimators.screening import Screening, Verdicts
 from gridmargin.estimators.status_errors import with_flipped
-from gridmargin.grid.arrays import Floats
+from gridmargin.grid.arrays import Bools, Floats
 from gridmargin.grid.live import LiveGrid
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table
@@ -52,6 +52,7 @@ class StateEstimator:
         self._start: Voltages | None = None
         self._last_good: Estimate | None = None
         self._criticality: Criticality | None = None
+        self._held: Bools | None = None
 
     def update(
         self, values: ArrayLike, *, age_s: ArrayLike | None = None, time: datetime | None = None
@@ -183,7 +184,7 @@ class StateEstimator:
         vm = search.fit.voltages.vm[search.fitter.network.topology.active]
         if vm.min(initial=1) < PLAUSIBLE_VM[0] or vm.max(initial=1) > PLAUSIBLE_VM[1]:
             return "failed", "the best fit has voltages that no grid has"
-        rejected = len(search.verdicts.rejected)
+        rejected = sum(identity < len(self._points) for identity in search.verdicts.rejected)
         in_use = np.count_nonzero(search.fit.problem.structure.in_use) if rejected else 0
         # The wider the bulk of the residuals, the less is left to judge the rejected points by.
         most_rejected = _MOST_REJECTED * (in_use + rejected) / search.verdicts.spread + 2
@@ -207,6 +208,8 @@ class StateEstimator:
             plain = self._recollection is None
             leverage = np.zeros(len(fit.residuals)) if plain else self._fitter.variances(fit)
             self._criticality = Criticality(self._fitter, structure, leverage)
+        if self._last_good is not None and "operation" in vars(self._last_good):  # only if somebody asked
+            self._held = self._last_good.operation.holding
         gain, spread = self._fitter.gain, self._verdicts.spread
         return Estimate(
             status="converged",
@@ -220,7 +223,9 @@ class StateEstimator:
             degrees_of_freedom=structure.degrees_of_freedom,
             consistent=passes_chi_squared(fit.objective, structure.degrees_of_freedom),
             iterations=fit.iterations,
-            _evidence=Evidence(structure.observability, gain, spread, readings, self._criticality),
+            _evidence=Evidence(
+                structure.observability, gain, spread, readings, self._criticality, self._held
+            ),
         )
 
     def _rejected_sums(self) -> list[int]:

@@ -5,6 +5,7 @@ import numpy as np
 from gridmargin.estimators import observability
 from gridmargin.estimators.gain import HELD, gain_pattern
 from gridmargin.estimators.layout import Layout, Quantity
+from gridmargin.estimators.observability import Observability
 from gridmargin.estimators.problem import Frame, Problem, Structure, Voltages
 from gridmargin.estimators.pseudo import Recollection, no_rows
 from gridmargin.grid.arrays import Bools, Floats, Ints
@@ -22,8 +23,6 @@ _DIRECTIONLESS = 5.0
 _LEAST_CURRENT = 0.05  # pu: the same, for an angle that comes without its magnitude
 # Weights that are within this factor of those in the gain factor are taken as those.
 _WEIGHT_SLACK = 1.5
-# Keeps the gain definite in directions that nothing measures. It only damps steps.
-_BLIND_DAMPING = 1e-3
 
 
 class Poser:
@@ -164,18 +163,17 @@ class Poser:
         along, across = self._pairs_in_use(layout.current_pairs, in_use)
         quantity[along], quantity[across] = Quantity.ALONG, Quantity.ACROSS
         seen = observability.analyse(network, layout.terminal[in_use], quantity[in_use])
-        self._offered, in_use = in_use, in_use & ~self._currents_in_the_dark(quantity, seen)
         if self._recollection is not None:
-            self._pseudo = self._recollection.rows(self.grid, layout, seen)
+            seen = self._with_pseudo_rows(self._recollection, seen, quantity, in_use)
+        self._offered, in_use = in_use, in_use & ~self._currents_in_the_dark(quantity, seen)
         pseudo, active = self._pseudo, network.topology.active
-        linear = bool(seen.buses[active].all()) and self._make_linear(quantity, in_use)
+        has_dark_buses = not seen.buses[active].all()
+        linear = not has_dark_buses and self._make_linear(quantity, in_use)
         terminal = np.concatenate([layout.terminal, pseudo.terminal])
         pattern = gain_pattern(network.pattern)
         same_rows = last is not None and np.array_equal(terminal, last.terminal)
 
-        diagonal = np.where(np.stack([seen.angle, seen.magnitude], axis=1), 0.0, _BLIND_DAMPING)
-        diagonal[~active] = HELD
-        diagonal[network.topology.references[~seen.on_gps[:-1]], 0] = HELD
+        diagonal = observability.gain_diagonal(network, seen)
         in_use = np.concatenate([in_use, ~np.isin(pseudo.identity, excluded)])
         return Structure(
             meters=last.meters if last and same_rows else pattern.meters(network.admittance, terminal),
@@ -188,10 +186,30 @@ class Poser:
             bus=np.concatenate([layout.bus, pseudo.bus]),
             diagonal=diagonal,
             linear=linear,
+            has_dark_buses=has_dark_buses,
             degrees_of_freedom=max(int(np.count_nonzero(in_use) - np.count_nonzero(diagonal < HELD)), 0),
         )
 
-    def _currents_in_the_dark(self, quantity: Ints, seen: observability.Observability) -> Bools:
+    def _with_pseudo_rows(
+        self, recollection: Recollection, seen: Observability, quantity: Ints, in_use: Bools
+    ) -> Observability:
+        """Choose pseudo rows for the dark buses, and then for those that are still vague."""
+        layout = self.layout
+        self._pseudo = pseudo = recollection.rows(self.grid, layout, seen)
+        if seen.by_flows:
+            return seen
+        directed = in_use & (quantity != Quantity.MAGNITUDE) & (quantity != Quantity.ANGLE)
+        seen = observability.without_the_vague(
+            self._network,
+            seen,
+            np.concatenate([layout.terminal, pseudo.terminal]),
+            np.concatenate([quantity, pseudo.quantity]),
+            np.concatenate([directed / layout.sigma**2, 1 / pseudo.sigma**2]),
+        )
+        self._pseudo = recollection.rows(self.grid, layout, seen)
+        return seen
+
+    def _currents_in_the_dark(self, quantity: Ints, seen: Observability) -> Bools:
         """Lone currents on branches that nothing else determines. They would leave several optima."""
         dark = (quantity == Quantity.MAGNITUDE) | (quantity == Quantity.ANGLE)
         end = self.layout.terminal[dark] - 2 * self._network.topology.size

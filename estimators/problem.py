@@ -43,6 +43,7 @@ class Structure:
     bus: Ints
     diagonal: Floats  # added to the gain: it holds references and dead buses still
     linear: bool  # every row in use is linear in the rectangular voltages
+    has_dark_buses: bool  # energised ones that are not observable
     degrees_of_freedom: int
 
 

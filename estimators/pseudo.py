@@ -11,11 +11,12 @@ from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import regulating_gens, schedule_of
 
-# They must be far weaker than meters, or they would bend the observable part.
+# They must be far weaker than meters, or they would bend the observable part; but not so weak that huge
+# made-up flows in the dark can chase the meters' noise.
 _SHARE_OF_SIZE = 0.3
-_TIMES_TYPICAL_SIGMA = 50.0
+_TIMES_TYPICAL_SIGMA = 10.0
 _KNOWN_VM_SIGMA = 0.03  # a set point, or a magnitude that was measured earlier
-_GUESSED_VM_SIGMA = 1.0  # only keeps a region with nothing better near 1 pu
+_GUESSED_VM_SIGMA = 0.1  # only keeps a region with nothing better near 1 pu
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,8 @@ _MOST_UNCONVERGED = 2
 _MOST_POINTS_A_ROUND = 64
 # The linear model is trusted down to this share of the round's largest squared residual.
 _DEPTH_OF_A_ROUND = 1e-3
-# Of two rows that are equally to blame, a pseudo-measurement goes first, and a zero injection last.
-_ZERO_INJECTION_BLAME, _PSEUDO_BLAME = 0.9, 1.2
+# A pseudo-measurement goes before a meter that is about as much to blame, and a zero injection after it.
+_ZERO_INJECTION_BLAME, _PSEUDO_BLAME = 0.9, 4.0
 # A rejected row returns under this share of the threshold, so that one near it does not come and go.
 _RETURN_SHARE = 0.7
 # A flip must explain clearly more than the worst row does. With its own meters behind it, this share will do:
@@ -143,7 +143,7 @@ class Screening:
         while len(rows) < _MOST_POINTS_A_ROUND:
             squared = residuals.squared()
             row = int(np.argmax(squared * blame))
-            if not squared[row] > floor:
+            if not squared.max() > floor:
                 break
             flip = self._best_flip(candidates, residuals, squared[row])
             if flip and rows:
@@ -175,6 +175,8 @@ class Screening:
 
     def _best_flip(self, candidates: list[Candidate], residuals: Residuals, squared: float) -> _Trial | None:
         """The flip that explains most, if it explains about as much as leaving out the worst row would."""
+        if not self.fit.converged:
+            return None  # trials would be as slow, and compare nothing
         promised = sorted(
             ((each.reduction(residuals), each) for each in candidates), key=lambda pair: -pair[0]
         )

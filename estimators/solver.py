@@ -20,6 +20,9 @@ from gridmargin.grid.arrays import Floats
 TOLERANCE = 1e-7  # on the error left in any voltage, in pu or radians
 # The decrement gᵀ·G⁻¹·g is the step's squared length in sigmas. Under this, the residuals have settled.
 _SETTLED = 1e-2
+# Voltages that lean on pseudo-measurements are far too uncertain to be worth the tolerance.
+_SETTLED_IN_THE_DARK = 1e-3
+_CRAWLS_IN_THE_DARK = 3
 # One lucky step does not promise the next: the error is never taken to shrink faster than this.
 _FASTEST_RATE = 0.02
 # A kept factor must shrink the decrement by this much a step on average, or a fresh one is cheaper.
@@ -28,10 +31,13 @@ _MOST_KEPT_STEPS = 12
 # An ageing factor is replaced once the steps that it adds to frames have cost as much as a new one.
 _USUAL_STEPS, _STEPS_A_FACTORISATION = 3, 4
 _MOST_FACTORISATIONS = 60
+_MOST_CORRECTIONS = 4
 # A fit that is spoilt by bad data needs to be only this near, as a share of its excess, to find them.
 _ROUGH = 1e-5
 # Bounds on ared / pred: under them a step is refused, or the region shrinks; over the last it grows.
 _ACCEPT, _SHRINK, _GROW = 1e-4, 0.25, 0.75
+# A zero injection also holds at zero voltage. A longer step in a magnitude (pu) can fall into that optimum.
+_LONGEST_VM_STEP = 0.2
 # A hook step may be this much longer than the radius.
 _OVERSHOOT = 1.25
 # Gauss-Newton steps satisfy |H·s|² = gᵀ·s. One that misses by this share needs LSQR.
@@ -91,7 +97,7 @@ class Solver:
         return end, bool(np.isfinite(end.objective))
 
     def _iterate(self, problem: Problem, here: _Point, rough: bool) -> tuple[_Point, bool]:
-        radius, last_decrement = np.inf, np.inf
+        radius, last_decrement, crawls = np.inf, np.inf, 0
         if self._weights is problem.weights and self._extra_steps > _STEPS_A_FACTORISATION:
             self.refresh(problem, here.voltages)
         factor_serves = self._weights is problem.weights
@@ -114,6 +120,9 @@ class Solver:
             if after is None:
                 return here, decrement < _SETTLED
             here, factor_serves = after, step is newton
+            crawls = crawls + 1 if not factor_serves and _only_the_dark_is_left(problem, decrement) else 0
+            if crawls == _CRAWLS_IN_THE_DARK:
+                return here, True
             last_decrement = decrement if factor_serves else np.inf
         return here, False
 
@@ -131,6 +140,8 @@ class Solver:
             if _has_converged(problem, here.objective, decrement, last_decrement, step, rough):
                 objective = max(here.objective - decrement, 0)
                 return here._replace(voltages=here.voltages.stepped(step), objective=objective), True
+            if _share_that_is_safe(step) < 1:
+                break
             after = _evaluated(problem, here.voltages.stepped(step))
             if not after.objective <= here.objective * (1 + 1e-11) + 1e-9:
                 break
@@ -157,11 +168,12 @@ class Solver:
         self, problem: Problem, here: _Point, newton: Floats, radius: float
     ) -> tuple[Floats, _Point | None, float]:
         """Shrink the region until a step does what the model promised. Returns the radius for the next."""
+        radius = min(radius, float(np.linalg.norm(newton)) * _share_that_is_safe(newton))
         while True:
             step = self._step_within(problem, here.gradient, newton, radius)
             length, slope = float(np.linalg.norm(step)), 2 * float(np.vdot(here.gradient, step))
             predicted = slope / 2 if step is newton else slope - _curvature(problem, step)
-            after = _evaluated(problem, here.voltages.stepped(step))
+            after = self._along_the_valley(problem, here, step, here.objective - _GROW * predicted)
             # Near the optimum both reductions are rounding error, and their ratio means nothing.
             noise = 1e-11 * here.objective + 1e-9
             agreement = (here.objective - after.objective + noise) / (abs(predicted) + noise)
@@ -175,6 +187,27 @@ class Solver:
                 return step, after, radius
             if not 1e-3 * TOLERANCE < radius < np.inf:
                 return step, None, radius
+
+    def _along_the_valley(self, problem: Problem, here: _Point, step: Floats, hoped: float) -> _Point:
+        """The end of a step, bent until the residuals are about what the linear model said.
+
+        Exact rows across short branches make a narrow, curved valley. A straight step soon leaves it, and
+        without these second-order corrections the region would shrink to a crawl.
+        """
+        after, meters = _evaluated(problem, here.voltages.stepped(step)), problem.structure.meters
+        expected = None
+        for _ in range(_MOST_CORRECTIONS):
+            if self.gain is None or not hoped < after.objective < np.inf:
+                break
+            expected = here.residuals - meters.multiply(step) if expected is None else expected
+            surprise = np.where(problem.weights > 0, problem.weights * (after.residuals - expected), 0)
+            bent = _evaluated(
+                problem, after.voltages.stepped(self.gain.solve(meters.multiply_transposed(surprise)))
+            )
+            if not bent.objective < after.objective:
+                break
+            after = bent
+        return after
 
     def _step_within(self, problem: Problem, gradient: Floats, newton: Floats, radius: float) -> Floats:
         """The hook step: (G + μ·I)⁻¹·g, with μ such that its length is about the radius."""
@@ -192,6 +225,12 @@ class Solver:
             if length <= _OVERSHOOT * radius:
                 return step
         return step * (radius / length)
+
+
+def _share_that_is_safe(step: Floats) -> float:
+    """How much of a step can be taken before a magnitude moves too far; infinite if all of it."""
+    longest = float(np.abs(step[:, 1]).max())
+    return _LONGEST_VM_STEP / longest if longest > _LONGEST_VM_STEP else np.inf
 
 
 def _evaluated(problem: Problem, voltages: Voltages) -> _Point:
@@ -216,6 +255,16 @@ def _curvature(problem: Problem, step: Floats) -> float:
     return float(np.dot(change * problem.weights, change))
 
 
+def _only_the_dark_is_left(problem: Problem, decrement: float) -> bool:
+    """Whether all that could still be gained is within the objective's own scatter, with some buses dark.
+
+    Hook steps settle the directions that meters determine at once. What then holds the region small is a
+    chase after noise with ever stranger voltages in the dark, which is better left unfinished.
+    """
+    structure = problem.structure
+    return structure.has_dark_buses and decrement < 1 + sqrt(2 * structure.degrees_of_freedom)
+
+
 def _has_converged(
     problem: Problem, objective: float, decrement: float, last_decrement: float, step: Floats, rough: bool
 ) -> bool:
@@ -224,6 +273,8 @@ def _has_converged(
         return True
     if not decrement < _SETTLED:
         return False
+    if decrement < _SETTLED_IN_THE_DARK and problem.structure.has_dark_buses:
+        return True
     rate = sqrt(max(decrement, 0) / last_decrement) if 0 < last_decrement < np.inf else 0.5
     left = max(rate, _FASTEST_RATE) / (1 - rate) if rate < 0.9 else 10.0
     return bool(left * np.abs(step).max() < TOLERANCE or decrement < 1e-12)

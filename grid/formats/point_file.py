@@ -24,7 +24,7 @@ def load_points(path: str | PathLike[str], grid: Grid) -> PointList:
 
     Raises one `InputError` that lists every problem, each with its line.
     """
-    sheet = _read_sheet(path)
+    sheet = read_sheet(path)
     points = check_points(sheet, grid)
     sheet.raise_problems()
     return points
@@ -32,7 +32,7 @@ def load_points(path: str | PathLike[str], grid: Grid) -> PointList:
 
 def load_snapshot(path: str | PathLike[str], grid: Grid) -> tuple[PointList, Floats]:
     """Read a point list with a `value` column. The values are raw, and NaN where they are missing."""
-    sheet = _read_sheet(path)
+    sheet = read_sheet(path)
     points = check_points(sheet, grid)
     values = check_values(sheet, points)
     sheet.raise_problems()
@@ -62,7 +62,7 @@ def write_points(path: str | PathLike[str], rows: Iterable[Mapping[str, object]]
     Path(path).write_text(text, encoding="ascii" if text.isascii() else "utf-8-sig")
 
 
-def _read_sheet(path: str | PathLike[str]) -> Sheet:
+def read_sheet(path: str | PathLike[str]) -> Sheet:
     data = read_bytes(path, POINTS_LIMIT_BYTES)
     if data.startswith(_OLD_OFFICE_MARK):
         cause = "this is an old .xls workbook, or one with a password; save it as plain .xlsx or CSV"

@@ -14,7 +14,15 @@ from gridmargin.estimators.readings import true_readings
 from gridmargin.grid.formats.point_file import build_points
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid, outside_path
-from tests.support.peers_powerflow import PeerModel, changed, grid_of, matpower_case, two_buses, wiped
+from tests.support.peers_powerflow import (
+    PeerModel,
+    changed,
+    grid_of,
+    matpower_case,
+    phasors,
+    two_buses,
+    wiped,
+)
 from tests.support.power_grid_model import peer_estimator
 from tests.support.telemetry import noisy, point, scada_rows, solved, state_error, telemetry, with_load
 
@@ -122,7 +130,9 @@ def test_any_share_of_zero_injections_works_and_they_hold(loaded_buses):
     estimate = StateEstimator(grid, points).update(noisy(values, points, np.random.default_rng(4)))
     assert (estimate.status, estimate.rejected, estimate.consistent) == ("converged", (), True)
     assert state_error(estimate, truth) < 5e-3
-    assert np.abs(estimate.operation.grid.buses.fixed_mva).max() < 0.05
+    injection_mva = 100 * PeerModel(case).excess(phasors(estimate))
+    idle = ~np.isin(np.arange(57), [*grid.loads.bus, *grid.gens.bus])
+    assert np.abs(injection_mva[idle]).max(initial=0) < 0.05
 
 
 @pytest.mark.parametrize("reactance", [1e-6, 1e-8, 1e-10])

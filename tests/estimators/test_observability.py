@@ -52,7 +52,7 @@ def test_more_points_than_states_can_still_leave_buses_dark_and_the_schedule_car
     assert np.isfinite(values).sum() > 2 * 59
     assert (estimate.status, estimate.rejected) == ("converged", ())
     assert unobservable(estimate) == ["bus:29", "bus:30"]
-    np.testing.assert_allclose(estimate.vm[:28], truth.vm[:28], atol=1e-5)
+    np.testing.assert_allclose(estimate.vm[:28], truth.vm[:28], atol=5e-5)
     assert estimate.operation.grid.loads.p_mw[-1] == pytest.approx(grid.loads.p_mw[-1], rel=0.3)
     assert estimate.vm_sigma[28:].min() > 10 * estimate.vm_sigma[:28].max()
     leaning = {
@@ -115,3 +115,17 @@ def test_current_magnitudes_add_redundancy_but_never_observability():
     assert with_them.va_sigma_deg.mean() < 0.8 * without.va_sigma_deg.mean()
     values[: len(points) - 41][dark_corner(grid)] = np.nan
     assert unobservable(StateEstimator(grid, points).update(values)) == ["bus:29", "bus:30"]
+
+
+@pytest.mark.parametrize("share", [0.1, 0.2, 0.4])
+def test_a_grid_that_is_mostly_dark_still_gives_its_observable_part_promptly(share):
+    grid, rng = matpower_grid("case2869pegase"), np.random.default_rng(0)
+    points, truth, exact = telemetry(with_load(grid, 1.01))
+    estimator, heard = StateEstimator(grid, points), rng.random(len(exact)) < share
+    heard[3 * 2869 :] = np.repeat(heard[3 * 2869 :: 2], 2)  # a flow's P and Q come together
+    for _ in range(2):
+        estimate = estimator.update(np.where(heard, noisy(exact, points, rng), np.nan))
+        assert (estimate.status, estimate.rejected) == ("converged", ())
+        assert estimate.iterations < 40
+        seen = estimate.observable
+        assert (np.abs(estimate.vm - truth.vm)[seen] < 5 * estimate.vm_sigma[seen]).all()
