@@ -57,6 +57,12 @@ NoQLimits = Annotated[bool, Option("--no-q-limits", help="Let generators pass th
 Snapshot = Annotated[
     Path | None, Option(metavar="FILE", help="Work from the estimate of these measurements.")
 ]
+OutageList = Annotated[
+    Path | None, Option(metavar="FILE", help="These outages, and not every branch and generator.")
+]
+DistributedSlack = Annotated[
+    bool, Option("--distributed-slack", help="Spread the imbalance over the generators, by capacity.")
+]
 Duration = Annotated[
     float | None, Option("--seconds", metavar="S", min=0, callback=_finite, help="Stop after this long.")
 ]
@@ -198,9 +204,7 @@ def probe(
 def powerflow(
     grid: GridFile,
     start: Annotated[Start, Option(help="Start from no voltages, or from the file's.")] = Start.FLAT,
-    distributed_slack: Annotated[
-        bool, Option("--distributed-slack", help="Spread the imbalance over the generators, by capacity.")
-    ] = False,
+    distributed_slack: DistributedSlack = False,
     taps: Annotated[bool, Option("--taps", help="Let tap changers regulate their voltages.")] = False,
     switched_shunts: Annotated[
         bool, Option("--switched-shunts", help="Let switched shunts regulate their voltages.")
@@ -250,6 +254,12 @@ def boundaries(
     refine: Annotated[
         bool, Option("--refine", help="Take each one to its limit in the full AC model.")
     ] = False,
+    reactive: Annotated[bool, Option("--reactive", help="Add the generators' reactive limits.")] = False,
+    outages: Annotated[bool, Option("--outages", help="List the nearest pairs of outage and limit.")] = False,
+    outage_list: OutageList = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE.svg", help="Also draw the security plane and the control plane.")
+    ] = None,
     collapse: Annotated[bool, Option("--collapse", help="Add the margin to voltage collapse.")] = False,
     source: Annotated[
         list[str] | None,
@@ -265,12 +275,39 @@ def boundaries(
         raise Refusal("give --count or --all, not both")
     if bool(source) != bool(sink):
         raise Refusal("a transfer needs both --source and --sink")
-    from gridmargin.cli.studies import Case, print_boundaries
+    outages = outages or outage_list is not None
+    if outages and (reactive or plot):
+        raise Refusal("--reactive and --plot are for the grid as it stands, not for outages")
+    if plot is not None and plot.suffix.lower() != ".svg":
+        raise Refusal(f"--plot: {plot} must end in .svg")
+    from gridmargin.cli.security import Asked, print_boundaries
+    from gridmargin.cli.studies import Case
     from gridmargin.powerflow import Transfer
 
     count = None if every else 20 if count is None else count
     growth = Transfer(tuple(source), tuple(sink)) if source and sink else collapse
-    return print_boundaries(Case(grid, snapshot, not no_q_limits), count, refine, growth, as_json)
+    asked = Asked(count, refine, reactive, outages, outage_list, growth, plot)
+    return print_boundaries(Case(grid, snapshot, not no_q_limits), asked, as_json)
+
+
+@app.command()
+def contingencies(
+    grid: GridFile,
+    outage_list: OutageList = None,
+    distributed_slack: DistributedSlack = False,
+    threads: Annotated[
+        int | None, Option(metavar="N", min=1, max=1024, help="By default one for each processor.")
+    ] = None,
+    snapshot: Snapshot = None,
+    no_q_limits: NoQLimits = False,
+    as_json: Json = False,
+) -> int:
+    """Solve the AC power flow after every outage, and check the limits."""
+    from gridmargin.cli.security import print_contingencies
+    from gridmargin.cli.studies import Case
+
+    case = Case(grid, snapshot, not no_q_limits)
+    return print_contingencies(case, outage_list, distributed_slack, threads, as_json)
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""The commands that answer one question about one state of a grid."""
+"""The commands that find one state of a grid, or advise on it."""
 
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridmargin.assessors import BoundaryAssessor
 from gridmargin.cli import tables
 from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Refusal, answer
 from gridmargin.daemon import documents
@@ -14,7 +13,7 @@ from gridmargin.daemon.documents import Document
 from gridmargin.grid import Grid, State, load_grid
 from gridmargin.grid.formats.point_file import load_snapshot
 from gridmargin.kernel.pivoting import SingularMatrixError
-from gridmargin.powerflow import PowerFlow, Transfer, adjust_reactances, collapse_margin, shed_load
+from gridmargin.powerflow import PowerFlow, adjust_reactances, shed_load
 from gridmargin.powerflow.solution import Solution
 
 if TYPE_CHECKING:
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 
 # A remedy costs some twenty power flows of the hardest sort, which on a large grid is minutes.
 _REMEDIED_BUSES = 3000
-_SINGULAR = {"status": "failed", "reason": "the Jacobian is singular in this state, so it has no margins"}
+SINGULAR = {"status": "failed", "reason": "the Jacobian is singular in this state, so it has no margins"}
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ def print_power_flow(case: Case, from_file: bool, controls: Controls, as_json: b
     elif (estimate := case.estimate()).status == "converged":
         grid = estimate.operation.grid
     else:
-        return _unanswered(_why_not(estimate) | {"buses": [], "shortfall": []}, as_json)
+        return unanswered(why_not(estimate) | {"buses": [], "shortfall": []}, as_json)
     if unknown := [name for name in controls.adjustable if name not in grid.branches.ids]:
         raise Refusal(
             f"--adjustable: {case.grid} has no branch {unknown[0]!r}; write it as branch:FROM-TO-CIRCUIT"
@@ -96,30 +95,6 @@ def print_estimate(case: Case, plain: bool, as_json: bool) -> int:
     return ANSWERED if estimate.status == "converged" else NO_ANSWER
 
 
-def print_boundaries(
-    case: Case, count: int | None, refine: bool, collapse: bool | Transfer, as_json: bool
-) -> int:
-    """`boundaries`. `collapse` asks for that margin, under load growth or along a transfer."""
-    state = case.state()
-    nothing: Document = {"violations": [], "boundaries": []}
-    if state.status != "converged":
-        return _unanswered(_why_not(state) | nothing, as_json)
-    try:
-        report = BoundaryAssessor(state.grid).assess(state, count, refine=refine)
-    except SingularMatrixError:
-        return _unanswered(_SINGULAR | nothing, as_json)
-    document = {"status": state.status} | documents.boundaries_document(report) | {"collapse": None}
-    if collapse:
-        try:
-            document["collapse"] = documents.plain(
-                collapse_margin(state, None if collapse is True else collapse)
-            )
-        except ValueError as error:
-            raise Refusal(f"{case.grid}: {error}") from None
-    answer(document, as_json, tables.boundaries)
-    return ANSWERED
-
-
 def print_recommendation(case: Case, margin_mw: float, max_moves: int, as_json: bool) -> int:
     """`recommend`"""
     from gridmargin.advisors import Advisor
@@ -127,11 +102,11 @@ def print_recommendation(case: Case, margin_mw: float, max_moves: int, as_json: 
     state = case.state()
     nothing: Document = {"actions": [], "before": None, "after": None}
     if state.status != "converged":
-        return _unanswered(_why_not(state) | nothing, as_json)
+        return unanswered(why_not(state) | nothing, as_json)
     try:
         advice = Advisor(state.grid).recommend(state, margin_mw=margin_mw, max_moves=max_moves)
     except SingularMatrixError:
-        return _unanswered(_SINGULAR | nothing, as_json)
+        return unanswered(SINGULAR | nothing, as_json)
     answer(documents.recommendation_document(advice), as_json, tables.recommendation)
     return NO_ANSWER if advice.status == "none" else ANSWERED
 
@@ -172,10 +147,12 @@ def _action(element: str, control: str, before: float, after: float) -> Document
     return {"element": element, "control": control, "from": before, "to": after}
 
 
-def _why_not(state: State) -> Document:
+def why_not(state: State) -> Document:
+    """The fields that say why a state is no solution."""
     return {"status": state.status, "reason": getattr(state, "reason", "") or None}
 
 
-def _unanswered(document: Document, as_json: bool) -> int:
+def unanswered(document: Document, as_json: bool) -> int:
+    """Print that there is no answer, and return the exit code for it."""
     answer(document, as_json, tables.no_state)
     return NO_ANSWER

@@ -9,6 +9,8 @@ Record: TypeAlias = Mapping[str, Any]
 
 _DRIVERS_SHOWN = 2
 _DIAGNOSED = 10
+_OUTAGES_SHOWN = 30
+_FORMS = {"thermal": "{:,.1f} MVA", "reactive_low": "{:,.1f} Mvar", "reactive_high": "{:,.1f} Mvar"}
 _DIAGNOSIS = (
     (
         "shortfall",
@@ -47,6 +49,8 @@ def power_flow(document: Record) -> Iterator[str]:
     if document["adjusted"]:
         yield from ("", "Changed by the controls", *actions(document["adjusted"]))
     yield ""
+    if document["reason"]:
+        yield f"Warning: {document['reason']}."
     yield f"Converged in {counted(document['iterations'], 'iteration')}. {_voltage_range(document['buses'])}"
 
 
@@ -80,9 +84,9 @@ def estimate(document: Record) -> Iterator[str]:
     )
     yield from _section(
         "Suspect branches",
-        {"element": "", "reported": "", "estimated": ""},
+        {"element": "", "reported": "", "estimated": "", "fits as well as": ""},
         document["suspect_branches"],
-        "element reported estimated",
+        "element reported estimated instead_of",
     )
     yield ""
     yield (
@@ -113,6 +117,9 @@ def boundaries(document: Record) -> Iterator[str]:
     if any(each["ac_distance_mw"] is not None for each in listed):
         columns["AC MW"] = ",.1f"
         rows = [[*row, each["ac_distance_mw"]] for row, each in zip(rows, listed, strict=True)]
+    if any(each["outage"] for each in listed):
+        columns["after losing"] = ""
+        rows = [[*row, each["outage"]] for row, each in zip(rows, listed, strict=True)]
     yield ""
     if listed:
         yield "Boundaries, nearest first"
@@ -122,6 +129,8 @@ def boundaries(document: Record) -> Iterator[str]:
         )
     else:
         yield "No boundaries to list."
+    if infeasible := document.get("infeasible"):
+        yield from ("", f"No power flow exists after losing {some_of(infeasible)}.")
     if (collapse := document["collapse"]) is not None:
         yield ""
         if collapse["margin_mw"] is None:
@@ -129,6 +138,37 @@ def boundaries(document: Record) -> Iterator[str]:
         else:
             weakest = some_of([f"{bus['element']} ({bus['vm']:.3f} pu)" for bus in collapse["weakest"]])
             yield f"Voltage collapse is {collapse['margin_mw']:,.1f} MW away. Weakest: {weakest or 'none'}."
+
+
+def contingencies(document: Record) -> Iterator[str]:
+    """`contingencies`"""
+    if document["standing"]:
+        yield from (*_violations("Broken with no outage", document["standing"]), "")
+    outcomes = document["outcomes"]
+    harmful = [each for each in outcomes if each["violations"] or each["status"] == "infeasible"]
+    harmful.sort(key=_harm, reverse=True)
+    if harmful:
+        columns = {"outage": "", "status": "", "min vm pu": ".4f", "max load %": ",.1f", "lost MW": ",.1f"}
+        keys = ("element", "status", "min_vm", "max_loading_pct", "lost_load_mw")
+        rows = ([*(each[key] for key in keys), _broken_by(each)] for each in harmful[:_OUTAGES_SHOWN])
+        yield from (*table(columns | {"breaks": ""}, rows), "")
+    losing = sum(each["lost_load_mw"] > 0 for each in outcomes)
+    shown = f" The worst {_OUTAGES_SHOWN} are shown; --json has all." if len(harmful) > _OUTAGES_SHOWN else ""
+    yield (
+        f"Of {counted(len(outcomes), 'outage')}, {len(harmful):,} break a limit or have no solution, "
+        f"and {losing:,} lose load.{shown}"
+    )
+
+
+def _harm(outcome: Record) -> float:
+    excess = [abs(each["value"] / each["limit"] - 1) for each in outcome["violations"]]
+    return max(excess, default=float("inf"))
+
+
+def _broken_by(outcome: Record) -> str:
+    names = [f"{each['element']} ({each['kind']})" for each in outcome["violations"]]
+    more = len(names) + outcome["unlisted"] - 1
+    return outcome["reason"] or names[0] + (f" and {more:,} more" if more else "")
 
 
 def recommendation(document: Record) -> Iterator[str]:
@@ -195,11 +235,15 @@ def _voltage_range(buses: Sequence[Record]) -> str:
 
 def _violations(title: str, violations: Sequence[Record]) -> Iterator[str]:
     yield title
-    yield from table({"element": "", "kind": "", "now": ">", "limit": ">"}, map(_limit, violations))
+    columns, rows = {"element": "", "kind": "", "now": ">", "limit": ">"}, list(map(_limit, violations))
+    if any(each["outage"] for each in violations):
+        columns["after losing"] = ""
+        rows = [[*row, each["outage"]] for row, each in zip(rows, violations, strict=True)]
+    yield from table(columns, rows)
 
 
 def _limit(record: Record) -> list[str]:
-    form = "{:,.1f} MVA" if record["kind"] == "thermal" else "{:.4f} pu"
+    form = _FORMS.get(record["kind"], "{:.4f} pu")
     kind = record["kind"] + ("" if record["observable"] else " (unobservable)")
     return [record["element"], kind, form.format(record["value"]), form.format(record["limit"])]
 

@@ -1,0 +1,89 @@
+"""The commands that ask how secure one state is: its boundaries, and its outages."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from gridmargin.assessors import BoundaryAssessor, ContingencyAssessor, load_outages
+from gridmargin.assessors.further_limits import FurtherLimits
+from gridmargin.assessors.plane_svg import svg_of
+from gridmargin.assessors.planes import picture_of
+from gridmargin.assessors.post_outage import assess_outages
+from gridmargin.cli import tables
+from gridmargin.cli.studies import SINGULAR, Case, unanswered, why_not
+from gridmargin.cli.terminal import ANSWERED, Refusal, answer
+from gridmargin.daemon import documents
+from gridmargin.daemon.documents import Document
+from gridmargin.grid import State
+from gridmargin.kernel.pivoting import SingularMatrixError
+from gridmargin.powerflow import Transfer, collapse_margin
+
+
+@dataclass(frozen=True)
+class Asked:
+    """What `boundaries` is to find."""
+
+    count: int | None  # None: a lower bound for every limit
+    refine: bool
+    reactive: bool
+    outages: bool
+    outage_list: Path | None
+    collapse: bool | Transfer  # that margin, under load growth or along a transfer
+    plot: Path | None
+
+
+def print_boundaries(case: Case, asked: Asked, as_json: bool) -> int:
+    """`boundaries`"""
+    state = case.state()
+    nothing: Document = {"violations": [], "boundaries": []}
+    if state.status != "converged":
+        return unanswered(why_not(state) | nothing, as_json)
+    try:
+        document = {"status": state.status, **_boundaries(state, asked), "collapse": None}
+        if asked.plot is not None:
+            _draw(state, asked.plot)
+    except SingularMatrixError:
+        return unanswered(SINGULAR | nothing, as_json)
+    if asked.collapse:
+        try:
+            margin = collapse_margin(state, None if asked.collapse is True else asked.collapse)
+        except ValueError as error:
+            raise Refusal(f"{case.grid}: {error}") from None
+        document["collapse"] = documents.plain(margin)
+    answer(document, as_json, tables.boundaries)
+    return ANSWERED
+
+
+def print_contingencies(
+    case: Case, outage_list: Path | None, distributed_slack: bool, threads: int | None, as_json: bool
+) -> int:
+    """`contingencies`"""
+    state = case.state()
+    outages = None if outage_list is None else load_outages(outage_list, state.grid)
+    if state.status != "converged":
+        return unanswered(why_not(state) | {"outcomes": []}, as_json)
+    assessor = ContingencyAssessor(
+        state.grid, case.q_limits, threads=threads, distributed_slack=distributed_slack
+    )
+    document = {"status": state.status} | documents.contingencies_document(assessor.assess(state, outages))
+    answer(document, as_json, tables.contingencies)
+    return ANSWERED
+
+
+def _boundaries(state: State, asked: Asked) -> Document:
+    if asked.outages:
+        outages = None if asked.outage_list is None else load_outages(asked.outage_list, state.grid)
+        after = assess_outages(state, asked.count, outages, refine=asked.refine)
+        others = {"infeasible": list(after.infeasible), "islanded": list(after.islanded)}
+        return documents.boundaries_document(after) | others
+    reactive = len(state.grid.gens.ids) * 2 if asked.count is None else asked.count
+    further = FurtherLimits(state.grid, reactive=reactive) if asked.reactive else None
+    report = BoundaryAssessor(state.grid).assess(state, asked.count, refine=asked.refine, further=further)
+    return documents.boundaries_document(report)
+
+
+def _draw(state: State, path: Path) -> None:
+    picture = svg_of(picture_of(state, trace=True), f"Operating boundaries of {state.grid.name}")
+    try:
+        path.write_text(picture, "utf-8")
+    except OSError as error:
+        raise Refusal(f"{path}: {error.strerror}") from None
