@@ -2,16 +2,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints constraints.txt
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 FOLDERS := adapters advisors assessors cli daemon estimators grid kernel powerflow simulator
 KERNEL := kernel/CMakeLists.txt $(wildcard kernel/src/*)
 
-.PHONY: demo test check check-install install dev mumps typing-links clean
+.PHONY: demo test test-slow check check-install install dev mumps typing-links clean
 
 demo: install
 	$(BIN)/gridmargin demo
 
 test: dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+# Large grids, many seeds, a browser, and faults in real processes.
+test-slow: dev
+	$(PYTEST) -m slow
 
 check: dev typing-links
 	$(BIN)/ruff check .

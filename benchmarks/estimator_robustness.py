@@ -43,7 +43,8 @@ def gross_errors(trials: int = 30) -> None:
     (named, *_), (_, good, ratio, on_clean) = np.min(results, axis=0), np.max(results, axis=0)
     print(
         f"case2869pegase, 60 gross errors, worst of {trials}: {named:.0f} named, "
-        f"{good:.0f} good points rejected, {ratio:.2f} times the clean error; {on_clean:.0f} rejected on clean data"
+        f"{good:.0f} good points rejected, {ratio:.2f} times the clean error; "
+        f"{on_clean:.0f} rejected on clean data"
     )
 
 

@@ -155,7 +155,7 @@ def unseen_change(
 _Columns: TypeAlias = dict[str, NDArray[Any]]
 
 class OutageModel:
-    """A solved grid for sweeps of outages; `src/outage_model.hpp` defines its tables. Threads may share it."""
+    """A solved grid for sweeps of outages, which threads may share. See `src/outage_model.hpp`."""
 
     def __init__(
         self,

@@ -1,0 +1,5 @@
+"""The commands that handle alerts."""
+
+import typer
+
+app = typer.Typer()

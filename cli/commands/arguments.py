@@ -1,0 +1,34 @@
+"""The arguments that several commands share."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+DEFAULT_CONFIG = Path("gridmargin.toml")
+
+
+def finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise typer.BadParameter(f"{value} is not a finite number.")
+    return value
+
+
+GridFile = Annotated[Path, Argument(metavar="GRID", help="A MATPOWER, PSS/E RAW, CGMES or UCTE grid.")]
+ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The daemon's TOML configuration.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+NoQLimits = Annotated[bool, Option("--no-q-limits", help="Let generators pass their reactive limits.")]
+Snapshot = Annotated[
+    Path | None, Option(metavar="FILE", help="Work from the estimate of these measurements.")
+]
+OutageList = Annotated[
+    Path | None, Option(metavar="FILE", help="These outages, and not every branch and generator.")
+]
+DistributedSlack = Annotated[
+    bool, Option("--distributed-slack", help="Spread the imbalance over the generators, by capacity.")
+]
+Duration = Annotated[
+    float | None, Option("--seconds", metavar="S", min=0, callback=finite, help="Stop after this long.")
+]

@@ -1,0 +1,5 @@
+"""The `opf` command."""
+
+import typer
+
+app = typer.Typer()
