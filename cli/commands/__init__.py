@@ -1,15 +1,12 @@
 """Every command's arguments and help. Each imports its work when it runs, so that help comes at once."""
 
-import math
-from enum import StrEnum
-from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from gridmargin.cli.commands import advice, alarms, assessment, operation, optimisation, study
-from gridmargin.cli.terminal import Refusal, say
+from gridmargin.cli.terminal import say
 
 app = typer.Typer(
     add_completion=False,
