@@ -18,7 +18,7 @@ class CostError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Costs:
-    """One row for each generator. As in MATPOWER, a piecewise cost runs on beyond its first and last corner."""
+    """One row for each generator. As in MATPOWER, a piecewise cost runs on beyond its outer corners."""
 
     polynomial: Floats  # highest power first; zeros where the cost is piecewise
     slopes: Floats  # (generators, lines), padded with copies of the last line; zeros where it is a polynomial
