@@ -1,4 +1,4 @@
-"""The commands that find one state of a grid, or advise on it."""
+"""The commands that find one state of a grid."""
 
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -12,7 +12,6 @@ from gridmargin.daemon import documents
 from gridmargin.daemon.documents import Document
 from gridmargin.grid import Grid, State, load_grid
 from gridmargin.grid.formats.point_file import load_snapshot
-from gridmargin.kernel.pivoting import SingularMatrixError
 from gridmargin.powerflow import PowerFlow, adjust_reactances, shed_load
 from gridmargin.powerflow.solution import Solution
 
@@ -93,22 +92,6 @@ def print_estimate(case: Case, plain: bool, as_json: bool) -> int:
     estimate = case.estimate(plain)
     answer(documents.estimate_document(estimate), as_json, tables.estimate)
     return ANSWERED if estimate.status == "converged" else NO_ANSWER
-
-
-def print_recommendation(case: Case, margin_mw: float, max_moves: int, as_json: bool) -> int:
-    """`recommend`"""
-    from gridmargin.advisors import Advisor
-
-    state = case.state()
-    nothing: Document = {"actions": [], "before": None, "after": None}
-    if state.status != "converged":
-        return unanswered(why_not(state) | nothing, as_json)
-    try:
-        advice = Advisor(state.grid).recommend(state, margin_mw=margin_mw, max_moves=max_moves)
-    except SingularMatrixError:
-        return unanswered(SINGULAR | nothing, as_json)
-    answer(documents.recommendation_document(advice), as_json, tables.recommendation)
-    return NO_ANSWER if advice.status == "none" else ANSWERED
 
 
 def _remedies(solution: Solution, controls: Controls) -> list[Document] | None:

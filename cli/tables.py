@@ -102,7 +102,7 @@ def estimate(document: Record) -> Iterator[str]:
 def boundaries(document: Record) -> Iterator[str]:
     """`boundaries`"""
     yield from (
-        _violations("Violations", document["violations"]) if document["violations"] else ["No violations."]
+        violations("Violations", document["violations"]) if document["violations"] else ["No violations."]
     )
     listed = document["boundaries"]
     columns = {
@@ -143,7 +143,7 @@ def boundaries(document: Record) -> Iterator[str]:
 def contingencies(document: Record) -> Iterator[str]:
     """`contingencies`"""
     if document["standing"]:
-        yield from (*_violations("Broken with no outage", document["standing"]), "")
+        yield from (*violations("Broken with no outage", document["standing"]), "")
     outcomes = document["outcomes"]
     harmful = [each for each in outcomes if each["violations"] or each["status"] == "infeasible"]
     harmful.sort(key=_harm, reverse=True)
@@ -169,22 +169,6 @@ def _broken_by(outcome: Record) -> str:
     names = [f"{each['element']} ({each['kind']})" for each in outcome["violations"]]
     more = len(names) + outcome["unlisted"] - 1
     return outcome["reason"] or names[0] + (f" and {more:,} more" if more else "")
-
-
-def recommendation(document: Record) -> Iterator[str]:
-    """`recommend`"""
-    yield f"{document['status'].capitalize()}. {document['message']}"
-    if document["actions"]:
-        yield ""
-        yield from actions(document["actions"])
-    for name in ("before", "after") if document["actions"] else ("before",):
-        standing, when = document[name], name if document["actions"] else "now"
-        if standing["violations"]:
-            yield ""
-            yield from _violations(f"Violations {when}", standing["violations"])
-        if standing["boundaries"]:
-            yield ""
-            yield f"Nearest boundary {when}: {nearest(standing['boundaries'][0])}."
 
 
 def actions(listed: Sequence[Record]) -> Iterator[str]:
@@ -233,12 +217,13 @@ def _voltage_range(buses: Sequence[Record]) -> str:
     return "Voltages run from {:.4f} pu at {} to {:.4f} pu at {}.".format(*min(seen), *max(seen))
 
 
-def _violations(title: str, violations: Sequence[Record]) -> Iterator[str]:
+def violations(title: str, listed: Sequence[Record]) -> Iterator[str]:
+    """Broken limits, under a title."""
     yield title
-    columns, rows = {"element": "", "kind": "", "now": ">", "limit": ">"}, list(map(_limit, violations))
-    if any(each["outage"] for each in violations):
+    columns, rows = {"element": "", "kind": "", "now": ">", "limit": ">"}, list(map(_limit, listed))
+    if any(each["outage"] for each in listed):
         columns["after losing"] = ""
-        rows = [[*row, each["outage"]] for row, each in zip(rows, violations, strict=True)]
+        rows = [[*row, each["outage"]] for row, each in zip(rows, listed, strict=True)]
     yield from table(columns, rows)
 
 

@@ -22,6 +22,7 @@ def recommend(
     as_json: Json = False,
 ) -> int:
     """Propose a few generator moves that cure broken limits."""
-    from gridmargin.cli.studies import Case, print_recommendation
+    from gridmargin.cli.advice import print_recommendation
+    from gridmargin.cli.studies import Case
 
     return print_recommendation(Case(grid, snapshot, not no_q_limits), margin_mw, max_moves, as_json)
