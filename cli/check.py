@@ -18,7 +18,7 @@ from gridmargin.cli.terminal import ANSWERED, answer, counted, held_remarks, som
 from gridmargin.daemon.config import CONFIG_LIMIT_BYTES, load_config
 from gridmargin.daemon.documents import Document, plain
 from gridmargin.daemon.settings import Config
-from gridmargin.daemon.setup import Setup, _open, _unknown_sources, prepare
+from gridmargin.daemon.setup import Setup, open_source, prepare, unknown_sources
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.readings import true_readings
 from gridmargin.grid import InputError, load_grid
@@ -81,11 +81,11 @@ def _behind(error: InputError, config: Config) -> list[Problem]:
         points = check_points(read_sheet(config.points), load_grid(config.grid))
     except InputError:
         return []
-    problems = _unknown_sources(config, points, Counter(points.source))
+    problems = unknown_sources(config, points, Counter(points.source))
     points = replace(points, kind=np.where(points.kind < 0, Kind.STATUS, points.kind))  # fits any address
     for source in config.source:
         try:
-            _open(source, points)
+            open_source(source, points)
         except InputError as faults:
             problems += faults.problems
     return problems

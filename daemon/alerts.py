@@ -27,7 +27,7 @@ UPDATE_GAP_S = 10.0
 WAVER_MEMORY_S = 900.0
 
 # These jump by more than their noise: a distance does when a generator wavers on a reactive limit.
-_WAVERING_KINDS = ("boundary", "bad_data")
+_WAVERING_KINDS = ("boundary", "bad_data", "contingency", "infeasible")
 _PATIENCE = (1, 4, 24)  # off-delays, after no return, one, and more
 
 

@@ -16,7 +16,7 @@ from gridmargin.daemon.bulletin import Bulletin
 from gridmargin.daemon.documents import Document, stamped
 from gridmargin.daemon.metrics import Metrics
 
-_DOCUMENTS = ("status", "active", "state", "boundaries", "recommendation")
+_DOCUMENTS = ("status", "active", "state", "boundaries", "contingencies", "recommendation")
 _MAX_CONNECTIONS = 256
 _STOP_S = 1
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}

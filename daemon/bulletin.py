@@ -14,16 +14,19 @@ from gridmargin.daemon.alerts import Numbering
 from gridmargin.daemon.documents import Document, boundaries_document, estimate_document, stamped
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Outcome
+from gridmargin.daemon.risks import Ledger
 from gridmargin.daemon.settings import Config
 from gridmargin.daemon.state_dir import StateDir
 
 _MOST_LISTED = 100  # rejected points and the like, in the summary of the state
+_MOST_OUTCOMES = 500  # on the topic; HTTP serves them all
 _WATCH_S = 0.25
 _DEGRADING = ("estimator", "source", "unobservable")
-_RESULTS = ("state", "boundaries", "recommendation")
+_RESULTS = ("state", "boundaries", "contingencies", "recommendation")
 _NOTHING: dict[str, Document] = {
     "state": {"status": "failed", "rejected": [], "suspect_branches": []},
     "boundaries": {"violations": [], "boundaries": [], "direction": [], "collapse": None},
+    "contingencies": {"total": 0, "assessed": 0, "risks": [], "standing": [], "outcomes": []},
     "recommendation": {"status": "none", "actions": [], "before": None, "after": None, "answers": []},
 }
 
@@ -43,6 +46,8 @@ class Bulletin:
         self._active = self._active_document([], state_dir.numbering)
         self._recommendation: Document | None = None
         self._collapse: Document | None = None
+        self._ledger: Ledger | None = None
+        self._ledger_changes, self._ledger_fault = 0, ""
         self._published: dict[str, tuple[object, ...]] = {}  # what each retained document was made from
         self._published_at = dict.fromkeys(_RESULTS, -math.inf)
         self._bodies: dict[str, tuple[tuple[object, ...], bytes]] = {}
@@ -85,6 +90,12 @@ class Bulletin:
     def show_collapse(self, document: Document | None) -> None:
         """Replace the margin to voltage collapse, which goes out with the boundaries."""
         self._collapse = document
+
+    def show_outages(self, ledger: Ledger | None, fault: str = "") -> None:
+        """The ledger has changed. With None the last one stays, as that of a topology that has gone."""
+        self._ledger, self._ledger_changes = ledger or self._ledger, self._ledger_changes + 1
+        self._ledger_fault = fault if ledger else "the topology has changed"
+        self._changed.set()
 
     def body(self, name: str) -> bytes | None:
         """A document as HTTP serves it. None before there is one."""
@@ -177,6 +188,8 @@ class Bulletin:
         outcome, stale = self._outcome, bool(self.staleness)
         if name == "recommendation":
             return self._recommendation, stale
+        if name == "contingencies":
+            return self._ledger, self._ledger_changes, stale or bool(self._ledger_fault)
         if name == "state":
             return outcome and outcome.estimate, stale
         return outcome and outcome.assessment, self._collapse, stale
@@ -193,6 +206,11 @@ class Bulletin:
                 document |= {"status": "stale", "reason": staleness}
         elif name == "boundaries" and outcome and outcome.assessment:
             document = boundaries_document(outcome.assessment.report) | {"collapse": self._collapse}
+        elif name == "contingencies" and self._ledger:
+            staleness = staleness or self._ledger_fault
+            document = self._ledger.document(None if buses else _MOST_OUTCOMES) | {
+                "reason": staleness or None
+            }
         return stamped(document, time.time()) | {"stale": bool(staleness)}
 
     def _status(self) -> Document:

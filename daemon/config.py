@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from gridmargin.adapters.mqtt.link import MqttLink
-from gridmargin.daemon.settings import AnySource, Config, Place, line_of
+from gridmargin.daemon.settings import CLUSTER, AnySource, Config, Place, line_of
 from gridmargin.grid.errors import InputError, Problem
 from gridmargin.grid.formats.text import MEGABYTE, quoted, read_text
 
@@ -101,6 +101,8 @@ def _conflicts(tables: dict[str, Any]) -> Iterator[tuple[Place, str]]:
         name = source.get("name") if isinstance(source, dict) else None
         if name == MqttLink.name:
             yield ("source", index, "name"), f"the name {name!r} is kept for the MQTT input"
+        elif name == CLUSTER:
+            yield ("source", index, "name"), f"the name {name!r} is kept for the Dask cluster"
         elif isinstance(name, str):
             if name in taken:
                 yield ("source", index, "name"), f"two sources have the name {quoted(name)}"

@@ -5,13 +5,14 @@ import io
 import os
 import pickle
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 from gridmargin.daemon import children, worker
 from gridmargin.grid.model import Grid
 from gridmargin.grid.state import State
 
 T = TypeVar("T")
+Subject: TypeAlias = State | Grid
 
 _TABLES = ("buses", "branches", "gens", "loads", "shunts", "switches")
 
@@ -21,12 +22,14 @@ class TaskError(Exception):
 
 
 class Executor(Protocol):
-    """Runs functions of a state somewhere else."""
+    """Runs functions of a state, or of a grid, somewhere else."""
 
-    size: int  # how many tasks can run at once
+    @property
+    def size(self) -> int:
+        """How many tasks can run at once."""
 
-    async def run(self, function: Callable[..., T], state: State, *arguments: object) -> T:
-        """`function(state, *arguments)`, for a function that can be imported by name. Raises `TaskError`."""
+    async def run(self, function: Callable[..., T], subject: Subject, *arguments: object) -> T:
+        """`function(subject, *arguments)`, for a function that can be imported. Raises `TaskError`."""
 
     async def close(self) -> None:
         """End the workers."""
@@ -43,28 +46,44 @@ class _Pickler(pickle.Pickler):
         return self._names.get(id(value))
 
 
+def grid_of(subject: Subject) -> Grid:
+    """The grid that a worker must hold for a task."""
+    return subject if isinstance(subject, Grid) else subject.grid
+
+
+def pack(function: Callable[..., Any], subject: Subject, arguments: tuple[object, ...]) -> bytes:
+    """A task without its grid, for `worker.perform`."""
+    task = io.BytesIO()
+    _Pickler(task, grid_of(subject)).dump((function, (subject, *arguments)))
+    return task.getvalue()
+
+
+def answer_of(result: bytes) -> Any:
+    """What `worker.perform` found. Raises `TaskError`."""
+    succeeded, answer = pickle.loads(result)
+    if not succeeded:
+        raise TaskError(answer)
+    return answer
+
+
 class _Worker:
     def __init__(self) -> None:
         self._process: asyncio.subprocess.Process | None = None
         self._grid: Grid | None = None
 
-    async def ask(self, function: Callable[..., Any], state: State, arguments: tuple[object, ...]) -> Any:
+    async def ask(self, function: Callable[..., Any], subject: Subject, arguments: tuple[object, ...]) -> Any:
         if self._process is None:
             self._process, self._grid = await children.spawn(worker.__name__, str(os.getpid())), None
         tasks, results = self._process.stdin, self._process.stdout
         assert tasks is not None and results is not None
-        grid = b"" if state.grid is self._grid else pickle.dumps(state.grid, pickle.HIGHEST_PROTOCOL)
-        task = io.BytesIO()
-        _Pickler(task, state.grid).dump((function, (state, *arguments)))
-        self._grid = state.grid
-        for part in (grid, task.getvalue()):
+        grid, task = grid_of(subject), pack(function, subject, arguments)
+        shipped = b"" if grid is self._grid else pickle.dumps(grid, pickle.HIGHEST_PROTOCOL)
+        self._grid = grid
+        for part in (shipped, task):
             tasks.writelines([worker.LENGTH.pack(len(part)), part])
         await tasks.drain()
         (size,) = worker.LENGTH.unpack(await results.readexactly(worker.LENGTH.size))
-        succeeded, answer = pickle.loads(await results.readexactly(size))
-        if not succeeded:
-            raise TaskError(answer)
-        return answer
+        return answer_of(await results.readexactly(size))
 
     async def end(self) -> None:
         process, self._process = self._process, None
@@ -75,20 +94,20 @@ class _Worker:
 class LocalExecutor:
     """Processes start when they are first needed, and again after they die. Tasks wait their turn."""
 
-    def __init__(self, size: int, timeout_s: float) -> None:
+    def __init__(self, size: int, timeout_s: float | None) -> None:
         self.size, self._timeout_s = size, timeout_s
         self._workers = [_Worker() for _ in range(size)]
         self._idle: asyncio.LifoQueue[_Worker] = asyncio.LifoQueue()
         for each in self._workers:
             self._idle.put_nowait(each)
 
-    async def run(self, function: Callable[..., T], state: State, *arguments: object) -> T:
+    async def run(self, function: Callable[..., T], subject: Subject, *arguments: object) -> T:
         chosen = await self._idle.get()
         try:
             try:
-                return await self._attempt(chosen, function, state, arguments)
+                return await self._attempt(chosen, function, subject, arguments)
             except (EOFError, ConnectionError):
-                return await self._attempt(chosen, function, state, arguments)
+                return await self._attempt(chosen, function, subject, arguments)
         except TimeoutError:
             raise TaskError(f"it was stopped after {self._timeout_s:g} s") from None
         except (EOFError, OSError) as error:
@@ -100,11 +119,11 @@ class LocalExecutor:
         await asyncio.gather(*(each.end() for each in self._workers))
 
     async def _attempt(
-        self, chosen: _Worker, function: Callable[..., T], state: State, arguments: tuple[object, ...]
+        self, chosen: _Worker, function: Callable[..., T], subject: Subject, arguments: tuple[object, ...]
     ) -> T:
         try:
             async with asyncio.timeout(self._timeout_s):
-                answer: T = await chosen.ask(function, state, arguments)
+                answer: T = await chosen.ask(function, subject, arguments)
         except (EOFError, OSError, asyncio.CancelledError):
             # It may still be at work, and its answer would then pass for that of the next task.
             await chosen.end()

@@ -12,6 +12,7 @@ from gridmargin.assessors.model_updates import Correction
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Monitor, Outcome
 from gridmargin.daemon.recorder import Recorder
+from gridmargin.daemon.risks import Risks
 from gridmargin.daemon.steps import Slot, Step
 
 _LATE_S = 0.01  # a frame that has waited this long leaves too little of its period for every stage
@@ -35,12 +36,22 @@ class FastPath:
         self._on_outcome = on_outcome
         self._loop = asyncio.get_running_loop()
         self._offered: deque[tuple[int, Sequence[Correction]]] = deque()
+        self._warned: deque[tuple[int, Risks]] = deque(maxlen=1)
+        self._faults: dict[str, str] = {}
         self._undecided: list[float] = []  # when the frames were made whose alerts are still to be decided
         self._thread = threading.Thread(target=self._run, name="fast-path", daemon=True)
 
     def offer(self, topology: int, corrections: Sequence[Correction]) -> None:
         """Have the next step carry these, unless the topology that they were computed in has gone."""
         self._offered.append((topology, corrections))
+
+    def warn(self, topology: int, risks: Risks) -> None:
+        """The same for what the sweep of outages has found. Newer risks replace any that wait."""
+        self._warned.append((topology, risks))
+
+    def report(self, source: str, fault: str) -> None:
+        """Have every step carry a fault of something that is no input, until an empty one is reported."""
+        self._faults = {name: each for name, each in (self._faults | {source: fault}).items() if each}
 
     async def run(self) -> None:
         """Work until cancelled. The outcome of the step in hand is still delivered."""
@@ -54,7 +65,7 @@ class FastPath:
     def _run(self) -> None:
         while (step := self.slot.take()) is not None:
             try:
-                self._process(self._with_corrections(step))
+                self._process(self._with_news(step))
             except Exception:
                 _log.exception("a step failed")
                 self._metrics.errors.labels("alerts").inc()
@@ -70,7 +81,12 @@ class FastPath:
             self._metrics.latency.observe(time.monotonic() - self._undecided.pop())
         self._loop.call_soon_threadsafe(self._on_outcome, outcome)
 
-    def _with_corrections(self, step: Step) -> Step:
+    def _with_news(self, step: Step) -> Step:
+        if faults := self._faults:
+            step = replace(step, outages={**step.outages, **faults})
+        if self._warned:
+            topology, risks = self._warned.popleft()
+            step = replace(step, risks=risks if topology == self._monitor.topology else None)
         while self._offered:
             topology, corrections = self._offered.popleft()
             if topology == self._monitor.topology:

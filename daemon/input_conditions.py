@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmargin.daemon.alerts import Condition, Key, Severity
 from gridmargin.daemon.flood import MOST_LISTED, some_of
-from gridmargin.daemon.settings import AlertSettings
+from gridmargin.daemon.settings import CLUSTER, AlertSettings
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.estimators.findings import RejectedPoint
 
@@ -67,14 +67,17 @@ class InputRules:
 
     def of_source(self, source: str, reason: str) -> Condition:
         """A source that does not deliver."""
+        message, ended = f"Source {source} does not deliver: {reason}.", f"Source {source} delivers again."
+        if source == CLUSTER:
+            message, ended = f"Slow work runs on local processes: {reason}.", "The cluster is in use again."
         return Condition(
             Key("source", "link", source),
             source,
             Severity.WARNING,
             Severity.WARNING,
             self._settings.source_delay_s,
-            f"Source {source} does not deliver: {reason}.",
-            f"Source {source} delivers again.",
+            message,
+            ended,
             {"source": source},
         )
 

@@ -5,18 +5,30 @@ Nothing is raised on a figure that the measurements' error could explain, or tha
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 from gridmargin.assessors.report import Boundary, BoundaryReport, Violation
+from gridmargin.assessors.urgency import alert_level
 from gridmargin.daemon.alerts import NONE, Condition, Key, Severity
 from gridmargin.daemon.settings import AlertSettings
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 
+if TYPE_CHECKING:
+    from gridmargin.daemon.risks import Risk
+
 LIMIT_KINDS = ("violation", "boundary")
-LIMIT_NAMES = {"thermal": "rating", "voltage_low": "low voltage limit", "voltage_high": "high voltage limit"}
+LIMIT_NAMES = {
+    "thermal": "rating",
+    "voltage_low": "low voltage limit",
+    "voltage_high": "high voltage limit",
+    "corridor": "limit",
+}
 
 # A boundary must be this many standard deviations inside a threshold to raise, and as many outside to clear.
 _DISTANCE_SIGMAS = 2.0
+# An alert that movement or a trend raised stands until those are this many times beyond their thresholds.
+_MOVEMENT_SLACK = 1.5
 
 
 def distance_of(boundary: Boundary) -> float:
@@ -34,13 +46,15 @@ class LimitRules:
         self._thresholds = [pair for pair in zip(Severity, thresholds, strict=True) if pair[1] > 0][::-1]
 
     def conditions(self, state: State, report: BoundaryReport) -> list[Condition]:
-        """Worst first."""
-        broken = (each for violation in report.violations for each in self._broken(violation, state))
-        return [*broken, *filter(None, map(self._near, report.boundaries))]
+        """Worst first. Generators run at their reactive limits by design, so those raise nothing."""
+        violations = (each for each in report.violations if each.kind in LIMIT_NAMES)
+        broken = (each for violation in violations for each in self._broken(violation, state))
+        near = (self._near(each) for each in report.boundaries if each.kind in LIMIT_NAMES)
+        return [*broken, *filter(None, near)]
 
     def _broken(self, violation: Violation, state: State) -> Iterator[Condition]:
         kind, element, settings = violation.kind, violation.element, self._settings
-        thermal, excess = kind == "thermal", abs(violation.value - violation.limit)
+        thermal, excess = kind in ("thermal", "corridor"), abs(violation.value - violation.limit)
         guard = (violation.sigma or 0.0) * (settings.thermal_sigmas if thermal else settings.voltage_sigmas)
         sure = excess > guard and violation.observable
         # A voltage that a generator holds on its limit is beyond it in half of all frames.
@@ -53,7 +67,7 @@ class LimitRules:
                 Severity.CRITICAL if sure else NONE,
                 Severity.CRITICAL,
                 settings.on_delay_s,
-                f"{element} is beyond its {LIMIT_NAMES[kind]}: {_reading(violation)}.",
+                f"{element} is beyond its {LIMIT_NAMES[kind]}: {reading(violation)}.",
                 f"{element} is no longer beyond its {LIMIT_NAMES[kind]}.",
                 _details(violation) | {"sigma": violation.sigma},
             )
@@ -69,15 +83,23 @@ class LimitRules:
 
     def _near(self, boundary: Boundary) -> Condition | None:
         distance_mw, error_mw = distance_of(boundary), _DISTANCE_SIGMAS * (boundary.sigma_mw or 0.0)
-        holds = self._severity_at((distance_mw - error_mw) / (1 + self._settings.hysteresis))
+        holds = self._severity_of(
+            boundary, (distance_mw - error_mw) / (1 + self._settings.hysteresis), _MOVEMENT_SLACK
+        )
         if not holds:
             return None
+        time_s = boundary.time_to_limit_s
+        trend = (
+            "" if time_s is None else f", and reaches it in about {_duration(time_s)} at the present trend"
+        )
+        figures = {"scaled_distance": boundary.scaled_distance, "time_to_limit_s": time_s}
         return self._boundary(
             boundary,
-            self._severity_at(distance_mw + error_mw) if boundary.observable else NONE,
+            self._severity_of(boundary, distance_mw + error_mw) if boundary.observable else NONE,
             holds,
-            f"is {distance_mw:.1f} MW from its {{}}",
-            {"distance_mw": distance_mw, "sigma_mw": boundary.sigma_mw},
+            (f"is {distance_mw:.1f} MW from its {{}}" if distance_mw < math.inf else "is inside its {}")
+            + trend,
+            {"distance_mw": distance_mw, "sigma_mw": boundary.sigma_mw, **figures},
             self._tracks(Key("violation", boundary.kind, boundary.element)),
         )
 
@@ -97,11 +119,20 @@ class LimitRules:
             raise_to,
             holds,
             self._settings.advisory_delay_s if raise_to == Severity.ADVISORY else self._settings.on_delay_s,
-            f"{element} {where.format(name)}: {_reading(limit)}.",
+            f"{element} {where.format(name)}: {reading(limit)}.",
             f"{element} is no longer near its {name}.",
             {**_details(limit), **figures},
             phase="passed" if passed else "",
         )
+
+    def _severity_of(self, boundary: Boundary, distance_mw: float, slack: float = 1.0) -> int:
+        """By the distance: less if steady and more if closing, but never a level that is turned off."""
+        level = self._severity_at(distance_mw)
+        if not self._settings.by_movement or not (level or boundary.time_to_limit_s is not None):
+            return level
+        moved, levels = alert_level(boundary, level, slack), [each for each, _ in self._thresholds]
+        lowest = levels[-1] if 0 < moved <= level else NONE
+        return next((each for each in levels if each <= moved), lowest)
 
     def _severity_at(self, distance_mw: float) -> int:
         return next((severity for severity, most_mw in self._thresholds if distance_mw <= most_mw), NONE)
@@ -112,10 +143,17 @@ def _is_held(state: State, bus: str) -> bool:
     return bool(state.operation.holding[lead])
 
 
-def _reading(limit: Violation | Boundary) -> str:
+def _duration(time_s: float) -> str:
+    return f"{time_s:.0f} s" if time_s < 120 else f"{time_s / 60:.0f} min"
+
+
+def reading(limit: "Violation | Boundary | Risk") -> str:
+    """A value against its limit, for a message."""
     caveat = "" if limit.observable else ", but that part of the grid is not observable, so this is a guess"
     if limit.kind == "thermal":
         return f"{limit.value:.1f} of {limit.limit:.1f} MVA ({limit.value / limit.limit:.1%}){caveat}"
+    if limit.kind == "corridor":
+        return f"{limit.value:.1f} MW against {limit.limit:g}{caveat}"
     return f"{limit.value:.4f} pu against {limit.limit:g}{caveat}"
 
 

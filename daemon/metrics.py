@@ -20,7 +20,7 @@ from gridmargin.daemon.alerts import Severity
 from gridmargin.daemon.limit_conditions import distance_of
 
 _RESULTS = ("converged", "stale", "unobservable", "failed")
-_STUDIES = ("model_update", "advice", "collapse")
+_STUDIES = ("model_update", "outages", "advice", "collapse")
 _STAGES = ("estimate", "boundaries", "alerts", *_STUDIES)
 _COMMON_REJECTIONS = (
     "bad_json",
@@ -76,6 +76,9 @@ class Metrics:
         )
         self.collapse = self._gauge("collapse_margin_megawatts", "Load growth to voltage collapse.")
         self.last_estimate = self._gauge("last_estimate_timestamp_seconds", "Time of the last good estimate.")
+        self.last_sweep = self._gauge(
+            "last_sweep_timestamp_seconds", "End of the last whole sweep of outages."
+        )
         self.rejected_points = self._gauge("rejected_points", "Points that the estimate leaves out.")
         self.unobservable = self._gauge("unobservable_buses", "Energised buses that are not observable.")
         self.outbox = self._gauge("outbox_events", "Alert events that the broker has yet to acknowledge.")
@@ -101,9 +104,9 @@ class Metrics:
         """None says that the distances are not known."""
         nearest = dict.fromkeys(get_args(LimitKind), math.nan if report is None else math.inf)
         if report is not None:
-            for boundary in report.boundaries:
+            for boundary in (each for each in report.boundaries if each.kind in nearest):
                 nearest[boundary.kind] = min(nearest[boundary.kind], distance_of(boundary))
-            nearest |= {violation.kind: 0.0 for violation in report.violations}
+            nearest |= {violation.kind: 0.0 for violation in report.violations if violation.kind in nearest}
         for kind, distance_mw in nearest.items():
             self._nearest.labels(kind).set(distance_mw)
 

@@ -13,15 +13,16 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from gridmargin.assessors.boundaries import CorrectedAssessor
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.assessors.report import BoundaryReport
+from gridmargin.assessors.tracking import TrackingAssessor
 from gridmargin.daemon.alerts import AlertBook, AlertEvent, Condition, Numbering, Severity
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.flood import without_flood
 from gridmargin.daemon.input_conditions import DATA_KINDS, InputRules
 from gridmargin.daemon.limit_conditions import LIMIT_KINDS, LimitRules
 from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.risk_conditions import RISK_KINDS, risk_conditions
 from gridmargin.daemon.setup import Setup
 from gridmargin.daemon.steps import Frame, Step
 from gridmargin.estimators import StateEstimator
@@ -66,7 +67,7 @@ class Monitor:
     def __init__(self, setup: Setup, numbering: Numbering, metrics: Metrics) -> None:
         self._setup, self._config, self._metrics = setup, setup.config, metrics
         self._estimator = self._new_estimator()
-        self._assessor = CorrectedAssessor(setup.grid)
+        self._assessor = TrackingAssessor(setup.grid, setup.further)
         self._book = AlertBook(numbering, setup.config.alerts.off_delay_s)
         self._limit_rules = LimitRules(setup.config.alerts, self._book.tracks)
         self._input_rules = InputRules(setup.config.alerts)
@@ -81,6 +82,8 @@ class Monitor:
         self._assessment: Assessment | None = None
         self._of_limits: list[Condition] = []
         self._of_data: list[Condition] = []
+        self._of_risks: list[Condition] = []
+        self._risks_topology = -1
         self._failure = ""  # why the last frame gave no assessment
         self._assessed_at = self._framed_at = math.nan
         self._settling_since = math.inf
@@ -100,6 +103,9 @@ class Monitor:
         if math.isnan(self._assessed_at):
             self._assessed_at = self._framed_at = step.now
         self._corrections |= {each.key: (step.now, each) for each in step.corrections}
+        if step.risks is not None:
+            self._of_risks = risk_conditions(step.risks, self._config.alerts, self._book.tracks)
+            self._risks_topology = self.topology
         if step.frame is not None:
             self._take(step.frame, step)
         elif self._deferred is not None:
@@ -157,7 +163,7 @@ class Monitor:
         }
         with self._stage("boundaries"):
             corrections = [correction for _, correction in self._corrections.values()]
-            report = self._assessor.assess_corrected(estimate, self._config.boundaries.count, corrections)
+            report = self._assessor.track(estimate, self._config.boundaries.count, corrections, step.now)
             self._of_limits = self._limit_rules.conditions(estimate, report)
             self._of_data = self._input_rules.of_data(estimate)
             self._assessment = Assessment(estimate, report, self.topology, step.utc)
@@ -197,7 +203,9 @@ class Monitor:
             frozen.discard("unobservable")
         conditions += [each for each in self._of_limits + self._of_data if each.key.kind not in frozen]
         conditions = without_flood(conditions, self._config.alerts.max_per_group, self._book.tracks)
-        return self._book.update(conditions, step.now, step.utc, frozen)
+        if frozen or self._risks_topology != self.topology:
+            frozen.update(RISK_KINDS)
+        return self._book.update(conditions + self._of_risks, step.now, step.utc, frozen)
 
     def _blindness(self, now: float, *, alerted: bool = False) -> str:
         silent_s = self._config.input.silent_s

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.daemon.documents import Document
+from gridmargin.daemon.risks import Risk, Risks
 from gridmargin.daemon.steps import Frame, Step
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.points import PointList
@@ -64,6 +65,8 @@ class StepCodec:
             head["frame"] = {"time": frame.time, "switched": frame.switched, "changed": len(changed)}
             gaps = np.diff(changed, prepend=0).astype("<u4")
             arrays += [gaps, frame.values[changed].astype("<f8"), frame.heard_at[changed].astype("<f8")]
+        if step.risks is not None:
+            head["risks"] = {"listed": list(map(list, step.risks.listed)), "unlisted": step.risks.unlisted}
         head["corrections"] = [
             [each.key, each.margin, each.offset, len(each.normal)] for each in step.corrections
         ]
@@ -92,9 +95,14 @@ class StepCodec:
             Correction(key, margin, offset, take("<f8", size).copy(), np.cumsum(take("<i8", size)))
             for key, margin, offset, size in head["corrections"]
         )
-        return Step(
-            float(head["now"]), float(head["utc"]), dict(head["outages"]), frame, corrections, head["hurried"]
-        )
+        risks = None
+        if found := head.get("risks"):
+            listed = (Risk(*each) for each in found["listed"])
+            risks = Risks(
+                tuple(each._replace(outages=tuple(each.outages)) for each in listed), found["unlisted"]
+            )
+        now, utc = float(head["now"]), float(head["utc"])
+        return Step(now, utc, dict(head["outages"]), frame, corrections, risks, head["hurried"])
 
 
 def read_recording(path: Path, points: PointList) -> Iterator[Document | Step]:

@@ -19,19 +19,21 @@ from typing import Any
 
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.daemon import api
+from gridmargin.daemon.advising import Advising
 from gridmargin.daemon.bulletin import Bulletin
 from gridmargin.daemon.embedded import keep_broker
-from gridmargin.daemon.executor import LocalExecutor
+from gridmargin.daemon.executor import Executor, LocalExecutor
 from gridmargin.daemon.fast_path import FastPath
 from gridmargin.daemon.intake import Intake
 from gridmargin.daemon.logs import configure_logs
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Monitor, Outcome
 from gridmargin.daemon.recorder import Recorder
-from gridmargin.daemon.settings import Config
+from gridmargin.daemon.settings import CLUSTER, Config
 from gridmargin.daemon.setup import Setup, prepare
 from gridmargin.daemon.state_dir import StateDir
 from gridmargin.daemon.studies import Studies
+from gridmargin.daemon.sweeper import Sweeper
 
 # The fast path gives up the interpreter's lock for each call into the kernel. While the event loop is busy
 # it would wait 5 ms, Python's default, to get it back.
@@ -87,24 +89,32 @@ async def serve(setup: Setup, stop: asyncio.Event) -> None:
         recorder = (
             stack.enter_context(closing(Recorder(setup, metrics))) if config.recording.enabled else None
         )
-        executor = LocalExecutor(config.workers.processes, config.workers.timeout_s)
+        executor: Executor = LocalExecutor(config.workers.processes, config.workers.timeout_s)
         stack.push_async_callback(executor.close)
         await broker_started.wait()
 
         def on_outcome(outcome: Outcome) -> None:
             bulletin.observe(outcome)
-            studies.observe(outcome)
+            for study in studies:
+                study.observe(outcome)
 
         link = MqttLink(config.mqtt, setup.points)
         bulletin = Bulletin(config, link, state_dir, metrics)
         fast_path = FastPath(monitor, metrics, recorder, on_outcome)
         intake = Intake(config, setup.points, metrics, fast_path.slot.put)
-        studies = Studies(config, executor, bulletin, metrics, fast_path.offer)
+        if config.cluster.scheduler is not None:
+            executor = _join_cluster(config, executor, fast_path, metrics, parts)
+        studies = (
+            Advising(setup, executor, bulletin, metrics),
+            Sweeper(setup, executor, bulletin, metrics, fast_path.warn),
+            Studies(config, executor, bulletin, metrics, fast_path.offer),
+        )
         # They stop in the reverse order, so the last alerts and `offline` still have a link and a broker.
         parts.start(link.run(intake))
         parts.start(bulletin.run(), stop=bulletin.stop)
         parts.start(fast_path.run())
-        parts.start(studies.run())
+        for study in studies:
+            parts.start(study.run())
         parts.start(intake.run())
         for source in setup.sources:
             parts.start(source.run(intake))
@@ -135,6 +145,21 @@ class _Parts:
         await asyncio.wait([task])
         if not task.cancelled():
             task.result()
+
+
+def _join_cluster(
+    config: Config, local: Executor, fast_path: FastPath, metrics: Metrics, parts: _Parts
+) -> Executor:
+    from gridmargin.daemon.cluster import ClusterExecutor
+
+    def report(fault: str) -> None:
+        fast_path.report(CLUSTER, fault)
+        metrics.source_up.labels(CLUSTER).set(not fault)
+
+    report("the scheduler has not answered yet")
+    executor = ClusterExecutor(config.cluster, local, config.workers.timeout_s, report)
+    parts.start(executor.keep())
+    return executor
 
 
 def _listen(config: Config, table: str) -> socket.socket:

@@ -1,5 +1,7 @@
 """The tables of the configuration file. docs/configuration.md describes each key."""
 
+import re
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeAlias
 
@@ -10,13 +12,18 @@ from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.adapters.mqtt.settings import MqttSettings
 from gridmargin.adapters.settings import ConfigPath, Host, Port, Seconds, Settings
+from gridmargin.adapters.tls import TlsSettings
 from gridmargin.grid.errors import InputError
 
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 AnySource: TypeAlias = C37118Settings | Iec104Settings | Dnp3Settings
 Place: TypeAlias = tuple[str | int, ...]  # the way to a key, such as ("source", 0, "port")
 
+CLUSTER = "cluster"  # in alerts and metrics, the Dask scheduler goes by this name of a source
 MAX_SOURCES = 1000  # each has its own series in the metrics
+MAX_CORRIDORS = 200  # each is a solve in every frame
+
+_SCHEDULER = re.compile(r"(?P<scheme>tcp|tls)://([\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})")
 
 
 class HttpSettings(Settings):
@@ -38,6 +45,47 @@ class BoundarySettings(Settings):
     """`[boundaries]`"""
 
     count: int = Field(default=50, ge=1, le=1000)
+    reactive: int = Field(default=0, ge=0, le=1000)
+
+
+class CorridorSettings(Settings):
+    """`[[corridor]]`"""
+
+    name: str = Field(min_length=1, max_length=100)
+    limit_mw: float = Field(allow_inf_nan=False)
+    branches: dict[str, Annotated[float, Field(allow_inf_nan=False)]] = Field(min_length=1, max_length=1000)
+
+
+class OutageSettings(Settings):
+    """`[outages]`"""
+
+    enabled: bool = True
+    file: ConfigPath | None = None  # by default, every branch and generator in service
+    distributed_slack: bool = False
+
+
+class ClusterSettings(Settings):
+    """`[cluster]`"""
+
+    scheduler: str | None = None
+    tls: TlsSettings | None = None
+
+    @model_validator(mode="after")
+    def _must_be_reachable(self) -> Self:
+        if self.scheduler is None:
+            if self.tls is not None:
+                raise ValueError("tls needs a scheduler")
+            return self
+        address = _SCHEDULER.fullmatch(self.scheduler)
+        if address is None or not 0 < int(address["port"]) < 1 << 16:
+            raise ValueError("the scheduler must be tcp://HOST:PORT or tls://HOST:PORT")
+        if (address["scheme"] == "tls") != (self.tls is not None):
+            raise ValueError("a tls:// scheduler and the tls table go together")
+        if self.tls is not None and None in (self.tls.ca_file, self.tls.cert_file):
+            raise ValueError("Dask checks both ends, so tls needs ca_file and cert_file")
+        if find_spec("distributed") is None:
+            raise ValueError("a scheduler needs Dask: install gridmargin with its `cluster` extra")
+        return self
 
 
 class AlertSettings(Settings):
@@ -52,6 +100,7 @@ class AlertSettings(Settings):
     advisory_mw: NotNegative = 25.0
     warning_mw: NotNegative = 10.0
     critical_mw: NotNegative = 0.0
+    by_movement: bool = True
     hysteresis: NotNegative = Field(default=0.2, le=10)
     thermal_sigmas: NotNegative = 3.0
     voltage_sigmas: NotNegative = 4.0  # higher, because many voltages are regulated right on a limit
@@ -118,6 +167,9 @@ class Config(Settings):
     )
     input: InputSettings = InputSettings()
     boundaries: BoundarySettings = BoundarySettings()
+    corridor: tuple[CorridorSettings, ...] = Field(default=(), max_length=MAX_CORRIDORS)
+    outages: OutageSettings = OutageSettings()
+    cluster: ClusterSettings = ClusterSettings()
     alerts: AlertSettings = AlertSettings()
     advice: AdviceSettings = AdviceSettings()
     workers: WorkerSettings = WorkerSettings()

@@ -4,9 +4,13 @@ from collections import Counter
 from dataclasses import dataclass
 from difflib import get_close_matches
 from ipaddress import ip_address
+from urllib.parse import urlsplit
 
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.adapters.source import Source
+from gridmargin.assessors.further_limits import Corridor, FurtherLimits
+from gridmargin.assessors.outages.outage_list import load_outages
+from gridmargin.assessors.outages.selection import Outage
 from gridmargin.daemon.settings import AnySource, Config
 from gridmargin.grid import Grid, InputError, PointList, load_grid, load_points
 from gridmargin.grid.errors import Problem
@@ -24,6 +28,8 @@ class Setup:
     points: PointList
     sources: tuple[Source, ...]
     warnings: tuple[str, ...]
+    outages: tuple[Outage, ...] | None  # None for every branch and generator
+    further: FurtherLimits
 
 
 def prepare(config: Config) -> Setup:
@@ -38,20 +44,46 @@ def prepare(config: Config) -> Setup:
     grid = load_grid(config.grid)
     points = load_points(config.points, grid)
     counts = Counter(points.source)
-    problems = _unknown_sources(config, points, counts)
+    problems = unknown_sources(config, points, counts)
     sources = []
     for settings in config.source:
         try:
-            sources.append(_open(settings, points))
+            sources.append(open_source(settings, points))
         except InputError as error:
             problems += error.problems
     if problems:
         raise InputError(sorted(problems, key=lambda problem: problem.line or 0))
     warnings = [f"no point names the source {each.name}" for each in config.source if not counts[each.name]]
-    return Setup(config, grid, points, tuple(sources), (*warnings, *_exposures(config)))
+    warnings += _exposures(config)
+    outages, further = listed_outages(config, grid), further_limits(config, grid)
+    return Setup(config, grid, points, tuple(sources), tuple(warnings), outages, further)
 
 
-def _unknown_sources(config: Config, points: PointList, counts: Counter[str]) -> list[Problem]:
+def listed_outages(config: Config, grid: Grid) -> tuple[Outage, ...] | None:
+    """The outages of the configuration's file, if it names one. Raises `InputError`."""
+    if (path := config.outages.file) is not None and not path.exists():
+        raise config.error_at(("outages", "file"), f"outages.file: there is no file {path}")
+    return None if path is None else tuple(load_outages(path, grid))
+
+
+def further_limits(config: Config, grid: Grid) -> FurtherLimits:
+    """The corridors and reactive limits that the configuration asks for. Raises `InputError`."""
+    corridors: list[Corridor] = []
+    problems: list[Problem] = []
+    for number, each in enumerate(config.corridor):
+        corridor = Corridor(each.name, tuple(each.branches.items()), each.limit_mw)
+        try:
+            FurtherLimits(grid, corridors=[*(it for it in corridors if it.name == each.name), corridor])
+            corridors.append(corridor)
+        except ValueError as error:
+            problems += config.error_at(("corridor", number), str(error)).problems
+    if problems:
+        raise InputError(problems)
+    return FurtherLimits(grid, reactive=config.boundaries.reactive, corridors=corridors)
+
+
+def unknown_sources(config: Config, points: PointList, counts: Counter[str]) -> list[Problem]:
+    """The sources that points name and the configuration lacks. `counts` has the points of each."""
     known = [each.name for each in config.source]
     problems = []
     for name in counts.keys() - {*known, *MQTT_SOURCES}:
@@ -62,8 +94,8 @@ def _unknown_sources(config: Config, points: PointList, counts: Counter[str]) ->
     return problems
 
 
-def _open(settings: AnySource, points: PointList) -> Source:
-    # A protocol's library is loaded only where it is used.
+def open_source(settings: AnySource, points: PointList) -> Source:
+    """Tie a source to its points. A protocol's library is loaded only where it is used."""
     if settings.protocol == "c37118":
         from gridmargin.adapters.c37118 import client
 
@@ -88,6 +120,12 @@ def _exposures(config: Config) -> list[str]:
         warnings.append(
             f"HTTP listens on {config.http.host} with NO AUTHENTICATION: whoever can reach it can read"
             " the state of the grid"
+        )
+    scheduler = urlsplit(config.cluster.scheduler or "")
+    if scheduler.scheme == "tcp" and not _is_loopback(scheduler.hostname or ""):
+        warnings.append(
+            f"the scheduler at {scheduler.netloc} is reached with NO TLS: whoever can pass for it can read"
+            " the grid and run code in this daemon; use a tls:// address"
         )
     return warnings
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from gridmargin.assessors.model_updates import Correction
+from gridmargin.daemon.risks import Risks
 from gridmargin.grid.arrays import Floats
 
 # Far more breaker changes than any real sequence of events leaves waiting. A chattering contact reaches it.
@@ -31,6 +32,7 @@ class Step:
     outages: Mapping[str, str] = field(default_factory=dict)  # the sources that do not deliver, and why
     frame: Frame | None = None
     corrections: tuple[Correction, ...] = ()
+    risks: Risks | None = None  # news from the sweep of outages
     hurried: bool = False  # the fast path is behind, so this frame's boundaries may wait for the next step
 
 

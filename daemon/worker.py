@@ -12,6 +12,9 @@ import signal
 import struct
 import sys
 import traceback
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import version
 from typing import Any, BinaryIO
 
 from gridmargin.daemon.children import ignore_stop_signals
@@ -37,20 +40,37 @@ def _read(stream: BinaryIO) -> bytes:
     return data
 
 
+def perform(grid: object, task: bytes, on_loaded: Callable[[], object] = lambda: None) -> bytes:
+    """Run a task on its grid. The result holds its answer, or else its traceback."""
+    unpickler = _Unpickler(io.BytesIO(task))
+    unpickler.grid = grid
+    try:
+        function, arguments = unpickler.load()
+        on_loaded()
+        return pickle.dumps((True, function(*arguments)), pickle.HIGHEST_PROTOCOL)
+    except Exception:
+        return pickle.dumps((False, traceback.format_exc()))
+
+
+def grid_from(shipped: bytes, release: str) -> object:
+    """For a worker on another machine, where another release could read the same pickles differently."""
+    if (own := version("gridmargin")) != release:
+        raise RuntimeError(f"a worker has gridmargin {own}, not {release}")
+    return pickle.loads(shipped)
+
+
+@cache
+def _lower_priority() -> None:
+    """Only once the libraries are loaded, or on a busy machine the first answer takes ages."""
+    os.nice(_NICENESS)
+
+
 def _serve(tasks: BinaryIO, results: BinaryIO) -> None:
-    grid, lowered = None, False
+    grid = None
     while True:
-        new_grid, task = _read(tasks), _Unpickler(io.BytesIO(_read(tasks)))
-        task.grid = grid = pickle.loads(new_grid) if new_grid else grid
-        try:
-            function, arguments = task.load()
-            if not lowered:
-                # Only now that the libraries are loaded, or on a busy machine the first answer takes ages.
-                lowered = True
-                os.nice(_NICENESS)
-            answer = pickle.dumps((True, function(*arguments)), pickle.HIGHEST_PROTOCOL)
-        except Exception:
-            answer = pickle.dumps((False, traceback.format_exc()))
+        shipped, task = _read(tasks), _read(tasks)
+        grid = pickle.loads(shipped) if shipped else grid
+        answer = perform(grid, task, _lower_priority)
         results.writelines([LENGTH.pack(len(answer)), answer])
         results.flush()
 

@@ -45,4 +45,4 @@ class Criticality:
             gain = Gain(structure.pattern, meters, weights, diagonal)
         except SingularGainError:
             return np.zeros(len(weights), np.bool_)
-        return gain.row_variances(meters) * weights > 1 - _ALONE
+        return np.asarray(gain.row_variances(meters) * weights > 1 - _ALONE)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from gridmargin.assessors.boundaries import CorrectedAssessor
 from gridmargin.assessors.model_updates import update_model
+from gridmargin.assessors.tracking import TrackingAssessor
 from gridmargin.daemon.alerts import Numbering
 from gridmargin.daemon.config import load_config
 from gridmargin.daemon.metrics import Metrics
@@ -14,6 +14,7 @@ from gridmargin.daemon.monitor import CORRECTION_LIFE_S, Monitor
 from gridmargin.daemon.setup import prepare
 from gridmargin.daemon.steps import Frame, Step
 from gridmargin.estimators import StateEstimator
+from gridmargin.grid import InputError
 from tests.support.cases import matpower_path
 from tests.support.daemons import write_config
 from tests.support.field import TOWN, Field, town
@@ -164,7 +165,7 @@ def test_frames_that_give_no_state_clear_no_alert(tmp_path):
 
 @pytest.mark.parametrize(
     ("stage", "owner", "method"),
-    [("estimate", StateEstimator, "update"), ("boundaries", CorrectedAssessor, "assess_corrected")],
+    [("estimate", StateEstimator, "update"), ("boundaries", TrackingAssessor, "track")],
 )
 def test_an_exception_in_a_stage_is_counted_told_and_survived(tmp_path, monkeypatch, stage, owner, method):
     rig = Rig(tmp_path, town(tmp_path))
@@ -199,3 +200,28 @@ def test_in_a_hurry_every_frame_is_estimated_and_the_last_one_is_assessed(tmp_pa
     exposition = rig.metrics.exposition().decode()
     assert 'estimates_total{result="converged"} 10.0' in exposition
     assert 'frames_skipped_total{stage="boundaries"} 4.0' in exposition
+
+
+def test_a_corridor_has_alerts_like_a_rating_and_a_wrong_one_names_its_line(tmp_path):
+    corridor = {"name": "Town", "limit_mw": 200, "branches": {WEAK: 1, "branch:2-4-1": 1}}
+    rig = Rig(tmp_path, town(tmp_path), corridor=[corridor], boundaries={"reactive": 2})
+    assert rig.run(6) == [] and "reactive_high" in {b.kind for b in rig.outcome.assessment.report.boundaries}
+    rig.field.set("loads", "load:4-1", p_mw=225)
+    (alert,) = (each for each in rig.run(6) if each["kind"] == "violation")
+    flow_mw = rig.field.flow_mva["from"][[0, 3]].real.sum()
+    assert (alert["element"], alert["value"]) == ("corridor:Town", pytest.approx(flow_mw, abs=1))
+    with pytest.raises(InputError, match=r"toml.*4.*'Town'.*branch:9-9-1"):
+        Rig(tmp_path, rig.field, corridor=[corridor | {"branches": {"branch:9-9-1": 1}}])
+
+
+@pytest.mark.parametrize("by_movement", [True, False])
+def test_a_closing_line_warns_long_before_its_distance_would(tmp_path, by_movement):
+    rig = Rig(tmp_path, town(tmp_path), alerts={"by_movement": by_movement})
+    for second in range(0, 60, 2):
+        rig.field.set("loads", "load:4-1", p_mw=150 + second / 2)
+        rig.run(2)
+    warnings = [each for each in rig.events if each["severity"] == "warning"]
+    assert [each["element"] for each in warnings] == [WEAK] * by_movement
+    for each in warnings:
+        # The load reaches the line's rating at 247 MW, 194 s after the start.
+        assert each["distance_mw"] > 25 and each["time_to_limit_s"] == pytest.approx(180, rel=0.3)

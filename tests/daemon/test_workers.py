@@ -11,7 +11,7 @@ import pytest
 
 from gridmargin.advisors.advisor import Advisor
 from gridmargin.assessors import BoundaryAssessor
-from gridmargin.daemon import studies
+from gridmargin.daemon import advising
 from gridmargin.daemon.advice import still_works
 from gridmargin.daemon.executor import LocalExecutor, TaskError
 from gridmargin.daemon.metrics import Metrics
@@ -92,8 +92,8 @@ class Desk:
     def __init__(self):
         config = Config(grid="g", points="p", workers={"model_update_period_s": 0, "collapse_period_s": 0})
         self.said, self.started, self.gate, self.metrics = [], 0, asyncio.Event(), Metrics([])
-        self.recommend, self.show_collapse = self.said.append, lambda margin: None
-        self.studies = studies.Studies(config, self, self, self.metrics, None)
+        self.recommend, self.config = self.said.append, config
+        self.studies = advising.Advising(self, self, self, self.metrics)
 
     async def run(self, function, state, *arguments):
         self.started += 1
@@ -109,7 +109,7 @@ class Desk:
 async def test_a_recommendation_stands_unchanged_until_it_is_not_needed_or_cannot_be_trusted(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(studies, "_RECHECK_S", 0.0)
+    monkeypatch.setattr(advising, "_RECHECK_S", 0.0)
     field, desk = overloaded(tmp_path), Desk()
     desk.gate.set()
 
@@ -137,7 +137,7 @@ async def test_advice_from_before_a_change_of_topology_is_never_published(tmp_pa
         field.set("branches", "branch:1-5-1", in_service=False)
         desk.show(field.state, topology=1)
         desk.gate.set()
-        await until(lambda: desk.said)
+        await until(lambda: desk.said, lambda: desk.show(field.state, topology=1))
     (overload,) = BoundaryAssessor(field.grid).assess(field.state).violations
     assert desk.said[0]["before"]["violations"][0]["value"] == pytest.approx(overload.value)
     assert 'results_outdated_total{stage="advice"} 1.0' in desk.metrics.exposition().decode()

@@ -26,6 +26,7 @@ QUICK = {
         "source_delay_s": 0.3,
         "off_delay_s": 0.4,
     },
+    "outages": {"enabled": False},
     "publish": {"interval_s": 0.1},
     "workers": {"processes": 1, "model_update_period_s": 0, "collapse_period_s": 0},
 }
@@ -38,14 +39,20 @@ def write_config(folder, field, sources=(), **tables):
     """Write the field's points and a configuration with these tables, and return its path."""
     write_points(folder / "points.csv", field.rows)
     lines = [f"grid = {json.dumps(str(field.path))}", 'points = "points.csv"', 'state_dir = "state"']
-    sections = [(f"[{name}]", keys) for name, keys in tables.items()] + [
-        ("[[source]]", keys) for keys in sources
-    ]
+    lists = {"source": sources, "corridor": tables.pop("corridor", ())}
+    sections = [(f"[{name}]", keys) for name, keys in tables.items()]
+    sections += [(f"[[{name}]]", keys) for name, each in lists.items() for keys in each]
     for header, keys in sections:
-        lines += [header, *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
+        lines += [header, *(f"{key} = {_toml(value)}" for key, value in keys.items())]
     path = folder / "gridmargin.toml"
     path.write_text("\n".join(lines) + "\n")
     return path
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(key)} = {_toml(each)}" for key, each in value.items()) + "}"
+    return json.dumps(value)
 
 
 class Daemon:

@@ -17,6 +17,20 @@ def describe(state):
     return SimpleNamespace(pid=os.getpid(), niceness=os.nice(0), vm=state.vm.tolist(), grid_is_last=last)
 
 
+def sweep_when_told(state, outages, folder):
+    """Leaves a file named for its process, and waits for the file `go`."""
+    from gridmargin.daemon.risks import find
+
+    (folder / f"{os.getpid()}.pid").touch()
+    while not (folder / "go").exists():
+        time.sleep(0.01)
+    return os.getpid(), find(state, outages, False)
+
+
+def scaled_load(grid, factor):
+    return os.getpid(), factor * grid.loads.p_mw.sum()
+
+
 def hang(state, mark):
     mark.touch()
     time.sleep(600)

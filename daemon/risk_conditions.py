@@ -1,0 +1,91 @@
+"""Which findings of the outage sweep call for an alert. One limit is one alert, whatever breaks it."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+from gridmargin.assessors.outages.thresholds import MATERIAL_LOADING, MATERIAL_VM
+from gridmargin.daemon.alerts import NONE, Condition, Key, Severity
+from gridmargin.daemon.flood import MOST_LISTED, some_of
+from gridmargin.daemon.limit_conditions import LIMIT_NAMES, reading
+from gridmargin.daemon.risks import INFEASIBLE, Risk, Risks
+from gridmargin.daemon.settings import AlertSettings
+
+RISK_KINDS = ("contingency", INFEASIBLE)
+
+# A risk takes the place of one that has an alert only if it is this many times as far past its limit.
+_CLEARLY_WORSE = 1.5
+# A summary is updated for a new member only this many dead bands past its limit, well clear of the noise.
+_NEWS = 5.0
+
+
+def risk_conditions(risks: Risks, settings: AlertSettings, tracks: Callable[[Key], bool]) -> list[Condition]:
+    """The worst few of each kind, and those that have alerts already. The rest of a kind share one."""
+    by_kind: dict[str, list[Risk]] = defaultdict(list)
+    for risk in risks.listed:
+        by_kind[risk.kind].append(risk)
+    conditions = []
+    for kind, members in by_kind.items():
+        own = [each for each in members if tracks(_key(kind, each.element))]
+        others = []
+        for risk in (each for each in members if each not in own):
+            rivals = sum(_CLEARLY_WORSE * each.excess >= risk.excess for each in own)
+            if rivals >= settings.max_per_group:
+                others.append(risk)
+            elif _depth(risk) > 1:
+                own.append(risk)
+        conditions += [_condition(each, settings.advisory_delay_s) for each in own]
+        if others:
+            conditions.append(_summary(kind, others, risks.unlisted.get(kind, 0), settings.advisory_delay_s))
+    return conditions
+
+
+def _key(kind: str, element: str | None) -> Key:
+    return Key(INFEASIBLE, "outage", element) if kind == INFEASIBLE else Key("contingency", kind, element)
+
+
+def _depth(risk: Risk) -> float:
+    """How many dead bands past its limit. A limit that is broken already has its `violation` alert."""
+    if not (risk.caused and risk.observable):
+        return 0.0
+    if risk.kind == INFEASIBLE:
+        return _NEWS + 1
+    band = MATERIAL_LOADING * risk.limit if risk.kind == "thermal" else MATERIAL_VM
+    return abs(risk.value - risk.limit) / band
+
+
+def _condition(risk: Risk, delay_s: float) -> Condition:
+    element, details = risk.element, dict[str, object](outage=risk.outages[0])
+    if risk.kind == INFEASIBLE:
+        message = f"If {element} goes out, the power flow has no solution."
+        ended = f"The outage of {element} is no longer infeasible."
+    else:
+        name, more = LIMIT_NAMES[risk.kind], risk.outage_count - 1
+        name = "emergency rating" if risk.kind == "thermal" else name
+        message = f"If {risk.outages[0]} goes out, {element} is beyond its {name}: {reading(risk)}."
+        message += f" {more:,} other outage{'s break' if more > 1 else ' breaks'} it too." if more else ""
+        ended = f"No outage takes {element} beyond its {name} any longer."
+        details |= {"limit_kind": risk.kind, "value": risk.value, "limit": risk.limit}
+        details |= {"outages": risk.outages, "outage_count": risk.outage_count}
+    raise_to = Severity.WARNING if _depth(risk) > 1 else NONE
+    key = _key(risk.kind, element)
+    return Condition(key, element, raise_to, Severity.WARNING, delay_s, message, ended, details)
+
+
+def _summary(kind: str, members: list[Risk], unlisted: int, delay_s: float) -> Condition:
+    names, count = [each.element for each in members], len(members) + unlisted
+    details: dict[str, object] = {"count": count, "members": names[:MOST_LISTED]}
+    title = "Further outages with no solution"
+    if kind != INFEASIBLE:
+        title = f"Further elements that an outage takes beyond their {LIMIT_NAMES[kind]}"
+        details["limit_kind"] = kind
+    return Condition(
+        _key(kind, None),
+        None,
+        Severity.WARNING if any(_depth(each) > 1 for each in members) else NONE,
+        Severity.WARNING,
+        delay_s,
+        f"{title}: {some_of(names, count)}.",
+        f"{title}: none, beside those with alerts of their own.",
+        details,
+        frozenset(each.element for each in members if _depth(each) > _NEWS),
+    )
