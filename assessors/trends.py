@@ -22,6 +22,8 @@ _KEPT = _FITS[-1][0]
 # A slow scan repeats its noise in several blocks, which flatters the t statistic. So the fall over a whole
 # fit must also be this many standard deviations of one estimate.
 _LEAST_SIGMAS = 6.0
+# A trend that stands needs only this share of both, or one near the threshold would come and go.
+_TO_STAY = 0.4
 # Each half of a fit must show this share of its slope. A single step leaves at least one half flat.
 _LEAST_SHARE = 1 / 3
 # pu per second: under this, a noiseless trend is the solver's rounding.
@@ -61,19 +63,20 @@ class Trends:
         self._sum[:], self._time_sum, self._samples, self._opened_s = 0, 0.0, 0, now_s
 
     def _fit(self, end: int, deviation: Callable[[Ints], Floats | None]) -> None:
+        demand = np.where(self.rate > 0, _TO_STAY, 1.0)
         self.rate, fallen = np.zeros((2, len(self.rate)))
         for blocks, least_t in reversed(_FITS):
             if blocks <= self._closed:
                 times = self._times[end - blocks : end]
-                rate, significant = _falls(times, self._blocks[end - blocks : end], least_t)
+                rate, significant = _falls(times, self._blocks[end - blocks : end], demand * least_t)
                 self.rate = np.where(significant, rate, self.rate)
                 fallen = np.maximum(fallen, significant * rate * (times[-1] - times[0]))
         falling = np.flatnonzero(self.rate)
         if len(falling) and (sigma := deviation(falling)) is not None:
-            self.rate[falling] *= fallen[falling] > _LEAST_SIGMAS * sigma
+            self.rate[falling] *= fallen[falling] > _LEAST_SIGMAS * demand[falling] * sigma
 
 
-def _falls(times: Floats, values: NDArray[np.float32], least_t: float) -> tuple[Floats, Bools]:
+def _falls(times: Floats, values: NDArray[np.float32], least_t: Floats) -> tuple[Floats, Bools]:
     """The least-squares rate of fall of each column, and whether it is significant and goes on."""
     count, half = len(times), len(times) // 2
     # Each row is a linear function of the blocks: the fall of all, of each half and of the last three.

@@ -120,7 +120,8 @@ def _truths_for_numbers(given: object, read: Any, place: Place) -> Iterator[tupl
     """pydantic reads `true` as 1, where whoever wrote `warning_mw = true` meant something else."""
     if isinstance(given, dict):
         for key, each in given.items():
-            yield from _truths_for_numbers(each, getattr(read, key), (*place, key))
+            part = read[key] if isinstance(read, dict) else getattr(read, key)
+            yield from _truths_for_numbers(each, part, (*place, key))
     elif isinstance(given, list):
         for index, each in enumerate(given):
             yield from _truths_for_numbers(each, read[index], (*place, index))

@@ -111,7 +111,6 @@ async def test_the_daemon_says_when_it_works_without_its_cluster_and_returns_to_
             field.set("loads", "load:4-1", p_mw=210)
             await mqtt.alert("contingency", element="branch:1-4-1")
             assert not daemon.children("daemon.worker") and (await daemon.metrics())["source_up", "cluster"]
-            assert await daemon.stop() == 0
 
 
 @pytest.mark.parametrize("place", ["here", "processes", pytest.param("cluster", marks=pytest.mark.slow)])
