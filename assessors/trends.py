@@ -35,6 +35,7 @@ class Trends:
 
     def __init__(self, size: int) -> None:
         self.rate: Floats = np.zeros(size)
+        self._fit_blocks = np.zeros(size, np.int8)  # of the fit that gave each rate
         self._sum, self._time_sum, self._samples = np.zeros(size), 0.0, 0
         self._opened_s = self._last_s = np.nan
         # A ring of block means, each written twice so that the last few always lie side by side. They count
@@ -63,17 +64,23 @@ class Trends:
         self._sum[:], self._time_sum, self._samples, self._opened_s = 0, 0.0, 0, now_s
 
     def _fit(self, end: int, deviation: Callable[[Ints], Floats | None]) -> None:
-        demand = np.where(self.rate > 0, _TO_STAY, 1.0)
+        standing = np.where(self.rate > 0, self._fit_blocks, 0)
         self.rate, fallen = np.zeros((2, len(self.rate)))
         for blocks, least_t in reversed(_FITS):
             if blocks <= self._closed:
                 times = self._times[end - blocks : end]
-                rate, significant = _falls(times, self._blocks[end - blocks : end], demand * least_t)
+                rate, significant = _falls(
+                    times,
+                    self._blocks[end - blocks : end],
+                    np.where(standing == blocks, _TO_STAY, 1) * least_t,
+                )
                 self.rate = np.where(significant, rate, self.rate)
+                self._fit_blocks[significant] = blocks
                 fallen = np.maximum(fallen, significant * rate * (times[-1] - times[0]))
         falling = np.flatnonzero(self.rate)
         if len(falling) and (sigma := deviation(falling)) is not None:
-            self.rate[falling] *= fallen[falling] > _LEAST_SIGMAS * demand[falling] * sigma
+            sigmas = np.where(standing[falling] > 0, _TO_STAY, 1) * _LEAST_SIGMAS
+            self.rate[falling] *= fallen[falling] > sigmas * sigma
 
 
 def _falls(times: Floats, values: NDArray[np.float32], least_t: Floats) -> tuple[Floats, Bools]:

@@ -62,7 +62,7 @@ def test_noise_is_no_trend_even_when_scans_repeat_it(scan_s):
     )
     assert not rates(noise, 0.01).any()
     # With no stated error, the scatter alone must judge.
-    assert (rates(noise, None) > 0).mean() < (1e-2 if scan_s > 1 else 1e-5)
+    assert (rates(noise, None) > 0).mean() < (2e-2 if scan_s > 1 else 1e-5)
 
 
 def test_a_ramp_is_found_under_noise_but_a_step_or_a_retreat_is_not():

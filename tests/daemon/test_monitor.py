@@ -204,8 +204,8 @@ def test_in_a_hurry_every_frame_is_estimated_and_the_last_one_is_assessed(tmp_pa
 
 def test_a_corridor_has_alerts_like_a_rating_and_a_wrong_one_names_its_line(tmp_path):
     corridor = {"name": "Town", "limit_mw": 200, "branches": {WEAK: 1, "branch:2-4-1": 1}}
-    rig = Rig(tmp_path, town(tmp_path), corridor=[corridor], boundaries={"reactive": 2})
-    assert rig.run(6) == [] and "reactive_high" in {b.kind for b in rig.outcome.assessment.report.boundaries}
+    rig = Rig(tmp_path, town(tmp_path), corridor=[corridor])
+    assert rig.run(6) == []
     rig.field.set("loads", "load:4-1", p_mw=225)
     (alert,) = (each for each in rig.run(6) if each["kind"] == "violation")
     flow_mw = rig.field.flow_mva["from"][[0, 3]].real.sum()
@@ -225,3 +225,12 @@ def test_a_closing_line_warns_long_before_its_distance_would(tmp_path, by_moveme
     for each in warnings:
         # The load reaches the line's rating at 247 MW, 194 s after the start.
         assert each["distance_mw"] > 25 and each["time_to_limit_s"] == pytest.approx(180, rel=0.3)
+
+
+def test_reactive_limits_are_listed_on_request_and_raise_nothing(tmp_path):
+    field = town(tmp_path)
+    field.path.write_text(TOWN.replace("2 50 0 400 -400", "2 50 0 30 -400"))
+    rig = Rig(tmp_path, Field(field.path), boundaries={"reactive": 2}, alerts={"advisory_mw": 1e4})
+    events = rig.run(8)
+    assert "reactive_high" in {each.kind for each in rig.outcome.assessment.report.boundaries}
+    assert not [each for each in events if each["element"].startswith("gen:")]
