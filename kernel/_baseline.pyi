@@ -90,6 +90,19 @@ def power_hessian(network: Admittance, vm: _Floats, va: _Floats, weight: _Comple
 def negative_eigenvalues(factor: BlockLDL4, /) -> int:
     """How many the factorised matrix has."""
 
+def branch_flows(flow: int, constants: _Floats, at: _Floats, /) -> _Floats:
+    """P (`flow` 0), Q (1), |S|² (2) or |I|² (3) into each branch at its two ends: shape (branches, 2).
+
+    A row of `constants` is r, x, half the charging, y_from and y_to as (g, b), tap and shift. A row of `at`
+    is θ_from, θ_to, v_from and v_to, and may go on with a tap, a shift and an x that replace the constants.
+    """
+
+def branch_gradients(flow: int, constants: _Floats, at: _Floats, /) -> _Floats:
+    """Their gradients by `at`: shape (branches, 2, 4 or 7)."""
+
+def branch_hessians(flow: int, constants: _Floats, at: _Floats, weights: _Floats, /) -> _Floats:
+    """The Hessian by `at` of the weighted sum of each branch's two ends."""
+
 _Steps: TypeAlias = tuple[_Floats, _Floats, _Floats, _Ints, _Floats]
 
 class InjectionSet:

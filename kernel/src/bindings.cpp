@@ -1,5 +1,6 @@
 // The extension module of one instruction set. kernel/_baseline.pyi documents what it exports.
 #include "bind_boundaries.hpp"
+#include "bind_branch_flows.hpp"
 #include "bind_curvature.hpp"
 #include "bind_factors.hpp"
 #include "bind_meters.hpp"
@@ -17,6 +18,7 @@ GRIDMARGIN_DEFINE_MODULE(GRIDMARGIN_MODULE, m) {
     bind_boundaries(m);
     bind_meters(m);
     bind_curvature(m);
+    bind_branch_flows(m);
     bind_outages(m);
 
     m.def("instruction_sets", [] {
