@@ -36,12 +36,8 @@ def print_dc_opf(
     umbrella: Path | None = None,
 ) -> int:
     """`secure` is "preventive" or "corrective", and `ramp` a share of each generator's capacity."""
-    if case.snapshot is None:
-        grid = load_grid(case.grid)
-    elif (estimate := case.estimate()).status == "converged":
-        grid = estimate.operation.grid
-    else:
-        return unanswered(why_not(estimate) | {"objective": None, "gens": [], "buses": []}, as_json)
+    if not isinstance(grid := grid_of(case), Grid):
+        return unanswered(grid | {"objective": None, "gens": [], "buses": []}, as_json)
     outages = None if outage_list is None else load_outages(outage_list, grid)
     start = () if umbrella is None else load_umbrella(umbrella, grid).umbrella
     warn_without_costs(grid)
@@ -52,6 +48,14 @@ def print_dc_opf(
         raise InputError.at(case.grid, None, str(error)) from None
     answer(_document(grid, mode, dispatch), as_json, _lines)
     return ANSWERED if dispatch.status == "optimal" else NO_ANSWER
+
+
+def grid_of(case: Case) -> Grid | Document:
+    """The file's grid, or that with the snapshot's statuses and loads; or else why there is no estimate."""
+    if case.snapshot is None:
+        return load_grid(case.grid)
+    estimate = case.estimate()
+    return estimate.operation.grid if estimate.status == "converged" else why_not(estimate)
 
 
 def warn_without_costs(grid: Grid) -> None:
@@ -68,16 +72,16 @@ def _document(grid: Grid, secure: Secure | None, dispatch: Dispatch) -> Document
         "model": "dc",
         "secure": secure,
         "objective": dispatch.objective,
-        "gens": _records(grid.gens.ids, p_mw=dispatch.p_mw, q_mvar=None) if dispatch.p_mw is not None else [],
+        "gens": records(grid.gens.ids, p_mw=dispatch.p_mw, q_mvar=None) if dispatch.p_mw is not None else [],
         "buses": _buses(grid, dispatch) if dispatch.p_mw is not None else [],
-        "branches": _records(grid.branches.ids, p_mw=dispatch.flow_mw) if dispatch.p_mw is not None else [],
+        "branches": records(grid.branches.ids, p_mw=dispatch.flow_mw) if dispatch.p_mw is not None else [],
         "binding": plain(dispatch.prices.binding) if dispatch.prices else [],
     } | {name: plain(getattr(dispatch, name)) for name in listed}
 
 
 def _buses(grid: Grid, dispatch: Dispatch) -> list[Document]:
     prices, vm = dispatch.prices, network_of(grid).topology.energised.astype(np.float64)
-    return _records(
+    return records(
         grid.buses.ids,
         vm=vm,
         va_deg=dispatch.va_deg,
@@ -88,7 +92,7 @@ def _buses(grid: Grid, dispatch: Dispatch) -> list[Document]:
     )
 
 
-def _records(ids: Names, **columns: object) -> list[Document]:
+def records(ids: Names, **columns: object) -> list[Document]:
     """One record for each element. A column of None is null throughout."""
     values = [[None] * len(ids) if column is None else plain(column) for column in columns.values()]
     return [dict(zip(("id", *columns), row, strict=True)) for row in zip(ids, *values, strict=True)]

@@ -1,0 +1,92 @@
+"""`study umbrella`"""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from gridmargin.advisors.umbrella.result import UmbrellaSet, save_umbrella
+from gridmargin.cli import tables
+from gridmargin.cli.dc_opf import first_of, grid_of
+from gridmargin.cli.files import refuse_to_overwrite
+from gridmargin.cli.long_studies import Study, lost_task
+from gridmargin.cli.studies import unanswered
+from gridmargin.cli.tables import Record
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, answer, counted, some_of, table
+from gridmargin.daemon.executor import TaskError
+from gridmargin.grid import Grid, InputError
+
+_SMALL_BUSES = {"corrective": 50, "preventive": 500, "none": 3_000}  # the DC study takes seconds up to these
+
+
+def print_umbrella(
+    study: Study, ac: bool, load_range: tuple[float, float], output: Path | None, as_json: bool
+) -> int:
+    """The file is written only if the study finds a set."""
+    nothing = {"total": 0, "umbrella": []}
+    if output is not None:
+        refuse_to_overwrite(output)
+    if not isinstance(grid := grid_of(study.case), Grid):
+        return unanswered(grid | nothing, as_json)
+    try:
+        found = _ac(study, grid, load_range) if ac else _dc(study, grid, load_range)
+    except TaskError as error:
+        return unanswered(lost_task(error) | nothing, as_json)
+    answer(found.document(), as_json, _lines)
+    if found.status != "complete":
+        return NO_ANSWER
+    if output is not None:
+        save_umbrella(found, output)
+    return ANSWERED
+
+
+def _dc(study: Study, grid: Grid, load_range: tuple[float, float]) -> UmbrellaSet:
+    from gridmargin.advisors.umbrella.dc import MAX_BUSES, dc_umbrella
+
+    outages = study.outages(grid)
+    _refuse_over(MAX_BUSES, study, grid)
+    with study.running(small=len(grid.buses.ids) <= _SMALL_BUSES[study.security]) as (tasks, progress):
+        return dc_umbrella(grid, study.secure, outages, load_range, study.ramp, tasks, progress)
+
+
+def _ac(study: Study, grid: Grid, load_range: tuple[float, float]) -> UmbrellaSet:
+    from gridmargin.advisors.umbrella.ac.study import MAX_BUSES, ac_umbrella
+
+    outages = study.outages(grid)
+    _refuse_over(MAX_BUSES, study, grid)
+    with study.running(small=study.secure is None) as (tasks, progress):
+        return ac_umbrella(grid, study.secure, outages, load_range, tasks, progress)
+
+
+def _refuse_over(most_buses: int, study: Study, grid: Grid) -> None:
+    if (buses := len(grid.buses.ids)) > most_buses:
+        cause = f"the grid has {buses:,} buses, and this study takes at most {most_buses:,}"
+        raise InputError.at(study.case.grid, None, cause)
+
+
+def _lines(document: Record) -> Iterator[str]:
+    if document["status"] != "complete":
+        yield from tables.no_state(document)
+        return
+    kept, total = document["umbrella"], document["total"]
+    counts = Counter((each["kind"], each["outage"] is not None) for each in kept)
+    kinds = dict.fromkeys(kind for kind, _ in counts)
+    yield from table(
+        {"kind": "", "intact": ",", "after outages": ","},
+        ((kind, counts[kind, False], counts[kind, True]) for kind in kinds),
+    )
+    yield from first_of(
+        "Umbrella constraints, with the branches first",
+        {"kind": "", "element": "", "end": "", "after": "", "": ""},
+        [
+            (each["kind"], each["element"], each["end"], each["outage"], "undecided" * each["undecided"])
+            for each in sorted(kept, key=lambda each: not each["element"].startswith("branch:"))
+        ],
+    )
+    yield ""
+    for key, why in (("islanded", "they split the grid"), ("unsecured", "they cannot be secured")):
+        if document[key]:
+            yield f"Left out, because {why}: {some_of(document[key])}."
+    if undecided := sum(each["undecided"] for each in kept):
+        yield f"{undecided:,} of those kept are undecided: some may be redundant too."
+    removed, covered = 1 - len(kept) / total if total else 0, counted(document["outages"], "outage")
+    yield f"Kept {len(kept):,} of {counted(total, 'constraint')}, with {covered}: {removed:.2%} removed."
