@@ -15,7 +15,7 @@ from gridmargin.assessors.injections import Injections
 from gridmargin.assessors.limits import Margins, limits_of
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import schedule_of
+from gridmargin.grid.schedule import load_slope_of
 from gridmargin.grid.state import State
 from gridmargin.kernel import native
 from gridmargin.kernel.pivoting import LARGEST_GROWTH, PivotingLU
@@ -46,13 +46,6 @@ class Workspace:
     def __init__(self, pattern: native.Pattern) -> None:
         self.pattern = pattern
         self.lu = native.BlockLU(pattern)
-        self._saddle: native.BlockLDL4 | None = None
-
-    @property
-    def saddle(self) -> native.BlockLDL4:
-        """The larger factor, made on first use."""
-        self._saddle = self._saddle or native.BlockLDL4(self.pattern)
-        return self._saddle
 
 
 class LinearModel:
@@ -65,15 +58,14 @@ class LinearModel:
         operation = state.operation
         self.state = state
         network = network_of(state.grid)
-        self._admittance = network.admittance
         self._workspace = workspace or Workspace(network.pattern)
         self.limits = limits_of(state.grid)
         margins = self.limits.margins(state)
         self.margin, self.gradient = margins.margin, margins.gradient
         held = held_variables(network.topology, operation.holding)
         self.injections = Injections(operation.grid, held, present)
-        self._point = (state.vm, state.va, held, schedule_of(operation.grid).load_slope(state.vm))
-        self.jacobian = factorise(self._workspace.lu, network, *self._point)
+        load_slope = load_slope_of(operation.grid, state.vm)
+        self.jacobian = factorise(self._workspace.lu, network, state.vm, state.va, held, load_slope)
 
     def scaled(self, scale: Floats) -> "LinearModel":
         """The same model, with each injection's shift counted in units of its `scale` (pu)."""
@@ -95,7 +87,7 @@ class LinearModel:
         It takes this model's workspace over.
         """
         other, lu = copy(self), self._workspace.lu
-        other._admittance, other._point, other.injections = admittance, point, injections
+        other.injections = injections
         other.margin, other.gradient = margins.margin, margins.gradient
         stable = admittance.factor_jacobian(lu, *point) <= LARGEST_GROWTH
         other.jacobian = lu if stable else PivotingLU(self._workspace.pattern, admittance.jacobian(*point))
@@ -104,8 +96,8 @@ class LinearModel:
     def normal_lengths(self) -> tuple[Floats, Floats]:
         """|q| for every row, with no solve for any, and a value that it is sure not to exceed.
 
-        |q|² = cᵀ·S·c, where S = A⁻¹·Y·Yᵀ·A⁻ᵀ is a block of the inverse of [0 Aᵀ; A −Y·Yᵀ]. Each c touches one
-        bus or two neighbours, so the selected inverse of that matrix holds all of S that is needed.
+        |q|² = cᵀ·S·c, where S = A⁻¹·Y·Yᵀ·A⁻ᵀ. Each c touches one bus or two neighbours, so the blocks of S on
+        the pattern of A are all that is needed.
         """
         if (lengths := self.lengths_of(self.limits.entry, self.gradient)) is not None:
             return lengths
@@ -116,10 +108,7 @@ class LinearModel:
         """The same for any functions of two neighbours each. None where the matrix needs pivoting."""
         if not isinstance(self.jacobian, native.BlockLU):
             return None
-        saddle = self._workspace.saddle
-        if not self.injections.native.factor_saddle(saddle, self._admittance, *self._point) < LARGEST_GROWTH:
-            return None
-        squared, terms = saddle.inverse_forms(entry, gradient)
+        squared, terms = self.injections.native.squared_lengths(self.jacobian, entry, gradient)
         squared = np.maximum(squared, 0)
         return np.sqrt(squared), np.sqrt(squared + _ROUNDING * terms)
 

@@ -35,11 +35,24 @@ def schedule_of(grid: Grid) -> Schedule:
         - network.sum_by_bus(loads.bus, load * loads.in_service)
         + network.sum_by_bus(np.arange(network.topology.size), grid.buses.fixed_mva)
     )
-    return Schedule(
-        constant / base,
-        network.sum_by_bus(loads.bus, loads.current_mva * loads.in_service) / base,
-        network.sum_by_bus(loads.bus, loads.admittance_mva * loads.in_service) / base,
+    return Schedule(constant / base, *_voltage_dependence(grid))
+
+
+def load_slope_of(grid: Grid, vm: Floats) -> Complexes:
+    """The `load_slope` of the grid's schedule, without the cost of the rest."""
+    current, admittance = _voltage_dependence(grid)
+    return current + 2 * admittance * vm
+
+
+def _voltage_dependence(grid: Grid) -> tuple[Complexes, Complexes]:
+    network, loads = network_of(grid), grid.loads
+    current, admittance = (
+        network.sum_by_bus(loads.bus, part * loads.in_service) / grid.base_mva
+        if part.any()
+        else np.zeros(network.topology.size, np.complex128)
+        for part in (loads.current_mva, loads.admittance_mva)
     )
+    return current, admittance
 
 
 def consumption_mva(loads: Loads, vm: Floats) -> Complexes:

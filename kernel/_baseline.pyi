@@ -109,17 +109,8 @@ class InjectionSet:
     """The columns of Y in A·dx = Y·dy, each a (P, Q) at one bus, with the room to fall and to rise."""
 
     def __init__(self, buses: int, bus: _Ints, columns: _Floats, room: _Floats, /) -> None: ...
-    def factor_saddle(
-        self,
-        factor: BlockLDL4,
-        network: Admittance,
-        vm: _Floats,
-        va: _Floats,
-        held: _Bools,
-        load_slope: _Complexes,
-        /,
-    ) -> float:
-        """Factorise [0 Aᵀ; A −Y·Yᵀ], whose `inverse_forms` are then the squared lengths of normals."""
+    def squared_lengths(self, lu: BlockLU, entries: _Ints, rows: _Floats, /) -> tuple[_Floats, _Floats]:
+        """|q|² for the normals q = Yᵀ·A⁻ᵀ·c, with no solve. The rest is as in `inverse_forms`."""
 
     def steps_to_limits(
         self, lu: BlockLU, entries: _Ints, rows: _Floats, margins: _Floats, cutoff: float, /

@@ -1,6 +1,7 @@
 // The Python face of the distances to limits.
 #pragma once
 
+#include "bind_factors.hpp"
 #include "bind_network.hpp"
 #include "boundaries.hpp"
 
@@ -24,7 +25,8 @@ auto bounded_steps(const InjectionSet& injections, const Floats& margins, double
     Output<double> distance({count}), length({count}), scale({count}), driver_normal({count, kDrivers});
     Output<std::int64_t> driver({count, kDrivers});
     unlocked([&] {
-        BoundedSteps steps(injections.list.size());
+        thread_local BoundedSteps storage;
+        BoundedSteps& steps = storage;
         for (std::size_t first = 0; first < count; first += kLanes) {
             const int width = static_cast<int>(std::min<std::size_t>(kLanes, count - first));
             Lanes batch = 0.0;
@@ -53,12 +55,13 @@ inline void bind_boundaries(nb::module_& m) {
         for (std::size_t j = 0; j < count; ++j) list[j] = {static_cast<int>(at[j]), y[j][0], y[j][1], bounds[j][0], bounds[j][1]};
         new (self) InjectionSet{buses, std::move(list)};
     };
-    const auto saddle = [](const InjectionSet& self, BlockLDL<4>& factor, const Admittance& network, const Floats& vm,
-                           const Floats& va, const Bools& held, const Complexes& load_slope) {
-        check_same_pattern(factor, network);
-        self.check(network.pattern());
-        const Linearisation at(self.buses, vm, va, held, load_slope);
-        return unlocked([&] { return factor_saddle(factor, network, at.voltages, at.held, at.load_slope, self.list); });
+    const auto squared_lengths = [](const InjectionSet& self, const BlockLU& lu, const Ints& entries, const Floats& rows) {
+        self.check(lu.pattern());
+        thread_local Covariance storage;
+        Covariance& covariance = storage;
+        return quadratic_forms(
+            lu.pattern(), entries, rows, [&] { spread_injections(covariance, lu, self.list); },
+            [&](int entry, const double* c) { return covariance.form(lu.pattern(), entry, c); });
     };
     const auto steps_to_limits = [](const InjectionSet& self, const BlockLU& lu, const Ints& entries, const Floats& rows,
                                     const Floats& margins, double cutoff) {
@@ -88,7 +91,7 @@ inline void bind_boundaries(nb::module_& m) {
     };
     nb::class_<InjectionSet>(m, "InjectionSet")
         .def("__init__", create)
-        .def("factor_saddle", saddle)
+        .def("squared_lengths", squared_lengths)
         .def("steps_to_limits", steps_to_limits)
         .def("steps_to_planes", steps_to_planes);
 }

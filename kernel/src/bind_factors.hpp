@@ -69,6 +69,23 @@ nb::class_<Factor> bind_factor(nb::module_& m, const char* name) {
         .def("solve", solve, nb::arg("rhs"), nb::arg("transposed") = false);
 }
 
+// `form(entry, c)` for each row c, after `prepare()`. Returns the values, and the sizes of their terms.
+template <class Prepare, class Evaluate>
+auto quadratic_forms(const Pattern& pattern, const Ints& entries, const Floats& rows, Prepare prepare, Evaluate form) {
+    const std::size_t count = entries.size();
+    const auto entry = checked_indices(entries, count, pattern.entries(), "entries");
+    const double* c = checked(rows, {count, 4}, "rows").data();
+    Output<double> value({count}), terms({count});
+    unlocked([&] {
+        prepare();
+        for (std::size_t k = 0; k < count; ++k) {
+            const Form found = form(static_cast<int>(entry[k]), c + 4 * k);
+            value[k] = found.value, terms[k] = found.terms;
+        }
+    });
+    return std::tuple(value.array, terms.array);
+}
+
 template <int B>
 void bind_ldl(nb::module_& m, const char* name) {
     const auto selected_inverse = [](BlockLDL<B>& self) {
@@ -85,18 +102,8 @@ void bind_ldl(nb::module_& m, const char* name) {
         return blocks.array;
     };
     const auto inverse_forms = [](BlockLDL<B>& self, const Ints& entries, const Floats& rows) {
-        const std::size_t count = entries.size();
-        const auto entry = checked_indices(entries, count, self.pattern().entries(), "entries");
-        const double* c = checked(rows, {count, 4}, "rows").data();
-        Output<double> value({count}), terms({count});
-        unlocked([&] {
-            self.invert();
-            for (std::size_t k = 0; k < count; ++k) {
-                const auto form = self.inverse_form(static_cast<int>(entry[k]), c + 4 * k);
-                value[k] = form.value, terms[k] = form.terms;
-            }
-        });
-        return std::tuple(value.array, terms.array);
+        return quadratic_forms(
+            self.pattern(), entries, rows, [&] { self.invert(); }, [&](int entry, const double* c) { return self.inverse_form(entry, c); });
     };
     bind_factor<BlockLDL<B>>(m, name)
         .def_prop_ro("positive_definite", &BlockLDL<B>::positive_definite)

@@ -4,9 +4,7 @@
 // values. Its normal among the injections is q = Yᵀ·A⁻ᵀ·c.
 #pragma once
 
-#include "admittance.hpp"
-#include "ldl.hpp"
-#include "lu.hpp"
+#include "covariance.hpp"
 
 namespace gridmargin::GRIDMARGIN_ISA {
 
@@ -17,26 +15,12 @@ struct Injection {
     double down, up;
 };
 
-// Factorises K = [0 Aᵀ; A −Y·Yᵀ]. The top-left block of K⁻¹ is S = A⁻¹·Y·Yᵀ·A⁻ᵀ, and |q|² = cᵀ·S·c.
-inline double factor_saddle(BlockLDL<4>& saddle, const Admittance& network, const Voltages& v, const bool* held,
-                            std::span<const Complex> load_slope, std::span<const Injection> injections) {
-    const Pattern& p = network.pattern();
-    saddle.clear();
-    network.jacobian(v, held, load_slope, [&](int entry, const Block<2>& a) {
-        const auto side = p.place[entry].side;
-        Block<4>& k = saddle.at(p.place[entry]);
-        for (int i = 0; i < 2; ++i)
-            for (int j = 0; j < 2; ++j) {
-                if (side != Pattern::Side::upper) k[2 + i][j] = a[i][j];
-                if (side != Pattern::Side::lower) k[j][2 + i] = a[i][j];
-            }
-    });
-    for (const Injection& y : injections) {
-        Block<4>& k = saddle.at({p.position[y.bus], Pattern::Side::diagonal});
-        k.row(2) -= y.p * Quad{0.0, 0.0, y.p, y.q};
-        k.row(3) -= y.q * Quad{0.0, 0.0, y.p, y.q};
-    }
-    return saddle.factor();
+// Finds S = A⁻¹·Y·Yᵀ·A⁻ᵀ on the pattern. Then |q|² = cᵀ·S·c.
+inline void spread_injections(Covariance& covariance, const BlockLU& lu, std::span<const Injection> injections) {
+    covariance.clear(lu.pattern());
+    for (const Injection& y : injections)
+        covariance.at(lu.pattern().position[y.bus]) += block(y.p * y.p, y.p * y.q, y.p * y.q, y.q * y.q);
+    covariance.propagate(lu);
 }
 
 // The shortest dy inside the bounds with qᵀ·dy = −margin, for eight limits at once.
@@ -49,12 +33,12 @@ public:
     Lanes scale;     // t
     Lanes distance;  // |dy|; infinite where the limit is out of reach, or farther than the cutoff
 
-    explicit BoundedSteps(std::size_t injections) : normal_(injections), room_(injections) {}
-
     // `normal(j)` gives q for injection j.
     template <class Normal>
     [[gnu::flatten]] void solve(std::span<const Injection> injections, Normal normal, const Lanes& margin, double cutoff) {
         constexpr double kNoise = 1e-12;  // a sensitivity that is only the rounding error of a solve
+        normal_.resize(injections.size());
+        room_.resize(injections.size());
         Lanes squares = 0.0, reach = 0.0;
         for (std::size_t j = 0; j < injections.size(); ++j) {
             const Lanes q = normal_[j] = normal(j), size = abs(q);
@@ -93,14 +77,16 @@ public:
 
     static constexpr int kDrivers = 5;
 
-    // The injections that use up the most margin in each lane, largest first. Returns their indices.
+    // The injections that use up the most margin in each lane that is in reach, largest first. Returns their indices.
     [[gnu::flatten]] std::array<Lanes, kDrivers> drivers() const {
         std::array<Lanes, kDrivers> best, index;
         best.fill(0.0);
         index.fill(-1.0);
-        for (std::size_t j = 0; j < normal_.size(); ++j) {
+        const Lanes reached = if_less(distance, std::numeric_limits<double>::infinity(), scale, 0.0);
+        for (std::size_t j = 0; any_less(0.0, reached) && j < normal_.size(); ++j) {
             const Lanes size = abs(normal_[j]);
-            Lanes share = size * min(scale * size, room_[j]), who = static_cast<double>(j);
+            Lanes share = size * min(reached * size, room_[j]), who = static_cast<double>(j);
+            if (!any_less(best.back(), share)) continue;
 #pragma GCC unroll 8
             for (int rank = 0; rank < kDrivers; ++rank) {  // one step of an insertion sort in every lane
                 const Lanes displaced = if_less(best[rank], share, index[rank], who), smaller = min(best[rank], share);

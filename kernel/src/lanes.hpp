@@ -2,6 +2,9 @@
 #pragma once
 
 #include <cstddef>
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
 
 namespace gridmargin::GRIDMARGIN_ISA {
 
@@ -48,6 +51,17 @@ struct alignas(64) Lanes {
 // In each lane, `yes` where a < b and `no` elsewhere.
 inline Lanes if_less(const Lanes& a, const Lanes& b, const Lanes& yes, const Lanes& no) {
     return Lanes::each([](auto x, auto y, auto p, auto q) { return x < y ? p : q; }, a, b, yes, no);
+}
+
+inline bool any_less(const Lanes& a, const Lanes& b) {
+#if defined(__AVX512F__)
+    return _mm512_cmp_pd_mask(a.part[0], b.part[0], _CMP_LT_OQ) != 0;
+#elif defined(__AVX2__)
+    return _mm256_movemask_pd(reinterpret_cast<__m256d>((a.part[0] < b.part[0]) | (a.part[1] < b.part[1]))) != 0;
+#else
+    const auto less = (a.part[0] < b.part[0]) | (a.part[1] < b.part[1]) | (a.part[2] < b.part[2]) | (a.part[3] < b.part[3]);
+    return (less[0] | less[1]) != 0;
+#endif
 }
 
 inline Lanes min(const Lanes& a, const Lanes& b) { return if_less(a, b, a, b); }

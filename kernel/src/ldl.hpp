@@ -9,6 +9,27 @@
 
 namespace gridmargin::GRIDMARGIN_ISA {
 
+struct Form {
+    double value;
+    double terms;  // the sum of the terms' sizes, which scales the rounding error of `value`
+};
+
+// cᵀ·Z·c for a symmetric Z, where c has two values at the start of the entry's row and two at that of its column.
+template <int B>
+Form quadratic_form(const Pattern& p, const std::vector<Block<B>>& diagonal, const std::vector<Block<B>>& lower, int entry,
+                    const double* c) {
+    const auto place = p.place[entry];
+    const auto bilinear = [](const double* u, const Block<B>& z, const double* v) {
+        return u[0] * (z[0][0] * v[0] + z[0][1] * v[1]) + u[1] * (z[1][0] * v[0] + z[1][1] * v[1]);
+    };
+    const double row = bilinear(c, diagonal[p.position[p.entry_row[entry]]], c);
+    const double column = bilinear(c + 2, diagonal[p.position[p.entry_column[entry]]], c + 2);
+    const int mirrored = place.side == Pattern::Side::upper ? 2 : 0;
+    const Block<B>& between = (place.side == Pattern::Side::diagonal ? diagonal : lower)[place.index];
+    const double cross = 2.0 * bilinear(c + mirrored, between, c + 2 - mirrored);
+    return {row + column + cross, std::abs(row) + std::abs(column) + std::abs(cross)};
+}
+
 template <int B>
 class BlockLDL {
 public:
@@ -109,24 +130,7 @@ public:
         return (place.side == Pattern::Side::diagonal ? inverse_diagonal_ : inverse_lower_)[place.index];
     }
 
-    struct Form {
-        double value;
-        double terms;  // the sum of the terms' sizes, which scales the rounding error of `value`
-    };
-
-    // cᵀ·A⁻¹·c, where c has two values at the start of the entry's row and two at the start of its column.
-    Form inverse_form(int entry, const double* c) const {
-        const Pattern& p = *pattern_;
-        const auto place = p.place[entry];
-        const auto bilinear = [](const double* u, const Block<B>& z, const double* v) {
-            return u[0] * (z[0][0] * v[0] + z[0][1] * v[1]) + u[1] * (z[1][0] * v[0] + z[1][1] * v[1]);
-        };
-        const double row = bilinear(c, inverse_diagonal_[p.position[p.entry_row[entry]]], c);
-        const double column = bilinear(c + 2, inverse_diagonal_[p.position[p.entry_column[entry]]], c + 2);
-        const int mirrored = place.side == Pattern::Side::upper ? 2 : 0;
-        const double cross = 2.0 * bilinear(c + mirrored, inverse_at(place), c + 2 - mirrored);
-        return {row + column + cross, std::abs(row) + std::abs(column) + std::abs(cross)};
-    }
+    Form inverse_form(int entry, const double* c) const { return quadratic_form(*pattern_, inverse_diagonal_, inverse_lower_, entry, c); }
 
 private:
     std::shared_ptr<const Pattern> pattern_;

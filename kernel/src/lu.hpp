@@ -19,6 +19,11 @@ public:
 
     const Pattern& pattern() const { return *pattern_; }
 
+    // The factors: D⁻¹ by position, and L(i, k) and U(k, i) by slot.
+    const std::vector<Block<2>>& inverse_pivots() const { return diagonal_; }
+    const std::vector<Block<2>>& lower() const { return lower_; }
+    const std::vector<Block<2>>& upper() const { return upper_; }
+
     void clear() {
         for (auto* blocks : {&diagonal_, &lower_, &upper_}) std::ranges::fill(*blocks, Block<2>{});
     }

@@ -24,6 +24,7 @@ public:
     std::vector<Pattern::Place> places;  // in the gain, for each terminal's pairs of terms
     std::vector<int> row;                // the caller's rows, grouped by terminal
     std::size_t derivatives = 0;         // the terms of all rows together
+    std::size_t most_terms = 0;          // of any terminal
 
     MeterSites(std::shared_ptr<const Pattern> gain_pattern, const Admittance& network, std::span<const std::int64_t> terminal)
         : pattern_(std::move(gain_pattern)), entries_(network.y.size()), ends_(network.ends.size()) {
@@ -97,6 +98,7 @@ private:
         }
         row.insert(row.end(), rows.begin(), rows.end());
         derivatives += terms.size() * rows.size();
+        most_terms = std::max(most_terms, terms.size());
         terminals.push_back(t);
     }
 };

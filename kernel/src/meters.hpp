@@ -94,12 +94,14 @@ public:
     [[gnu::flatten]] double factor(BlockLDL<2>& gain, const double* weight, std::span<const Segment<2>> diagonal,
                                    double boost) const {
         gain.clear();
-        for_each_row([&](int row, const Terminal& t, const Pair* h) {
-            if (weight[row] == 0.0) return;
+        for_each_two_rows([&](int row, int second, const Terminal& t, const Block<2>* h) {
+            const double w = second < 0 ? 0.0 : weight[second];
+            if (weight[row] == 0.0 && w == 0.0) return;
             const Pattern::Place* place = places_.data() + t.first_place;
             for (int a = 0; a < t.terms(); ++a) {
-                const Pair left = weight[row] * h[a];
-                for (int b = 0; b <= a; ++b) gain.at(*place++) += block(left[0] * h[b][0], left[0] * h[b][1], left[1] * h[b][0], left[1] * h[b][1]);
+                Block<2> left = h[a];
+                left.quad() *= Quad{weight[row], weight[row], w, w};
+                for (int b = 0; b <= a; ++b) gain.at(*place++) += product<true>(left, h[b]);
             }
         });
         for (int i = 0; i < pattern().n; ++i) {
@@ -112,15 +114,16 @@ public:
     // The variance of each row's estimate: the diagonal of H·G⁻¹·Hᵀ.
     [[gnu::flatten]] void variances(BlockLDL<2>& gain, double* variance) const {
         gain.invert();
-        for_each_row([&](int row, const Terminal& t, const Pair* h) {
+        for_each_two_rows([&](int row, int second, const Terminal& t, const Block<2>* h) {
             const Pattern::Place* place = places_.data() + t.first_place;
-            Pair sum{};
-            for (int a = 0; a < t.terms(); ++a)
-                for (int b = 0; b <= a; ++b) {
-                    const Block<2>& z = gain.inverse_at(*place++);
-                    sum += (a == b ? 1.0 : 2.0) * (h[a][0] * z.row(0) + h[a][1] * z.row(1)) * h[b];
-                }
+            Quad own{}, cross{};
+            for (int a = 0; a < t.terms(); ++a) {
+                for (int b = 0; b < a; ++b) cross += (h[a] * gain.inverse_at(*place++)).quad() * h[b].quad();
+                own += (h[a] * gain.inverse_at(*place++)).quad() * h[a].quad();
+            }
+            const Quad sum = own + 2.0 * cross;
             variance[row] = sum[0] + sum[1];
+            if (second >= 0) variance[second] = sum[2] + sum[3];
         });
     }
 
@@ -188,6 +191,24 @@ private:
         const Pair* h = reinterpret_cast<const Pair*>(jacobian_.data());
         for (const Terminal& t : terminals_)
             for (int r = t.first_row; r < t.end_row; ++r, h += t.terms()) visit(row_[r], t, h);
+    }
+
+    // The rows of a terminal share their places in the gain, so two at a time make one 2x2 block for each term.
+    // An odd one out has −1 for its second, with zeros.
+    template <class Visit>
+    void for_each_two_rows(Visit visit) const {
+        std::vector<Block<2>> blocks(sites_->most_terms);
+        const Pair* h = reinterpret_cast<const Pair*>(jacobian_.data());
+        for (const Terminal& t : terminals_)
+            for (int r = t.first_row; r < t.end_row; r += 2) {
+                const bool both = r + 1 < t.end_row;
+                for (int a = 0; a < t.terms(); ++a) {
+                    const Pair below = both ? h[t.terms() + a] : Pair{};
+                    blocks[a] = block(h[a][0], h[a][1], below[0], below[1]);
+                }
+                visit(row_[r], both ? row_[r + 1] : -1, t, blocks.data());
+                h += (both ? 2 : 1) * t.terms();
+            }
     }
 };
 
