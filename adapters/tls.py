@@ -1,4 +1,4 @@
-"""TLS for the links that we open."""
+"""TLS for the links that we open, and for those that we accept."""
 
 import ssl
 from pathlib import Path
@@ -38,6 +38,19 @@ class TlsSettings(Settings):
         context = ssl.create_default_context(cafile=self.ca_file)
         if self.cert_file is not None:
             context.load_cert_chain(self.cert_file, self.key_file, password=_refuse_passphrase)
+        return context
+
+
+class ServerTlsSettings(Settings):
+    """PEM files. They are opened only by the server, since its clients may not read the key."""
+
+    cert_file: ConfigPath
+    key_file: ConfigPath | None = None  # may be left out when `cert_file` holds the key too
+
+    def server_context(self) -> ssl.SSLContext:
+        """Raises OSError."""
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        context.load_cert_chain(self.cert_file, self.key_file, password=_refuse_passphrase)
         return context
 
 

@@ -2,16 +2,18 @@
 
 import asyncio
 import socket
+import ssl
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import orjson
 import uvicorn
-from fastapi import FastAPI, Request, Response
+from fastapi import APIRouter, FastAPI, Request, Response
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from starlette.exceptions import HTTPException
 
+from gridmargin.daemon.access import Access, Gate
 from gridmargin.daemon.bulletin import Bulletin
 from gridmargin.daemon.documents import Document, stamped
 from gridmargin.daemon.metrics import Metrics
@@ -22,20 +24,24 @@ _STOP_S = 1
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
-def _json(body: Document | bytes, code: int = 200) -> Response:
+def json_response(body: Document | bytes, code: int = 200) -> Response:
+    """A document is stamped; bytes are one that has been already."""
     content = body if isinstance(body, bytes) else orjson.dumps(stamped(body, time.time()))
     return Response(content, code, _HEADERS, "application/json")
 
 
-def create_app(bulletin: Bulletin, metrics: Metrics) -> FastAPI:
+def create_app(bulletin: Bulletin, metrics: Metrics, access: Access, *routers: APIRouter) -> FastAPI:
     """Handlers are coroutines, because the bulletin belongs to the event loop."""
     # FastAPI's own pages load scripts from the internet.
     app = FastAPI(docs_url=None, redoc_url=None, openapi_url=None)
+    app.add_middleware(Gate, access=access)
+    for router in routers:
+        app.include_router(router)
     methods = ["GET", "HEAD"]
 
     @app.exception_handler(HTTPException)
     async def refuse(request: Request, error: HTTPException) -> Response:
-        return _json({"error": error.detail}, error.status_code)
+        return json_response({"error": error.detail}, error.status_code)
 
     @app.api_route("/metrics", methods=methods)
     async def scrape() -> Response:
@@ -44,17 +50,17 @@ def create_app(bulletin: Bulletin, metrics: Metrics) -> FastAPI:
 
     @app.api_route("/healthz", methods=methods)
     async def health() -> Response:
-        return _json({"healthy": not bulletin.is_stuck}, 503 if bulletin.is_stuck else 200)
+        return json_response({"healthy": not bulletin.is_stuck}, 503 if bulletin.is_stuck else 200)
 
     @app.api_route("/readyz", methods=methods)
     async def readiness() -> Response:
         reason = bulletin.staleness
-        return _json({"ready": not reason, "reason": reason or None}, 503 if reason else 200)
+        return json_response({"ready": not reason, "reason": reason or None}, 503 if reason else 200)
 
     @app.api_route("/", methods=methods)
     @app.api_route("/api/v1/", methods=methods)
     async def index() -> Response:
-        return _json(
+        return json_response(
             {"paths": ["/metrics", "/healthz", "/readyz", *(f"/api/v1/{name}" for name in _DOCUMENTS)]}
         )
 
@@ -64,7 +70,7 @@ def create_app(bulletin: Bulletin, metrics: Metrics) -> FastAPI:
             raise HTTPException(404, f"the documents are {', '.join(_DOCUMENTS)}")
         if (body := bulletin.body(name)) is None:
             raise HTTPException(503, bulletin.staleness or f"there is no {name} yet")
-        return _json(body)
+        return json_response(body)
 
     return app
 
@@ -76,7 +82,7 @@ class _Server(uvicorn.Server):
         yield
 
 
-async def serve(app: FastAPI, listener: socket.socket) -> None:
+async def serve(app: FastAPI, listener: socket.socket, tls: ssl.SSLContext | None = None) -> None:
     """Answer on a listening socket until cancelled."""
     server = _Server(
         uvicorn.Config(
@@ -91,6 +97,8 @@ async def serve(app: FastAPI, listener: socket.socket) -> None:
             timeout_graceful_shutdown=_STOP_S,
         )
     )
+    server.config.load()
+    server.config.ssl = tls
     serving = asyncio.create_task(server.serve([listener]))
     try:
         await asyncio.shield(serving)

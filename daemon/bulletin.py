@@ -1,22 +1,20 @@
-"""What the daemon says: alert events, and the documents of the retained topics and the HTTP API."""
+"""What the daemon says: the documents of the retained topics and the HTTP API."""
 
 import asyncio
 import logging
 import math
 import time
-from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 import orjson
 
 from gridmargin.adapters.mqtt.link import STATUS_TOPIC, MqttLink
-from gridmargin.daemon.alerts import Numbering
 from gridmargin.daemon.documents import Document, boundaries_document, estimate_document, stamped
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Outcome
 from gridmargin.daemon.risks import Ledger
 from gridmargin.daemon.settings import Config
-from gridmargin.daemon.state_dir import StateDir
 
 _MOST_LISTED = 100  # rejected points and the like, in the summary of the state
 _MOST_OUTCOMES = 500  # on the topic; HTTP serves them all
@@ -36,14 +34,14 @@ _log = logging.getLogger(__name__)
 class Bulletin:
     """Lives on the event loop. Every result carries `stale`, and is published again when that changes."""
 
-    def __init__(self, config: Config, link: MqttLink, state_dir: StateDir, metrics: Metrics) -> None:
-        self._config, self._link, self._state_dir, self._metrics = config, link, state_dir, metrics
+    def __init__(self, config: Config, link: MqttLink, metrics: Metrics, *, resumed: bool) -> None:
+        self.config, self._link, self._metrics = config, link, metrics
         self._outcome: Outcome | None = None
         self._outcome_at = time.monotonic()
-        self._unannounced: deque[Outcome] = deque()
         self._changed = asyncio.Event()
         self._stopping = False
-        self._active = self._active_document([], state_dir.numbering)
+        self._active: Document = {"alerts": []}
+        self._faults: dict[str, Sequence[str]] = {}
         self._recommendation: Document | None = None
         self._collapse: Document | None = None
         self._ledger: Ledger | None = None
@@ -51,9 +49,8 @@ class Bulletin:
         self._published: dict[str, tuple[object, ...]] = {}  # what each retained document was made from
         self._published_at = dict.fromkeys(_RESULTS, -math.inf)
         self._bodies: dict[str, tuple[tuple[object, ...], bytes]] = {}
-        self._link.retain("active", orjson.dumps(self._active))
         # A broker that outlived the last run still holds that run's results.
-        self._publish_documents(even_if_empty=state_dir.resumed and not config.mqtt.embedded)
+        self._publish_documents(even_if_empty=resumed and not config.mqtt.embedded)
 
     @property
     def staleness(self) -> str:
@@ -67,19 +64,29 @@ class Bulletin:
     @property
     def is_stuck(self) -> bool:
         """Whether the fast path has stopped answering."""
-        return time.monotonic() - self._outcome_at > max(self._config.input.silent_s, 30.0)
+        return time.monotonic() - self._outcome_at > max(self.config.input.silent_s, 30.0)
 
     def observe(self, outcome: Outcome) -> None:
         """Take the fast path's newest outcome."""
         previous, self._outcome, self._outcome_at = self._outcome, outcome, time.monotonic()
-        if outcome.events:
-            self._unannounced.append(outcome)
         if outcome.assessment and (previous is None or outcome.assessment is not previous.assessment):
             estimate = outcome.assessment.estimate
             self._metrics.last_estimate.set(outcome.assessment.utc)
             self._metrics.rejected_points.set(len(estimate.rejected))
             self._metrics.unobservable.set(int(np.count_nonzero(estimate.energised & ~estimate.observable)))
         self._changed.set()
+
+    def show_active(self, alerts: list[Document], sequence: int) -> None:
+        """Replace the alerts that stand, as of the event with this number."""
+        self._active = stamped({"sequence": sequence, "alerts": alerts}, time.time())
+        self._link.retain("active", orjson.dumps(self._active))
+        self._metrics.show_alerts(alerts)
+        self._changed.set()
+
+    def show_faults(self, part: str, reasons: Sequence[str]) -> None:
+        """Replace the reasons for which one part of the daemon degrades the status."""
+        self._faults[part] = reasons
+        self._metrics.faulty.labels(part).set(bool(reasons))
 
     def recommend(self, document: Document) -> None:
         """Replace the recommendation."""
@@ -122,7 +129,6 @@ class Bulletin:
             self._changed.clear()
             last_round = self._stopping
             try:
-                await self._announce()
                 self._publish_documents()
             except Exception:
                 _log.exception("publishing failed")
@@ -140,39 +146,15 @@ class Bulletin:
 
     @property
     def _blindness(self) -> str:
-        if time.monotonic() - self._outcome_at > self._config.input.silent_s:
+        if time.monotonic() - self._outcome_at > self.config.input.silent_s:
             return "the fast path does not answer"
         return self._outcome.blind if self._outcome else ""
-
-    async def _announce(self) -> None:
-        while self._unannounced:
-            outcomes = [self._unannounced.popleft() for _ in range(len(self._unannounced))]
-            last = outcomes[-1]
-            try:
-                # Stored before it is told: a crash can then leave a gap, but never uses a number twice.
-                await asyncio.to_thread(self._state_dir.save, last.numbering)
-            except OSError as error:
-                _log.error(
-                    "the alerts' sequence cannot be stored, so a restart will repeat numbers: %s", error
-                )
-                self._metrics.errors.labels("sequence").inc()
-            for event in (event for outcome in outcomes for event in outcome.events):
-                self._link.publish(event.topic, orjson.dumps(event.payload))
-                self._metrics.events.labels(event.payload["event"]).inc()
-                fields = {key: event.payload[key] for key in ("id", "sequence", "event", "severity", "kind")}
-                _log.info("%s", event.payload["message"], extra={"fields": fields, "sort": fields["id"]})
-            self._active = self._active_document(last.active, last.numbering)
-            self._link.retain("active", orjson.dumps(self._active))
-            self._metrics.show_alerts(alert["severity"] for alert in last.active)
-
-    def _active_document(self, alerts: list[Document], numbering: Numbering) -> Document:
-        return stamped({"sequence": numbering.sequence, "alerts": alerts}, time.time())
 
     def _publish_documents(self, *, even_if_empty: bool = False) -> None:
         now = time.monotonic()
         for name in _RESULTS:
             basis, before = self._basis(name), self._published.get(name)
-            due = now - self._published_at[name] >= self._config.publish.interval_s
+            due = now - self._published_at[name] >= self.config.publish.interval_s
             urgent = before is None or basis[-1] != before[-1]
             if basis != before and (due or urgent) and (basis[0] is not None or even_if_empty):
                 self._published[name], self._published_at[name] = basis, now
@@ -218,6 +200,7 @@ class Bulletin:
         reasons = [alert["message"] for alert in standing]
         if self._blindness and not any(alert["kind"] == "estimator" for alert in standing):
             reasons.append(f"The results are stale: {self._blindness}.")
+        reasons += [reason for each in self._faults.values() for reason in each]
         state = (
             "offline"
             if self._stopping

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from gridmargin.assessors.model_updates import Correction
+from gridmargin.daemon.alerts import Action
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Monitor, Outcome
 from gridmargin.daemon.recorder import Recorder
@@ -37,6 +38,7 @@ class FastPath:
         self._loop = asyncio.get_running_loop()
         self._offered: deque[tuple[int, Sequence[Correction]]] = deque()
         self._warned: deque[tuple[int, Risks]] = deque(maxlen=1)
+        self._asked: deque[tuple[Action, asyncio.Future[Outcome]]] = deque()
         self._faults: dict[str, str] = {}
         self._undecided: list[float] = []  # when the frames were made whose alerts are still to be decided
         self._thread = threading.Thread(target=self._run, name="fast-path", daemon=True)
@@ -53,6 +55,11 @@ class FastPath:
         """Have every step carry a fault of something that is no input, until an empty one is reported."""
         self._faults = {name: each for name, each in (self._faults | {source: fault}).items() if each}
 
+    async def act(self, action: Action) -> Outcome:
+        """Have the next step carry an operator's action, and wait for that step's outcome."""
+        self._asked.append((action, answer := self._loop.create_future()))
+        return await answer
+
     async def run(self) -> None:
         """Work until cancelled. The outcome of the step in hand is still delivered."""
         self._thread.start()
@@ -65,12 +72,22 @@ class FastPath:
     def _run(self) -> None:
         while (step := self.slot.take()) is not None:
             try:
-                self._process(self._with_news(step))
+                asked = [self._asked.popleft() for _ in range(len(self._asked))]
+                if actions := tuple(action for action, answer in asked if not answer.cancelled()):
+                    step = replace(step, actions=actions)
+                outcome = self._process(self._with_news(step))
+                self._loop.call_soon_threadsafe(self._deliver, outcome, [answer for _, answer in asked])
             except Exception:
                 _log.exception("a step failed")
                 self._metrics.errors.labels("alerts").inc()
 
-    def _process(self, step: Step) -> None:
+    def _deliver(self, outcome: Outcome, answers: list[asyncio.Future[Outcome]]) -> None:
+        for answer in answers:
+            if not answer.done():
+                answer.set_result(outcome)
+        self._on_outcome(outcome)
+
+    def _process(self, step: Step) -> Outcome:
         if step.frame is not None:
             self._undecided.append(step.now)
             step = replace(step, hurried=time.monotonic() - step.now > _LATE_S)
@@ -79,7 +96,7 @@ class FastPath:
         outcome = self._monitor.step(step)
         while self._undecided and not self._monitor.has_deferred:
             self._metrics.latency.observe(time.monotonic() - self._undecided.pop())
-        self._loop.call_soon_threadsafe(self._on_outcome, outcome)
+        return outcome
 
     def _with_news(self, step: Step) -> Step:
         if faults := self._faults:

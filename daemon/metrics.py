@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter as Tally
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import get_args
 
 from prometheus_client import (
@@ -17,11 +17,13 @@ from prometheus_client import (
 
 from gridmargin.assessors.report import BoundaryReport, LimitKind
 from gridmargin.daemon.alerts import Severity
+from gridmargin.daemon.documents import Document
 from gridmargin.daemon.limit_conditions import distance_of
 
 _RESULTS = ("converged", "stale", "unobservable", "failed")
 _STUDIES = ("model_update", "outages", "advice", "collapse")
 _STAGES = ("estimate", "boundaries", "alerts", *_STUDIES)
+_PARTS = ("journal", "checkpoint", "reload")
 _COMMON_REJECTIONS = (
     "bad_json",
     "bad_payload",
@@ -56,18 +58,25 @@ class Metrics:
         self.received = self._counter("source_messages", "Messages and frames taken in.", "source", sources)
         self.disconnects = self._counter("source_disconnects", "Links lost.", "source", sources)
         self.errors = self._counter(
-            "errors", "Failures survived.", "stage", (*_STAGES, "broker", "publish", "recording", "sequence")
+            "errors", "Failures survived.", "stage", (*_STAGES, "broker", "publish", "recording", *_PARTS)
         )
         self.outdated = self._counter(
             "results_outdated", "Workers' results dropped because the topology changed.", "stage", _STUDIES
         )
         self.events = self._counter(
-            "alert_events", "Alert events.", "event", ("raised", "updated", "cleared")
+            "alert_events", "Alert events.", "event", ("raised", "updated", "acknowledged", "cleared")
         )
         self.source_up = self._gauge("source_up", "1 while a source's link is up.", "source", sources)
         self.alerts_active = self._gauge(
             "alerts_active", "Alerts that stand.", "severity", (each.label for each in Severity)
         )
+        self._unacknowledged = self._gauge(
+            "alerts_unacknowledged",
+            "Alerts that stand, and are neither acknowledged nor shelved.",
+            "severity",
+            (each.label for each in Severity),
+        )
+        self.faulty = self._gauge("fault", "1 while a part of the daemon degrades it.", "part", _PARTS)
         self._nearest = self._gauge(
             "nearest_boundary_megawatts",
             "Distance to the nearest limit: 0 if one is broken, +Inf if none is listed, NaN if unknown.",
@@ -110,11 +119,13 @@ class Metrics:
         for kind, distance_mw in nearest.items():
             self._nearest.labels(kind).set(distance_mw)
 
-    def show_alerts(self, severities: Iterable[str]) -> None:
-        """Take the severity of each alert that stands."""
-        tally = Tally(severities)
-        for severity in Severity:
-            self.alerts_active.labels(severity.label).set(tally[severity.label])
+    def show_alerts(self, alerts: Sequence[Document]) -> None:
+        """Take the alerts that stand."""
+        unhandled = [each for each in alerts if not (each["acknowledged"] or each.get("shelved_until"))]
+        for gauge, counted in ((self.alerts_active, alerts), (self._unacknowledged, unhandled)):
+            tally = Tally(each["severity"] for each in counted)
+            for severity in Severity:
+                gauge.labels(severity.label).set(tally[severity.label])
 
     def exposition(self) -> bytes:
         """The body of /metrics."""

@@ -16,7 +16,8 @@ import numpy as np
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.assessors.report import BoundaryReport
 from gridmargin.assessors.tracking import TrackingAssessor
-from gridmargin.daemon.alerts import AlertBook, AlertEvent, Condition, Numbering, Severity
+from gridmargin.daemon.alert_book import AlertBook
+from gridmargin.daemon.alerts import AlertEvent, Condition, Numbering, Severity
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.flood import without_flood
 from gridmargin.daemon.input_conditions import DATA_KINDS, InputRules
@@ -24,6 +25,7 @@ from gridmargin.daemon.limit_conditions import LIMIT_KINDS, LimitRules
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.risk_conditions import RISK_KINDS, risk_conditions
 from gridmargin.daemon.setup import Setup
+from gridmargin.daemon.standing import standing_document
 from gridmargin.daemon.steps import Frame, Step
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.estimate import Estimate
@@ -59,6 +61,7 @@ class Outcome:
     settled: bool  # whether that one can be acted on: it is of the last frame, with no event half seen
     calm: bool  # no limit calls for a warning, not even one whose on-delay still runs
     blind: str  # why the results are stale; empty while they are fresh, and while the first are awaited
+    standing: Document  # what a later start needs, as of the last event
 
 
 class Monitor:
@@ -74,6 +77,7 @@ class Monitor:
         # A status, tap or rating stays in force until another comes.
         self._life_s = np.where(setup.points.kind < Kind.STATUS, setup.config.input.stale_s, np.inf)
 
+        self.standing: Document = {}
         self.topology = 0
         self._grid = setup.grid
         self._corrections: dict[int, tuple[float, Correction]] = {}
@@ -114,11 +118,14 @@ class Monitor:
         events = None
         with self._stage("alerts", timed=step.frame is not None):
             events = self._decide(step, settling)
+        acted = [event for action in step.actions for event in self._book.act(action, step.now, step.utc)]
+        if events or acted:
+            self.standing = standing_document(self._book, {})
         active = self._book.active
         alerted = events is None or any(alert["kind"] == "estimator" for alert in active)
         blind = self._blindness(step.now, alerted=alerted)
         return Outcome(
-            events or [],
+            [*(events or ()), *acted],
             self.numbering,
             active,
             self._estimate,
@@ -126,6 +133,7 @@ class Monitor:
             settled=not (settling or blind or self._failure),
             calm=all(each.raise_to < Severity.WARNING for each in self._of_limits),
             blind=blind,
+            standing=self.standing,
         )
 
     def _take(self, frame: Frame, step: Step) -> None:

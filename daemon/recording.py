@@ -18,6 +18,7 @@ import orjson
 from numpy.typing import NDArray
 
 from gridmargin.assessors.model_updates import Correction
+from gridmargin.daemon.alerts import Action
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.risks import Risk, Risks
 from gridmargin.daemon.steps import Frame, Step
@@ -65,6 +66,8 @@ class StepCodec:
             head["frame"] = {"time": frame.time, "switched": frame.switched, "changed": len(changed)}
             gaps = np.diff(changed, prepend=0).astype("<u4")
             arrays += [gaps, frame.values[changed].astype("<f8"), frame.heard_at[changed].astype("<f8")]
+        if step.actions:
+            head["actions"] = step.actions
         if step.risks is not None:
             head["risks"] = {"listed": list(map(list, step.risks.listed)), "unlisted": step.risks.unlisted}
         head["corrections"] = [
@@ -101,8 +104,9 @@ class StepCodec:
             risks = Risks(
                 tuple(each._replace(outages=tuple(each.outages)) for each in listed), found["unlisted"]
             )
+        actions = tuple(Action(**each) for each in head.get("actions", ()))
         now, utc = float(head["now"]), float(head["utc"])
-        return Step(now, utc, dict(head["outages"]), frame, corrections, risks, head["hurried"])
+        return Step(now, utc, dict(head["outages"]), frame, corrections, risks, head["hurried"], actions)
 
 
 def read_recording(path: Path, points: PointList) -> Iterator[Document | Step]:

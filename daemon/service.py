@@ -10,8 +10,10 @@ import errno
 import gc
 import logging
 import os
+import secrets
 import signal
 import socket
+import ssl
 import sys
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack, closing
@@ -19,8 +21,13 @@ from typing import Any
 
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.daemon import api
+from gridmargin.daemon.access import Access
 from gridmargin.daemon.advising import Advising
+from gridmargin.daemon.alarm_api import alarm_routes
+from gridmargin.daemon.alerts import Action, Numbering
+from gridmargin.daemon.announcer import Announcer
 from gridmargin.daemon.bulletin import Bulletin
+from gridmargin.daemon.documents import Document
 from gridmargin.daemon.embedded import keep_broker
 from gridmargin.daemon.executor import Executor, LocalExecutor
 from gridmargin.daemon.fast_path import FastPath
@@ -29,11 +36,12 @@ from gridmargin.daemon.logs import configure_logs
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Monitor, Outcome
 from gridmargin.daemon.recorder import Recorder
-from gridmargin.daemon.settings import CLUSTER, Config
+from gridmargin.daemon.settings import CLUSTER, Config, is_loopback
 from gridmargin.daemon.setup import Setup, prepare
 from gridmargin.daemon.state_dir import StateDir
 from gridmargin.daemon.studies import Studies
 from gridmargin.daemon.sweeper import Sweeper
+from gridmargin.daemon.tokens import token_for_daemon
 
 # The fast path gives up the interpreter's lock for each call into the kernel. While the event loop is busy
 # it would wait 5 ms, Python's default, to get it back.
@@ -80,12 +88,14 @@ async def serve(setup: Setup, stop: asyncio.Event) -> None:
         http_listener = stack.enter_context(_listen(config, "http"))
         mqtt_listener = stack.enter_context(_listen(config, "mqtt")) if config.mqtt.embedded else None
         state_dir = stack.enter_context(closing(StateDir(config)))
+        access = Access(token_for_daemon(config), open_reads=is_loopback(config.http.host))
+        tls = _server_tls(config)
         broker_started = asyncio.Event()
         if mqtt_listener is None:
             broker_started.set()
         else:
             parts.start(keep_broker(mqtt_listener, metrics, broker_started))
-        monitor = Monitor(setup, state_dir.numbering, metrics)
+        monitor = Monitor(setup, Numbering(secrets.token_hex(4), state_dir.past.sequence), metrics)
         recorder = (
             stack.enter_context(closing(Recorder(setup, metrics))) if config.recording.enabled else None
         )
@@ -94,12 +104,20 @@ async def serve(setup: Setup, stop: asyncio.Event) -> None:
         await broker_started.wait()
 
         def on_outcome(outcome: Outcome) -> None:
+            announcer.observe(outcome)
             bulletin.observe(outcome)
             for study in studies:
                 study.observe(outcome)
 
+        async def act(action: Action) -> Document | None:
+            outcome = await fast_path.act(action)
+            await announcer.until_published(outcome.numbering.sequence)
+            return next((alert for alert in outcome.active if alert["id"] == action.id), None)
+
         link = MqttLink(config.mqtt, setup.points)
-        bulletin = Bulletin(config, link, state_dir, metrics)
+        bulletin = Bulletin(config, link, metrics, resumed=state_dir.resumed)
+        announcer = Announcer(state_dir, link, bulletin, metrics, config.journal.max_events)
+        stack.push_async_callback(announcer.close)
         fast_path = FastPath(monitor, metrics, recorder, on_outcome)
         intake = Intake(config, setup.points, metrics, fast_path.slot.put)
         if config.cluster.scheduler is not None:
@@ -112,13 +130,15 @@ async def serve(setup: Setup, stop: asyncio.Event) -> None:
         # They stop in the reverse order, so the last alerts and `offline` still have a link and a broker.
         parts.start(link.run(intake))
         parts.start(bulletin.run(), stop=bulletin.stop)
+        parts.start(announcer.run(), stop=announcer.stop)
         parts.start(fast_path.run())
         for study in studies:
             parts.start(study.run())
         parts.start(intake.run())
         for source in setup.sources:
             parts.start(source.run(intake))
-        parts.start(api.serve(api.create_app(bulletin, metrics), http_listener))
+        app = api.create_app(bulletin, metrics, access, alarm_routes(act, state_dir.journal_path))
+        parts.start(api.serve(app, http_listener, tls))
         _log.info("watching %s", setup.grid.name, extra={"fields": _facts(setup)})
         await stop.wait()
         _log.info("stopping")
@@ -160,6 +180,14 @@ def _join_cluster(
     executor = ClusterExecutor(config.cluster, local, config.workers.timeout_s, report)
     parts.start(executor.keep())
     return executor
+
+
+def _server_tls(config: Config) -> ssl.SSLContext | None:
+    try:
+        return None if config.http.tls is None else config.http.tls.server_context()
+    except OSError as error:
+        cause = f"http.tls: the files are not a usable PEM certificate and key: {error}"
+        raise config.error_at(("http", "tls"), cause) from None
 
 
 def _listen(config: Config, table: str) -> socket.socket:

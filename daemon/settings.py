@@ -2,6 +2,7 @@
 
 import re
 from importlib.util import find_spec
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeAlias
 
@@ -12,7 +13,7 @@ from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.adapters.mqtt.settings import MqttSettings
 from gridmargin.adapters.settings import ConfigPath, Host, Port, Seconds, Settings
-from gridmargin.adapters.tls import TlsSettings
+from gridmargin.adapters.tls import ServerTlsSettings, TlsSettings
 from gridmargin.grid.errors import InputError
 
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -26,11 +27,35 @@ MAX_CORRIDORS = 200  # each is a solve in every frame
 _SCHEDULER = re.compile(r"(?P<scheme>tcp|tls)://([\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})")
 
 
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach a host name or address."""
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
 class HttpSettings(Settings):
     """`[http]`"""
 
     host: Host = "127.0.0.1"
     port: Port = 9464
+    token_file: ConfigPath | None = None
+    token_env: str | None = Field(default=None, min_length=1)
+    tls: ServerTlsSettings | None = None
+
+    @property
+    def has_token(self) -> bool:
+        """Whether one is configured. If not, the daemon makes its own."""
+        return self.token_file is not None or self.token_env is not None
+
+    @model_validator(mode="after")
+    def _must_not_be_open_to_all(self) -> Self:
+        if self.token_file is not None and self.token_env is not None:
+            raise ValueError("give token_file or token_env, not both")
+        if not (self.has_token or is_loopback(self.host)):
+            raise ValueError("listening off loopback needs a token: set token_file or token_env")
+        return self
 
 
 class InputSettings(Settings):
@@ -139,6 +164,12 @@ class PublishSettings(Settings):
     interval_s: Seconds = Field(default=1.0, ge=0.05)
 
 
+class JournalSettings(Settings):
+    """`[journal]`"""
+
+    max_events: int = Field(default=100_000, ge=1, le=10_000_000)
+
+
 class RecordingSettings(Settings):
     """`[recording]`"""
 
@@ -174,6 +205,7 @@ class Config(Settings):
     advice: AdviceSettings = AdviceSettings()
     workers: WorkerSettings = WorkerSettings()
     publish: PublishSettings = PublishSettings()
+    journal: JournalSettings = JournalSettings()
     recording: RecordingSettings = RecordingSettings()
     log: LogSettings = LogSettings()
 

@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass
 from difflib import get_close_matches
-from ipaddress import ip_address
 from urllib.parse import urlsplit
 
 from gridmargin.adapters.mqtt.link import MqttLink
@@ -11,7 +10,7 @@ from gridmargin.adapters.source import Source
 from gridmargin.assessors.further_limits import Corridor, FurtherLimits
 from gridmargin.assessors.outages.outage_list import load_outages
 from gridmargin.assessors.outages.selection import Outage
-from gridmargin.daemon.settings import AnySource, Config
+from gridmargin.daemon.settings import AnySource, Config, is_loopback
 from gridmargin.grid import Grid, InputError, PointList, load_grid, load_points
 from gridmargin.grid.errors import Problem
 from gridmargin.grid.formats.text import quoted
@@ -111,27 +110,20 @@ def open_source(settings: AnySource, points: PointList) -> Source:
 
 def _exposures(config: Config) -> list[str]:
     warnings = []
-    if config.mqtt.embedded and not _is_loopback(config.mqtt.host):
+    if config.mqtt.embedded and not is_loopback(config.mqtt.host):
         warnings.append(
             f"the embedded broker listens on {config.mqtt.host} with NO AUTHENTICATION: whoever can reach it"
             " can forge measurements and alerts; use a broker with passwords, and embedded = false"
         )
-    if not _is_loopback(config.http.host):
+    if config.http.tls is None and not is_loopback(config.http.host):
         warnings.append(
-            f"HTTP listens on {config.http.host} with NO AUTHENTICATION: whoever can reach it can read"
-            " the state of the grid"
+            f"HTTP listens on {config.http.host} with NO TLS: whoever can watch the network can read the"
+            " token and the state of the grid"
         )
     scheduler = urlsplit(config.cluster.scheduler or "")
-    if scheduler.scheme == "tcp" and not _is_loopback(scheduler.hostname or ""):
+    if scheduler.scheme == "tcp" and not is_loopback(scheduler.hostname or ""):
         warnings.append(
             f"the scheduler at {scheduler.netloc} is reached with NO TLS: whoever can pass for it can read"
             " the grid and run code in this daemon; use a tls:// address"
         )
     return warnings
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"

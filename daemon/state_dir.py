@@ -1,78 +1,164 @@
-"""The folder that outlasts a run: its lock, and the count of alert events."""
+"""The folder that outlasts a run: its lock, its journal, and a second copy of the last sequence number.
 
+A full disk or a damaged file never raises here. It becomes one of the `faults`, and the alerts go on.
+"""
+
+import errno
 import fcntl
 import logging
 import os
-import secrets
+import re
+import sqlite3
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
-import orjson
-
-from gridmargin.daemon.alerts import Numbering
+from gridmargin.daemon import journal
+from gridmargin.daemon.alerts import AlertEvent
+from gridmargin.daemon.documents import Document
+from gridmargin.daemon.journal import Journal, Past
 from gridmargin.daemon.settings import Config
-from gridmargin.grid.errors import InputError
+from gridmargin.daemon.standing import Standing
 
-VERSION = 1
-
-_MOST_BYTES = 4096
+# The lock file holds this. It is overwritten in place, which most file systems allow even when full.
+_MARK = b"gridmargin sequence 1 %018d\n"
+_MARKED = re.compile(rb"gridmargin sequence 1 (\d{18})\n")
 
 _log = logging.getLogger(__name__)
 
 
 class StateDir:
-    """Holds the folder for this daemon alone, until closed. Raises `InputError` if it cannot."""
+    """Holds the folder for this daemon alone, until closed. Raises `InputError` if it cannot.
+
+    Its methods block, and are for one thread at a time.
+    """
 
     def __init__(self, config: Config) -> None:
-        folder = config.state_dir
-        self._file = folder / "sequence.json"
+        self.journal_path = config.state_dir / journal.FILE
+        self._lock = _lock(config)
+        self._journal: Journal | None = None
+        self._set_aside: Path | None = None
+        self._fault = ""
+        self.resumed = self.journal_path.exists()
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self._lock = (folder / "lock").open("ab")
-        except OSError as error:
-            raise config.error_at(
-                ("state_dir",), f"state_dir {folder} cannot be written: {error.strerror}"
-            ) from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self.resumed = self._file.exists()
-            self.numbering = self._load()
-            self.save(self.numbering)
-        except OSError as error:
-            self.close()
-            busy = isinstance(error, BlockingIOError)
-            cause = "is in use by another daemon" if busy else f"cannot be written: {error.strerror}"
-            raise config.error_at(("state_dir",), f"state_dir {folder} {cause}") from None
-        except InputError:
+            past = self._read_past()
+        except BaseException:
             self.close()
             raise
+        self.past = past._replace(sequence=max(past.sequence, self._marked()))
+        self._mark(self.past.sequence)
 
-    def save(self, numbering: Numbering) -> None:
-        """Replace the file in one step, so that no crash can leave half of it. Raises OSError."""
-        draft = self._file.with_suffix(".new")
-        with draft.open("wb") as file:
-            file.write(
-                orjson.dumps({"version": VERSION, "series": numbering.series, "sequence": numbering.sequence})
-            )
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self._file)
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """Sentences for the status. That of a damaged journal stands until its file is removed."""
+        damage = f"The journal was damaged, and a new one begun. The old one is {self._set_aside}."
+        return (*[self._fault] * bool(self._fault), *[damage] * bool(self._set_aside))
+
+    def write(
+        self, events: Sequence[AlertEvent], standing: Document | None, delivered: int, keep: int
+    ) -> bool:
+        """As `Journal.write`. Says whether it succeeded."""
+        written = self._write(events, standing, delivered, keep)
+        if events:
+            self._mark(events[-1].payload["sequence"], sync=not written)
+        return written
+
+    def look_again(self) -> None:
+        """Notice that a damaged journal has been taken away."""
+        if self._set_aside is not None and not os.path.exists(self._set_aside):
+            self._set_aside = None
 
     def close(self) -> None:
         """Let another daemon have the folder."""
-        self._lock.close()
+        self._close_journal()
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
 
-    def _load(self) -> Numbering:
-        if self.resumed:
-            with self._file.open("rb") as file:
-                text = file.read(_MOST_BYTES)
-            try:
-                stored = orjson.loads(text)
-            except ValueError:
-                stored = None
-            match stored:
-                case {"version": int(version)} if version > VERSION:
-                    cause = f"it has format version {version}, and this gridmargin reads up to {VERSION}"
-                    raise InputError.at(self._file, None, cause)
-                case {"series": str(series), "sequence": int(sequence)} if sequence >= 0:
-                    return Numbering(series, sequence)
-            _log.error("%s is damaged: the alerts' sequence starts again from 1, with new ids", self._file)
-        return Numbering(secrets.token_hex(4))
+    def _read_past(self) -> Past:
+        try:
+            self._journal = Journal(self.journal_path)
+            past = self._journal.past()
+            _check(past)
+        except sqlite3.Error as error:
+            self._fail(error)
+            past = Past(0, {}, ())
+            if journal.is_damage(error):
+                self._write((), None, 0, 1)  # begins a new one
+        return past
+
+    def _write(
+        self, events: Sequence[AlertEvent], standing: Document | None, delivered: int, keep: int
+    ) -> bool:
+        try:
+            self._journal = self._journal or Journal(self.journal_path)
+            self._journal.write(events, standing, delivered, keep)
+        except sqlite3.Error as error:
+            self._fail(error)
+            return False
+        if self._fault:
+            _log.info("the journal is being written again")
+        self._fault = ""
+        return True
+
+    def _fail(self, error: sqlite3.Error) -> None:
+        _log.error("%s cannot be used: %s", self.journal_path, error)
+        self._fault = (
+            f"The journal cannot be written ({error}): alerts go out, but a restart would lose them."
+        )
+        if journal.is_damage(error):
+            self._close_journal()
+            names = (self.journal_path.with_name(f"damaged-{n}.sqlite") for n in range(1, 1 << 30))
+            aside = next(name for name in names if not os.path.exists(name))
+            for suffix in ("-wal", "-shm", ""):
+                with suppress(OSError):
+                    os.rename(f"{self.journal_path}{suffix}", f"{aside}{suffix}")
+            self._set_aside = aside
+
+    def _close_journal(self) -> None:
+        if self._journal is not None:
+            with suppress(sqlite3.Error):
+                self._journal.close()
+        self._journal = None
+
+    def _marked(self) -> int:
+        found = None
+        if self._lock is not None:
+            with suppress(OSError):
+                found = _MARKED.match(os.pread(self._lock, len(_MARK % 0), 0))
+        return int(found[1]) if found else 0
+
+    def _mark(self, sequence: int, *, sync: bool = False) -> None:
+        if self._lock is not None:
+            with suppress(OSError):  # the journal has the number too, or has a fault that says so
+                os.pwrite(self._lock, _MARK % sequence, 0)
+                if sync:
+                    os.fsync(self._lock)
+
+
+def _check(past: Past) -> None:
+    """SQLite has no checksums, so a flipped bit shows only in the content."""
+    try:
+        for payload in (each.payload for each in Standing.model_validate(past.standing).alerts):
+            AlertEvent(payload).check()
+        for event in past.undelivered:
+            event.check()
+    except ValueError:
+        raise sqlite3.DatabaseError("its alerts cannot be read") from None
+
+
+def _lock(config: Config) -> int | None:
+    folder, descriptor = config.state_dir, None
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o644)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if descriptor is not None:
+            os.close(descriptor)
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return None
+        busy = isinstance(error, BlockingIOError)
+        cause = "is in use by another daemon" if busy else f"cannot be written: {error.strerror}"
+        raise config.error_at(("state_dir",), f"state_dir {folder} {cause}") from None
+    return descriptor

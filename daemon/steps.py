@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from gridmargin.assessors.model_updates import Correction
+from gridmargin.daemon.alerts import Action
 from gridmargin.daemon.risks import Risks
 from gridmargin.grid.arrays import Floats
 
@@ -34,6 +35,7 @@ class Step:
     corrections: tuple[Correction, ...] = ()
     risks: Risks | None = None  # news from the sweep of outages
     hurried: bool = False  # the fast path is behind, so this frame's boundaries may wait for the next step
+    actions: tuple[Action, ...] = ()
 
 
 class Slot:

@@ -1,15 +1,7 @@
 import numpy as np
 
-from gridmargin.daemon.alerts import (
-    NONE,
-    UPDATE_GAP_S,
-    WAVER_MEMORY_S,
-    AlertBook,
-    Condition,
-    Key,
-    Numbering,
-    Severity,
-)
+from gridmargin.daemon.alert_book import UPDATE_GAP_S, WAVER_MEMORY_S, AlertBook
+from gridmargin.daemon.alerts import NONE, Condition, Key, Numbering, Severity
 from gridmargin.daemon.flood import without_flood
 
 ADVISORY, WARNING, CRITICAL = Severity

@@ -62,7 +62,8 @@ class Daemon:
         self.mqtt_port, self.http_port = broker.port if broker else free_port(), free_port()
         ports = {"mqtt": {"embedded": not broker, "port": self.mqtt_port}, "http": {"port": self.http_port}}
         merged = {name: base.get(name, {}) | tables.get(name, {}) for name in base | tables}
-        self.config = write_config(folder, field, sources, **ports, **merged)
+        merged |= {name: keys | merged.get(name, {}) for name, keys in ports.items()}
+        self.config = write_config(folder, field, sources, **merged)
         self._log = folder / "daemon.log"
         self._http = httpx.Client(
             base_url=f"http://127.0.0.1:{self.http_port}", timeout=PATIENCE_S, trust_env=False, verify=False
@@ -100,6 +101,16 @@ class Daemon:
 
     async def get(self, path):
         return await asyncio.to_thread(self._http.get, path)
+
+    @property
+    def token(self):
+        """The one that the daemon made."""
+        return (self.config.parent / "state" / "token").read_text().strip()
+
+    async def act(self, alert_id, verb, **body):
+        """Acknowledge, shelve or unshelve."""
+        path, headers = f"/api/v1/alerts/{alert_id}/{verb}", {"Authorization": f"Bearer {self.token}"}
+        return await asyncio.to_thread(self._http.post, path, json=body, headers=headers)
 
     async def metrics(self):
         """Samples by name without the prefix, then their label values: `["estimates_total", "failed"]`."""
