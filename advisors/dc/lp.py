@@ -13,8 +13,9 @@ _OPTIONS: dict[str, bool | int | float | str] = {
     "small_matrix_value": 1e-12,
 }
 _ROUNDING = 1e-11  # a sensitivity below this is rounding error
-_OPTIMAL = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kModelEmpty)
-_INFEASIBLE = highspy.HighsModelStatus.kInfeasible
+_FEASIBLE = 1e-7  # the tolerance of HiGHS on rows
+# Only these two are proofs. Every program here is bounded, so any other status is a failure.
+_OPTIMAL, _INFEASIBLE = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible
 
 
 class SolverError(ArithmeticError):
@@ -68,9 +69,13 @@ class Lp:
 
     def solve(self) -> bool:
         """Whether there is a solution. Raises SolverError if HiGHS cannot tell."""
+        if not self._highs.getNumCol():  # HiGHS would call it empty, and not look at its rows
+            lp = self._highs.getLp()
+            self.dual = np.zeros(lp.num_row_)
+            return bool((np.maximum(lp.row_lower_, np.negative(lp.row_upper_)) <= _FEASIBLE).all())
         self._highs.run()
         for solver in ("simplex", "ipm"):  # from scratch, where the old basis has led astray
-            if self._highs.getModelStatus() in (*_OPTIMAL, _INFEASIBLE):
+            if self._highs.getModelStatus() in (_OPTIMAL, _INFEASIBLE):
                 break
             self._highs.clearSolver()
             self._highs.setOptionValue("solver", solver)
@@ -79,7 +84,7 @@ class Lp:
         status = self._highs.getModelStatus()
         if status == _INFEASIBLE:
             return False
-        if status not in _OPTIMAL:
+        if status != _OPTIMAL:
             raise SolverError(f"HiGHS ended with: {self._highs.modelStatusToString(status)}")
         solution = self._highs.getSolution()
         self.value, self.dual = np.array(solution.col_value), np.array(solution.row_dual)
