@@ -27,14 +27,14 @@ struct alignas(B == 2 ? 32 : 64) Block {
     using Row = typename Packed<B>::type;
     using Quad = Packed<4>::type;
     static constexpr int kQuads = B * B / 4;
-    double values[B * B];
+    Quad quads[kQuads];
 
-    double* operator[](int i) { return values + B * i; }
-    const double* operator[](int i) const { return values + B * i; }
-    Row& row(int i) { return reinterpret_cast<Row*>(values)[i]; }
-    const Row& row(int i) const { return reinterpret_cast<const Row*>(values)[i]; }
-    Quad& quad(int i = 0) { return reinterpret_cast<Quad*>(values)[i]; }
-    const Quad& quad(int i = 0) const { return reinterpret_cast<const Quad*>(values)[i]; }
+    double* operator[](int i) { return reinterpret_cast<double*>(quads) + B * i; }
+    const double* operator[](int i) const { return reinterpret_cast<const double*>(quads) + B * i; }
+    Row& row(int i) { return reinterpret_cast<Row*>(quads)[i]; }
+    const Row& row(int i) const { return reinterpret_cast<const Row*>(quads)[i]; }
+    Quad& quad(int i = 0) { return quads[i]; }
+    const Quad& quad(int i = 0) const { return quads[i]; }
 
     Block& operator+=(const Block& other) {
         for (int i = 0; i < kQuads; ++i) quad(i) += other.quad(i);
