@@ -40,7 +40,7 @@ def three_buses(folder, injections=(1.5 + 0.057j, -1 + 0.036j), impedance=0.001 
 
 
 def fourteen_buses():
-    """case14 with the slack at 1 pu, no other regulation or generator Mvar, and no charging, taps or shunts."""
+    """case14 with the slack at 1 pu, and no other regulation, generator Mvar, charging, taps or shunts."""
     grid = matpower_grid("case14")
     kind = grid.buses.kind.copy()
     kind[1:] = 1

@@ -1,5 +1,5 @@
 import json
-from dataclasses import astuple
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,21 +10,10 @@ from gridmargin.advisors.umbrella.dc import dc_umbrella
 from gridmargin.advisors.umbrella.result import load_umbrella, save_umbrella
 from tests.support.pglib import pglib_grid
 from tests.support.small_case import read_case, refusal
+from tests.support.umbrellas import TWO_BUSES, names
 from tests.support.whole_dc import Whole, edited, meshed_branches, whole_optimum, with_linear_costs
 
-# Danielski's §4.3.1:  G (1) ======== (2) G, 200 MW of load
-TWO_BUSES = """function mpc = two
-mpc.version = '2';
-mpc.baseMVA = 100;
-mpc.bus = [1 3 0 0 0 0 1 1 0 230 1 1.05 0.95; 2 2 200 0 0 0 1 1 0 230 1 1.05 0.95];
-mpc.gen = [1 100 0 100 -100 1 100 1 200 0; 2 100 0 100 -100 1 100 1 150 0];
-mpc.branch = [1 2 0 0.2 0 100 100 100 0 0 1 -360 360; 1 2 0 0.25 0 100 100 100 0 0 1 -360 360];
-"""
 LINE_1, LINE_2 = "branch:1-2-1", "branch:1-2-2"
-
-
-def names(found):
-    return {astuple(each)[:4] for each in found.umbrella}
 
 
 def covered(grid, found):
@@ -182,3 +171,11 @@ def test_a_set_that_is_cut_short_is_refused_with_its_line(saved):
     grid, _, path = saved
     path.write_text("".join(path.read_text().splitlines(keepends=True)[:5]) + "}")
     assert refusal(load_umbrella, path, grid)[0][0] in (5, 6)
+
+
+def test_a_file_of_version_1_still_opens_and_starts_the_opf(tmp_path):
+    grid = read_case(tmp_path, TWO_BUSES)
+    found = load_umbrella(Path(__file__).parents[2] / "fixtures" / "umbrella_v1.json", grid)
+    assert (found.model, found.secure, found.ramp, found.total) == ("dc", "corrective", 0.1, 28)
+    assert names(found) == names(dc_umbrella(grid, "corrective"))
+    assert dc_opf(grid, "preventive", start=found.umbrella).outages == 2
