@@ -8,8 +8,7 @@ from gridmargin.estimators.decoupled import decoupled_meters
 from gridmargin.estimators.fitter import Fitter
 from gridmargin.estimators.gain import HELD, Gain, SingularGainError
 from gridmargin.estimators.layout import Quantity
-from gridmargin.estimators.problem import Structure
-from gridmargin.estimators.residuals import CRITICAL
+from gridmargin.estimators.problem import CRITICAL, Structure
 from gridmargin.grid.arrays import Bools, Floats
 
 # In the model below, a row with a leverage this near 1 stands alone. Pseudo rows weigh far less than that.

@@ -6,7 +6,7 @@ from gridmargin.estimators import cold_start
 from gridmargin.estimators.gain import Gain, SingularGainError
 from gridmargin.estimators.layout import Layout
 from gridmargin.estimators.posing import Poser
-from gridmargin.estimators.problem import Fit, Frame, Structure, Voltages
+from gridmargin.estimators.problem import CRITICAL, Fit, Frame, Structure, Voltages
 from gridmargin.estimators.pseudo import Recollection
 from gridmargin.estimators.solver import Solver
 from gridmargin.grid.arrays import Floats, Ints
@@ -33,6 +33,7 @@ class Fitter:
         self._poser = Poser(grid, self.layout, recollection)
         self._solver = Solver()
         self._variances: tuple[Structure, Floats] | None = None
+        self._normalising: tuple[Floats, Floats, Floats] | None = None
 
     def on(self, grid: Grid) -> "Fitter":
         """A fitter for the same grid with other statuses."""
@@ -46,6 +47,8 @@ class Fitter:
             fit = self._from(frame, excluded, Voltages(start.vm * active, start.va), rough)
             if fit.converged:
                 return fit
+        if near := self._from_flows(frame, excluded, rough):
+            return near
         for profile in cold_start.profiles(self.grid):
             cold = self._from(frame, excluded, self._warmed_up(frame, excluded, profile), rough)
             if cold.converged:
@@ -58,6 +61,22 @@ class Fitter:
     def _from(self, frame: Frame, excluded: Ints, start: Voltages, rough: bool) -> Fit:
         problem = self._poser.pose(frame, excluded, start)
         return self._solver.solve(problem, self._poser.common_turn(problem, start), rough=rough)
+
+    def _from_flows(self, frame: Frame, excluded: Ints, rough: bool) -> Fit | None:
+        """The fit from a start that is so near that one factor serves, if the measured flows give one."""
+        start = cold_start.from_flows(self.network, self._poser.pose(frame, excluded, None))
+        if start is None:
+            return None
+        problem = self._poser.pose(frame, excluded, start)
+        start = self._poser.common_turn(problem, start)
+        try:
+            first = self._solver.refresh(problem, start)
+        except SingularGainError:
+            return None
+        fit = self._solver.solve(problem, start, rough=rough)
+        if fit.converged and self._solver.gain is not first:
+            self._solver.refresh(problem, fit.voltages)
+        return fit if fit.converged else None
 
     def _warmed_up(self, frame: Frame, excluded: Ints, profile: Voltages) -> Voltages:
         problem = self._poser.pose(frame, excluded, None)
@@ -95,3 +114,10 @@ class Fitter:
             weights = np.where(problem.structure.in_use, problem.weights, 1 / problem.sigma**2)
             self._variances = (problem.structure, gain.row_variances(problem.structure.meters) * weights)
         return self._variances[1]
+
+    def normalising_weights(self, fit: Fit) -> Floats:
+        """What turns each squared residual into its normalised one, by those `variances`."""
+        weights, variances, last = fit.problem.weights, self.variances(fit), self._normalising
+        if last is None or last[0] is not weights or last[1] is not variances:
+            self._normalising = last = (weights, variances, weights / np.maximum(1 - variances, CRITICAL))
+        return last[2]

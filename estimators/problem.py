@@ -8,6 +8,9 @@ from gridmargin.estimators.observability import Observability
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.kernel import native
 
+# A row that shows less than this share of its error's variance in its residual is critical.
+CRITICAL = 1e-4
+
 
 class Voltages(NamedTuple):
     """Per unit and radians, by bus."""

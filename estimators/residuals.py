@@ -13,11 +13,9 @@ from statistics import NormalDist
 import numpy as np
 
 from gridmargin.estimators.fitter import Fitter
-from gridmargin.estimators.problem import Fit
+from gridmargin.estimators.problem import CRITICAL, Fit
 from gridmargin.grid.arrays import Floats, Ints
 
-# A row that shows less than this share of its error's variance in its residual is critical.
-CRITICAL = 1e-4
 # The chance that a clean frame has a residual over the threshold, or fails the chi-squared test.
 _FALSE_ALARM = 0.002
 # The median of |N(0, 1)|, and the rows needed before a median is to be trusted.

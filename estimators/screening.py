@@ -9,7 +9,7 @@ import numpy as np
 from gridmargin.estimators import status_errors
 from gridmargin.estimators.fitter import Fitter
 from gridmargin.estimators.problem import Fit, Frame, Voltages
-from gridmargin.estimators.residuals import CRITICAL, Residuals, threshold
+from gridmargin.estimators.residuals import Residuals, threshold
 from gridmargin.estimators.status_errors import Candidate
 from gridmargin.grid.arrays import Floats, Ints
 
@@ -86,8 +86,9 @@ class Screening:
         fit = self.fit
         if not fit.converged or self._has_diffuse_misfit():
             return True
-        shown = np.maximum(1 - self.fitter.variances(fit), CRITICAL)
-        return bool((fit.residuals * fit.residuals * fit.problem.weights > self._limit * shown).any())
+        squared = fit.residuals * fit.residuals
+        squared *= self.fitter.normalising_weights(fit)
+        return bool((squared > self._limit).any())
 
     def _has_diffuse_misfit(self) -> bool:
         """A wrong status on a lightly loaded branch can raise the objective, yet no one residual by much."""

@@ -36,12 +36,15 @@ class LiveGrid:
             points.element[index],
         )
         self._known = np.full(len(index), np.nan)
+        self._last = np.zeros(0)
         self.senseless = np.zeros(0, np.int64)  # the points whose last value was refused
 
     def update(self, values: Floats) -> Grid:
         """Take one value for each point, in solver units. The grid is a new object only if it changed."""
         new = values[self._points]
-        usable = self._makes_sense(new)
+        if np.array_equal(new.view(np.int64), self._last.view(np.int64)):  # by bits, so NaN equals NaN
+            return self.grid
+        self._last, usable = new, self._makes_sense(new)
         self.senseless = self._points[~usable & ~np.isnan(new)]
         changed = usable & (new != self._known)
         if changed.any():

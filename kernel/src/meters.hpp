@@ -7,7 +7,7 @@
 #include <numbers>
 
 #include "ldl.hpp"
-#include "meter_sites.hpp"
+#include "power_pairs.hpp"
 
 namespace gridmargin::GRIDMARGIN_ISA {
 
@@ -22,7 +22,7 @@ class Meters {
 public:
     Meters(std::shared_ptr<const MeterSites> sites, const Admittance& network)
         : sites_(std::move(sites)), term_y_(sites_->admittances(network)), quantity_(rows(), Quantity::vm),
-          frame_(rows(), 1.0), jacobian_(sites_->derivatives) {}
+          frame_(rows(), 1.0), shape_(terminals_.size(), Shape::any), jacobian_(sites_->derivatives) {}
 
     const Pattern& pattern() const { return sites_->pattern(); }
     std::size_t rows() const { return row_.size(); }
@@ -33,6 +33,12 @@ public:
             quantity_[r] = static_cast<Quantity>(quantity[row_[r]]);
             if (quantity_[r] >= Quantity::along) frame_[r] = unit_phasor(frame[row_[r]]);
         }
+        std::ranges::transform(terminals_, shape_.begin(), [&](const Terminal& t) {
+            const Quantity* const first = quantity_.data() + t.first_row;
+            if (t.end_row - t.first_row == 1 && first[0] == Quantity::vm) return Shape::vm;
+            if (t.end_row - t.first_row != 2 || first[0] != Quantity::p || first[1] != Quantity::q) return Shape::any;
+            return t.terms() == 2 ? Shape::flow : Shape::power;
+        });
     }
 
     // Writes z − h and Hᵀ·W·(z − h), and returns Σ w·(z − h)². A row with no weight may have a NaN for z.
@@ -42,24 +48,32 @@ public:
         pull_.assign(vm.size(), 0.0);
         std::ranges::fill(gradient, Segment<2>{});
         double objective = 0.0;
+        PowerPairs pairs{term_bus_.data(), row_.data(), term_y_.data(), voltages_.phasor.data(), pull_.data(), z, weight, residual};
+        const Shape* shape = shape_.data();
         for (const Terminal& t : terminals_) {
+            const auto weighted = [&](int row, double difference) {
+                residual[row] = difference;
+                const double kept = weight[row] > 0.0 ? difference : 0.0;
+                objective += weight[row] * kept * kept;
+                return weight[row] * kept;
+            };
+            switch (*shape++) {
+                case Shape::flow: pairs.add(t, 2); continue;
+                case Shape::power: pairs.add(t, t.terms()); continue;
+                case Shape::vm: gradient[t.bus][1] += weighted(row_[t.first_row], z[row_[t.first_row]] - vm[t.bus]); continue;
+                case Shape::any: break;
+            }
             const Complex v = voltages_.phasor[t.bus], x = phasor(t), s = v * std::conj(x);
             Complex lambda = 0.0, mu = 0.0;
             for (int r = t.first_row; r < t.end_row; ++r) {
                 const int row = row_[r];
-                const auto weighted = [&](double difference) {
-                    residual[row] = difference;
-                    const double kept = weight[row] > 0.0 ? difference : 0.0;
-                    objective += weight[row] * kept * kept;
-                    return weight[row] * kept;
-                };
                 switch (quantity_[r]) {
-                    case Quantity::p: mu += weighted(z[row] - s.real()); break;
-                    case Quantity::q: mu += Complex(0.0, weighted(z[row] - s.imag())); break;
-                    case Quantity::vm: gradient[t.bus][1] += weighted(z[row] - vm[t.bus]); break;
-                    case Quantity::va: gradient[t.bus][0] += weighted(wrapped(z[row] - va[t.bus])); break;
-                    case Quantity::angle: lambda += weighted(wrapped(z[row] - std::arg(x))) * axis(r, x); break;
-                    default: lambda += weighted(z[row] - dot(axis(r, x), x)) * axis(r, x);
+                    case Quantity::p: mu += weighted(row, z[row] - s.real()); break;
+                    case Quantity::q: mu += Complex(0.0, weighted(row, z[row] - s.imag())); break;
+                    case Quantity::vm: gradient[t.bus][1] += weighted(row, z[row] - vm[t.bus]); break;
+                    case Quantity::va: gradient[t.bus][0] += weighted(row, wrapped(z[row] - va[t.bus])); break;
+                    case Quantity::angle: lambda += weighted(row, wrapped(z[row] - std::arg(x))) * axis(r, x); break;
+                    default: lambda += weighted(row, z[row] - dot(axis(r, x), x)) * axis(r, x);
                 }
             }
             pull_[t.bus] += mu * x;
@@ -70,7 +84,7 @@ public:
             gradient[i][0] += dot(pull_[i], times_j(voltages_.phasor[i]));
             gradient[i][1] += dot(pull_[i], voltages_.unit[i]);
         }
-        return objective;
+        return objective + pairs.objective[0] + pairs.objective[1];
     }
 
     // Stores H at this state, for the methods below.
@@ -156,6 +170,9 @@ private:
     // These two are in the order of `row_`.
     std::vector<Quantity> quantity_;
     std::vector<Complex> frame_;
+    // By terminal. Nearly all have one of the first three, which are evaluated on a shorter path.
+    enum class Shape : std::uint8_t { vm, flow, power, any };
+    std::vector<Shape> shape_;
     std::vector<Segment<2>> jacobian_;  // by row and term: the derivatives by θ and v
     Voltages voltages_;
     std::vector<Complex> pull_;
