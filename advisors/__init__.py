@@ -2,5 +2,6 @@
 
 from gridmargin.advisors.advisor import Advisor
 from gridmargin.advisors.recommendation import Action, Recommendation
+from gridmargin.advisors.security import Security
 
-__all__ = ["Action", "Advisor", "Recommendation"]
+__all__ = ["Action", "Advisor", "Recommendation", "Security"]

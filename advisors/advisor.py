@@ -1,105 +1,175 @@
-"""Advice: a few balanced generator moves that cure broken limits and push near ones away."""
+"""Advice: a few moves that cure broken limits, push near ones away, and secure the grid against outages."""
 
 import math
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from gridmargin.advisors.goals import Goals
-from gridmargin.advisors.recommendation import Action, Recommendation, Standing
+from gridmargin.advisors.controls import Kind, Mark, controls_of
+from gridmargin.advisors.costs import CostError, costs_of
+from gridmargin.advisors.goals import Goals, Wanted
+from gridmargin.advisors.outage_margins import OutageMargins
+from gridmargin.advisors.recommendation import Action, Recommendation, SideEffect, Standing
 from gridmargin.advisors.redispatch import Redispatch
-from gridmargin.advisors.search import Search
-from gridmargin.advisors.trial import Trial, try_change
+from gridmargin.advisors.security import Exposure, Securing, Security
+from gridmargin.advisors.stages import Plan, plan_of, with_shedding, without_shedding
+from gridmargin.advisors.trial import Trial
+from gridmargin.advisors.wording import described, no_cure, troubles
 from gridmargin.assessors import BoundaryAssessor
 from gridmargin.grid.model import Grid
+from gridmargin.grid.schedule import running_gens
 from gridmargin.grid.state import State
+from gridmargin.kernel.pivoting import SingularMatrixError
+from gridmargin.powerflow import PowerFlow
 
 _BOUNDARIES_SHOWN = 5
-_NAMES_SHOWN = 3
-_EFFORT = 500.0  # in the units of `search`
+_NOT_NEEDED = "No action is needed."
 _UNSOLVED = "The power flow does not reproduce this state, so no advice can be checked."
 
 
 class Advisor:
-    """Recommends a redispatch. It keeps nothing between calls, so it can be sent to another process."""
+    """Recommends moves of the `controls`, as `load_controls` reads them.
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    It keeps nothing between calls, so it can be sent to another process.
+    """
 
-    def recommend(self, state: State, *, margin_mw: float = 0.0, max_moves: int = 8) -> Recommendation:
-        """Find at most `max_moves` moves that leave no violation, and no boundary nearer than `margin_mw`.
+    def __init__(self, grid: Grid, controls: Sequence[Mark] = ()) -> None:
+        self._grid, self._marks = grid, tuple(controls)
 
-        The state's own statuses and ratings apply.
+    def recommend(
+        self, state: State, *, margin_mw: float = 0.0, max_moves: int = 8, security: Security | None = None
+    ) -> Recommendation:
+        """Find at most `max_moves` actions that leave no violation, and no boundary nearer than `margin_mw`.
+
+        The state's own statuses and ratings apply. Outages play a part only with `security`.
         """
         if not (math.isfinite(margin_mw) and margin_mw >= 0):
             raise ValueError(f"margin_mw must be a number from 0 up, but is {margin_mw}")
         if max_moves < 1:
             raise ValueError(f"max_moves must be at least 1, but is {max_moves}")
         before = self._standing(state)
-        if not _troubles(before, margin_mw):
-            return Recommendation("secure", (), before, before, "No action is needed.", state.time)
-        trial, helped = _redispatch(state, margin_mw, max_moves)
-        if trial is None or not helped:
-            troubles, moves = _listed(_troubles(before, margin_mw)), _counted(max_moves, "generator move")
-            message = f"Found no cure for {troubles} with up to {moves}." if trial else _UNSOLVED
-            return Recommendation("none", (), before, before, message, state.time)
-        actions = trial.redispatch.actions(trial.change, trial.state.operation.grid)
-        after = self._standing(trial.state)
-        message = f"{_effort(actions)} {_outcome(before, after, helped, margin_mw)}"
-        status: Literal["improved", "secure"] = "improved" if _troubles(after, margin_mw) else "secure"
-        return Recommendation(status, actions, before, after, message, state.time)
+        if not (troubles(before, margin_mw) or (security and security.cure)):
+            return Recommendation("secure", (), before, before, _NOT_NEEDED, state.time)
+        if (start := self._start(state)) is None:
+            return Recommendation("none", (), before, before, _UNSOLVED, state.time)
+        wanted = _wanted(state, start, margin_mw, max_moves)
+        plan, swept = with_shedding(start, wanted, without_shedding(start, wanted)), None
+        if security is not None:
+            securing = Securing(start, wanted, security)
+            plan, exposure = securing.run(plan)
+            before, swept = (
+                _with_risks(before, securing.outages, securing.before),
+                (securing.outages, exposure),
+            )
+        if not troubles(before, margin_mw):
+            return Recommendation("secure", (), before, before, _NOT_NEEDED, state.time)
+        if not plan.helped:
+            return Recommendation(
+                "none", (), before, before, no_cure(before, margin_mw, max_moves), state.time
+            )
+        return self._advice(state, before, plan, margin_mw, swept, bool(security and security.cure))
+
+    def review(
+        self,
+        state: State,
+        actions: Sequence[Action],
+        *,
+        margin_mw: float = 0.0,
+        max_moves: int = 8,
+        security: Security | None = None,
+    ) -> Recommendation | None:
+        """Hold actions from elsewhere to the same checks. None if they fail one, or help nothing."""
+        if len(actions) > max_moves or (start := self._start(state)) is None:
+            return None
+        controls = start.redispatch.controls
+        settings = controls.settings_of(actions)
+        if settings is None or not np.allclose(settings, controls.settable(settings), rtol=0, atol=1e-9):
+            return None
+        goals = Goals(start, _wanted(state, start, margin_mw, max_moves), start.redispatch.moves)
+        if (trial := start.at(settings)) is None or not goals.harmless(trial):
+            return None
+        before, plan, swept = self._standing(state), plan_of(trial, goals), None
+        cures, secures = trial.violation_count < start.violation_count, False
+        if security is not None:
+            securing = Securing(start, goals.wanted, security)
+            before = _with_risks(before, securing.outages, securing.before)
+            swept = securing.outages, securing.exposure(trial)
+            secures = security.cure and swept[1].risk_count < securing.before.risk_count
+        if not cures and (plan.sheds or (swept and swept[1].harm_count) or not (plan.helped or secures)):
+            return None
+        return self._advice(state, before, plan, margin_mw, swept, bool(security and security.cure))
+
+    def _start(self, state: State) -> Trial | None:
+        controls = controls_of(state.operation.grid, self._marks)
+        solved = PowerFlow(controls.grid, state.q_limits).solve(state, robust=False)
+        if solved.status != "converged":
+            return None
+        try:
+            return Trial(Redispatch(controls, solved), controls.present, solved, None)
+        except SingularMatrixError:
+            return None
+
+    def _advice(
+        self,
+        state: State,
+        before: Standing,
+        plan: Plan,
+        margin_mw: float,
+        swept: tuple[OutageMargins, Exposure] | None,
+        with_risks: bool,
+    ) -> Recommendation:
+        trial, controls = plan.trial, plan.trial.redispatch.controls
+        after, actions = self._standing(trial.state), trial.redispatch.actions(trial.settings, trial.state)
+        after = _with_risks(after, *swept) if swept and with_risks else after
+        moved = trial.settings - controls.present
+        gens = moved[controls.of(Kind.GEN_MW)]
+        advice = Recommendation(
+            "improved" if troubles(after, margin_mw) else "secure",
+            actions,
+            before,
+            after,
+            "",
+            state.time,
+            cost_per_hour=_cost(controls.grid, trial.state.operation.grid),
+            shifted_mw=round(float(max(gens[gens > 0].sum(), -gens[gens < 0].sum())), 6),
+            shed_mw=round(float(np.abs(moved[controls.of(Kind.SHED)]).sum()), 6),
+            side_effects=_side_effects(*swept) if swept else (),
+            outages_checked=len(swept[0].selected) if swept else 0,
+        )
+        return replace(advice, message=described(advice, plan.helped, margin_mw))
 
     def _standing(self, state: State) -> Standing:
         report = BoundaryAssessor(self._grid).assess(state, _BOUNDARIES_SHOWN)
         return Standing(report.violations, report.boundaries)
 
 
-def _redispatch(state: State, margin_mw: float, max_moves: int) -> tuple[Trial | None, list[str]]:
-    """The best confirmed trial, and the elements that it helps. None if not even the state is confirmed."""
-    grid = state.operation.grid
-    start = try_change(Redispatch(grid), np.zeros(len(grid.gens.ids)), state)
-    if start is None:
-        return None, []
-    limits = start.model.limits
-    goals = Goals(start, state.sees(limits.bus, limits.far_bus), margin_mw / grid.base_mva, max_moves)
-    if not len(goals.targets):
-        return start, []
-    best = Search(start, goals, max_moves, _EFFORT).run()
-    # What could not be cured after all is not worth the large moves that were spent on it.
-    if goals.settle_for_relief(best):
-        modest = Search(start, goals, max_moves, _EFFORT / 3).run()
-        if modest.violation_count <= best.violation_count:
-            best = modest
-    return best, list(dict.fromkeys(limits.name(row) for row in goals.helped(best).tolist()))
+def _wanted(state: State, start: Trial, margin_mw: float, max_moves: int) -> Wanted:
+    return Wanted(
+        state,
+        state.sees(start.model.limits.bus, start.model.limits.far_bus),
+        margin_mw / state.grid.base_mva,
+        max_moves,
+    )
 
 
-def _troubles(standing: Standing, margin_mw: float) -> list[str]:
-    """The elements whose limits are broken, or else those that are too near."""
-    near = [each for each in standing.boundaries if (each.distance_mw or 0.0) < margin_mw]
-    return [each.element for each in standing.violations or near]
+def _with_risks(standing: Standing, outages: OutageMargins, exposure: Exposure) -> Standing:
+    infeasible = tuple(outages.selected[at].name for at in exposure.infeasible.tolist())
+    return replace(standing, risks=outages.violations(exposure.broken), infeasible=infeasible)
 
 
-def _effort(actions: tuple[Action, ...]) -> str:
-    shifted_mw = sum(abs(action.to - action.from_) for action in actions) / 2
-    amount = f"{shifted_mw:.2g}" if shifted_mw < 10 else f"{shifted_mw:,.0f}"
-    return f"Shifting {amount} MW between {_counted(len(actions), 'generator')}"
+def _side_effects(outages: OutageMargins, exposure: Exposure) -> tuple[SideEffect, ...]:
+    lost = [SideEffect("infeasible", outages.selected[at].name) for at in exposure.lost.tolist()]
+    harmed = outages.violations(exposure.harmed())
+    return (*lost, *(SideEffect(it.kind, it.outage or "", it.element, it.value, it.limit) for it in harmed))
 
 
-def _outcome(before: Standing, after: Standing, helped: list[str], margin_mw: float) -> str:
-    broken = {(each.kind, each.element) for each in after.violations}
-    cured = [each.element for each in before.violations if (each.kind, each.element) not in broken]
-    done = f"cures {_listed(cured)}." if cured else f"eases {_listed(helped)}."
-    if after.violations:
-        return f"{done} Still broken: {_listed(_troubles(after, margin_mw))}."
-    if _troubles(after, margin_mw):
-        return f"{done} The boundary of {after.boundaries[0].element} stays nearer than {margin_mw:g} MW."
-    return f"{done} Every boundary is then at least {margin_mw:g} MW away." if margin_mw else done
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+def _cost(before: Grid, after: Grid) -> float | None:
+    """The change in the cost of generation, losses included."""
+    if not before.gens.costs:
+        return None
+    try:
+        costs = costs_of(before)
+    except CostError:
+        return None
+    return round(float((costs.at(after.gens.p_mw) - costs.at(before.gens.p_mw)) @ running_gens(before)), 2)

@@ -14,10 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.advisors.redispatch import centred
+from gridmargin.advisors.outage_margins import NO_PAIRS
+from gridmargin.advisors.redispatch import Moves, centred
 from gridmargin.advisors.trial import Trial
 from gridmargin.assessors.limits import TOLERANCE
 from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.network import network_of
+from gridmargin.grid.state import State
 
 # The room to spare. It is also the unit in which rows of different kinds are compared.
 _SPARE_OF_RATING = 0.01
@@ -27,10 +30,12 @@ _SPARE_OF_SLACK = 0.05
 # redispatch moves every flow a little, so with no allowance one stubborn violation would block all advice.
 _JUST_INSIDE = 0.15
 _ALLOWANCE = 0.1
+# After an outage it may be more: 0.5 % of a rating or 0.001 pu, well under what would raise an alert.
+OUTAGE_ALLOWANCE = 0.5
 
-MOVE_PRICE = 0.8  # of one more generator to call
 _KEEP_PRICE = 1000.0  # for each unit of spare
 _CURE_PRICE = 400.0  # for a whole cure
+_RISK_PRICE = 60.0  # for a whole cure after an outage
 _DISTANCE_PRICE = 20.0
 _SPARE_PRICE = 2.5
 _RELIEF_PRICE = 3.0  # for a whole cure or distance, where only a part of it can be had
@@ -62,37 +67,56 @@ class Demands:
         return np.maximum(self.level - margin[self.row], 0) * self.price
 
 
-class Goals:
-    """The demands that follow from how the grid stands at the start."""
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """What is asked of a recommendation."""
 
-    def __init__(self, start: Trial, trusted: Bools, distance: float, max_moves: int) -> None:
-        """`trusted` marks the limits that rest on measurements; `distance` is the asked margin in pu."""
-        limits, margin = start.model.limits, start.margin
-        self._start, self._distance = start, distance
-        slack_rows = len(margin) - len(limits)
-        thermal = np.arange(len(limits)) < limits.thermal_rows
+    state: State  # as it was measured
+    trusted: Bools  # the limits of the intact grid that rest on measurements
+    distance: float  # pu
+    max_moves: int
+    risks: bool = False  # whether to cure the watched pairs, or only to keep them
+
+
+def unit_of(key: Ints, limit: Floats) -> Floats:
+    """The room to spare at these limits."""
+    return np.where(key % 3 == 0, _SPARE_OF_RATING * limit, _SPARE_VM)
+
+
+class Goals:
+    """The demands that follow from how the grid stands at the start, and from what some moves can do."""
+
+    def __init__(self, start: Trial, wanted: Wanted, moves: Moves) -> None:
+        limits, margin, watch = start.model.limits, start.margin, start.watch
+        self._start, self.wanted, rows = start, wanted, np.arange(len(margin))
+        slacks, keys = start.first_pair - len(limits), (watch.pairs if watch else NO_PAIRS).key
         self._unit = unit = np.concatenate(
             [
-                np.where(thermal, _SPARE_OF_RATING * limits.limit, _SPARE_VM),
-                np.full(slack_rows, _SPARE_OF_SLACK),
+                unit_of(limits.key, limits.limit),
+                np.full(slacks, _SPARE_OF_SLACK),
+                unit_of(keys, watch.outages.limit[keys]) if watch else [],
             ]
         )
-        self._is_limit = np.arange(len(margin)) < len(limits)
+        self._is_pair = is_pair = rows >= start.first_pair
+        self._is_limit = (rows < len(limits)) | is_pair
+        self._is_thermal = np.concatenate([limits.key, np.ones(slacks), keys]) % 3 == 0
         self._broken = broken = (margin < -TOLERANCE) & self._is_limit
         # Both ends of a branch are one limit.
-        worse = np.concatenate(
-            [np.minimum(margin[: len(limits)], margin[limits.twin]), margin[len(limits) :]]
-        )
+        self._worse = worse = np.minimum(margin, margin[np.append(limits.twin, rows[len(limits) :])])
         self._needed = needed = self._needed_for_distance(start)
         self._gap = np.where(broken, -margin, needed - margin)
-        wanting = broken | (margin < needed / _OVERSHOOT)
-        wanting[: len(limits)] &= trusted
-        self._relief = self._find_relief(np.flatnonzero(wanting & self._is_limit), max_moves)
+        trusted = np.concatenate(
+            [wanted.trusted, np.zeros(slacks, np.bool_), _seen(wanted.state, keys) & wanted.risks]
+        )
+        wanting = broken | ((needed > 0) & (margin < needed / _OVERSHOOT))
+        self._relief = self._find_relief(np.flatnonzero(wanting & trusted), moves)
         self.targets: Ints = np.flatnonzero(self._relief > 0)
 
         old = worse < -TOLERANCE
-        self._floor = np.where(old, worse - _ALLOWANCE * unit, -TOLERANCE)
-        if not broken[self.targets].any():
+        self._floor = np.where(
+            old, worse - np.where(is_pair, 0.9 * OUTAGE_ALLOWANCE, _ALLOWANCE) * unit, -TOLERANCE
+        )
+        if not (broken & ~is_pair)[self.targets].any():
             self._floor = np.where(
                 old | (needed == 0), self._floor, (1 - _TRADE) * np.minimum(margin, needed)
             )
@@ -104,10 +128,23 @@ class Goals:
         self._aim = self._floor.copy()
         self._aim[kept] += np.clip(room / 2, 0, _JUST_INSIDE * unit[kept])
 
+    @property
+    def are_of_flow(self) -> bool:
+        """Whether a rating is at stake, and no broken voltage limit is."""
+        thermal = self._is_thermal[self.targets]
+        return bool(thermal.any() and not (self._broken[self.targets] & ~thermal).any())
+
+    def are_met(self, trial: Trial) -> bool:
+        """Whether a trial leaves no target short that the moves might yet put right."""
+        return not (self._short(trial) & (self._relief >= 1)).any()
+
+    def could_cure(self, rows: Ints) -> bool:
+        """Whether the moves might cure any of these rows."""
+        return bool((self._relief[rows] >= 1).any())
+
     def settle_for_relief(self, trial: Trial) -> bool:
         """Stop paying a cure's price for the targets that this trial leaves short. Whether there were any."""
-        short = trial.margin < np.where(self._broken, 0, self._needed_for_distance(trial) / _OVERSHOOT)
-        failed = short & (self._relief >= 1)
+        failed = self._short(trial) & (self._relief >= 1)
         self._relief[failed] = _LEAST_RELIEF
         return bool(failed.any())
 
@@ -128,7 +165,7 @@ class Goals:
             (
                 targeted & self._broken,
                 _JUST_INSIDE * unit,
-                np.where(curable, _CURE_PRICE, _RELIEF_PRICE) / gap,
+                np.where(curable, np.where(self._is_pair, _RISK_PRICE, _CURE_PRICE), _RELIEF_PRICE) / gap,
             ),
             (
                 (needed > 0) & (curable | ~self._broken),
@@ -156,7 +193,12 @@ class Goals:
         rows, before = self.targets, self._start.margin
         share = (trial.margin - before)[rows] / self._gap[rows]
         # Of a branch, only the worse end counts.
-        return rows[(share >= _LEAST_RELIEF) & (before[rows] <= before[self._start.model.limits.twin[rows]])]
+        return rows[(share >= _LEAST_RELIEF) & (before[rows] <= self._worse[rows])]
+
+    def _short(self, trial: Trial) -> Bools:
+        return trial.margin < np.where(
+            self._broken, -TOLERANCE, self._needed_for_distance(trial) / _OVERSHOOT
+        )
 
     def _needed_for_distance(self, trial: Trial) -> Floats:
         """The margin at which each row's boundary is the asked distance away, or a little more.
@@ -165,8 +207,8 @@ class Goals:
         its tangent at the present margin errs on the safe side.
         """
         needed = np.zeros(len(trial.margin))
-        if self._distance > 0:
-            model, distance = trial.model, self._distance * _OVERSHOOT
+        if self.wanted.distance > 0:
+            model, distance = trial.model, self.wanted.distance * _OVERSHOOT
             unbounded = distance * trial.lengths
             rows = np.flatnonzero((model.margin > 0) & (model.margin < 2 * unbounded))
             steps = model.steps(rows, 4 * distance)
@@ -178,21 +220,34 @@ class Goals:
             needed[: len(unbounded)] = unbounded
         return needed
 
-    def _find_relief(self, rows: Ints, max_moves: int) -> Floats:
-        """For the worst rows that generators can help, at most what share of the gap they could close."""
-        relief, moves = np.zeros(len(self._unit)), self._start.redispatch.moves
-        limits = self._start.model.limits
-        # Overloads trip equipment, so they come before voltages, and both before what is only near.
+    def _find_relief(self, rows: Ints, moves: Moves) -> Floats:
+        """For the worst rows that the moves can help, at most what share of the gap they could close."""
+        relief, moves = np.zeros(len(self._unit)), self._start.feasible(moves)
+        # Overloads trip equipment, so they come before voltages, and both before what is only near or at risk.
         order = np.lexsort(
-            (-self._gap[rows] / self._unit[rows], rows >= limits.thermal_rows, ~self._broken[rows])
+            (
+                -self._gap[rows] / self._unit[rows],
+                ~self._is_thermal[rows],
+                ~self._broken[rows],
+                self._is_pair[rows],
+            )
         )
         rows = rows[order][:_MOST_EXAMINED]
         if not len(moves) or not len(rows):
             return relief
         # Balanced moves gain the same whatever constant is taken off the normals, so this is an upper bound.
-        gains = centred(self._start.normals(rows)[:, moves.gen] * moves.sign, moves) * moves.most
-        best = np.sort(np.maximum(gains, 0), axis=1)[:, -max_moves:].sum(axis=1)
+        gains = centred(self._start.normals(rows)[:, moves.control] * moves.sign, moves) * moves.most
+        best = np.sort(np.maximum(gains, 0), axis=1)[:, -self.wanted.max_moves :].sum(axis=1)
         share = best / self._gap[rows]
         worthwhile = np.flatnonzero(share >= _LEAST_RELIEF)[:_MOST_TARGETS]
         relief[rows[worthwhile]] = share[worthwhile]
         return relief
+
+
+def _seen(state: State, key: Ints) -> Bools:
+    """Whether the limits with these keys rest on measurements."""
+    topology, (element, kind) = network_of(state.grid).topology, np.divmod(key, 3)
+    ends = np.zeros((2, len(key)), np.int64)
+    ends[:, kind == 0] = topology.from_bus[element[kind == 0]], topology.to_bus[element[kind == 0]]
+    ends[:, kind > 0] = topology.lead[element[kind > 0]]
+    return state.sees(ends[0], ends[1])

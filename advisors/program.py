@@ -1,11 +1,12 @@
 """The linear program of one step, on HiGHS.
 
-minimise    weightᵀ·x + priceᵀ·short  [+ move price·Σ z]
+minimise    weightᵀ·x + priceᵀ·short  [+ feeᵀ·z]
 subject to  effect·x + short ≥ wanted      the demands
-            Σ sign·x = 0                   in each island
-            low ≤ x ≤ high,  short ≥ 0     [or least·z ≤ x ≤ most·z,  Σ z ≤ count,  z binary]
+            Σ supply·x = 0                 in each island
+            low ≤ x ≤ high,  short ≥ 0     [or least·z ≤ x ≤ most·z,  callsᵀ·z ≤ count,  z binary]
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from gridmargin.advisors.goals import MOVE_PRICE
+from gridmargin.advisors.controls import Kind
 from gridmargin.advisors.redispatch import Moves, centred
 from gridmargin.grid.arrays import Floats, Ints
 
@@ -50,17 +51,22 @@ class Program:
     price: Floats
 
     def most_useful(self, count: int) -> Ints:
-        """About `count` moves that can do most for the unmet demands, half of them up and half down."""
+        """The moves that can do most for the unmet demands: about `count` of generators, and some others."""
         moves, unmet = self.moves, self.wanted > 0
         if len(moves) <= count:
             return np.arange(len(moves))
         effect = centred(self.effect[unmet], moves)
         gain = np.minimum(effect * moves.most, self.wanted[unmet, None])
         # Among moves that could do the whole job, the one that needs the fewest MW is best.
-        merit = self.price[unmet] @ (gain + 0.01 * effect)
+        merit = self.price[unmet] @ (gain + 0.01 * effect / moves.weight)
+        is_gen, is_shed = moves.kind == Kind.GEN_MW, moves.kind == Kind.SHED
         # A large generator with no effect of its own still serves to balance the others.
         picks = ((np.argsort(-merit), count // 2), (np.argsort(-moves.most), count // 8))
-        best = [order[moves.sign[order] == sign][:size] for order, size in picks for sign in (1, -1)]
+        best = [
+            order[(is_gen * moves.sign)[order] == sign][:size] for order, size in picks for sign in (1, -1)
+        ]
+        order = picks[0][0][: np.count_nonzero(merit > 0)]
+        best += [order[group[order]][: count // 3] for group in (is_shed, ~is_gen & ~is_shed)]
         return np.unique(np.concatenate(best))
 
     def amounts(self, weight: Floats, low: Floats, high: Floats) -> Floats | None:
@@ -75,15 +81,42 @@ class Program:
         )
         return None if solution is None else solution.value[: len(self.moves)]
 
+    def on_positions(self, low: Floats, high: Floats, steps: Mapping[int, Floats]) -> Floats | None:
+        """The same, where some moves can take only their `steps`: those inside or nearest to the bounds."""
+        matrix, at_least, at_most = self._constraints()
+        low, high, count, allowed = low.copy(), high.copy(), len(self.wanted), []
+        for at, each in steps.items():
+            first, last = (np.argmin(np.abs(each - bound[at])) for bound in (low, high))
+            low[at], high[at] = each[first], each[last]
+            allowed.append(each[first : last + 1])
+        # One binary for each step: exactly one of a move's is 1, and the amount is that step.
+        amount = sparse.eye_array(matrix.shape[1], format="csr")[list(steps)]
+        step, one = (
+            sparse.block_diag([np.array([form(it)]) for it in allowed])
+            for form in (np.negative, np.ones_like)
+        )
+        zeros, sums = np.zeros(step.shape[1]), np.repeat([0.0, 1.0], len(steps))
+        solution = _solve(
+            np.concatenate([self.moves.weight, self.price, zeros]),
+            (
+                np.concatenate([low, np.zeros(count), zeros]),
+                np.concatenate([high, np.full(count, np.inf), zeros + 1]),
+            ),
+            sparse.block_array([[matrix, None], [amount, step], [None, one]], format="csc"),
+            (np.append(at_least, sums), np.append(at_most, sums)),
+            binaries=len(zeros),
+        )
+        return None if solution is None else solution.value[: len(self.moves)]
+
     def most_promising(self, high: Floats, most_moves: int, count: int) -> Ints:
         """The moves that would gain most in full, at the shadow prices of the relaxed integer program."""
         matrix, at_least, at_most = self._constraints()
         n, short = len(self.moves), np.zeros(len(self.wanted))
         solution = _solve(
-            np.concatenate([1 + MOVE_PRICE / high, self.price]),
+            np.concatenate([self.moves.weight + self.moves.fee / high, self.price]),
             (np.append(np.zeros(n), short), np.append(high, short + np.inf)),
             sparse.block_array(
-                [[matrix], [sparse.csc_array(np.append(1 / high, short)[None])]], format="csc"
+                [[matrix], [sparse.csc_array(np.append(self.moves.calls / high, short)[None])]], format="csc"
             ),
             (np.append(at_least, 0), np.append(at_most, most_moves)),
         )
@@ -99,12 +132,12 @@ class Program:
                 [matrix, None],
                 [-amount, sparse.diags_array(high)],
                 [amount, sparse.diags_array(-self.moves.least)],
-                [None, sparse.csc_array(np.ones((1, n)))],
+                [None, sparse.csc_array(self.moves.calls[None])],
             ],
             format="csc",
         )
         solution = _solve(
-            np.concatenate([np.ones(n), self.price, np.full(n, MOVE_PRICE)]),
+            np.concatenate([self.moves.weight, self.price, self.moves.fee]),
             (np.zeros(2 * n + count), np.concatenate([high, np.full(count, np.inf), np.ones(n)])),
             matrix,
             (
@@ -116,7 +149,7 @@ class Program:
         return np.flatnonzero([] if solution is None else solution.value[-n:] > 0.5)
 
     def _constraints(self) -> tuple["sparse.csc_array[np.float64]", Floats, Floats]:
-        balance = (self.moves.island == np.unique(self.moves.island)[:, None]) * self.moves.sign
+        balance = (self.moves.island == np.unique(self.moves.island)[:, None]) * self.moves.supply
         count, zeros = len(self.wanted), np.zeros(len(balance))
         dense = np.hstack([np.vstack([self.effect, balance]), np.eye(count + len(balance), count)])
         return (

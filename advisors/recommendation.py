@@ -5,7 +5,7 @@ from datetime import datetime
 from operator import attrgetter
 from typing import Literal
 
-from gridmargin.assessors.report import Boundary, Violation
+from gridmargin.assessors.report import Boundary, BoundaryKind, Violation
 
 Control = Literal["p_mw", "vm_pu", "tap", "shift_deg", "b_mvar", "x_pu"]
 
@@ -29,14 +29,28 @@ class Standing:
 
     violations: tuple[Violation, ...]
     boundaries: tuple[Boundary, ...]
+    # Only where the advice was to cure them:
+    risks: tuple[Violation, ...] = ()  # each limit that an outage would break, with its worst outage
+    infeasible: tuple[str, ...] = ()  # the outages that have no solution
+
+
+@dataclass(frozen=True)
+class SideEffect:
+    """A limit that the actions make worse after an outage, or an outage that they leave with no solution."""
+
+    kind: Literal[BoundaryKind, "infeasible"]
+    outage: str
+    element: str | None = None
+    value: float | None = None
+    limit: float | None = None
 
 
 @dataclass(frozen=True)
 class Recommendation:
     """Actions that an AC power flow confirmed, and how the grid stands without and with them.
 
-    "secure": no violation is left and the asked margin holds; there are no actions if none was needed.
-    "improved": the actions help, but a violation or a near boundary remains.
+    "secure": no violation or risk is left and the asked margin holds; no actions if none was needed.
+    "improved": the actions help, but a violation, a near boundary or a risk remains.
     "none": nothing was found that helps; there are no actions, and `after` is `before`.
     """
 
@@ -46,3 +60,8 @@ class Recommendation:
     after: Standing
     message: str
     time: datetime | None = None  # of the state that it answers
+    cost_per_hour: float | None = None  # the change in the cost of generation, where the grid has costs
+    shifted_mw: float = 0.0
+    shed_mw: float = 0.0
+    side_effects: tuple[SideEffect, ...] = ()
+    outages_checked: int = 0

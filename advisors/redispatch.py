@@ -1,88 +1,168 @@
-"""The controls: which generators may move, how far, and the grid and actions that a move gives."""
+"""The moves that the controls allow, on one scale, and the settings and actions that they give.
+
+A *change* has one entry for each control. Its unit is one per unit of generator MW, and for the other kinds
+as much as disturbs an operator about equally, so that one price and one trust region serve them all.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gridmargin.advisors.controls import Controls, Kind
 from gridmargin.advisors.recommendation import Action
+from gridmargin.advisors.regulators import Regulators
 from gridmargin.grid.arrays import Floats, Ints
-from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import running_gens
+from gridmargin.grid.state import State
 
-# Nobody telephones a plant for less than this (pu): 1 MW on the usual base.
+# Nobody telephones a plant for less than this: 1 MW on the usual base.
 DUST = 0.01
-# Stands in for a limit that is infinite or plainly a placeholder (pu).
+MOVE_PRICE = 0.8  # of one more call to make
+# Stands in for a limit that is infinite or plainly a placeholder.
 _LONGEST_MOVE = 20.0
+# By kind, the change for one per unit or radian. Like 20 MW are: 0.01 pu of a set point or a tap, 2 degrees,
+# 50 Mvar, and a fifth of a reactance.
+_SCALES = np.array([1.0, 20.0, 20.0, 5.7, 0.4, 1.0, 1.0])
+_LEAST_REACTANCE = 1e-3  # pu
+_LEAST_DIGITS = 2  # of a setting's resolution, in a move
+# Shedding is tried only after all else has failed. These keep it as small as it can be even then.
+_SHED_WEIGHT, _SHED_CALLS = 100.0, 12.0
 
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """Possible moves: a generator up or down, by nothing or by an amount from `least` to `most` (pu)."""
+    """Possible moves: a control up or down, by nothing or by an amount from `least` to `most`."""
 
-    gen: Ints
+    control: Ints
+    kind: Ints
     sign: Floats
     least: Floats
     most: Floats
     island: Ints
+    supply: Floats  # the MW that it adds to its island for each unit: 1, −1 or 0
+    calls: Floats  # the actions that it takes: a set point has one for each of its generators
+    weight: Floats  # the price of each unit
+    fee: Floats  # the price of making it at all
 
     def __len__(self) -> int:
-        return len(self.gen)
+        return len(self.control)
 
     def __getitem__(self, chosen: Ints) -> "Moves":
         return Moves(*(column[chosen] for column in vars(self).values()))
 
+    def of(self, *kinds: Kind) -> "Moves":
+        """Those of these kinds."""
+        return self[np.flatnonzero(np.isin(self.kind, kinds))]
+
 
 def centred(effect: Floats, moves: Moves) -> Floats:
     """The effects of moves, one row for each limit, as if a typical generator balanced each."""
-    return np.asarray(effect - np.median(effect * moves.sign, axis=1, keepdims=True) * moves.sign)
+    if not len(gens := np.flatnonzero(moves.kind == Kind.GEN_MW)):
+        return effect
+    typical = np.median(effect[:, gens] * moves.supply[gens], axis=1, keepdims=True)
+    return np.asarray(effect - typical * moves.supply)
+
+
+def scale_of(controls: Controls) -> Floats:
+    """The change for one unit of each setting."""
+    reactance = np.maximum(np.abs(controls.present), _LEAST_REACTANCE)
+    return _SCALES[controls.kind] / np.where(controls.kind == Kind.REACTANCE, reactance, controls.base)
 
 
 class Redispatch:
-    """Changes to the MW of one grid's generators. A *change* has one entry for each generator, in pu."""
+    """Changes to the controls of one solved state."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid, gens, base = grid, grid.gens, grid.base_mva
-        topology = network_of(grid).topology
+    def __init__(self, controls: Controls, state: State) -> None:
+        """`state` is the power flow of the controls' grid."""
+        self.controls, grid = controls, controls.grid
+        gens, topology = grid.gens, network_of(grid).topology
         running = np.flatnonzero(running_gens(grid))
-        self.island: Ints = topology.island[gens.bus]
-        self.at_reference: Ints = running[np.isin(topology.lead[gens.bus[running]], topology.references)]
+        at_reference = running[np.isin(topology.lead[gens.bus[running]], topology.references)]
         # In each island, the generator that takes up the change in losses.
-        self.slacks: Ints = self.at_reference[np.unique(self.island[self.at_reference], return_index=True)[1]]
-        self._decimals = 3 - round(np.log10(base))
+        self.slacks: Ints = at_reference[np.unique(topology.island[gens.bus[at_reference]], True)[1]]
+        mw = controls.of(Kind.GEN_MW)
+        self.slack_controls: Ints = mw[np.isin(controls.element[mw], self.slacks)]
+        low_mw, high_mw = gens.p_min_mw.copy(), gens.p_max_mw.copy()
+        low_mw[controls.element[mw]], high_mw[controls.element[mw]] = (each[mw] for each in controls.reach)
+        self.slack_range_mw = low_mw[self.slacks], high_mw[self.slacks]
 
-        below, above = (gens.p_mw - gens.p_min_mw) / base, (gens.p_max_mw - gens.p_mw) / base
+        self.scale = scale_of(controls)
+        self.regulators = regulators = Regulators(controls, state)
+        # A set point counts from the voltage that its bus has, which differs from it at a reactive limit.
+        self.origin = controls.present.copy()
+        self.origin[regulators.places] = state.vm[regulators.target]
+        self._calls = np.ones(len(controls))
+        self._calls[regulators.places] = regulators.gen_count
+        is_shed = controls.kind == Kind.SHED
+        self._weight = controls.weight * np.where(is_shed, _SHED_WEIGHT, 1)
+        self._fee = MOVE_PRICE * controls.weight * np.where(is_shed, _SHED_CALLS, self._calls)
+        moves = self._moves()
+        self.moves = moves[np.flatnonzero(self._reach(moves, state, 0 * self.scale) >= moves.least)]
+
+    def _moves(self) -> Moves:
+        controls, grid, count = self.controls, self.controls.grid, len(self.controls)
+        low, high = ((each - self.origin) * self.scale for each in controls.reach)
+        smallest = np.maximum(DUST, _LEAST_DIGITS * controls.resolution * self.scale)
+        # A setting that is outside its range may only move to inside it.
+        least = np.maximum(np.concatenate([low, -high]), np.tile(smallest, 2))
+        most = np.minimum(np.concatenate([high, -low]), _LONGEST_MOVE)
+        control, sign = np.tile(np.arange(count), 2), np.repeat([1.0, -1.0], count)
+        for at in np.flatnonzero(np.tile(controls.discrete, 2)).tolist():
+            steps = self.steps(control[at], sign[at])
+            least[at], most[at] = steps.min(initial=np.inf), steps.max(initial=0)
         # A slack that is outside its limits holds an imbalance of the case, not a dispatch.
-        stuck = self.slacks[np.minimum(below, above)[self.slacks] < 0]
-        free = np.setdiff1d(running, stuck)
-        gen = np.concatenate([free, free])
-        # A generator that is outside its limits may only move to inside them.
-        least = np.maximum(-np.concatenate([below[free], above[free]]), DUST)
-        most = np.minimum(np.concatenate([above[free], below[free]]), _LONGEST_MOVE)
-        moves = Moves(gen, np.repeat([1.0, -1.0], len(free)), least, most, self.island[gen])
-        self.moves = moves[np.flatnonzero(most >= least)]
+        stuck = self.slack_controls[np.maximum(low, -high)[self.slack_controls] > 1e-6]
+        most[np.isin(control, stuck)] = 0
 
-    def total(self, moves: Moves, amounts: Floats) -> Floats:
-        """The change that these amounts make, to set points as they would be published."""
-        gens, base = self._grid.gens, self._grid.base_mva
-        change = np.bincount(moves.gen, moves.sign * amounts, len(gens.ids))
-        moved = np.abs(change) > DUST / 2
-        return np.where(moved, (self._rounded(gens.p_mw + change * base) - gens.p_mw) / base, 0.0)
+        island, supply = np.zeros(count, np.int64), np.zeros(count)
+        for kind, table, way in ((Kind.GEN_MW, grid.gens, 1), (Kind.SHED, grid.loads, -1)):
+            places = controls.of(kind)
+            island[places] = network_of(grid).topology.island[table.bus[controls.element[places]]]
+            supply[places] = way
+        prices = (each[control] for each in (self._calls, self._weight, self._fee))
+        kinds = controls.kind[control]
+        return Moves(control, kinds, sign, least, most, island[control], supply[control] * sign, *prices)
 
-    def apply(self, change: Floats) -> Grid:
-        """The grid after a change."""
-        gens = self._grid.gens
-        return replace(self._grid, gens=replace(gens, p_mw=gens.p_mw + change * self._grid.base_mva))
+    def steps(self, control: int, sign: float) -> Floats:
+        """The amounts that put a discrete control on a position, in one direction."""
+        amounts = sign * (self.controls.choices(control) - self.origin[control]) * self.scale[control]
+        return np.sort(amounts[amounts > self.controls.resolution[control] * self.scale[control]])
 
-    def actions(self, change: Floats, solved: Grid) -> tuple[Action, ...]:
-        """A change as actions, in the file's order. A slack's also holds the change in losses."""
-        gens, to_mw = self._grid.gens, self._rounded(solved.gens.p_mw)
-        moved = (change != 0) & (np.abs(to_mw - gens.p_mw) > DUST / 4 * self._grid.base_mva)
-        return tuple(
-            Action(gens.ids[gen], "p_mw", float(gens.p_mw[gen]), float(to_mw[gen]))
-            for gen in np.flatnonzero(moved).tolist()
-        )
+    def within_mvar(self, moves: Moves, state: State, change: Floats) -> Moves:
+        """These moves, with no set point going farther than its generators can follow from this state."""
+        return replace(moves, most=np.maximum(self._reach(moves, state, change), moves.least))
 
-    def _rounded(self, p_mw: Floats) -> Floats:
-        gens = self._grid.gens
-        return np.clip(np.round(p_mw, self._decimals), gens.p_min_mw, gens.p_max_mw)
+    def _reach(self, moves: Moves, state: State, change: Floats) -> Floats:
+        room, places = np.full((2, len(change)), np.inf), self.regulators.places
+        room[:, places] = self.regulators.room(state) * self.scale[places]
+        ahead = room[(moves.sign > 0).astype(np.int64), moves.control]
+        return np.minimum(moves.most, change[moves.control] * moves.sign + ahead)
+
+    def settings(self, moves: Moves, amounts: Floats) -> Floats:
+        """The settings after these amounts, as they would be published."""
+        change = np.bincount(moves.control, moves.sign * amounts, len(self.scale))
+        moved = (np.abs(change) > DUST / 2) | (self.controls.discrete & (change != 0))
+        wanted = np.where(moved, self.origin + change / self.scale, self.controls.present)
+        return self.controls.settable(wanted)
+
+    def change(self, settings: Floats, state: State | None = None) -> Floats:
+        """The change that these settings ask for, or that they really made in this state."""
+        reached = settings.copy()
+        if state is not None:
+            reached[self.regulators.places] = state.vm[self.regulators.target]
+        return np.where(settings != self.controls.present, (reached - self.origin) * self.scale, 0.0)
+
+    def price(self, settings: Floats) -> float:
+        """What it costs to ask for these settings."""
+        moved = settings != self.controls.present
+        return float(self._weight @ np.abs(self.change(settings)) + self._fee[moved].sum())
+
+    def actions(self, settings: Floats, solved: State) -> tuple[Action, ...]:
+        """Settings as actions, by kind and in the file's order. A slack's also holds the change in losses."""
+        controls, slacks = self.controls, self.slack_controls
+        slacks = slacks[settings[slacks] != controls.present[slacks]]
+        settings, output_mw = settings.copy(), solved.operation.grid.gens.p_mw[controls.element[slacks]]
+        matters = np.abs(output_mw - controls.present[slacks]) * self.scale[slacks] > DUST / 4
+        settings[slacks] = np.where(matters, output_mw, controls.present[slacks])
+        return controls.actions(controls.settable(settings))

@@ -5,14 +5,15 @@ and choose again from there while something is left to gain. Only the demands th
 are rows of the programs.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.advisors.goals import MOVE_PRICE, Demands, Goals
+from gridmargin.advisors.goals import Demands, Goals
 from gridmargin.advisors.program import Program
-from gridmargin.advisors.redispatch import DUST, Moves
-from gridmargin.advisors.trial import Trial, try_change
+from gridmargin.advisors.redispatch import DUST, MOVE_PRICE, Moves
+from gridmargin.advisors.trial import Trial
 from gridmargin.grid.arrays import Floats, Ints
 
 _MOST_CHOICES = 4
@@ -41,8 +42,7 @@ class Candidate:
     @property
     def cost(self) -> float:
         """The shortfall, and the price of the moves."""
-        change = self.trial.change
-        return self.shortfall + float(np.abs(change).sum()) + MOVE_PRICE * int(np.count_nonzero(change))
+        return self.shortfall + self.trial.redispatch.price(self.trial.settings)
 
     @property
     def rank(self) -> tuple[int, float]:
@@ -53,15 +53,18 @@ class Candidate:
 class Search:
     """One search for the best harmless redispatch. It starts nothing new once its `effort` is spent."""
 
-    def __init__(self, start: Trial, goals: Goals, max_moves: int, effort: float) -> None:
-        self._start, self._goals, self._max_moves, self._effort = start, goals, max_moves, effort
-        self._moves = start.redispatch.moves
+    def __init__(self, start: Trial, goals: Goals, moves: Moves, effort: float) -> None:
+        self._start, self._goals, self._max_moves, self._effort = start, goals, goals.wanted.max_moves, effort
+        self._moves = moves
         self._keys = np.zeros(0, np.int64)  # of the demands that are rows of the programs
         self._best = self._judge(start)
 
-    def run(self) -> Trial:
-        """The best trial that the AC power flow found harmless, which is the start if there is no other."""
-        here, seen, radius = self._best, set(), np.inf
+    def run(self, guess: Trial | None, known: Trial | None) -> Trial:
+        """The best trial that the AC power flow found harmless, which is the start if there is no other.
+
+        The search goes on from a `guess`, and has a `known` trial to beat.
+        """
+        here, seen, radius = self._best if guess is None else self._consider(guess), set(), np.inf
         for _ in range(_MOST_CHOICES):
             chosen = self._choose(here, radius)
             if not len(chosen) or (chosen.tobytes(), radius) in seen:
@@ -76,6 +79,8 @@ class Search:
                 here, radius = self._best, min(radius, float(reach.max())) / (4 if tuned is None else 2)
             else:
                 here = tuned
+        if known is not None:
+            self._consider(known)
         return self._best.trial
 
     def _judge(self, trial: Trial) -> Candidate:
@@ -87,17 +92,19 @@ class Search:
         change = here.trial.change
         self._add_rows(here, here.trial.margin)
         pool = _WIDE_POOL if len(self._keys) < _ROWS_AT_ONCE else _WIDE_POOL // 3
-        wide = _union(self._program(here, self._moves).most_useful(pool), _in_use(self._moves, change))
-        moves = self._moves[wide]
+        moves = here.trial.feasible(self._moves)
+        wide = _union(self._program(here, moves).most_useful(pool), _in_use(moves, change))
+        moves = moves[wide]
         high = _trusted(moves, change, radius)[1]
         # Charging each move's price in proportion to its amount is the closest convex stand-in for a count.
-        used, scale, pressure = np.zeros(len(moves)), high, MOVE_PRICE
+        used, scale, pressure = np.zeros(len(moves)), high, 1.0
         for _ in range(_REWEIGHTINGS):
-            amounts = self._generate(here, moves, 1 + pressure / scale, np.zeros(len(moves)), high)
+            weight = moves.weight + pressure * moves.fee / scale
+            amounts = self._generate(here, moves, weight, np.zeros(len(moves)), high)
             if amounts is None:
                 break
             used, scale = np.maximum(used, amounts / high), np.minimum(amounts + high / 2, high)
-            if np.count_nonzero(amounts > DUST / 2) > self._max_moves:
+            if moves.calls[amounts > DUST / 2].sum() > self._max_moves:
                 pressure *= 4
         program = self._program(here, moves)
         narrow = _union(
@@ -114,17 +121,19 @@ class Search:
     def _tune(self, here: Candidate, moves: Moves, radius: float) -> Candidate | None:
         """The best AC solution found with these moves, harmless or not."""
         redispatch, tuned = self._start.redispatch, None
+        discrete = np.flatnonzero(redispatch.controls.discrete[moves.control]).tolist()
+        steps = {at: redispatch.steps(moves.control[at], moves.sign[at]) for at in discrete}
         for _ in range(_MOST_STEPS):
-            low, high = _trusted(moves, here.trial.change, radius)
-            amounts = self._generate(here, moves, np.ones(len(moves)), low if tuned else moves.least, high)
+            low, high = _trusted(here.trial.feasible(moves), here.trial.change, radius)
+            amounts = self._generate(here, moves, moves.weight, low if tuned else moves.least, high, steps)
             if amounts is None:
                 break
-            change = redispatch.total(moves, amounts)
-            step = float(np.abs(change - here.trial.change).max())
+            settings = redispatch.settings(moves, amounts)
+            step = float(np.abs((settings - here.trial.settings) * redispatch.scale).max())
             if step < DUST / 20:
                 return tuned or here
             self._effort -= _PER_BUS_AND_ROW * len(here.trial.state.vm) * (len(self._keys) + _ROWS_AT_ONCE)
-            trial = try_change(redispatch, change, here.trial.state)
+            trial = here.trial.at(settings)
             candidate = None if trial is None else self._consider(trial)
             if candidate and (tuned is None or candidate.cost < tuned.cost):
                 here = tuned = candidate
@@ -146,15 +155,22 @@ class Search:
         return candidate
 
     def _generate(
-        self, here: Candidate, moves: Moves, weight: Floats, low: Floats, high: Floats
+        self,
+        here: Candidate,
+        moves: Moves,
+        weight: Floats,
+        low: Floats,
+        high: Floats,
+        steps: Mapping[int, Floats] | None = None,
     ) -> Floats | None:
         """Solve, add the demands that the solution fails in the linear model, and again."""
         for _ in range(_MOST_GENERATIONS):
             self._effort -= 1 + _PER_LP_ENTRY * len(moves) * len(self._keys)
-            amounts = self._program(here, moves).amounts(weight, low, high)
+            program = self._program(here, moves)
+            amounts = program.on_positions(low, high, steps) if steps else program.amounts(weight, low, high)
             if amounts is None:
                 break
-            change = np.bincount(moves.gen, moves.sign * amounts, len(here.trial.change))
+            change = np.bincount(moves.control, moves.sign * amounts, len(here.trial.change))
             if not self._add_rows(here, here.trial.predict(change.astype(np.float64))):
                 break
         return amounts
@@ -177,7 +193,7 @@ class Search:
         rows, unit = demands.row[active], demands.unit[active]
         normals = trial.normals(rows) / unit[:, None]
         wanted = (demands.level[active] - trial.margin[rows]) / unit + normals @ trial.change
-        return Program(moves, normals[:, moves.gen] * moves.sign, wanted, demands.price[active] * unit)
+        return Program(moves, normals[:, moves.control] * moves.sign, wanted, demands.price[active] * unit)
 
 
 def _union(*sets: Ints) -> Ints:
@@ -185,10 +201,10 @@ def _union(*sets: Ints) -> Ints:
 
 
 def _in_use(moves: Moves, change: Floats) -> Ints:
-    return np.flatnonzero(change[moves.gen] * moves.sign > 0)
+    return np.flatnonzero(change[moves.control] * moves.sign > 0)
 
 
 def _trusted(moves: Moves, change: Floats, radius: float) -> tuple[Floats, Floats]:
     """The least and the most of each move inside the trust region around a change."""
-    now = np.maximum(change[moves.gen] * moves.sign, 0)
+    now = np.maximum(change[moves.control] * moves.sign, 0)
     return np.clip(now - radius, moves.least, moves.most), np.clip(now + radius, moves.least, moves.most)

@@ -1,35 +1,44 @@
-"""One AC solution after a change in dispatch, and how its margins move with further changes.
+"""One AC solution at some settings, and how its margins move with further changes.
 
-Its rows are those of `assessors.limits`, then the upper and the lower MW limit of each slack generator.
+Its rows are those of `response`, then the pairs of outage and limit that are watched.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from gridmargin.advisors.redispatch import Redispatch
+from gridmargin.advisors.outage_margins import Watch
+from gridmargin.advisors.redispatch import Moves, Redispatch
+from gridmargin.advisors.response import Response
 from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel
 from gridmargin.grid.arrays import Floats, Ints
-from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 from gridmargin.kernel.pivoting import SingularMatrixError
 from gridmargin.powerflow import PowerFlow
 
+_OUT_OF_PLAY = 1e3  # pu: the margin of a limit that an outage leaves dead
+
 
 class Trial:
-    """The reduced space at one point: margins as functions of the generators' MW alone."""
+    """The reduced space at one point: margins as functions of the controls alone."""
 
-    def __init__(self, redispatch: Redispatch, change: Floats, state: State) -> None:
-        self.redispatch, self.change, self.state = redispatch, change, state
+    def __init__(self, redispatch: Redispatch, settings: Floats, state: State, watch: Watch | None) -> None:
+        self.redispatch, self.settings, self.state, self.watch = redispatch, settings, state, watch
+        self.change = redispatch.change(settings, state)
         self.model = LinearModel(state)
-        gens, slacks = state.operation.grid.gens, redispatch.slacks
-        room_mw = np.concatenate([(gens.p_max_mw - gens.p_mw)[slacks], (gens.p_mw - gens.p_min_mw)[slacks]])
-        self.margin: Floats = np.concatenate([self.model.margin, room_mw / state.grid.base_mva])
-        self._normals: dict[int, Floats] = {}
+        output_mw, (low_mw, high_mw) = (
+            state.operation.grid.gens.p_mw[redispatch.slacks],
+            redispatch.slack_range_mw,
+        )
+        room = np.concatenate([high_mw - output_mw, output_mw - low_mw]) / state.grid.base_mva
+        self.first_pair = len(self.model.margin) + len(room)
+        watched = np.minimum(watch.outages.margins(state, watch.pairs), _OUT_OF_PLAY) if watch else []
+        self.margin: Floats = np.concatenate([self.model.margin, room, watched])
+        self._normals: dict[int, Floats] = dict(enumerate(watch.normals if watch else (), self.first_pair))
 
     @cached_property
     def violation_count(self) -> int:
-        """How many limits are broken."""
+        """How many limits are broken with no outage."""
         return len(self.model.limits.broken(self.model.margin))
 
     @cached_property
@@ -38,57 +47,53 @@ class Trial:
         length = self.model.normal_lengths()[0]
         return np.where(length > LEAST_LENGTH, length, 0.0)
 
+    @property
+    def moves_anything(self) -> bool:
+        """Whether it differs from the start."""
+        return bool((self.settings != self.redispatch.controls.present).any())
+
+    def name(self, row: int) -> str:
+        """The element that a row limits."""
+        if self.watch and row >= self.first_pair:
+            return self.watch.outages.element(self.watch.pairs.key.item(row - self.first_pair))
+        return self.model.limits.name(row)
+
+    def feasible(self, moves: Moves) -> Moves:
+        """These moves, as far as they can go from here."""
+        return self.redispatch.within_mvar(moves, self.state, self.change)
+
     def normals(self, rows: Ints) -> Floats:
-        """How these rows' margins move with each generator: shape (rows, generators)."""
-        model, first_slack = self.model, len(self.model.margin)
-        new = np.array(sorted(set(rows.tolist()) - self._normals.keys()), np.int64)
-        limits = new[new < first_slack]
-        self._normals.update(zip(limits.tolist(), self._by_generator(model.normals(limits)), strict=True))
-        self._normals.update(
-            (row, self._slack_normal(row - first_slack)) for row in new[len(limits) :].tolist()
-        )
+        """How these rows' margins move with each control: shape (rows, controls)."""
+        if new := sorted(set(rows.tolist()) - self._normals.keys()):
+            self._normals.update(zip(new, self._response.normals(np.array(new, np.int64)), strict=True))
         return np.array([self._normals[row] for row in rows.tolist()]).reshape(len(rows), len(self.change))
 
     def predict(self, change: Floats) -> Floats:
-        """Every row's margin at another change, in the linear model. One solve for all of them."""
-        model, step = self.model, change - self.change
-        injections, limits = model.injections, model.limits
-        power = np.zeros((len(self.state.vm), 2))
-        np.add.at(power[:, 0], injections.bus[: len(injections.gens)], step[injections.gens])
-        dx = model.jacobian.solve(power)
-        moved = np.einsum("ij,ij->i", model.gradient, np.hstack([dx[limits.bus], dx[limits.far_bus]]))
-        island = self.redispatch.island
-        output = np.bincount(island, self._slack_response * step)[island[self.redispatch.slacks]]
-        return np.asarray(self.margin + np.concatenate([moved, -output, output]))
+        """Every row's margin at another change, in the linear model."""
+        step = change - self.change
+        return self.margin + np.append(
+            self._response.along(step), self.watch.normals @ step if self.watch else []
+        )
 
-    def _by_generator(self, normals: Floats) -> Floats:
-        gens = self.model.injections.gens
-        wide = np.zeros((len(normals), len(self.change)))
-        wide[:, gens] = normals[:, : len(gens)]
-        return wide
+    def at(self, settings: Floats) -> "Trial | None":
+        """Put other settings through the AC power flow. None where Newton's method finds no solution."""
+        flow = PowerFlow(self.redispatch.controls.apply(settings), self.state.q_limits)
+        return _trial(self.redispatch, settings, flow.solve(self.state, robust=False), self.watch)
 
-    def _slack_normal(self, index: int) -> Floats:
-        island, slacks = self.redispatch.island, self.redispatch.slacks
-        lower, slack = divmod(index, len(slacks))
-        return np.where(island == island[slacks[slack]], self._slack_response * (1 if lower else -1), 0.0)
+    def watching(self, watch: Watch) -> "Trial | None":
+        """The same solution with other pairs. None if one of their outages has no solution."""
+        return _trial(self.redispatch, self.settings, self.state, watch)
 
     @cached_property
-    def _slack_response(self) -> Floats:
-        """How much more its island's slack produces for each unit more from a generator: about −1."""
-        network, state = network_of(self.state.grid), self.state
-        weight = np.zeros(len(state.vm), np.complex128)
-        weight[network.topology.references] = 1
-        gradient = network.admittance.power_gradient(state.vm, state.va, weight)
-        response = self._by_generator(self.model.sensitivity(gradient)[None])[0]
-        response[self.redispatch.at_reference] = -1
-        response[self.redispatch.slacks] = 0
-        return np.asarray(response)
+    def _response(self) -> Response:
+        return Response(self.model, self.redispatch)
 
 
-def try_change(redispatch: Redispatch, change: Floats, start: State) -> Trial | None:
-    """Put a change through the AC power flow. None where Newton's method finds no solution."""
-    state = PowerFlow(redispatch.apply(change), q_limits=start.q_limits).solve(start, robust=False)
+def _trial(redispatch: Redispatch, settings: Floats, state: State, watch: Watch | None) -> Trial | None:
+    if state.status != "converged":
+        return None
     try:
-        return Trial(redispatch, change, state) if state.status == "converged" else None
+        trial = Trial(redispatch, settings, state, watch)
     except SingularMatrixError:
         return None
+    return None if np.isnan(trial.margin).any() else trial

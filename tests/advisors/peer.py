@@ -1,6 +1,6 @@
 """PYPOWER as the judge of advice: its power flow, and a search for few moves on its own sensitivities."""
 
-from copy import deepcopy
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
@@ -8,46 +8,78 @@ import numpy as np
 from matpowercaseframes import CaseFrames
 from pypower.bustypes import bustypes
 from pypower.dSbus_dV import dSbus_dV
-from pypower.ext2int import ext2int
-from pypower.idx_brch import RATE_A
-from pypower.idx_bus import BUS_TYPE, PD, QD, VA, VM, VMAX, VMIN
-from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, PMIN, QMAX, QMIN, VG
+from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
+from pypower.idx_bus import BS, BUS_I, BUS_TYPE, PD, QD, VA, VM, VMAX, VMIN
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, PMIN, QG, QMAX, QMIN, VG
 from pypower.makeYbus import makeYbus
 from pypower.newtonpf import newtonpf
 from pypower.ppoption import ppoption
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from tests.support.cases import matpower_grid, matpower_path
 
 _OPTIONS = ppoption(VERBOSE=0, PF_TOL=1e-9)
+_COLUMNS = {"p_mw": PG, "vm_pu": VG, "tap": TAP, "shift_deg": SHIFT, "x_pu": BR_X}
 
 
 class Peer:
-    """One MATPOWER case with every branch in service. Dispatches and ratings are in the file's order."""
+    """One MATPOWER case, solved. Dispatches and ratings are in the file's order."""
 
     def __init__(self, name, q_limits):
         frames = CaseFrames(str(matpower_path(name)))
         bus, gen, branch = (
             table.to_numpy(float, copy=True) for table in (frames.bus, frames.gen, frames.branch)
         )
-        case = {"version": "2", "baseMVA": frames.baseMVA, "bus": bus, "gen": gen, "branch": branch}
-        inner = ext2int(deepcopy(case))
-        assert len(inner["branch"]) == len(branch)
-        self.base, self.bus, self.gen, self.q_limits = frames.baseMVA, inner["bus"], gen, q_limits
-        self.rating = branch[:, RATE_A]
-        self.at = inner["order"]["bus"]["e2i"][gen[:, GEN_BUS].astype(int)].astype(int)
+        self.names = matpower_grid(name)
+        place = self.place = {int(number): at for at, number in enumerate(bus[:, BUS_I])}
+        for table, column in ((bus, BUS_I), (gen, GEN_BUS), (branch, F_BUS), (branch, T_BUS)):
+            table[:, column] = [place[int(number)] for number in table[:, column]]
+        self.base, self.bus, self.gen, self.branch, self.q_limits = frames.baseMVA, bus, gen, branch, q_limits
+        self.rating, self.at = branch[:, RATE_A], gen[:, GEN_BUS].astype(int)
+        self.v, self.side = bus[:, VM] * np.exp(1j * np.radians(bus[:, VA])), np.zeros(len(bus), int)
+        assert self._settle()
+
+    def after(self, actions=(), outage=None):
+        """The case with these actions taken, or this element out. None with no solution, or in pieces."""
+        other, names = copy(self), self.names
+        bus, gen, branch = other.bus, other.gen, other.branch = [
+            *map(np.copy, (self.bus, self.gen, self.branch))
+        ]
+        gen[:, PG] = self.p_mw
+        for action in actions:
+            table, _, rest = action.element.partition(":")
+            if table in ("load", "shunt"):
+                row = bus[self.place[int(rest.split("-")[0])]]
+                row[[PD, QD]] *= action.to / row[PD] if table == "load" else 1
+                row[BS] = action.to if table == "shunt" else row[BS]
+            else:
+                rows, ids = (gen, names.gens.ids) if table == "gen" else (branch, names.branches.ids)
+                rows[ids.positions[action.element], _COLUMNS[action.control]] = action.to
+        if outage in names.gens.ids:
+            gen[names.gens.ids.positions[outage], GEN_STATUS] = 0
+        elif outage:
+            branch[names.branches.ids.positions[outage], BR_STATUS] = 0
+        return other if other._settle() else None
+
+    def _settle(self):
+        bus, gen, live = self.bus, self.gen, self.branch[self.branch[:, BR_STATUS] > 0]
+        joined = sparse.coo_array((np.ones(len(live)), live[:, [F_BUS, T_BUS]].T.astype(int)), [len(bus)] * 2)
         self.on = gen[:, GEN_STATUS] > 0
-        self.ybus, yf, yt = makeYbus(self.base, self.bus, inner["branch"])
+        if connected_components(joined)[0] > 1 or not (bus[self.at[self.on], BUS_TYPE] == 3).any():
+            return False
+        self.ybus, yf, yt = makeYbus(self.base, bus, self.branch)
         self.ends = sparse.vstack([yf, yt]).tocsr()
-        self.ref, self.pv, _ = bustypes(self.bus, inner["gen"])
+        self.ref, self.pv, _ = bustypes(bus, gen)
         self.slack = np.flatnonzero(self.on & (self.at == self.ref[0]))[0]
-        self.v_set = self.bus[:, VM].copy()
+        self.v_set = bus[:, VM].copy()
         self.v_set[self.at[self.on]] = gen[self.on, VG]
-        self.v = self.v_set * np.exp(1j * np.radians(self.bus[:, VA]))
-        self.side = np.zeros(len(bus), int)
-        self.v, self.side, self.p_mw = self.solve(gen[:, PG])
+        self.side = self.side * np.isin(np.arange(len(bus)), self.pv)
+        if solution := self.solve(gen[:, PG]):
+            self.v, self.side, self.p_mw = solution
+        return bool(solution)
 
     def solve(self, p_mw):
         """Voltages, reactive limits in force, and the dispatch with the slack's. None with no solution."""
@@ -56,8 +88,9 @@ class Peer:
         for _ in range(30):
             pv, pq = self._types(side)
             v = v.copy()
-            v[pv] *= self.v_set[pv] / abs(v[pv])
-            q_mvar = np.where(side > 0, q_max, q_min) * (side != 0)
+            held = np.append(pv, self.ref)
+            v[held] *= self.v_set[held] / abs(v[held])
+            q_mvar = np.select([side > 0, side < 0], [q_max, q_min], self._by_bus(self.gen[:, QG]))
             power = (self._by_bus(p_mw) - bus[:, PD] + 1j * (q_mvar - bus[:, QD])) / self.base
             v, converged, _ = newtonpf(self.ybus, power, v, self.ref, pv, pq, _OPTIONS)
             if not converged:
@@ -78,10 +111,11 @@ class Peer:
         """Each branch's current at its worse end, as MVA at nominal voltage."""
         return abs(self.ends @ v).reshape(2, -1).max(axis=0) * self.base
 
-    def excesses(self, v, rating):
+    def excesses(self, v, rating, band=None):
         """By how much each rating (as a share) and then each voltage band (pu) is exceeded."""
         thermal = np.divide(self.currents(v), rating, out=np.zeros(len(rating)), where=rating > 0) - 1
-        return np.append(thermal, np.maximum(abs(v) - self.bus[:, VMAX], self.bus[:, VMIN] - abs(v)))
+        low, high = (self.bus[:, VMIN], self.bus[:, VMAX]) if band is None else band
+        return np.append(thermal, np.maximum(abs(v) - high, low - abs(v)))
 
     def overloaded_pair(self, seed, share=1.04):
         """Ratings that put two of the branches above half load at this share of them."""
@@ -157,7 +191,7 @@ class Peer:
         return pv, np.setdiff1d(np.flatnonzero(self.bus[:, BUS_TYPE] != 3), pv)
 
     def _by_bus(self, values):
-        return np.bincount(self.at, values * self.on, len(self.bus))
+        return np.bincount(self.at[self.on], values[self.on], len(self.bus))
 
 
 @cache
@@ -171,8 +205,5 @@ def rerated(name, rating):
 
 
 def followed(peer, grid, actions):
-    """The peer's solution after these actions."""
-    p_mw = peer.p_mw.copy()
-    for action in actions:
-        p_mw[grid.gens.ids.positions[action.element]] = action.to
-    return peer.solve(p_mw)
+    other = peer.after(actions)
+    return other.v, other.side, other.p_mw
