@@ -54,16 +54,23 @@ class Study:
     def running(self, small: bool) -> Iterator[tuple[TaskMap, Progress]]:
         """The workers and the bar. A small job ends before a new process would have started."""
         try:
-            if self.scheduler is None and (self.workers or (1 if small else None)) == 1:
-                with progress_bar() as progress:
-                    yield in_process, progress
-                return
-            from gridmargin.cli.cluster import task_map
-
-            with task_map(self.workers, self.scheduler) as tasks, progress_bar() as progress:
-                yield tasks, progress
+            with running(self.workers or (1 if small else None), self.scheduler) as both:
+                yield both
         except CostError as error:
             raise InputError.at(self.case.grid, None, str(error)) from None
+
+
+@contextmanager
+def running(workers: int | None, scheduler: str | None) -> Iterator[tuple[TaskMap, Progress]]:
+    """The task map and the bar. One worker with no scheduler is this process."""
+    if workers == 1 and scheduler is None:
+        with progress_bar() as progress:
+            yield in_process, progress
+        return
+    from gridmargin.cli.cluster import task_map
+
+    with task_map(workers, scheduler) as tasks, progress_bar() as progress:
+        yield tasks, progress
 
 
 @contextmanager

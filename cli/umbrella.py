@@ -31,12 +31,12 @@ def print_umbrella(
         found = _ac(study, grid, load_range) if ac else _dc(study, grid, load_range)
     except TaskError as error:
         return unanswered(lost_task(error) | nothing, as_json)
-    answer(found.document(), as_json, _lines)
-    if found.status != "complete":
-        return NO_ANSWER
-    if output is not None:
-        save_umbrella(found, output)
-    return ANSWERED
+    try:  # the work may have taken hours, so neither a closed pipe nor a full disk loses both copies
+        if output is not None and found.status == "complete":
+            save_umbrella(found, output)
+    finally:
+        answer(found.document(), as_json, _lines)
+    return ANSWERED if found.status == "complete" else NO_ANSWER
 
 
 def _dc(study: Study, grid: Grid, load_range: tuple[float, float]) -> UmbrellaSet:

@@ -1,1 +1,1 @@
-"""What double outages cost, by importance sampling (Pajić, 2007, ch. 4 and §5.6). See docs/n2.md."""
+"""What double outages cost, by importance sampling (Pajić, 2007, ch. 4 and §5.6). See docs/studies.md."""

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from gridmargin.cli.commands.arguments import GridFile, Json, Snapshot, finite
+from gridmargin.cli.commands.arguments import GridFile, Json, NoQLimits, Snapshot, finite
 from gridmargin.cli.terminal import Refusal
 
 app = typer.Typer(rich_markup_mode=None, help="Long studies, off line.")
@@ -18,6 +18,11 @@ _MOST_LOAD = 100  # times the file's: more is a percentage, given for a multiple
 class Model(StrEnum):
     DC = "dc"
     AC = "ac"
+
+
+class FlowModel(StrEnum):
+    AC = "ac"
+    DECOUPLED = "decoupled"
 
 
 class Secure(StrEnum):
@@ -77,6 +82,8 @@ def umbrella(
         raise Refusal("--secure none studies no outage, so it takes no --outage-list")
     if secure != Secure.CORRECTIVE and ramp is not None:
         raise Refusal("--ramp needs --secure corrective")
+    if model == Model.AC and ramp is not None:
+        raise Refusal("--model ac takes no --ramp: its set holds for every ramp")
     from gridmargin.cli.long_studies import Study
     from gridmargin.cli.studies import Case
     from gridmargin.cli.umbrella import print_umbrella
@@ -112,3 +119,23 @@ def n2(
 
     study = Study(Case(grid, snapshot, True), secure.value, outage_list, ramp, workers, scheduler)
     return print_n2(study, samples, seed, shed_price, as_json)
+
+
+@app.command()
+def distributed_flow(
+    grid: GridFile,
+    model: Annotated[FlowModel, Option(help="The full equations, or MW alone at 1 pu.")] = FlowModel.AC,
+    max_rounds: Annotated[
+        int, Option(metavar="N", min=1, max=10_000_000, help="Give up after this many.")
+    ] = 50_000,
+    no_q_limits: NoQLimits = False,
+    scheduler: Scheduler = None,
+    snapshot: Snapshot = None,
+    as_json: Json = False,
+) -> int:
+    """Solve the power flow by messages between neighbours."""
+    from gridmargin.cli.distributed_flow import print_distributed_flow
+    from gridmargin.cli.studies import Case
+
+    case = Case(grid, snapshot, not no_q_limits)
+    return print_distributed_flow(case, model.value, max_rounds, scheduler, as_json)

@@ -10,15 +10,15 @@ from dataclasses import replace
 from tests.support.cases import matpower_grid
 from tests.support.small_case import read_case
 
-# Table 7.7, and the lossy column of table 7.8.
+# Table 7.7, and the lossless column of table 7.8.
 FOURTEEN_VM = [1, 0.902, 0.799, 0.821, 0.840, 0.758, 0.767, 0.767, 0.742, 0.734, 0.741, 0.737, 0.730, 0.710]
 FOURTEEN_VA_DEG = [
     *(0, -4.794, -15.221, -11.658, -9.653, -19.421, -17.221),
     *(-17.221, -20.453, -20.853, -20.399, -21.121, -21.262, -22.890),
 ]
-FOURTEEN_DECOUPLED_DEG = [
-    *(0, -5.4189, -13.9024, -11.3448, -9.6837, -15.7545, -14.8298),
-    *(-14.8298, -16.6623, -17.0035, -16.6360, -17.0593, -17.5252, -18.7236),
+FOURTEEN_LOSSLESS_DEG = [
+    *(0, -5.5070, -14.1033, -11.5329, -9.8707, -15.9411, -15.0181),
+    *(-15.0181, -16.8507, -17.1923, -16.8255, -17.2541, -17.5538, -18.7530),
 ]
 
 

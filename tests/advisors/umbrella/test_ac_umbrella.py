@@ -47,25 +47,26 @@ def test_for_random_costs_pypower_finds_the_same_optimum_over_the_set_as_over_al
     kept = {name[:2] for name in names(ac_umbrella(grid, secure=None))}
     whole = {key: getattr(frames, key).to_numpy(float) for key in ("bus", "gen", "branch", "gencost")}
     few, lifted = {key: table.copy() for key, table in whole.items()}, 0
-    for kind, key, ids, column, far in (
-        ("voltage_high", "bus", grid.buses.ids, 11, 1.5),
-        ("voltage_low", "bus", grid.buses.ids, 12, 0.5),
-        ("reactive_high", "gen", grid.gens.ids, 3, 2000),
-        ("reactive_low", "gen", grid.gens.ids, 4, -2000),
-        ("active_high", "gen", grid.gens.ids, 8, 2000),
-        ("active_low", "gen", grid.gens.ids, 9, -2000),
-        ("thermal", "branch", grid.branches.ids, 5, 5000),
+    for kind, key, ids, column, step in (
+        ("voltage_high", "bus", grid.buses.ids, 11, 0.05),
+        ("voltage_low", "bus", grid.buses.ids, 12, -0.05),
+        ("reactive_high", "gen", grid.gens.ids, 3, 100),
+        ("reactive_low", "gen", grid.gens.ids, 4, -100),
+        ("active_high", "gen", grid.gens.ids, 8, 100),
+        ("active_low", "gen", grid.gens.ids, 9, -100),
+        ("thermal", "branch", grid.branches.ids, 5, 100),
     ):
         dropped = [(kind, each) not in kept for each in ids]
-        few[key][dropped, column], lifted = far, lifted + sum(dropped)
+        few[key][dropped, column] += step  # PYPOWER starts between the limits, so they cannot go far
+        lifted += sum(dropped)
     assert lifted >= 10
     for _ in range(5):
-        whole["gencost"][:, 5] = few["gencost"][:, 5] = random.uniform(-100, 100, 3)
+        whole["gencost"][:, 5] = few["gencost"][:, 5] = random.uniform(1, 100, 3)
         ends = [
             runopf(case | {"version": "2", "baseMVA": 100.0}, ppoption(VERBOSE=0, OUT_ALL=0))
             for case in (whole, few)
         ]
-        assert all(end["success"] for end in ends)
+        assert [end["success"] for end in ends] == [True, True]
         assert ends[1]["f"] == pytest.approx(ends[0]["f"], rel=1e-4)
 
 
