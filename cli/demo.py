@@ -4,11 +4,15 @@ Each scene waits for the daemon's own message, so a slow machine only makes the 
 """
 
 import asyncio
+import sys
 import time
 from collections.abc import Callable
+from contextlib import closing
+from http.client import HTTPConnection, HTTPException
 from typing import NoReturn
 
 import aiomqtt
+import orjson
 
 from gridmargin.cli import tables
 from gridmargin.cli.broker import client_of
@@ -18,13 +22,16 @@ from gridmargin.cli.tables import Record
 from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, complain, counted, held_remarks, say
 from gridmargin.cli.watch import Narrator, documents, subscribe
 from gridmargin.daemon.documents import rfc3339
+from gridmargin.daemon.settings import HttpSettings
+from gridmargin.daemon.tokens import read_token
 from gridmargin.simulator import story
 from gridmargin.simulator.cancellation import heed_cancellation
 from gridmargin.simulator.feed import SCAN_S
 from gridmargin.simulator.plant import Plant
 
 _PATIENCE_S = 90.0  # for any one scene
-_PAUSE_S = 2.0  # for the reader
+_PAUSE_S = 3.0  # for the reader
+_AWAY_S = 30  # a console in a hidden tab counts as closed, so it has this long to come back
 _RISE_STEPS = 5
 
 
@@ -98,13 +105,11 @@ class _Audience:
             if boundary["element"] == story.STRAINED:
                 self.note("boundaries", f"{tables.nearest(boundary)}.")
 
-    def alerts(self, kind: str | None = None) -> list[str]:
-        """The ids of the alerts that stand on the strained line."""
+    def alerts(self, *kinds: str) -> list[str]:
+        """The ids of the alerts of these kinds that stand on the strained line."""
         standing = self.latest.get("active", {}).get("alerts", ())
         return [
-            each["id"]
-            for each in standing
-            if each["element"] == story.STRAINED and kind in (None, each["kind"])
+            each["id"] for each in standing if each["element"] == story.STRAINED and each["kind"] in kinds
         ]
 
     def cure(self) -> list[Record]:
@@ -147,6 +152,7 @@ async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
         await audience.catch_up(plant)
         audience.show_strained()
     await audience.until("the alert of a near boundary", lambda: audience.alerts("boundary"))
+    await audience.until("the warning of an outage", lambda: audience.alerts("contingency"))
     await asyncio.sleep(_PAUSE_S)
 
     audience.scene(f"A parallel 500 kV line trips: {story.TRIPPED}.")
@@ -154,21 +160,50 @@ async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
     await audience.until("the alert of the overload", lambda: audience.alerts("violation"))
     await audience.until("a recommendation that cures the overload", audience.cure)
     actions = audience.cure()
-    await asyncio.sleep(_PAUSE_S)
+    await asyncio.sleep(2 * _PAUSE_S)
 
     audience.scene(
         f"The operator follows the recommendation, and moves {counted(len(actions), 'generator')}."
     )
     plant.grid = story.dispatched(plant.grid, {action["element"]: action["to"] for action in actions})
-    await audience.until("the end of the alerts", lambda: not audience.alerts())
+    await audience.until("the end of the alerts", lambda: not audience.alerts("violation", "boundary"))
     await audience.catch_up(plant)
     audience.show_strained()
     say()
     say("The overload is cured, and its alerts have cleared.", "green")
+    if any(each["kind"] == "contingency" for each in latest["active"]["alerts"]):
+        say("With two lines out, the grid is not secure against a third: those warnings rightly stand.")
+    await _linger(stage, keep_running)
+
+
+async def _linger(stage: Stage, keep_running: bool) -> None:
+    """A script gets its exit code at once. A person at a terminal keeps a console that is open."""
+    http = stage.setup.config.http
     if keep_running:
-        say(f"Still running, until Ctrl-C. In another terminal, try: gridmargin watch {stage.path}")
+        say(f"Still running, until Ctrl-C. The console is at {_address(http)}/")
+        say(f"In another terminal, try: gridmargin watch {stage.path}")
         await asyncio.Event().wait()
-    say("With --keep-running the demo stays up. For your own grid, start with: gridmargin init GRID")
+    if sys.stdout.isatty() and await asyncio.to_thread(_is_watched, http):
+        say("The demo goes on while its console is open, or until Ctrl-C.")
+        away_s = 0
+        while away_s < _AWAY_S:
+            await asyncio.sleep(1)
+            away_s = 0 if await asyncio.to_thread(_is_watched, http) else away_s + 1
+    say("To look at the console without hurry: gridmargin demo --keep-running")
+    say("For your own grid, start with: gridmargin init GRID")
+
+
+def _is_watched(http: HttpSettings) -> bool:
+    try:
+        with closing(HTTPConnection(http.host, http.port, timeout=_PAUSE_S)) as connection:
+            connection.request("GET", "/console/watched")
+            return bool(orjson.loads(connection.getresponse().read()).get("watched"))
+    except (OSError, HTTPException, orjson.JSONDecodeError):
+        return False
+
+
+def _address(http: HttpSettings) -> str:
+    return f"http://{http.host}:{http.port}"
 
 
 def _is_calm(latest: dict[str, Record]) -> bool:
@@ -182,10 +217,14 @@ async def _outlive(stage: Stage) -> NoReturn:
 
 def _introduce(stage: Stage) -> None:
     config, sources = stage.setup.config, stage.setup.points.source
-    mqtt, pdc, http = config.mqtt, config.source[0], f"http://{config.http.host}:{config.http.port}"
+    mqtt, pdc, http = config.mqtt, config.source[0], _address(config.http)
     scada, pmus = sources.count(""), sources.count(pdc.name) // 2
     say()
     say(f"  MQTT     {mqtt.host}:{mqtt.port}  topics {mqtt.prefix}/#; {scada:,} SCADA points a second")
     say(f"  C37.118  {pdc.host}:{pdc.port}  {pmus} PMUs at {FRAME_RATE} frames a second")
     say(f"  HTTP     {http}/metrics  {http}/api/v1/state")
+    swept, left_out = len(stage.setup.outages or ()), len(story.INSECURE)
+    say(f"  Outages  {swept} lines of 500 kV are swept; {left_out} more, never secure in this case, are not")
+    say(f"  Console  {http}/", "bold")
+    say(f"           To acknowledge an alert there, give this demo's token: {read_token(config)}")
     say()

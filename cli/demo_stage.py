@@ -1,6 +1,7 @@
 """Sets the demo up and takes it down: its files, its ports, the daemon and the simulated grid."""
 
 import asyncio
+import secrets
 import shutil
 import socket
 import tempfile
@@ -38,6 +39,7 @@ port = {mqtt}
 
 [http]
 port = {http}
+token_file = "token"
 
 [[source]]
 name = "pdc"
@@ -51,6 +53,9 @@ advisory_mw = 10
 warning_mw = 0
 advisory_delay_s = 1.5
 
+[outages]
+file = "outages.txt"
+
 [advice]
 margin_mw = 14
 
@@ -62,7 +67,6 @@ interval_s = 0.25
 
 # On a busy machine the advice would have to wait for these studies.
 [workers]
-processes = 1
 model_update_period_s = 0
 collapse_period_s = 0
 
@@ -92,7 +96,10 @@ async def open_stage() -> AsyncIterator[Stage]:
     with tempfile.TemporaryDirectory(prefix="gridmargin-demo-") as name:
         folder = Path(name)
         shutil.copy(story.TEXAS, folder)
-        write_points(folder / "points.csv", story.point_rows(load_grid(story.TEXAS), "pdc"))
+        grid = load_grid(story.TEXAS)
+        write_points(folder / "points.csv", story.point_rows(grid, "pdc"))
+        (folder / "outages.txt").write_text("\n".join(story.outages(grid)))
+        (folder / "token").write_text(secrets.token_hex(8))
         # Another program can take a port between our look at it and the daemon's start.
         for attempt in range(_ATTEMPTS):
             async with AsyncExitStack() as stack:

@@ -1,7 +1,7 @@
 """The demo's grid, and what happens to it. Each event turns one grid into the next.
 
 One of the 500 kV lines from a large plant is out for maintenance. As load rises the plant picks it up, and a
-line that is left comes near its rating. Then a line in a parallel path trips.
+line that is left comes near its rating. The sweep of outages warns of a line in a parallel path, which trips.
 """
 
 from collections.abc import Mapping
@@ -20,17 +20,31 @@ IN_MAINTENANCE = "branch:5317-5260-1"
 STRAINED = "branch:5047-5260-1"
 TRIPPED = "branch:5120-5239-1"
 
-RISE_MW = 300.0
+RISE_MW = 340.0
 DRIFT = 0.001  # small enough to leave the story to its events
 _PEAK_MW = (1212.0, 1060.0)  # the plant's units once the load has risen
 # The case runs its reference so high that its transformer is the nearest boundary. Others take this over.
 _OFF_THE_REFERENCE_MW = 600.0
-_PMU_KV = 500.0
+_HIGHEST_KV = 500.0
+# The case is not secure against these outages even on the calm day.
+INSECURE = (
+    STRAINED,
+    *("branch:5413-5045-1", "branch:5021-5413-1", "branch:5055-5196-1"),
+    *("branch:5361-5015-1", "branch:5358-5179-1", "branch:2054-5236-1"),
+)
 
 
 def point_rows(grid: Grid, pmu_source: str) -> list[Row]:
     """SCADA everywhere, and a PMU at each bus of the highest voltage."""
-    return [*scada_rows(grid), *pmu_rows(grid, np.flatnonzero(grid.buses.base_kv == _PMU_KV), pmu_source)]
+    return [*scada_rows(grid), *pmu_rows(grid, np.flatnonzero(grid.buses.base_kv == _HIGHEST_KV), pmu_source)]
+
+
+def outages(grid: Grid) -> list[str]:
+    """The lines of the highest voltage that the calm day can do without."""
+    branches, highest = grid.branches, grid.buses.base_kv == _HIGHEST_KV
+    lines = np.flatnonzero(highest[branches.from_bus] & highest[branches.to_bus] & branches.in_service)
+    names = (branches.ids[each] for each in lines.tolist())
+    return [name for name in names if name not in (IN_MAINTENANCE, *INSECURE)]
 
 
 def calm(grid: Grid) -> Grid:

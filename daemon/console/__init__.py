@@ -1,0 +1,4 @@
+"""The operator's page at `/`, and its private routes under `/console/`. docs/console.md describes it.
+
+outcomes → board → broadcast → one event stream for each page → `static/`, which draws it
+"""

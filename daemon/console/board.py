@@ -1,0 +1,159 @@
+"""What the page shows, in parts that stay small on any grid."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable
+
+import orjson
+
+from gridmargin.daemon.alerts import Severity
+from gridmargin.daemon.bulletin import Bulletin
+from gridmargin.daemon.console.broadcast import Broadcast
+from gridmargin.daemon.console.errands import Errands
+from gridmargin.daemon.console.health import Health
+from gridmargin.daemon.console.margin import Trend, alerted_limits, limits_part, margin_mw
+from gridmargin.daemon.documents import Document, plain, rfc3339
+from gridmargin.daemon.executor import Executor
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.monitor import Assessment, Outcome
+
+_PULSE_S = 0.5
+_MOST_ALERTS = 200
+_MOST_OUTAGES = 10
+_MOST_LIMITS = 4  # before and after the recommendation
+
+_log = logging.getLogger(__name__)
+
+
+class Board:
+    """Lives on the event loop. With no page open it only keeps the trend."""
+
+    def __init__(self, executor: Executor, bulletin: Bulletin, metrics: Metrics) -> None:
+        self._bulletin, self._metrics = bulletin, metrics
+        self.broadcast = Broadcast()
+        self.errands = Errands(executor, metrics, lambda: self.broadcast.is_watched)
+        self._trend, self._health = Trend(), Health(metrics)
+        self._outcome: Outcome | None = None
+        self._assessed_at = self._posted_at = -math.inf
+        self._margin_mw = math.inf
+        self._abridged: dict[str, tuple[bytes, object]] = {}
+
+    @property
+    def assessment(self) -> Assessment | None:
+        """The last good one."""
+        return self._outcome.assessment if self._outcome else None
+
+    def observe(self, outcome: Outcome) -> None:
+        """Take the fast path's newest outcome."""
+        now, before, self._outcome = time.monotonic(), self.assessment, outcome
+        self.errands.observe(outcome)
+        if outcome.assessment is not None and outcome.assessment is not before:
+            alerted, settings = alerted_limits(outcome.active), self._bulletin.config.alerts
+            self._assessed_at, self._margin_mw = now, margin_mw(outcome.assessment.report, alerted, settings)
+        if not outcome.blind:
+            self._trend.add(now, self._margin_mw)
+
+    async def run(self) -> None:
+        """Work until cancelled, and then tell the pages so."""
+        drawing = asyncio.create_task(self.errands.run())
+        try:
+            while True:
+                await asyncio.sleep(_PULSE_S)
+                if self.broadcast.is_watched:
+                    self._post()
+        finally:
+            self.broadcast.post({"pulse": orjson.dumps(self._pulse() | {"stale": "the daemon has stopped"})})
+            self.broadcast.close()
+            drawing.cancel()
+            await asyncio.wait([drawing])
+
+    def catch_up(self) -> None:
+        """Before a page opens, so that it is not sent what the last one left."""
+        if time.monotonic() - self._posted_at > _PULSE_S:
+            self._post()
+
+    def _post(self) -> None:
+        self._posted_at = time.monotonic()
+        try:
+            parts = self._parts() | {"pulse": self._pulse()}
+        except Exception:
+            _log.exception("the console's figures could not be made", extra={"sort": "console"})
+            self._metrics.errors.labels("console").inc()
+            parts = {"pulse": self._pulse() | {"stale": "the console has failed; the daemon's log says why"}}
+        self.broadcast.post({name: orjson.dumps(part) for name, part in parts.items()})
+
+    def _pulse(self) -> Document:
+        """It differs every time, so a page that hears nothing knows that it is cut off."""
+        now = time.monotonic()
+        return {
+            "time": rfc3339(time.time()),
+            "clock_s": now,
+            "stale": self._bulletin.staleness or None,
+            "age_s": plain(now - self._assessed_at),
+            "planes_age_s": plain(now - self.errands.drawn_at),
+        }
+
+    def _parts(self) -> dict[str, object]:
+        outcome, assessment, bulletin = self._outcome, self.assessment, self._bulletin
+        config, limits = bulletin.config, None
+        status = orjson.loads(bulletin.body("status") or b"")
+        if outcome and assessment:
+            limits = limits_part(assessment.report, alerted_limits(outcome.active), config.alerts)
+        return {
+            "site": {
+                "grid": assessment and assessment.estimate.grid.name,
+                "thresholds_mw": {"advisory": config.alerts.advisory_mw, "warning": config.alerts.warning_mw},
+                "sweeps": config.outages.enabled,
+                "advises": config.advice.enabled,
+            },
+            "status": {name: status[name] for name in ("state", "reasons")},
+            "limits": limits,
+            "trend": self._trend.part(time.monotonic()),
+            "planes": self.errands.planes,
+            "health": self._health.part(outcome),
+            "alerts": self._abridge(bulletin.body("active"), _alerts),
+            "advice": self._abridge(bulletin.body("recommendation"), _advice),
+            # Over HTTP these two can be megabytes, and their topics' versions are there already.
+            "outages": self._abridge(bulletin.retained.get("contingencies"), _outages),
+            "collapse": self._abridge(bulletin.retained.get("boundaries"), _collapse),
+        }
+
+    def _abridge(self, body: bytes | None, abridge: Callable[[Document], object]) -> object:
+        if body is None:
+            return None
+        if (last := self._abridged.get(abridge.__name__)) is None or last[0] != body:
+            last = self._abridged[abridge.__name__] = (body, abridge(orjson.loads(body)))
+        return last[1]
+
+
+def _alerts(active: Document) -> Document:
+    """Those that wait for an operator come first in each severity, and the shelved last of all."""
+    ranks = {each.label: -each for each in Severity}
+    alerts = sorted(
+        active["alerts"],
+        key=lambda each: (bool(each["shelved_until"]), ranks[each["severity"]], each["acknowledged"]),
+    )
+    return {"listed": alerts[:_MOST_ALERTS], "count": len(alerts)}
+
+
+def _advice(advice: Document) -> Document:
+    def standing(whole: Document) -> Document:
+        return {name: whole[name][:_MOST_LIMITS] for name in ("violations", "boundaries")} | {
+            "violation_count": len(whole["violations"])
+        }
+
+    return advice | {side: advice[side] and standing(advice[side]) for side in ("before", "after")}
+
+
+def _outages(sweep: Document) -> Document:
+    worst = [
+        each | {"violations": each["violations"][:1], "count": len(each["violations"]) + each["unlisted"]}
+        for each in sweep["outcomes"][:_MOST_OUTAGES]
+    ]
+    return sweep | {"outcomes": worst, "risks": None, "standing": None}
+
+
+def _collapse(boundaries: Document) -> object:
+    return boundaries["collapse"]

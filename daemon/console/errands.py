@@ -1,0 +1,77 @@
+"""What the workers do for the console alone: the planes, and the drivers of a limit that was clicked on."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+
+from gridmargin.assessors.limits import KINDS
+from gridmargin.assessors.picture import Picture
+from gridmargin.assessors.planes import picture_of
+from gridmargin.assessors.report import Driver
+from gridmargin.daemon.console.drivers import find_drivers
+from gridmargin.daemon.documents import Document, plain
+from gridmargin.daemon.executor import Executor
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.monitor import Assessment, Outcome
+from gridmargin.daemon.pacing import Desk, end_of_rest
+
+_PERIOD_S = 1.0
+_BOUNDARIES = 5  # in a plane: more lines cannot be told apart across a room
+
+
+class Errands:
+    """Lives on the event loop. Each errand rests after its work, however many pages ask."""
+
+    def __init__(self, executor: Executor, metrics: Metrics, is_watched: Callable[[], bool]) -> None:
+        self._executor, self._is_watched, self._desk = executor, is_watched, Desk(metrics)
+        self.planes: Document | None = None  # of the present topology
+        self.drawn_at = math.nan  # when their state was the newest
+        self._previous: Picture | None = None
+        self._drivers_at = -math.inf
+
+    def observe(self, outcome: Outcome) -> None:
+        """Take the fast path's newest outcome."""
+        if self._desk.observe(outcome):
+            self.planes = None
+
+    async def run(self) -> None:
+        """Keep the planes up to date while a page is open, until cancelled."""
+        drawn, due_at = None, -math.inf
+        while True:
+            await self._desk.next_outcome()
+            now, newest = time.monotonic(), self._desk.newest
+            if not self._is_watched():
+                drawn = self.planes = None
+            elif newest is not None and newest is not drawn and now >= due_at:
+                drawn = newest
+                if not await self._desk.attempt("planes", self._draw(newest, now)):
+                    self.planes, self._previous = {"failed": True, "planes": []}, None
+                due_at = max(end_of_rest(now), now + _PERIOD_S)
+
+    async def drivers(self, basis: Assessment, kind: str, element: str) -> Document | None:
+        """None while the workers rest from the last such question. Raises `TaskError`."""
+        for each in basis.report.boundaries:
+            if (each.kind, each.element) == (kind, element):
+                return _drivers_document(False, each.drivers)
+        grid = basis.estimate.grid
+        if kind not in KINDS or element not in (grid.branches if kind == "thermal" else grid.buses).ids:
+            return _drivers_document(False, ())
+        if (start := time.monotonic()) < self._drivers_at:
+            return None
+        self._drivers_at = math.inf
+        try:
+            found = await self._executor.run(find_drivers, basis.estimate, kind, element)
+        finally:
+            self._drivers_at = end_of_rest(start)
+        return _drivers_document(*found)
+
+    async def _draw(self, basis: Assessment, now: float) -> None:
+        draw = partial(picture_of, count=_BOUNDARIES, previous=self._previous)
+        self._previous = await self._executor.run(draw, basis.estimate)
+        if not self._desk.is_outdated("planes", basis):
+            self.planes, self.drawn_at = plain(self._previous), now
+
+
+def _drivers_document(broken: bool, drivers: tuple[Driver, ...]) -> Document:
+    return {"broken": broken, "drivers": plain(drivers)}

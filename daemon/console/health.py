@@ -1,0 +1,55 @@
+"""How the estimator and the sources are doing, in a few figures."""
+
+import time
+from collections import deque
+
+from prometheus_client.metrics import MetricWrapperBase
+
+from gridmargin.daemon.documents import Document, estimate_document
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.monitor import Outcome
+
+_MOST_SOURCES = 6
+_RATE_SPAN_S = 20.0  # several scans of a slow SCADA
+
+
+class Health:
+    """Rates are taken from the metrics, between calls of `part`."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics = metrics
+        self._counts: deque[tuple[float, float, float]] = deque()  # a time, frames, their latencies' sum
+
+    def part(self, outcome: Outcome | None) -> Document:
+        """Sources that do not deliver come first."""
+        estimate, active = (outcome.estimate, outcome.active) if outcome else (None, [])
+        silent = {alert.get("source") for alert in active if alert["kind"] == "source"}
+        sources = [
+            {"name": name, "up": bool(up) and name not in silent}
+            for name, up in _samples(self._metrics.source_up, "gridmargin_source_up").items()
+        ]
+        return {
+            "estimate": None if estimate is None else estimate_document(estimate, buses=False, most=0),
+            "sources": sorted(sources, key=lambda each: bool(each["up"]))[:_MOST_SOURCES],
+            "source_count": len(sources),
+            "down_count": sum(not each["up"] for each in sources),
+        } | self._rates()
+
+    def _rates(self) -> Document:
+        now, counts, latency = time.monotonic(), self._counts, self._metrics.latency
+        frames = _samples(latency, "gridmargin_frame_latency_seconds_count")[""]
+        total_s = _samples(latency, "gridmargin_frame_latency_seconds_sum")[""]
+        counts.append((now, frames, total_s))
+        while now - counts[0][0] > _RATE_SPAN_S:
+            counts.popleft()
+        span_s, frames, total_s = now - counts[0][0], frames - counts[0][1], total_s - counts[0][2]
+        return {
+            "frames_per_s": frames / span_s if span_s > 1 else None,
+            "latency_s": total_s / frames if frames else None,
+        }
+
+
+def _samples(metric: MetricWrapperBase, name: str) -> dict[str, float]:
+    """By the value of their one label, if they have one."""
+    samples = (each for family in metric.collect() for each in family.samples if each.name == name)
+    return {"".join(each.labels.values()): each.value for each in samples}

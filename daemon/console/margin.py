@@ -1,0 +1,86 @@
+"""The limits that head the page, and the trend of the nearest. No I/O."""
+
+import heapq
+import math
+from collections import deque
+from collections.abc import Collection
+
+from gridmargin.assessors.report import Boundary, BoundaryReport, Violation
+from gridmargin.daemon.documents import Document, plain
+from gridmargin.daemon.limit_conditions import LIMIT_KINDS, LIMIT_NAMES, distance_of
+from gridmargin.daemon.risks import Limit
+from gridmargin.daemon.settings import AlertSettings
+
+_MOST_LISTED = 12
+_MOST_BROKEN = 8  # of those: the rest of the list is left to the limits that may go next
+_SPANS_S = (120, 1200, 7200, 86400)
+_STEPS = 120  # in each span
+
+
+def alerted_limits(active: list[Document]) -> set[Limit]:
+    """The limits that have an alert for their present state."""
+    return {(each.get("limit_kind", ""), each["element"]) for each in active if each["kind"] in LIMIT_KINDS}
+
+
+def is_broken(violation: Violation, alerted: Collection[Limit], settings: AlertSettings) -> bool:
+    """Generators hold many voltages right on a limit, and noise alone puts those beyond it."""
+    if violation.kind not in LIMIT_NAMES:
+        return False
+    if not violation.kind.startswith("voltage") or (violation.kind, violation.element) in alerted:
+        return True
+    return abs(violation.value - violation.limit) > settings.voltage_sigmas * (violation.sigma or 0.0)
+
+
+def margin_mw(report: BoundaryReport, alerted: Collection[Limit], settings: AlertSettings) -> float:
+    """The distance to the nearest limit: 0 while one is broken, and infinite if none is in reach."""
+    if any(is_broken(each, alerted, settings) for each in report.violations):
+        return 0.0
+    return min(map(distance_of, _ranked(report)), default=math.inf)
+
+
+def limits_part(report: BoundaryReport, alerted: Collection[Limit], settings: AlertSettings) -> Document:
+    """The broken limits, then the nearest. One that has an alert or a trend is listed however far it is."""
+    broken = [each for each in report.violations if is_broken(each, alerted, settings)]
+    shown = sorted(broken, key=lambda each: (each.kind, each.element) not in alerted)[:_MOST_BROKEN]
+    ranked = sorted(_ranked(report), key=distance_of)
+
+    def is_ordinary(each: Boundary) -> bool:
+        calls = each.time_to_limit_s is not None or (each.kind, each.element) in alerted
+        return not calls and each is not ranked[0]
+
+    near = sorted(heapq.nsmallest(_MOST_LISTED - len(shown), ranked, key=is_ordinary), key=distance_of)
+    return {
+        "broken": plain(shown),
+        "broken_count": len(broken),
+        "near": [plain(each) | {"distance_mw": plain(distance_of(each)), "drivers": None} for each in near],
+    }
+
+
+def _ranked(report: BoundaryReport) -> list[Boundary]:
+    """Generators run at their reactive limits by design, so those are no margin."""
+    return [each for each in report.boundaries if each.kind in LIMIT_NAMES and distance_of(each) < math.inf]
+
+
+class Trend:
+    """The least margin in each step of several spans, so that no dip is lost. Time is monotonic."""
+
+    def __init__(self) -> None:
+        self._spans = {span_s: deque[tuple[int, float]](maxlen=_STEPS) for span_s in _SPANS_S}
+
+    def add(self, now: float, margin: float) -> None:
+        """Take one frame's margin, in MW."""
+        for span_s, steps in self._spans.items():
+            step = int(now * _STEPS // span_s)
+            if steps and steps[-1][0] == step:
+                steps[-1] = (step, min(steps[-1][1], margin))
+            else:
+                steps.append((step, margin))
+
+    def part(self, now: float) -> list[Document]:
+        """Each span up to now, oldest step first. A step with no frame, or no limit in reach, is None."""
+        spans = []
+        for span_s, steps in self._spans.items():
+            last, known = int(now * _STEPS // span_s), dict(steps)
+            least = (known.get(step, math.inf) for step in range(last - _STEPS + 1, last + 1))
+            spans.append({"span_s": span_s, "least_mw": [plain(round(each, 2)) for each in least]})
+        return spans

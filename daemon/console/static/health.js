@@ -1,0 +1,37 @@
+// The strip along the bottom: how the estimator and the sources are doing.
+
+import { html, mark } from "./dom.js";
+import { counted, number } from "./words.js";
+
+function item(name, value, severity) {
+  const shown = html("b", {}, mark(severity), value);
+  return html("div", { class: severity || null, "data-key": name }, html("span", { class: "quiet" }, name), shown);
+}
+
+export function healthStrip({ health, status, alerts, pulse }) {
+  const { estimate, sources, source_count, down_count, frames_per_s, latency_s } = health;
+  const more = source_count - sources.length;
+  // A reason that is an alert's message is on the page already.
+  const faults = status.reasons.filter((reason) => !alerts.listed.some((alert) => alert.message === reason));
+  return [
+    estimate && estimator(estimate, pulse),
+    item("Frames", `${number(frames_per_s, 1)} a second`),
+    item("Latency", `${number(latency_s == null ? null : 1000 * latency_s)} ms`),
+    sources.map(({ name, up }) => item(`Source ${name}`, up ? "up" : "DOWN", !up && "warning")),
+    more > 0 && item(counted(more, "more source"), `${Math.max(down_count - sources.length, 0)} down`),
+    faults.map((reason) => item("Degraded", reason, "warning")),
+  ];
+}
+
+function estimator(estimate, pulse) {
+  const { objective, degrees_of_freedom: freedom, rejected_count, unobservable_count, bus_count } = estimate;
+  const converged = estimate.status === "converged";
+  const state = !converged ? estimate.status : pulse.stale ? "stale" : estimate.settling ? "settling" : "converged";
+  return [
+    item("Estimator", state, (!converged || pulse.stale) && "warning"),
+    item("Misfit (1 is noise)", freedom > 0 ? number(objective / freedom, 2) : "–"),
+    item("Rejected points", number(rejected_count), rejected_count > 0 && "advisory"),
+    item("Unobservable buses", `${number(unobservable_count)} of ${number(bus_count)}`, unobservable_count > 0 && "warning"),
+    item("Voltages", `${number(estimate.min_vm, 3)} to ${number(estimate.max_vm, 3)} pu`),
+  ];
+}
