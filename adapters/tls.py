@@ -47,9 +47,9 @@ class ServerTlsSettings(Settings):
     cert_file: ConfigPath
     key_file: ConfigPath | None = None  # may be left out when `cert_file` holds the key too
 
-    def server_context(self) -> ssl.SSLContext:
-        """Raises OSError."""
-        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    def server_context(self, context: ssl.SSLContext | None = None) -> ssl.SSLContext:
+        """A new context, or the given one with the files read again. Raises OSError."""
+        context = context or ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         context.load_cert_chain(self.cert_file, self.key_file, password=_refuse_passphrase)
         return context
 

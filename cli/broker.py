@@ -8,12 +8,17 @@ from gridmargin.adapters.mqtt.settings import MqttSettings
 
 
 def broker_host(settings: MqttSettings) -> str:
-    """Where to connect. An embedded broker that listens on every address is reached on loopback."""
+    """Where to connect."""
+    return reachable(settings.host)
+
+
+def reachable(host: str) -> str:
+    """A server that listens on every address is reached on loopback."""
     try:
-        address = ip_address(settings.host)
+        address = ip_address(host)
     except ValueError:
-        return settings.host
-    return ("127.0.0.1" if address.version == 4 else "::1") if address.is_unspecified else settings.host
+        return host
+    return ("127.0.0.1" if address.version == 4 else "::1") if address.is_unspecified else host
 
 
 def client_of(settings: MqttSettings) -> aiomqtt.Client:

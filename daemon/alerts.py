@@ -54,7 +54,6 @@ class Condition:
     details: Mapping[str, Any] = field(default_factory=dict)
     members: frozenset[str] = frozenset()  # what subscribers should hear of, once each
     phase: str = ""  # subscribers hear of every change in this
-    excess: float = 0.0  # how far past its limit, as a share of it
 
 
 @dataclass(frozen=True)

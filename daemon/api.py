@@ -6,6 +6,7 @@ import ssl
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import orjson
 import uvicorn
@@ -21,6 +22,7 @@ from gridmargin.daemon.metrics import Metrics
 _DOCUMENTS = ("status", "active", "state", "boundaries", "contingencies", "recommendation")
 _MAX_CONNECTIONS = 256
 _STOP_S = 1
+_STALL_S = 10.0  # for a client to send its request, or to take some of its answer
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
@@ -57,7 +59,6 @@ def create_app(bulletin: Bulletin, metrics: Metrics, access: Access, *routers: A
         reason = bulletin.staleness
         return json_response({"ready": not reason, "reason": reason or None}, 503 if reason else 200)
 
-    @app.api_route("/", methods=methods)
     @app.api_route("/api/v1/", methods=methods)
     async def index() -> Response:
         return json_response(
@@ -76,6 +77,25 @@ def create_app(bulletin: Bulletin, metrics: Metrics, access: Access, *routers: A
 
 
 class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config) -> None:
+        super().__init__(config)
+        self._stalls: dict[
+            object, tuple[object, float]
+        ] = {}  # by connection: where it is stuck, and since when
+
+    async def on_tick(self, counter: int) -> bool:
+        """uvicorn waits for ever on a client that stalls, and enough of those would lock all others out."""
+        now, before, self._stalls = time.monotonic(), self._stalls, {}
+        connection: Any
+        for connection in list(self.server_state.connections):
+            cycle, unsent = connection.cycle, connection.transport.get_write_buffer_size()
+            if unsent or cycle is None or cycle.response_complete:
+                where, since = before.get(connection, (None, now))
+                self._stalls[connection] = (cycle, unsent), since if where == (cycle, unsent) else now
+                if now - self._stalls[connection][1] > _STALL_S:
+                    connection.transport.abort()
+        return await super().on_tick(counter)
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """The service handles signals, and stops its parts in order."""

@@ -47,6 +47,7 @@ class Bulletin:
         self._ledger: Ledger | None = None
         self._ledger_changes, self._ledger_fault = 0, ""
         self._published: dict[str, tuple[object, ...]] = {}  # what each retained document was made from
+        self.retained: dict[str, bytes] = {}  # each result as it was last published
         self._published_at = dict.fromkeys(_RESULTS, -math.inf)
         self._bodies: dict[str, tuple[tuple[object, ...], bytes]] = {}
         # A broker that outlived the last run still holds that run's results.
@@ -87,6 +88,16 @@ class Bulletin:
         """Replace the reasons for which one part of the daemon degrades the status."""
         self._faults[part] = reasons
         self._metrics.faulty.labels(part).set(bool(reasons))
+
+    def reconfigure(self, config: Config) -> None:
+        """After a reload. The studies begin again, so what they had found is withdrawn."""
+        self.config, self._collapse = config, None
+        if self._recommendation is not None and (
+            self._recommendation["actions"] or not config.advice.enabled
+        ):
+            message = "The recommendation is withdrawn: the configuration was reloaded."
+            self.recommend(_NOTHING["recommendation"] | {"message": message})
+        self.show_outages(self._ledger, "the configuration was reloaded")
 
     def recommend(self, document: Document) -> None:
         """Replace the recommendation."""
@@ -158,7 +169,8 @@ class Bulletin:
             urgent = before is None or basis[-1] != before[-1]
             if basis != before and (due or urgent) and (basis[0] is not None or even_if_empty):
                 self._published[name], self._published_at[name] = basis, now
-                self._link.retain(name, orjson.dumps(self._result(name, buses=False)))
+                self.retained[name] = orjson.dumps(self._result(name, buses=False))
+                self._link.retain(name, self.retained[name])
         status = self._status()
         if not self._stopping and self._published.get(STATUS_TOPIC) != (status["state"], status["reasons"]):
             self._published[STATUS_TOPIC] = (status["state"], status["reasons"])

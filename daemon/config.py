@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from gridmargin.adapters.mqtt.link import MqttLink
-from gridmargin.daemon.settings import CLUSTER, AnySource, Config, Place, line_of
+from gridmargin.daemon.settings import CLUSTER, AnySource, Config, Place, is_loopback, line_of
 from gridmargin.grid.errors import InputError, Problem
 from gridmargin.grid.formats.text import MEGABYTE, quoted, read_text
 
@@ -109,11 +109,14 @@ def _conflicts(tables: dict[str, Any]) -> Iterator[tuple[Place, str]]:
             taken.add(name)
     mqtt = tables.get("mqtt")
     if isinstance(mqtt, dict) and mqtt.get("embedded", True) is True:
-        for key in mqtt.keys() & {"tls", "username"}:
-            yield (
-                ("mqtt", key),
-                f"mqtt.{key} needs embedded = false: the embedded broker has no logins or TLS",
-            )
+        if "tls" in mqtt:
+            yield ("mqtt", "tls"), "mqtt.tls needs embedded = false: the embedded broker has no TLS"
+        if not mqtt.keys() & {"password_file", "password_env"}:
+            login = "set username, and password_file or password_env"
+            if "username" in mqtt:
+                yield ("mqtt", "username"), f"the embedded broker's login needs a password: {login}"
+            elif isinstance(host := mqtt.get("host"), str) and not is_loopback(host):
+                yield ("mqtt", "host"), f"off loopback the embedded broker needs a login: {login}"
 
 
 def _truths_for_numbers(given: object, read: Any, place: Place) -> Iterator[tuple[Place, str]]:

@@ -6,6 +6,7 @@ import socket
 from contextlib import suppress
 
 from gridmargin.adapters.backoff import Backoff
+from gridmargin.adapters.mqtt.settings import MqttSettings
 from gridmargin.daemon import children
 from gridmargin.daemon.metrics import Metrics
 
@@ -14,12 +15,14 @@ _STOP_S = 1.5
 _log = logging.getLogger(__name__)
 
 
-async def keep_broker(listener: socket.socket, metrics: Metrics, started: asyncio.Event) -> None:
+async def keep_broker(
+    listener: socket.socket, settings: MqttSettings, metrics: Metrics, started: asyncio.Event
+) -> None:
     """Run until cancelled. The socket stays ours, so while the broker restarts, clients only have to wait."""
     backoff = Backoff()
     while True:
         try:
-            cause = f"exit code {await _run_broker(listener, started)}"
+            cause = f"exit code {await _run_broker(listener, settings, started)}"
         except OSError as error:
             cause = str(error)
         # The other sources and HTTP must not wait for ever on a broker that cannot start.
@@ -29,9 +32,10 @@ async def keep_broker(listener: socket.socket, metrics: Metrics, started: asynci
         await asyncio.sleep(backoff.next_wait_s())
 
 
-async def _run_broker(listener: socket.socket, started: asyncio.Event) -> int:
+async def _run_broker(listener: socket.socket, settings: MqttSettings, started: asyncio.Event) -> int:
     descriptor = listener.fileno()
-    process = await children.spawn("gridmargin.daemon.broker", str(descriptor), pass_fds=[descriptor])
+    login = [] if settings.username is None else [settings.model_dump_json()]  # it holds no secret
+    process = await children.spawn("gridmargin.daemon.broker", str(descriptor), *login, pass_fds=[descriptor])
     assert process.stdin is not None and process.stdout is not None
     try:
         await process.stdout.readline()

@@ -10,20 +10,21 @@ from dataclasses import replace
 
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.daemon.alerts import Action
+from gridmargin.daemon.cadence import Cadence
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Monitor, Outcome
 from gridmargin.daemon.recorder import Recorder
 from gridmargin.daemon.risks import Risks
+from gridmargin.daemon.setup import Setup
 from gridmargin.daemon.steps import Slot, Step
 
-_LATE_S = 0.01  # a frame that has waited this long leaves too little of its period for every stage
 _STOP_S = 3.0  # for the frame in hand
 
 _log = logging.getLogger(__name__)
 
 
 class FastPath:
-    """Takes steps from `slot`, and calls `on_outcome` on the event loop for each."""
+    """Takes the steps that are `put`, and calls `on_outcome` on the event loop for each."""
 
     def __init__(
         self,
@@ -32,7 +33,10 @@ class FastPath:
         recorder: Recorder | None,
         on_outcome: Callable[[Outcome], None],
     ) -> None:
-        self.slot = Slot(lambda stage: metrics.skipped.labels(stage).inc())
+        self._on_skip: Callable[[str], None] = lambda stage: metrics.skipped.labels(stage).inc()
+        # Each setup's steps have their own slot, so that no frame meets the wrong point list.
+        self.slot = self._newest_slot = Slot(self._on_skip)
+        self._successors: deque[tuple[Slot, Setup, Recorder | None, asyncio.Event]] = deque()
         self._monitor, self._metrics, self._recorder = monitor, metrics, recorder
         self._on_outcome = on_outcome
         self._loop = asyncio.get_running_loop()
@@ -40,8 +44,19 @@ class FastPath:
         self._warned: deque[tuple[int, Risks]] = deque(maxlen=1)
         self._asked: deque[tuple[Action, asyncio.Future[Outcome]]] = deque()
         self._faults: dict[str, str] = {}
-        self._undecided: list[float] = []  # when the frames were made whose alerts are still to be decided
+        self._cadence, self._frame_cost_s = Cadence(), 0.0
         self._thread = threading.Thread(target=self._run, name="fast-path", daemon=True)
+
+    def put(self, step: Step) -> None:
+        """Never waits."""
+        self._newest_slot.put(step)
+
+    def reload(self, setup: Setup, recorder: Recorder | None) -> asyncio.Event:
+        """Steps from here on are of this setup. The event is set after the old one's last outcome."""
+        before, self._newest_slot = self._newest_slot, Slot(self._on_skip)
+        self._successors.append((self._newest_slot, setup, recorder, taken := asyncio.Event()))
+        before.finish()
+        return taken
 
     def offer(self, topology: int, corrections: Sequence[Correction]) -> None:
         """Have the next step carry these, unless the topology that they were computed in has gone."""
@@ -67,19 +82,28 @@ class FastPath:
             await asyncio.Future()
         finally:
             self.slot.close()
+            self._newest_slot.close()
             await asyncio.to_thread(self._thread.join, _STOP_S)
 
     def _run(self) -> None:
-        while (step := self.slot.take()) is not None:
+        while (step := self._next_step()) is not None:
             try:
                 asked = [self._asked.popleft() for _ in range(len(self._asked))]
                 if actions := tuple(action for action, answer in asked if not answer.cancelled()):
                     step = replace(step, actions=actions)
                 outcome = self._process(self._with_news(step))
                 self._loop.call_soon_threadsafe(self._deliver, outcome, [answer for _, answer in asked])
+                self._catch_up(step)
             except Exception:
                 _log.exception("a step failed")
                 self._metrics.errors.labels("alerts").inc()
+
+    def _next_step(self) -> Step | None:
+        while (step := self.slot.take()) is None and self._successors:
+            self.slot, setup, self._recorder, taken = self._successors.popleft()
+            self._monitor.reload(setup, time.monotonic())
+            self._loop.call_soon_threadsafe(taken.set)
+        return step
 
     def _deliver(self, outcome: Outcome, answers: list[asyncio.Future[Outcome]]) -> None:
         for answer in answers:
@@ -88,15 +112,25 @@ class FastPath:
         self._on_outcome(outcome)
 
     def _process(self, step: Step) -> Outcome:
+        start, waited = time.monotonic(), self._monitor.has_deferred
         if step.frame is not None:
-            self._undecided.append(step.now)
-            step = replace(step, hurried=time.monotonic() - step.now > _LATE_S)
+            step = replace(step, hurried=self._cadence.is_hurried(step.now, start))
         if self._recorder is not None:
-            self._recorder.add(step, self._monitor.numbering)
+            self._recorder.add(step, self._monitor.numbering, self._monitor.standing)
         outcome = self._monitor.step(step)
-        while self._undecided and not self._monitor.has_deferred:
-            self._metrics.latency.observe(time.monotonic() - self._undecided.pop())
+        end = time.monotonic()
+        self._frame_cost_s = end - start + (self._frame_cost_s if step.frame is None else 0.0)
+        if step.frame is not None:
+            self._metrics.latency.observe(end - step.now)
+        if (waited or step.frame is not None) and not self._monitor.has_deferred:
+            self._cadence.assessed(end, self._frame_cost_s)
         return outcome
+
+    def _catch_up(self, last: Step) -> None:
+        """Make an assessment that was put off, once its frame's alerts are out and no other frame waits."""
+        if self._monitor.has_deferred and self.slot.is_empty and self._cadence.is_due(time.monotonic()):
+            outcome = self._process(Step(last.now, last.utc, last.outages))
+            self._loop.call_soon_threadsafe(self._deliver, outcome, [])
 
     def _with_news(self, step: Step) -> Step:
         if faults := self._faults:

@@ -103,16 +103,19 @@ class InputRules:
         )
 
     def _topology(self, estimate: Estimate) -> Iterator[Condition]:
-        for branch in estimate.suspect_branches:
+        for branch in (each for each in estimate.suspect_branches if each.instead_of is None):
+            others = [each.element for each in estimate.suspect_branches if each.instead_of == branch.element]
+            doubt = f" It could as well be {some_of(others, len(others))} that is open." if others else ""
             yield self._finding(
                 Key("topology", "status", branch.element),
                 branch.element,
                 Severity.WARNING,
                 f"{branch.element} is reported {branch.reported}, but the measurements show it"
-                f" {branch.estimated}; the estimate takes it as {branch.estimated}.",
+                f" {branch.estimated}; the estimate takes it as {branch.estimated}.{doubt}",
                 f"The status of {branch.element} agrees with the measurements again.",
                 reported=branch.reported,
                 estimated=branch.estimated,
+                alternatives=others[:MOST_LISTED],
             )
         for bus in estimate.unexpected_injections:
             yield self._finding(

@@ -10,7 +10,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.settings import Config
 from gridmargin.daemon.setup import MQTT_SOURCES
 from gridmargin.daemon.steps import Frame, Step
+from gridmargin.grid.arrays import Ints
 from gridmargin.grid.points import Kind, PointList
 
 TICK_S = 0.1
@@ -46,6 +47,7 @@ class Intake:
         self._values = np.full(len(points), np.nan)
         self._heard_at = np.full(len(points), -np.inf)
         self._is_status = points.kind == Kind.STATUS
+        self._is_held = points.kind >= Kind.STATUS
         self._last_status = np.full(len(points), np.nan)
         self._unframed_statuses: set[int] = set()
 
@@ -74,6 +76,41 @@ class Intake:
             elif now - self._framed_at >= TICK_S:
                 self._deliver(Step(now, time.time(), self._outages(now)))
             await asyncio.sleep(TICK_S)
+
+    def held(self) -> dict[int, float]:
+        """The statuses, taps and ratings in force, by position."""
+        values = np.where(self._is_status, self._last_status, self._values)
+        points = np.flatnonzero(self._is_held & ~np.isnan(values))
+        return dict(zip(points.tolist(), values[points].tolist(), strict=True))
+
+    def hold(self, values: Mapping[int, float]) -> None:
+        """Put in force what `held` gave, until the sources say otherwise."""
+        points = [at for at in values if self._is_held[at]]
+        self._values[points] = self._last_status[points] = [values[at] for at in points]
+        self._heard_at[points] = time.monotonic()
+
+    def succeed(self, old: "Intake", moved: Ints, kept: Collection[str]) -> None:
+        """Take over at a reload. `moved` has each old point's position here, or -1. The `kept` links stay."""
+        now = time.monotonic()
+        for source in old._vouching.difference(kept):
+            old._heard_at[old._owned[source]] = now
+        staying = np.flatnonzero(moved >= 0)
+        self._values[moved[staying]], self._heard_at[moved[staying]] = (
+            old._values[staying],
+            old._heard_at[staying],
+        )
+        self.hold({int(moved[at]): value for at, value in old.held().items() if moved[at] >= 0})
+        self._unframed_statuses = set(moved[list(old._unframed_statuses)].tolist()) - {-1}
+        self._vouching, self._up = old._vouching.intersection(kept), old._up.intersection(kept)
+        self._down = {source: reason for source, reason in old._down.items() if source in kept}
+        self._delivered_at |= {
+            s: at for s, at in old._delivered_at.items() if s in kept and s in self._delivered_at
+        }
+        self._framed_at, self._phasors_at = old._framed_at, old._phasors_at
+        for timer in filter(None, (old._gather_timer, old._align_timer)):
+            timer.cancel()
+        if old._gather_timer is not None:
+            self._gather(now)
 
     def scanned(self, source: str, readings: Readings) -> None:
         self._metrics.received.labels(source).inc()

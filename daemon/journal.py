@@ -1,4 +1,4 @@
-"""The SQLite file of alert events, and of the alerts that stand. docs/state.md describes the format.
+"""The SQLite file of alert events, and of the alerts that stand. docs/alarms.md describes the format.
 
 Every call blocks, and may raise `sqlite3.Error`.
 """
@@ -23,6 +23,7 @@ FILE = "journal.sqlite"  # in state_dir
 
 _APPLICATION = int.from_bytes(b"GMjn")
 _BUSY_S = 1.0
+_LOG_BYTES = 8 << 20  # the write-ahead log shrinks to this after a burst; by itself it only grows
 _COLUMNS = ("sequence", "time", "id", "event", "severity", "kind", "element")
 _SEARCHED = ("message", "element", "by", "note", "group_cause")
 _SCHEMA = f"""
@@ -63,11 +64,16 @@ class Search:
 
 
 class Journal:
-    """Opens the file, or makes it. Raises `InputError` for one of a later version."""
+    """Opens the file, or makes it. Raises `InputError` for one of a later version.
 
-    def __init__(self, path: Path) -> None:
+    Even to read, SQLite must make an index file of 32 kB, which a full disk refuses. A journal that is opened
+    `alone` keeps that index in memory, and lets no search in.
+    """
+
+    def __init__(self, path: Path, *, alone: bool = False) -> None:
         self._db = sqlite3.connect(path, _BUSY_S, check_same_thread=False)
         try:
+            self._db.execute(f"PRAGMA locking_mode = {'EXCLUSIVE' if alone else 'NORMAL'}")
             self._prepare(path)
         except BaseException:
             self.close()
@@ -119,6 +125,7 @@ class Journal:
             raise sqlite3.DatabaseError("it is not a gridmargin journal")
         self._db.execute("PRAGMA journal_mode = WAL")  # a search then never holds up a write
         self._db.execute("PRAGMA synchronous = FULL")
+        self._db.execute(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
         if application != _APPLICATION:
             self._db.executescript(_SCHEMA)
 

@@ -22,7 +22,7 @@ from gridmargin.daemon.limit_conditions import distance_of
 
 _RESULTS = ("converged", "stale", "unobservable", "failed")
 _STUDIES = ("model_update", "outages", "advice", "collapse")
-_STAGES = ("estimate", "boundaries", "alerts", *_STUDIES)
+_STAGES = ("estimate", "boundaries", "following", "alerts", *_STUDIES)
 _PARTS = ("journal", "checkpoint", "reload")
 _COMMON_REJECTIONS = (
     "bad_json",
@@ -76,6 +76,7 @@ class Metrics:
             "severity",
             (each.label for each in Severity),
         )
+        self.reloads = self._counter("reloads", "Reloads that took effect.")
         self.faulty = self._gauge("fault", "1 while a part of the daemon degrades it.", "part", _PARTS)
         self._nearest = self._gauge(
             "nearest_boundary_megawatts",
@@ -127,12 +128,20 @@ class Metrics:
             for severity in Severity:
                 gauge.labels(severity.label).set(tally[severity.label])
 
+    def replace_sources(self, before: Sequence[str], now: Sequence[str]) -> None:
+        """After a reload. A source that has gone must not look down for ever."""
+        for family in (self.received, self.disconnects, self.source_up):
+            for name in set(before) - set(now):
+                family.remove(name)
+            for name in now:
+                family.labels(name)
+
     def exposition(self) -> bytes:
         """The body of /metrics."""
         return generate_latest(self._registry)
 
-    def _counter(self, name: str, meaning: str, label: str, values: Iterable[str]) -> Counter:
-        counter = Counter(f"gridmargin_{name}_total", meaning, [label], registry=self._registry)
+    def _counter(self, name: str, meaning: str, label: str = "", values: Iterable[str] = ()) -> Counter:
+        counter = Counter(f"gridmargin_{name}_total", meaning, [label] * bool(label), registry=self._registry)
         for value in values:
             counter.labels(value)
         return counter

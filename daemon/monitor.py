@@ -16,16 +16,16 @@ import numpy as np
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.assessors.report import BoundaryReport
 from gridmargin.assessors.tracking import TrackingAssessor
-from gridmargin.daemon.alert_book import AlertBook
 from gridmargin.daemon.alerts import AlertEvent, Condition, Numbering, Severity
+from gridmargin.daemon.annunciator import Annunciator
+from gridmargin.daemon.causes import switching_between
+from gridmargin.daemon.checkpoint import Voltages
 from gridmargin.daemon.documents import Document
-from gridmargin.daemon.flood import without_flood
 from gridmargin.daemon.input_conditions import DATA_KINDS, InputRules
 from gridmargin.daemon.limit_conditions import LIMIT_KINDS, LimitRules
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.risk_conditions import RISK_KINDS, risk_conditions
 from gridmargin.daemon.setup import Setup
-from gridmargin.daemon.standing import standing_document
 from gridmargin.daemon.steps import Frame, Step
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.estimate import Estimate
@@ -33,8 +33,8 @@ from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind
 
 CORRECTION_LIFE_S = 60.0
-# However far behind the fast path is, it assesses this often: well inside any useful on-delay.
-LONGEST_DEFERRAL_S = 0.15
+# However far behind the fast path is, it assesses this often.
+LONGEST_DEFERRAL_S = 0.25
 
 _log = logging.getLogger(__name__)
 
@@ -67,17 +67,22 @@ class Outcome:
 class Monitor:
     """An exception in a stage is logged and counted, and the frame goes without that stage's result."""
 
-    def __init__(self, setup: Setup, numbering: Numbering, metrics: Metrics) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        numbering: Numbering,
+        metrics: Metrics,
+        standing: Document | None = None,
+        voltages: Voltages | None = None,
+    ) -> None:
+        """`standing` and `voltages` are what the last run left."""
         self._setup, self._config, self._metrics = setup, setup.config, metrics
-        self._estimator = self._new_estimator()
+        self._estimator = self._new_estimator(voltages)
         self._assessor = TrackingAssessor(setup.grid, setup.further)
-        self._book = AlertBook(numbering, setup.config.alerts.off_delay_s)
-        self._limit_rules = LimitRules(setup.config.alerts, self._book.tracks)
-        self._input_rules = InputRules(setup.config.alerts)
-        # A status, tap or rating stays in force until another comes.
-        self._life_s = np.where(setup.points.kind < Kind.STATUS, setup.config.input.stale_s, np.inf)
+        self._annunciator = Annunciator(setup.config.alerts, numbering, standing or {})
+        self._book = self._annunciator.book
+        self._set_rules()
 
-        self.standing: Document = {}
         self.topology = 0
         self._grid = setup.grid
         self._corrections: dict[int, tuple[float, Correction]] = {}
@@ -98,17 +103,50 @@ class Monitor:
         return self._book.numbering
 
     @property
+    def standing(self) -> Document:
+        """What a later start needs, as of the last event."""
+        return self._annunciator.standing
+
+    @property
     def has_deferred(self) -> bool:
         """Whether the last estimate has yet to be assessed."""
         return self._deferred is not None
+
+    def reload(self, setup: Setup, now: float) -> None:
+        """Go on with another setup, which shares with this one whatever has not changed."""
+        old, self._setup, self._config = self._setup, setup, setup.config
+        self._set_rules()
+        if (
+            setup.grid is not old.grid
+            or setup.points is not old.points
+            or setup.config.q_limits != old.config.q_limits
+        ):
+            last = self._assessment and self._assessment.estimate
+            self._estimator = self._new_estimator(last and Voltages.of(last))
+            self._grid, self._corrections, self._deferred = setup.grid, {}, None
+            self.topology += 1
+            self._annunciator.spare(now)
+        if setup.grid is not old.grid or setup.further is not old.further:
+            self._assessor = TrackingAssessor(setup.grid, setup.further)
+            self._annunciator.spare(now)
+
+    def _set_rules(self) -> None:
+        settings = self._annunciator.settings = self._config.alerts
+        self._limit_rules, self._input_rules = (
+            LimitRules(settings, self._annunciator.tracks),
+            InputRules(settings),
+        )
+        # A status, tap or rating stays in force until another comes.
+        self._life_s = np.where(self._setup.points.kind < Kind.STATUS, self._config.input.stale_s, np.inf)
 
     def step(self, step: Step) -> Outcome:
         """Steps must come in the order of their time."""
         if math.isnan(self._assessed_at):
             self._assessed_at = self._framed_at = step.now
+            self._annunciator.begin(step)
         self._corrections |= {each.key: (step.now, each) for each in step.corrections}
         if step.risks is not None:
-            self._of_risks = risk_conditions(step.risks, self._config.alerts, self._book.tracks)
+            self._of_risks = risk_conditions(step.risks, self._config.alerts, self._annunciator.tracks)
             self._risks_topology = self.topology
         if step.frame is not None:
             self._take(step.frame, step)
@@ -118,9 +156,7 @@ class Monitor:
         events = None
         with self._stage("alerts", timed=step.frame is not None):
             events = self._decide(step, settling)
-        acted = [event for action in step.actions for event in self._book.act(action, step.now, step.utc)]
-        if events or acted:
-            self.standing = standing_document(self._book, {})
+        acted = self._annunciator.act(step)
         active = self._book.active
         alerted = events is None or any(alert["kind"] == "estimator" for alert in active)
         blind = self._blindness(step.now, alerted=alerted)
@@ -130,7 +166,7 @@ class Monitor:
             active,
             self._estimate,
             self._assessment,
-            settled=not (settling or blind or self._failure),
+            settled=not (settling or blind or self._failure or self._is_outdated),
             calm=all(each.raise_to < Severity.WARNING for each in self._of_limits),
             blind=blind,
             standing=self.standing,
@@ -145,12 +181,12 @@ class Monitor:
         if estimate is None:
             return
         self._estimate = estimate
-        self._note_topology(estimate.grid)
+        self._note_topology(estimate.grid, step.now)
         if estimate.status != "converged":
             self._failure = f"no state could be estimated ({estimate.reason or estimate.status})"
             if estimate.status == "unobservable":
                 self._of_data = self._input_rules.of_observability(estimate)
-        elif step.hurried and self._may_defer(step.now):
+        elif step.hurried and self._may_defer(step.now) and self._follow(estimate):
             self._deferred = estimate
         else:
             self._assess(estimate, step)
@@ -162,6 +198,17 @@ class Monitor:
             and last.topology == self.topology
             and now - self._assessed_at < LONGEST_DEFERRAL_S
         )
+
+    def _follow(self, estimate: Estimate) -> bool:
+        """Bring the limits' conditions up to this frame, without a whole assessment."""
+        if estimate.settling and self._settling_since == math.inf:
+            return False
+        with self._stage("following"):
+            if self._assessment is not None and (report := self._assessor.follow(estimate)) is not None:
+                # The last assessment's state says which voltages are held: finding that anew costs as much.
+                self._of_limits = self._limit_rules.conditions(self._assessment.estimate, report)
+                return True
+        return False
 
     def _assess(self, estimate: Estimate, step: Step) -> None:
         self._deferred, self._failure = None, ""
@@ -187,14 +234,21 @@ class Monitor:
         self._estimator = self._new_estimator()
         return None
 
-    def _new_estimator(self) -> StateEstimator:
-        return StateEstimator(self._setup.grid, self._setup.points, q_limits=self._config.q_limits)
+    def _new_estimator(self, start: Voltages | None = None) -> StateEstimator:
+        estimator = StateEstimator(self._setup.grid, self._setup.points, q_limits=self._config.q_limits)
+        if start is not None:
+            estimator.start_from(*start.on(self._setup.grid))
+        return estimator
 
-    def _note_topology(self, grid: Grid) -> None:
-        """Taps and ratings move all the time, and outdate nothing: only statuses count."""
-        tables = ("branches", "switches", "gens", "loads", "shunts")
-        pairs = ((getattr(grid, name).in_service, getattr(self._grid, name).in_service) for name in tables)
-        if not all(now is before or np.array_equal(now, before) for now, before in pairs):
+    @property
+    def _is_outdated(self) -> bool:
+        """Whether the grid has changed since the last assessment, as it has just after a reload."""
+        return self._assessment is not None and self._assessment.topology != self.topology
+
+    def _note_topology(self, grid: Grid, now: float) -> None:
+        if grid is not self._grid and (switching := switching_between(self._grid, grid)):
+            if self._assessment is not None and not self._is_outdated:
+                self._annunciator.causes.note_switching(switching, now)
             self.topology += 1
             self._corrections = {}
         self._grid = grid
@@ -206,14 +260,18 @@ class Monitor:
             conditions.append(rules.of_estimator(silence, 0.0))
         elif self._failure:
             conditions.append(rules.of_estimator(self._failure, self._config.alerts.source_delay_s))
-        frozen = {*LIMIT_KINDS, *DATA_KINDS} if settling or self._failure else set()
+        unknown = self._assessment is None or self._is_outdated
+        frozen = {*LIMIT_KINDS, *DATA_KINDS} if settling or self._failure or unknown else set()
         if self._estimate is not None and self._estimate.status == "unobservable":
             frozen.discard("unobservable")
         conditions += [each for each in self._of_limits + self._of_data if each.key.kind not in frozen]
-        conditions = without_flood(conditions, self._config.alerts.max_per_group, self._book.tracks)
-        if frozen or self._risks_topology != self.topology:
+        if not self._config.outages.enabled:
+            self._of_risks = []
+        elif frozen or self._risks_topology != self.topology:
             frozen.update(RISK_KINDS)
-        return self._book.update(conditions + self._of_risks, step.now, step.utc, frozen)
+        if self._assessment is None and not (silence or self._failure):
+            frozen.add("estimator")  # that of the last run stands until the grid is being watched
+        return self._annunciator.decide(conditions, self._of_risks, step, frozen)
 
     def _blindness(self, now: float, *, alerted: bool = False) -> str:
         silent_s = self._config.input.silent_s

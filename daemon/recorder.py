@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from gridmargin.daemon.alerts import Numbering
+from gridmargin.daemon.checkpoint import Voltages
+from gridmargin.daemon.documents import Document
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.recording import MAGIC, SUFFIX, VERSION, StepCodec, fingerprint, record
 from gridmargin.daemon.setup import Setup
@@ -36,7 +38,9 @@ def recorded_files(folder: Path) -> list[Path]:
 class Recorder:
     """A slow or full disk loses steps of the recording, and never holds up the fast path."""
 
-    def __init__(self, setup: Setup, metrics: Metrics) -> None:
+    def __init__(self, setup: Setup, metrics: Metrics, voltages: Voltages | None = None) -> None:
+        """`voltages` are those that the estimator starts from."""
+        self._voltages = voltages and voltages.model_dump(include={*Voltages.model_fields})
         self._metrics, self._size = metrics, len(setup.points)
         self._folder = setup.config.state_dir / FOLDER
         self._most_bytes = int(setup.config.recording.max_mb * MEGABYTE)
@@ -47,7 +51,7 @@ class Recorder:
             "points": self._size,
             "fingerprint": fingerprint(setup.points),
         }
-        self._waiting: queue.SimpleQueue[tuple[int, Step, Numbering] | None] = queue.SimpleQueue()
+        self._waiting: queue.SimpleQueue[tuple[int, Step, Numbering, Document] | None] = queue.SimpleQueue()
         self._added = 0
         self._next = 0  # the step that would continue the open file
         self._file: BinaryIO | None = None
@@ -56,10 +60,10 @@ class Recorder:
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
         self._thread.start()
 
-    def add(self, step: Step, numbering: Numbering) -> None:
-        """Record a step, with the numbering from before it. Never waits."""
+    def add(self, step: Step, numbering: Numbering, standing: Document | None = None) -> None:
+        """Record a step, with the alerts' numbering and standing from before it. Never waits."""
         if self._waiting.qsize() < _MAX_WAITING:
-            self._waiting.put((self._added, step, numbering))
+            self._waiting.put((self._added, step, numbering, standing or {}))
         else:
             self._metrics.skipped.labels("recording").inc()
         self._added += 1
@@ -84,14 +88,15 @@ class Recorder:
                 retry_at = time.monotonic() + _RETRY_S
         self._close_file()
 
-    def _write(self, index: int, step: Step, numbering: Numbering) -> None:
+    def _write(self, index: int, step: Step, numbering: Numbering, standing: Document) -> None:
         # After a lost step a new file begins, whose header shows the gap.
         if self._file is None or index != self._next or self._file.tell() >= self._most_bytes / _FILES:
             self._close_file()
             self._file = self._new_file(step.utc)
             self._codec = StepCodec(self._size)
             about = {"first_step": index, "series": numbering.series, "sequence": numbering.sequence}
-            self._file.write(MAGIC + record(self._header | about))
+            past = {"standing": standing, "voltages": None if index else self._voltages}
+            self._file.write(MAGIC + record(self._header | about | past))
         data = self._codec.encode(step)
         if self._older_bytes + self._file.tell() + len(data) > self._most_bytes:
             self._make_room(self._file.tell() + len(data))

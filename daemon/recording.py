@@ -19,8 +19,10 @@ from numpy.typing import NDArray
 
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.daemon.alerts import Action
+from gridmargin.daemon.checkpoint import Voltages
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.risks import Risk, Risks
+from gridmargin.daemon.standing import Standing
 from gridmargin.daemon.steps import Frame, Step
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.points import PointList
@@ -163,3 +165,8 @@ def _check_header(head: Document, path: Path, points: PointList) -> None:
         isinstance(head[key], kind) for key, kind in (("run", str), ("series", str), ("sequence", int))
     ):
         raise ValueError("its header is not complete")
+    try:
+        Standing.model_validate(head.setdefault("standing", {}))
+        head["voltages"] = head.get("voltages") and Voltages.model_validate(head["voltages"])
+    except ValueError:
+        raise ValueError("the alerts or voltages in its header cannot be read") from None

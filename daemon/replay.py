@@ -48,7 +48,8 @@ def replay(
                 yield from (event.payload for event in monitor.step(item).events)
                 continue
             if item["run"] != run:
-                monitor = Monitor(setup, Numbering(item["series"], item["sequence"]), metrics)
+                numbering = Numbering(item["series"], item["sequence"])
+                monitor = Monitor(setup, numbering, metrics, item["standing"], item["voltages"] or None)
                 run, next_step, origin = item["run"], 0, math.nan
             if (first := item.get("first_step", 0)) != next_step:
                 _log.warning("%s: steps before this file are missing, so alerts may differ for a while", path)

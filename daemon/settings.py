@@ -212,6 +212,11 @@ class Config(Settings):
     _path: str = PrivateAttr("the configuration")
     _lines: dict[Place, int] = PrivateAttr(default_factory=dict)
 
+    @property
+    def path(self) -> str:
+        """The file that it was read from."""
+        return self._path
+
     def came_from(self, path: str, lines: dict[Place, int]) -> None:
         """Remember the file, so that a fault which shows only later can still name its line."""
         self._path, self._lines = path, lines

@@ -112,8 +112,8 @@ def _exposures(config: Config) -> list[str]:
     warnings = []
     if config.mqtt.embedded and not is_loopback(config.mqtt.host):
         warnings.append(
-            f"the embedded broker listens on {config.mqtt.host} with NO AUTHENTICATION: whoever can reach it"
-            " can forge measurements and alerts; use a broker with passwords, and embedded = false"
+            f"the embedded broker listens on {config.mqtt.host} with NO TLS: whoever can watch the network"
+            " can read its password; use a broker with TLS, and embedded = false"
         )
     if config.http.tls is None and not is_loopback(config.http.host):
         warnings.append(

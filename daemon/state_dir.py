@@ -10,7 +10,7 @@ import os
 import re
 import sqlite3
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 from gridmargin.daemon import journal
@@ -78,13 +78,16 @@ class StateDir:
     def _read_past(self) -> Past:
         try:
             self._journal = Journal(self.journal_path)
-            past = self._journal.past()
-            _check(past)
+            past = _checked(self._journal.past())
         except sqlite3.Error as error:
             self._fail(error)
             past = Past(0, {}, ())
             if journal.is_damage(error):
                 self._write((), None, 0, 1)  # begins a new one
+            else:
+                self._close_journal()
+                with suppress(sqlite3.Error), closing(Journal(self.journal_path, alone=True)) as readable:
+                    past = _checked(readable.past())
         return past
 
     def _write(
@@ -136,7 +139,7 @@ class StateDir:
                     os.fsync(self._lock)
 
 
-def _check(past: Past) -> None:
+def _checked(past: Past) -> Past:
     """SQLite has no checksums, so a flipped bit shows only in the content."""
     try:
         for payload in (each.payload for each in Standing.model_validate(past.standing).alerts):
@@ -145,6 +148,7 @@ def _check(past: Past) -> None:
             event.check()
     except ValueError:
         raise sqlite3.DatabaseError("its alerts cannot be read") from None
+    return past
 
 
 def _lock(config: Config) -> int | None:

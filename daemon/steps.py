@@ -34,7 +34,7 @@ class Step:
     frame: Frame | None = None
     corrections: tuple[Correction, ...] = ()
     risks: Risks | None = None  # news from the sweep of outages
-    hurried: bool = False  # the fast path is behind, so this frame's boundaries may wait for the next step
+    hurried: bool = False  # there is no time for a whole assessment, so the last one is carried on
     actions: tuple[Action, ...] = ()
 
 
@@ -45,7 +45,7 @@ class Slot:
         self._on_skip = on_skip
         self._steps: deque[Step] = deque()
         self._changed = threading.Condition()
-        self._closed = False
+        self._closed = self._finished = False
 
     def put(self, step: Step) -> None:
         """Never waits."""
@@ -65,10 +65,21 @@ class Slot:
             self._changed.notify()
 
     def take(self) -> Step | None:
-        """Wait for the oldest step. None once the slot is closed."""
+        """Wait for the oldest step. None once the slot is closed, or finished and empty."""
         with self._changed:
-            self._changed.wait_for(lambda: self._steps or self._closed)
-            return None if self._closed else self._steps.popleft()
+            self._changed.wait_for(lambda: self._steps or self._closed or self._finished)
+            return None if self._closed or not self._steps else self._steps.popleft()
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no step waits."""
+        return not self._steps
+
+    def finish(self) -> None:
+        """No more will be put."""
+        with self._changed:
+            self._finished = True
+            self._changed.notify()
 
     def close(self) -> None:
         """End the wait of `take`."""

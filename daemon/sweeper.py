@@ -115,6 +115,8 @@ class Sweeper:
             else {each.name: each for each in listed}
         )
         harmful = {name for name, finding in self._ledger.findings.items() if finding[3]}
+        if self._topology < 0 and self._alerted:
+            harmful = set(self._outages)  # the alerts are of an earlier run, whose findings have gone
         self._doubtful = (self._doubtful | harmful) & self._outages.keys()
         self._order = [
             name for name in dict.fromkeys([*self._order, *self._outages]) if name in self._outages

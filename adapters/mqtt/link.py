@@ -74,6 +74,10 @@ class MqttLink:
         self._unsent[topic] = None
         self._document_waits.set()
 
+    def read_with(self, points: PointList) -> None:
+        """Read the payloads from here on against another point list."""
+        self._decoder = MeasurementDecoder(points)
+
     async def run(self, sink: Sink) -> None:
         """Keep the link up until cancelled, which then takes at most `STOP_S`."""
         self._stopping.clear()

@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 
 from gridmargin.adapters.source import Readings
-from gridmargin.grid.arrays import Bools, Floats
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.points import Kind, PointList
 
 SCHEMA = 1
@@ -64,6 +64,8 @@ class MeasurementDecoder:
     def __init__(self, points: PointList) -> None:
         self._positions = points.names.positions
         self._is_status = points.kind == Kind.STATUS
+        self._last_names: list[str] = []
+        self._last_points: Ints = np.zeros(0, np.int64)
 
     def decode(self, payload: bytes, utc: float, *, retained: bool = False) -> Decoded:
         """`utc` is the present POSIX time. `retained` marks a message from before we subscribed."""
@@ -92,7 +94,7 @@ class MeasurementDecoder:
     def _read_values(
         self, values: dict[str, object], time: float | None, faults: list[Fault]
     ) -> Readings | None:
-        points = np.fromiter(map(self._positions.get, values, repeat(-1)), np.int64, len(values))
+        points = self._points_of(list(values))
         known = points >= 0
         numbers: Floats
         if set(map(type, values.values())) <= _PLAIN_NUMBERS:
@@ -108,6 +110,13 @@ class MeasurementDecoder:
         _note(faults, "not_a_number", "not a number", values, unreadable)
         usable = known & ~unreadable
         return Readings(points[usable], numbers[usable], time) if usable.any() else None
+
+    def _points_of(self, names: list[str]) -> Ints:
+        """−1 for an unknown name. Scans mostly keep their order, and comparing beats looking up."""
+        if names != self._last_names:
+            self._last_points = np.fromiter(map(self._positions.get, names, repeat(-1)), np.int64, len(names))
+            self._last_names = names
+        return self._last_points
 
 
 def _read_value(value: object, is_status: bool) -> float:

@@ -57,6 +57,8 @@ class MqttSettings(Settings):
             raise ValueError(str(error)) from error
         if password is not None and self.username is None:
             raise ValueError("a password needs a username")
+        if password == "":
+            raise ValueError("the environment variable that password_env names is empty")
         return self
 
     def password(self) -> str | None:

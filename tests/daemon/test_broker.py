@@ -9,6 +9,7 @@ import psutil
 import pytest
 import pytest_asyncio
 
+from gridmargin.adapters.mqtt.settings import MqttSettings
 from gridmargin.daemon.broker import MAX_PACKET_BYTES, MAX_UNSENT_BYTES
 from gridmargin.daemon.embedded import keep_broker
 from gridmargin.daemon.metrics import Metrics
@@ -23,7 +24,7 @@ async def port():
     started = asyncio.Event()
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        keeper = asyncio.create_task(keep_broker(listener, Metrics([]), started))
+        keeper = asyncio.create_task(keep_broker(listener, MqttSettings(), Metrics([]), started))
         await started.wait()
         yield listener.getsockname()[1]
         keeper.cancel()

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
-from gridmargin.daemon.alerts import Numbering
 from gridmargin.daemon.config import CONFIG_LIMIT_BYTES, Config, load_config
 from gridmargin.daemon.service import serve
 from gridmargin.daemon.setup import prepare
@@ -57,7 +56,10 @@ def test_two_lines_are_enough_and_paths_count_from_the_file(tmp_path, encoding):
         ("[alerts]\n\non_delay_s = nan", 5, "finite"),
         ("[alerts]\nadvisory_mw = 5\nwarning_mw = 9", 3, "must not rise"),
         ('[mqtt]\nprefix = "a/#"', 4, "wildcards"),
-        ('[mqtt]\nusername = "me"', 4, "needs embedded = false"),
+        ('[mqtt]\nusername = "me"', 4, "needs a password"),
+        ("[mqtt]\ntls = {}", 4, "needs embedded = false"),
+        ('[mqtt]\nhost = "0.0.0.0"', 4, "needs a login"),
+        ('[http]\nhost = "::"', 3, "needs a token"),
         ('[source]\nname = "x"', 3, "double brackets"),
         (RTU + RTU, 8, "two sources have the name"),
         (RTU.replace('"rtu"', '"mqtt"'), 4, "kept for the MQTT input"),
@@ -102,11 +104,14 @@ def test_missing_files_are_blamed_on_their_keys(tmp_path):
     assert [line for line, _ in problems(prepare, load(tmp_path, HEAD))] == [1, 2]
 
 
-def test_listening_off_loopback_is_warned_of(tmp_path):
+def test_listening_off_loopback_without_tls_is_warned_of(tmp_path):
     field = town(tmp_path)
+    (tmp_path / "secret").write_text("x" * 20)
     for host, count in (("127.0.0.1", 0), ("localhost", 0), ("0.0.0.0", 2)):
-        setup = prepare(load_config(write_config(tmp_path, field, mqtt={"host": host}, http={"host": host})))
-        assert sum("NO AUTHENTICATION" in warning for warning in setup.warnings) == count
+        mqtt = {"host": host, "username": "desk", "password_file": "secret"}
+        http = {"host": host, "token_file": "secret"}
+        setup = prepare(load_config(write_config(tmp_path, field, mqtt=mqtt, http=http)))
+        assert sum("NO TLS" in warning for warning in setup.warnings) == count
 
 
 @pytest.mark.parametrize(("table", "line"), [("mqtt", 5), ("http", 7)])
@@ -125,19 +130,3 @@ def test_a_state_dir_must_be_writable_and_serves_one_daemon(tmp_path):
     config = load(tmp_path, HEAD)
     with closing(StateDir(config)):
         assert "in use by another daemon" in problems(StateDir, config)[0][1]
-
-
-def test_the_sequence_is_kept_and_ids_stay_new_even_if_it_is_lost(tmp_path, caplog):
-    config, file = load(tmp_path, HEAD), tmp_path / "state" / "sequence.json"
-
-    def numbering():
-        with closing(StateDir(config)) as state_dir:
-            return state_dir.numbering
-
-    with closing(StateDir(config)) as state_dir:
-        state_dir.save(Numbering("old", 12))
-    assert numbering() == Numbering("old", 12)
-    file.write_bytes(file.read_bytes()[:-3])
-    assert numbering().series != "old" and "damaged" in caplog.text
-    file.write_text('{"version": 2}')
-    assert "format version 2" in problems(numbering)[0][1]

@@ -135,7 +135,7 @@ async def test_bad_input_and_silence_are_told_and_survived(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["embedded", "mosquitto"])
-async def test_after_sigkill_nothing_is_left_and_the_sequence_goes_on(tmp_path, kind):
+async def test_after_sigkill_nothing_is_left_and_the_alert_goes_on(tmp_path, kind):
     field = town(tmp_path)
     field.set("loads", "load:4-1", p_mw=330)
     with Mosquitto(tmp_path) if kind == "mosquitto" else nullcontext() as broker:
@@ -158,7 +158,11 @@ async def test_after_sigkill_nothing_is_left_and_the_sequence_goes_on(tmp_path, 
                 if broker:
                     await after.document("recommendation", stale=True, actions=[])
                     await after.document("boundaries", stale=True)
+                assert first in (await after.document("active"))["alerts"]
                 await after.send(field.scan())
-                second = await after.alert("violation")
-    assert after.events[0]["sequence"] == before.events[-1]["sequence"] + 1
-    assert second["id"] != first["id"]
+                await after.document("recommendation", lambda each: first["id"] in each["answers"])
+                await daemon.act(first["id"], "acknowledge")
+                await after.alert("violation", "acknowledged", id=first["id"])
+    heard = {each["sequence"]: each for each in before.events + after.events}
+    assert list(heard) == list(range(1, len(heard) + 1))
+    assert [each["event"] for each in heard.values() if each["element"] == WEAK] == ["raised", "acknowledged"]

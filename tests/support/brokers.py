@@ -67,9 +67,9 @@ class Mosquitto:
                 raise RuntimeError(f"Mosquitto did not start:\n{self._log.read_text()}")
             time.sleep(0.01)
 
-    def stop(self):
-        """End it at once, as a crash would."""
-        self._process.kill()
+    def stop(self, number=signal.SIGKILL):
+        """By default at once, as a crash would."""
+        self._process.send_signal(number)
         self._process.wait()
 
     def freeze(self):

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -58,22 +59,22 @@ def _toml(value):
 class Daemon:
     """`async with Daemon(tmp_path, field) as daemon`. The `tables` are laid over those of `base`."""
 
-    def __init__(self, folder, field, sources=(), *, broker=None, base=QUICK, **tables):
+    def __init__(self, folder, field, sources=(), *, broker=None, base=QUICK, prelude="", **tables):
+        self._prelude = prelude  # Python that the process runs first
         self.mqtt_port, self.http_port = broker.port if broker else free_port(), free_port()
         ports = {"mqtt": {"embedded": not broker, "port": self.mqtt_port}, "http": {"port": self.http_port}}
         merged = {name: base.get(name, {}) | tables.get(name, {}) for name in base | tables}
         merged |= {name: keys | merged.get(name, {}) for name, keys in ports.items()}
-        self.config = write_config(folder, field, sources, **merged)
+        self._tables, self.config = merged, write_config(folder, field, sources, **merged)
         self._log = folder / "daemon.log"
-        self._http = httpx.Client(
-            base_url=f"http://127.0.0.1:{self.http_port}", timeout=PATIENCE_S, trust_env=False, verify=False
-        )
+        self.url = f"{'https' if 'tls' in merged['http'] else 'http'}://127.0.0.1:{self.http_port}"
+        self._http = httpx.Client(base_url=self.url, timeout=PATIENCE_S, trust_env=False, verify=False)
 
     async def start(self):
         with self._log.open("ab") as log:
             self.process = await asyncio.to_thread(
                 subprocess.Popen,
-                [sys.executable, "-P", "-c", _RUN, self.config],
+                [sys.executable, "-P", "-c", f"{self._prelude}\n{_RUN}", self.config],
                 stderr=log,
                 env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
             )
@@ -88,6 +89,12 @@ class Daemon:
         """Signal it, and return its exit code."""
         self.process.send_signal(number)
         return await asyncio.to_thread(self.process.wait, PATIENCE_S)
+
+    def reload(self, field, sources=(), **tables):
+        """Write the files again, with these tables laid over the first ones, and send SIGHUP."""
+        merged = {name: self._tables.get(name, {}) | tables.get(name, {}) for name in self._tables | tables}
+        write_config(self.config.parent, field, sources, **merged)
+        self.process.send_signal(signal.SIGHUP)
 
     async def __aenter__(self):
         await self.start()
@@ -188,8 +195,8 @@ class Subscriber:
 
 
 @asynccontextmanager
-async def subscribed(port):
-    async with aiomqtt.Client("127.0.0.1", port, timeout=PATIENCE_S) as client:
+async def subscribed(port, **login):
+    async with aiomqtt.Client("127.0.0.1", port, timeout=PATIENCE_S, **login) as client:
         subscriber = Subscriber(client)
         topics = ("alerts/#", "+")
         await client.subscribe([(f"gridmargin/{topic}", 1) for topic in topics])

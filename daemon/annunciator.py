@@ -1,0 +1,67 @@
+"""From conditions to alert events: floods are summed up, causes named, and the book kept.
+
+No I/O, and no clock of its own.
+"""
+
+import math
+
+from gridmargin.daemon.alert_book import AlertBook
+from gridmargin.daemon.alerts import AlertEvent, Condition, Key, Numbering
+from gridmargin.daemon.causes import Causes
+from gridmargin.daemon.documents import Document
+from gridmargin.daemon.flood import without_flood
+from gridmargin.daemon.settings import CLUSTER, AlertSettings
+from gridmargin.daemon.standing import Standing, standing_document
+from gridmargin.daemon.steps import Step
+
+# After a start, sources must connect and trends be seen again before the lack of a condition means its end.
+GRACE_S = 10.0
+
+
+class Annunciator:
+    """`standing` is what a later start needs, as of the last event; and at first what the last run left."""
+
+    def __init__(self, settings: AlertSettings, numbering: Numbering, standing: Document) -> None:
+        self.settings, self.standing = settings, standing
+        self.book = AlertBook(numbering, settings.off_delay_s)
+        self.causes = Causes(numbering.series, self.book.alerts)
+        self._spared: set[Key] = set()
+        self._spared_until = -math.inf
+
+    def begin(self, step: Step) -> None:
+        """Before the first step: take up the alerts of the last run."""
+        Standing.model_validate(self.standing).restore(self.book, self.causes.folded, step.now, step.utc)
+        self.spare(step.now)
+
+    def spare(self, now: float) -> None:
+        """Let the alerts that stand only get worse, for a while."""
+        self._spared, self._spared_until = set(self.book.alerts), now + GRACE_S
+
+    def tracks(self, key: Key) -> bool:
+        """Whether a key has an alert, a running on-delay, or a summary that speaks for it."""
+        return self.book.tracks(key) or key in self.causes.folded
+
+    def decide(
+        self, conditions: list[Condition], of_risks: list[Condition], step: Step, frozen: set[str]
+    ) -> list[AlertEvent]:
+        """Take all that is wrong. The risks come summed up already. Alerts of the `frozen` kinds stay."""
+        most, book, causes = self.settings.max_per_group, self.book, self.causes
+        causes.note_sources(step.outages.keys() - {CLUSTER})
+        conditions = without_flood(conditions, most, self.tracks) + of_risks
+        conditions = causes.fold(conditions, step.now, frozen, most)
+        book.off_delay_s = self.settings.off_delay_s
+        spared = self._spared if step.now < self._spared_until else ()
+        return self._noted(
+            book.update(conditions, step.now, step.utc, frozen, spared=spared, group_of=causes.group_of)
+        )
+
+    def act(self, step: Step) -> list[AlertEvent]:
+        """Carry out the operators' actions."""
+        return self._noted(
+            [event for each in step.actions for event in self.book.act(each, step.now, step.utc)]
+        )
+
+    def _noted(self, events: list[AlertEvent]) -> list[AlertEvent]:
+        if events:
+            self.standing = standing_document(self.book, self.causes.folded)
+        return events

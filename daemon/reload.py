@@ -1,0 +1,105 @@
+"""SIGHUP: the configuration and its files are read again, and take over only if all of them are good."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, fields, is_dataclass, replace
+from operator import attrgetter
+
+import numpy as np
+
+from gridmargin.daemon.bulletin import Bulletin
+from gridmargin.daemon.config import load_config
+from gridmargin.daemon.listeners import server_tls
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.setup import Setup, prepare
+from gridmargin.daemon.tokens import token_for_daemon
+from gridmargin.daemon.wiring import Rewiring
+from gridmargin.grid.errors import InputError
+from gridmargin.grid.names import Names
+
+# Sockets, locks and processes rest on these.
+_FIXED = (
+    "state_dir", "mqtt", "http.host", "http.port", "http.tls", "cluster", "log",
+    "workers.processes", "workers.timeout_s",
+)  # fmt: skip
+_MOST_TOLD = 3  # problems in the status; the log has all
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Change:
+    """What `setup` shares with the one before is the very same object."""
+
+    setup: Setup
+    rewiring: Rewiring
+    token: str
+
+
+def read_change(old: Setup) -> Change:
+    """Load and check everything again. It takes seconds on a large grid. Raises `InputError`."""
+    config = load_config(old.config.path)
+    changed = [key for key in _FIXED if attrgetter(key)(config) != attrgetter(key)(old.config)]
+    if changed:
+        errors = (
+            config.error_at(tuple(key.split(".")), f"a change of {key} needs a restart") for key in changed
+        )
+        raise InputError([error.problems[0] for error in errors])
+    server_tls(config)
+    new = prepare(config)
+    if _same(new.grid, old.grid):
+        new = replace(new, grid=old.grid)
+        if _same(new.points, old.points):
+            new = replace(new, points=old.points)
+        if (config.corridor, config.boundaries.reactive) == (
+            old.config.corridor,
+            old.config.boundaries.reactive,
+        ):
+            new = replace(new, further=old.further)
+    return Change(new, Rewiring.between(old, new), token_for_daemon(config))
+
+
+async def keep_reloading(
+    asked: asyncio.Event,
+    setup: Setup,
+    apply: Callable[[Change], Awaitable[None]],
+    bulletin: Bulletin,
+    metrics: Metrics,
+) -> None:
+    """Reload each time that `asked` is set, until cancelled. A refusal shows until the next success."""
+    while True:
+        await asked.wait()
+        asked.clear()
+        try:
+            change = await asyncio.to_thread(read_change, setup)
+        except Exception as error:
+            problems = list(map(str, error.problems)) if isinstance(error, InputError) else [repr(error)]
+            _log.error(
+                "the reload was refused: %s", "; ".join(problems), exc_info=not isinstance(error, InputError)
+            )
+            told = "; ".join(problems[:_MOST_TOLD])
+            bulletin.show_faults(
+                "reload", [f"The reload was refused, and the old configuration runs on: {told}."]
+            )
+            metrics.errors.labels("reload").inc()
+            continue
+        await apply(change)
+        setup = change.setup
+        for warning in setup.warnings:
+            _log.warning("%s", warning, extra={"sort": warning})
+        bulletin.show_faults("reload", [])
+        metrics.reloads.inc()
+        _log.info("reloaded %s", setup.config.path)
+
+
+def _same(one: object, other: object) -> bool:
+    if is_dataclass(one) and type(one) is type(other):
+        return all(_same(getattr(one, each.name), getattr(other, each.name)) for each in fields(one))
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
+        return np.array_equal(one, other, equal_nan=one.dtype.kind == "f")
+    if isinstance(one, Names) and isinstance(other, Names):
+        return list(one) == list(other)
+    if isinstance(one, tuple) and isinstance(other, tuple) and one and not isinstance(one[0], str):
+        return len(one) == len(other) and all(map(_same, one, other))
+    return one == other or (one != one and other != other)  # NaN
