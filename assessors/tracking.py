@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from gridmargin.assessors.boundaries import CorrectedAssessor
+from gridmargin.assessors.following import Follower
 from gridmargin.assessors.further_limits import Findings, FurtherLimits, Sums, of_every_sum, with_further
 from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
 from gridmargin.assessors.model_updates import Correction
@@ -48,6 +49,7 @@ class TrackingAssessor(CorrectedAssessor):
         self._corridor_pace: Floats | None = None
         self._likely: Ints = np.zeros(0, np.int64)
         self._reactive: Findings = []
+        self._follower: Follower | None = None
 
     def track(
         self, state: State, count: int, corrections: Iterable[Correction], now_s: float
@@ -73,12 +75,14 @@ class TrackingAssessor(CorrectedAssessor):
         boundaries = list(map(_with_outlook, listed, self._moves(model, rows).tolist(), time_s.tolist()))
 
         ranked = len(report.boundaries)
-        further = [
-            *boundaries[ranked:],
-            *self._reactive,
-            *(self._corridors(model, corridors) if corridors else ()),
-        ]
-        return with_further(replace(report, boundaries=tuple(boundaries[:ranked])), further)
+        further = [*self._reactive, *(self._corridors(model, corridors) if corridors else ())]
+        self._follower = Follower(model, lengths[0], rows, boundaries, further)
+        report = replace(report, boundaries=tuple(boundaries[:ranked]))
+        return with_further(report, [*boundaries[ranked:], *further])
+
+    def follow(self, state: State) -> BoundaryReport | None:
+        """The last report carried on to a later state, if that is of the same network."""
+        return self._follower and self._follower.follow(state)
 
     def _observe(self, model: LinearModel, corridors: Sums | None, now_s: float) -> None:
         limits, grid = model.limits, model.state.grid

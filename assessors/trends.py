@@ -36,6 +36,9 @@ class Trends:
     def __init__(self, size: int) -> None:
         self.rate: Floats = np.zeros(size)
         self._fit_blocks = np.zeros(size, np.int8)  # of the fit that gave each rate
+        # What the last fits found falling, how fast, and the value from which it fell.
+        self._falling: Ints = np.zeros(0, np.int64)
+        self._fitted = self._fell_from = np.zeros(0)
         self._sum, self._time_sum, self._samples = np.zeros(size), 0.0, 0
         self._opened_s = self._last_s = np.nan
         # A ring of block means, each written twice so that the last few always lie side by side. They count
@@ -47,6 +50,7 @@ class Trends:
         """Take one frame. `deviation` gives the standard deviations of some of its values, if it has any."""
         if not 0 <= now_s - self._last_s <= _LONGEST_GAP_S:
             self._first, self._closed, self.rate = values.copy(), 0, np.zeros(len(values))
+            self._falling, self._fitted, self._fell_from = self._falling[:0], self.rate[:0], self.rate[:0]
             self._open(now_s)
         elif now_s - self._opened_s >= _BLOCK_S:
             place = self._closed % _KEPT
@@ -55,6 +59,8 @@ class Trends:
             self._closed += 1
             self._open(now_s)
             self._fit(place + _KEPT + 1, deviation)
+        # A value that jumps back has no trend, though its block has yet to close.
+        self.rate[self._falling] = self._fitted * (values[self._falling] < self._fell_from)
         self._sum += values
         self._time_sum += now_s - self._opened_s
         self._samples += 1
@@ -64,6 +70,7 @@ class Trends:
         self._sum[:], self._time_sum, self._samples, self._opened_s = 0, 0.0, 0, now_s
 
     def _fit(self, end: int, deviation: Callable[[Ints], Floats | None]) -> None:
+        self.rate[self._falling] = self._fitted
         standing = np.where(self.rate > 0, self._fit_blocks, 0)
         self.rate, fallen = np.zeros((2, len(self.rate)))
         for blocks, least_t in reversed(_FITS):
@@ -81,6 +88,8 @@ class Trends:
         if len(falling) and (sigma := deviation(falling)) is not None:
             sigmas = np.where(standing[falling] > 0, _TO_STAY, 1) * _LEAST_SIGMAS
             self.rate[falling] *= fallen[falling] > sigmas * sigma
+        self._falling, self._fitted = falling, self.rate[falling]
+        self._fell_from = self._first[falling] + self._blocks[end - 1, falling] + fallen[falling]
 
 
 def _falls(times: Floats, values: NDArray[np.float32], least_t: Floats) -> tuple[Floats, Bools]:

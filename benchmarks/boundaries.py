@@ -29,7 +29,7 @@ def main(case: str = "case9241pegase") -> None:
         state = PowerFlow(moved, q_limits=False).solve(base)
         ours.append(milliseconds(partial(assessor.assess, state, 100)))
         theirs.append(milliseconds(peer))
-    report(f"{case}, nearest 100 boundaries", ours, theirs, 1)
+    report("Nearest 100 boundaries", "one lightsim2grid flat start", ours, theirs, 2)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
-"""Whether the running daemon keeps up on case9241pegase: `python -m benchmarks.daemon [--seconds S]`.
+"""Whether the running daemon keeps up: `python -m benchmarks.daemon [--case C] [--rate R] [--seconds S]`.
 
 The daemon is a real process with its default settings, embedded broker and workers. Voltage phasors at a
-tenth of the buses come over C37.118 at 30 frames a second. Every 2 s a SCADA scan comes over MQTT: |V|, P and
+tenth of the buses come over C37.118 at 60 frames a second. Every 2 s a SCADA scan comes over MQTT: |V|, P and
 Q at every bus, and P and Q into every branch. Every value has fresh noise. This program makes that input, so
 it shares the machine with the daemon.
 """
@@ -23,19 +23,18 @@ from tests.support.cases import matpower_grid, matpower_path
 from tests.support.daemons import Daemon, Subscriber, background, subscribed
 from tests.support.field import Field
 
-RATE = 30
+RATE = 60
 SCAN_S = 2.0
 WARM_UP_S = 10.0
 DRIFT = 0.01  # of all load and generation, up and down again
 DRIFT_PERIOD_S = 40.0
-TARGET_MB = 500
 
 
 class Feed:
     """Sends the field's values in real time. While `drifting`, they move between two power flows."""
 
-    def __init__(self, field: Field, pdc: Pdc, mqtt: Subscriber) -> None:
-        self._field, self._pdc, self._mqtt = field, pdc, mqtt
+    def __init__(self, field: Field, pdc: Pdc, mqtt: Subscriber, rate: int = RATE) -> None:
+        self._field, self._pdc, self._mqtt, self._rate = field, pdc, mqtt, rate
         self._low, grid = field.truth, field.grid
         loads = replace(
             grid.loads, p_mw=grid.loads.p_mw * (1 + DRIFT), q_mvar=grid.loads.q_mvar * (1 + DRIFT)
@@ -51,12 +50,12 @@ class Feed:
         start, epoch = time.monotonic(), math.floor(time.time())
         async with asyncio.TaskGroup() as scans:
             while True:
-                await asyncio.sleep(start + self.sent / RATE - time.monotonic())
+                await asyncio.sleep(start + self.sent / self._rate - time.monotonic())
                 if self.drifting:
-                    self._phase += 2 * math.pi / (RATE * DRIFT_PERIOD_S)
+                    self._phase += 2 * math.pi / (self._rate * DRIFT_PERIOD_S)
                     self._field.truth = self._low + self._rise * (1 - math.cos(self._phase)) / 2
-                self._pdc.send(epoch + self.sent / RATE, *self._field.phasors())
-                if self.sent % (RATE * SCAN_S) == 0:
+                self._pdc.send(epoch + self.sent / self._rate, *self._field.phasors())
+                if self.sent % (self._rate * SCAN_S) == 0:
                     scans.create_task(self._mqtt.send(orjson.dumps({"values": self._field.scan()})))
                 self.sent += 1
 
@@ -89,7 +88,16 @@ async def measure(name: str, daemon: Daemon, feed: Feed, seconds: float) -> None
         count = rise["stage_duration_seconds_count", stage]
         return f"{stage} {1e3 * rise['stage_duration_seconds_sum', stage] / count:.1f}" if count else ""
 
-    stages = ("estimate", "boundaries", "alerts", "model_update", "advice", "collapse")
+    stages = (
+        "estimate",
+        "following",
+        "boundaries",
+        "alerts",
+        "model_update",
+        "outages",
+        "advice",
+        "collapse",
+    )
     print(f"{name}, {seconds:g} s")
     estimated, converged = total("estimates_total"), rise["estimates_total", "converged"]
     skipped, unassessed = (rise["frames_skipped_total", stage] for stage in ("estimate", "boundaries"))
@@ -98,25 +106,25 @@ async def measure(name: str, daemon: Daemon, feed: Feed, seconds: float) -> None
         f"  frames: {sent} sent, {estimated:.0f} estimated ({converged:.0f} converged), {skipped:.0f} skipped"
     )
     print(
-        f"  estimated but not assessed: {unassessed:.0f}; input rejected: {total('input_rejected_total'):.0f}"
+        f"  followed, not assessed anew: {unassessed:.0f}; input rejected: {total('input_rejected_total'):.0f}"
     )
     print("  latency, ms: " + ", ".join(f"p{p} {percentile_ms(buckets, p / 100):.0f}" for p in (50, 95, 99)))
     print("  mean stage, ms: " + ", ".join(filter(None, map(mean_ms, stages))))
     print(f"  alert events: {total('alert_events_total'):.0f}; errors: {total('errors_total'):.0f}")
-    print(f"  main process: {cpu_s / seconds:.2f} cores, {peak / 1e6:.0f} MB at most (target {TARGET_MB})")
+    print(f"  main process: {cpu_s / seconds:.2f} cores, {peak / 1e6:.0f} MB at most")
     print(f"  broker and workers: {others_mb} MB")
 
 
-async def run(case: str, seconds: float, recording: bool, folder: Path) -> None:
+async def run(case: str, rate: int, seconds: float, recording: bool, folder: Path) -> None:
     buses = len(matpower_grid(case).buses.ids)
     field = Field(matpower_path(case), ends=["from"], statuses=False, pmu_buses=range(0, buses, 10))
     print(f"{case}: {len(field.rows):,} points, {len(field.stations):,} PMUs")
-    async with Pdc(field.stations, rate=RATE) as pdc:
+    async with Pdc(field.stations, rate=rate) as pdc:
         (stream,) = pdc.streams
         source = {"name": "pdc", "protocol": "c37118", "host": pdc.host, "port": stream.port}
         daemon = Daemon(folder, field, [source], base={}, recording={"enabled": recording})
         async with daemon, subscribed(daemon.mqtt_port) as mqtt:
-            feed = Feed(field, pdc, mqtt)
+            feed = Feed(field, pdc, mqtt, rate)
             await daemon.counted("source_up", "mqtt")
             async with background(feed.run()):
                 await daemon.counted("estimates_total", "converged")
@@ -132,11 +140,12 @@ async def run(case: str, seconds: float, recording: bool, folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--case", default="case9241pegase")
+    parser.add_argument("--rate", type=int, default=RATE, help="PMU frames a second")
     parser.add_argument("--seconds", type=float, default=40.0, help="of each of the two measurements")
     parser.add_argument("--record", action="store_true", help="with recording on")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        asyncio.run(run(options.case, options.seconds, options.record, Path(folder)))
+        asyncio.run(run(options.case, options.rate, options.seconds, options.record, Path(folder)))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """The estimator with its default settings against power-grid-model's Newton estimator, on one thread.
 
 The points are |V|, P and Q at every bus, and P and Q into every branch. Each frame has fresh noise, and every
-load moves by 0.2 % at random. The peer has no warm start; setting its sensors is not timed.
+load moves by 0.2 % at random. The peer has no warm start. Neither side's model is built in the timed
+part, nor are the peer's sensors set, and both have analysed the grid's pattern before.
 """
 
 import sys
@@ -26,6 +27,7 @@ from tests.support.telemetry import (
     with_open,
 )
 
+PEER = "power-grid-model, Newton"
 FRAMES = 20
 RUN = 5  # our warm frames for each of the peer's
 
@@ -51,14 +53,16 @@ def main(case: str = "case9241pegase") -> None:
         return elapsed
 
     estimator.update(frame(grid))
-    warm, cold, theirs = [], [], []
+    warm, cold, built, theirs = [], [], [], []
     for _ in range(FRAMES):
         frames = [frame(grid) for _ in range(RUN)]
         theirs.append(milliseconds(peer(frames[0])))
         warm.append(float(np.mean([timed(estimator, values) for values in frames])))
-        cold.append(milliseconds(partial(_cold, grid, points, frames[0])))
-    report(f"{case}, warm estimate", warm, theirs, 15)
-    report(f"{case}, cold estimate", cold, theirs, 1)
+        cold.append(timed(StateEstimator(grid, points), frames[0]))
+        built.append(milliseconds(partial(_built_and_cold, grid, points, frames[0])))
+    report("Warm estimate, bad-data check included", PEER, warm, theirs, 30)
+    report("Cold estimate", PEER, cold, theirs, 5)
+    report("Cold estimate, with building our estimator", PEER, built, theirs, 5)
 
     switched, theirs = [], []
     for branch in loaded_meshed_branches(grid, base, rng, 10, least_mva=50):
@@ -69,10 +73,10 @@ def main(case: str = "case9241pegase") -> None:
         theirs.append(milliseconds(opened_peer))
         switched.append(timed(estimator, values))
         estimator.update(frame(grid))
-    report(f"{case}, first frame after a breaker opens", switched, theirs, 4)
+    report("First frame after a breaker opens", PEER, switched, theirs, 4)
 
 
-def _cold(grid, points, values):
+def _built_and_cold(grid, points, values):
     assert StateEstimator(grid, points).update(values).status == "converged"
 
 

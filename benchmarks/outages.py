@@ -47,9 +47,9 @@ def against_lightsim() -> None:
     solved = np.abs(voltages).min(axis=1) > 0
     ours, _ = swept_phasors(state, [grid.branches.ids[branch] for branch in sample[solved]])
     difference = np.abs(ours - voltages[solved]).max()
-    print(f"{solved.sum()} outages differ from lightsim2grid's by {difference:.1e} pu")
+    assert difference < 1e-5, f"{solved.sum()} outages differ from lightsim2grid's by {difference:.1e} pu"
     times = [(per_outage(state), milliseconds(peer) / solved.sum()) for _ in range(RUNS)]
-    report(f"{CASE}, an outage, against lightsim2grid", *map(list, zip(*times, strict=True)), 30)
+    report("AC sweep, for each outage", "lightsim2grid, KLU", *map(list, zip(*times, strict=True)), 30)
 
 
 def powsybl_sweep(sample):
@@ -92,8 +92,8 @@ def against_powsybl() -> None:
         )
 
     times = [(per_outage(state, distributed_slack=True), peer_per_outage()) for _ in range(RUNS)]
-    label = f"{CASE}, an outage with reactive limits and a distributed slack, against pypowsybl"
-    report(label, *map(list, zip(*times, strict=True)), 30)
+    label = "The same with reactive limits and a distributed slack"
+    report(label, "pypowsybl", *map(list, zip(*times, strict=True)), 30)
 
 
 def memory() -> None:

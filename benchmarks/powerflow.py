@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from benchmarks.timing import milliseconds, report
-from gridmargin.powerflow import PowerFlow, collapse_margin
+from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid
 from tests.support.lightsim import flat_start_solver
 from tests.support.peers_powerflow import phasors
@@ -24,11 +24,7 @@ def main(case: str = "case9241pegase") -> None:
 
     assert np.abs(phasors(solve()) - peer()).max() < 1e-7
     ours, theirs = zip(*((milliseconds(solve), milliseconds(peer)) for _ in range(RUNS)), strict=True)
-    report(f"{case}, flat start", list(ours), list(theirs), 3)
-
-    state = PowerFlow(grid).solve()
-    elapsed = min(milliseconds(lambda: collapse_margin(state)) for _ in range(3))
-    print(f"{case}, collapse margin with reactive limits: {elapsed:.0f} ms")
+    report("Flat-start power flow", "lightsim2grid, KLU", list(ours), list(theirs), 3)
 
 
 if __name__ == "__main__":

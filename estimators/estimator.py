@@ -30,6 +30,7 @@ _WIDEST_SPREAD, _MOST_REJECTED = 30.0, 0.3
 _EVENT_SIGMAS = 5.0
 # It was an event if distrusting the older values leaves no more than this share of the misfit.
 _EVENT_LEAVES = 0.5
+_OLDEST_S = 1e9  # stands in for an infinite age
 
 
 class StateEstimator:
@@ -71,9 +72,13 @@ class StateEstimator:
             except SingularGainError:
                 return self._no_state("failed", "the gain matrix is singular", time)
 
+    def start_from(self, vm: Floats, va_deg: Floats) -> None:
+        """Have the next `update` begin at these voltages. If they lead nowhere, it starts cold as ever."""
+        self._start = Voltages(vm.copy(), np.radians(va_deg))
+
     def _frame(self, values: ArrayLike, age_s: ArrayLike | None) -> Frame:
         raw = np.asarray(values, np.float64)
-        age = None if age_s is None else np.nan_to_num(np.asarray(age_s, np.float64), posinf=1e9).clip(0, 1e9)
+        age = None if age_s is None else np.minimum(np.fmax(np.asarray(age_s, np.float64), 0), _OLDEST_S)
         for name, array in (("values", raw), ("age_s", age)):
             if array is not None and array.shape != self._gain.shape:
                 raise ValueError(

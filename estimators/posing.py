@@ -21,8 +21,9 @@ _SAME_INSTANT_S = 1e-3
 # Under this many sigmas a current has no direction.
 _DIRECTIONLESS = 5.0
 _LEAST_CURRENT = 0.05  # pu: the same, for an angle that comes without its magnitude
-# Weights that are within this factor of those in the gain factor are taken as those.
-_WEIGHT_SLACK = 1.5
+# Weights that have risen, or fallen, by less than these factors are taken as those in the gain factor.
+# They fall with age, by a rule that is itself generous.
+_MOST_RISE, _MOST_FALL = 1.5, 3.0
 
 
 class Poser:
@@ -39,6 +40,7 @@ class Poser:
         self._voltage_angles = np.flatnonzero(layout.quantity == Quantity.VA)
         self._current_angles = np.flatnonzero(layout.quantity == Quantity.ANGLE)
         self._currents = np.flatnonzero(layout.quantity == Quantity.MAGNITUDE)
+        self._variance, self._own_drift = layout.sigma**2, _DRIFT_OF_SIGMA * layout.sigma
         self._is_flow = (layout.quantity >= Quantity.P) & (layout.quantity <= Quantity.MAGNITUDE)
 
     def pose(self, frame: Frame, excluded: Ints, start: Voltages | None) -> Problem:
@@ -87,12 +89,16 @@ class Poser:
         angles = angles[in_use[angles]]
         if len(angles):
             in_use[angles] = age[angles] <= age[angles].min() + _SAME_INSTANT_S
-        flow = np.where(in_use & self._is_flow, np.abs(values), 0)
-        drift = age * (_DRIFT_OF_SIGMA * layout.sigma + _DRIFT_OF_FLOW * flow)
+        flow = np.abs(values, out=np.zeros(len(values)), where=in_use & self._is_flow)
+        drift = _DRIFT_OF_FLOW * flow
+        drift += self._own_drift
+        drift *= age
         if frame.outdated is not None:
             outdated = layout.gather(frame.outdated.astype(np.float64), np.maximum, 0.0)
             drift += outdated * (_EVENT_OF_SIGMA * layout.sigma + _EVENT_OF_FLOW * flow)
-        return np.sqrt(layout.sigma**2 + drift**2)
+        drift *= drift
+        drift += self._variance
+        return np.sqrt(drift, out=drift)
 
     def _drop_directionless(self, values: Floats, in_use: Bools, start: Voltages | None) -> None:
         """Take out the currents that have no derivative, or no datum for their angle."""
@@ -146,7 +152,7 @@ class Poser:
             return last.weights
         weights = structure.in_use / sigma**2
         if last is not None and last.structure is structure:
-            close = (weights <= last.weights * _WEIGHT_SLACK) & (weights * _WEIGHT_SLACK >= last.weights)
+            close = (weights <= last.weights * _MOST_RISE) & (weights * _MOST_FALL >= last.weights)
             if close.all() and sigma is not self.layout.sigma:
                 return last.weights
         return np.asarray(weights)

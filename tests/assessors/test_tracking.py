@@ -157,3 +157,13 @@ def test_the_level_falls_for_a_steady_limit_and_rises_for_a_closing_one(
         "thermal", "branch:1-2-1", value, 100, 1, 1, scaled_distance=moves, time_to_limit_s=time_s
     )
     assert alert_level(boundary, by_mw, slack) == level
+
+
+def test_a_trend_ends_on_the_frame_that_jumps_back():
+    trends, rng = Trends(2), np.random.default_rng(0)
+    for tenth in range(410):
+        values = 1 - 0.001 * tenth + rng.normal(0, 1e-4, 2)
+        trends.observe(values, tenth / 10, lambda _: None)
+    assert trends.rate == pytest.approx([0.01, 0.01], rel=0.01)
+    trends.observe(np.array([1.0, values[1]]), 41.0, lambda _: None)
+    assert trends.rate == pytest.approx([0, 0.01], rel=0.01)

@@ -2,64 +2,18 @@
 
 import math
 
-import numpy as np
 import pytest
 
 from gridmargin.assessors.model_updates import update_model
 from gridmargin.assessors.tracking import TrackingAssessor
-from gridmargin.daemon.alerts import Numbering
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import CORRECTION_LIFE_S, Monitor
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.steps import Frame, Step
+from gridmargin.daemon.monitor import CORRECTION_LIFE_S
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid import InputError
 from tests.support.cases import matpower_path
-from tests.support.daemons import write_config
 from tests.support.field import TOWN, Field, town
+from tests.support.rig import Rig, gist
 
 WEAK = "branch:1-4-1"
-PDC = {"name": "pdc", "protocol": "c37118", "host": "127.0.0.1", "port": 4712}
-
-
-class Rig:
-    """Ten steps a second: a SCADA scan every 2 s, and otherwise a PMU frame or a tick."""
-
-    def __init__(self, folder, field, **tables):
-        self.field, self.metrics = field, Metrics([])
-        config = load_config(write_config(folder, field, [PDC] * bool(field.stations), **tables))
-        self.monitor = Monitor(prepare(config), Numbering("s"), self.metrics)
-        self._values, self._heard_at = np.full(len(field.rows), np.nan), np.full(len(field.rows), -np.inf)
-        self.tenths, self.events = 0, []
-        self.forced = {}  # readings by point; None for a point that is no longer sent
-
-    def run(self, seconds, *, silent=False, **options):
-        """Returns the new events, each with its delay from now as `after_s`."""
-        start, first = self.tenths, len(self.events)
-        for self.tenths in range(start + 1, start + round(10 * seconds) + 1):
-            now = self.tenths / 10
-            self.outcome = self.monitor.step(
-                Step(now, now, {}, None if silent else self._frame(now), **options)
-            )
-            self.events += [each.payload | {"after_s": now - start / 10} for each in self.outcome.events]
-        return self.events[first:]
-
-    def _frame(self, now):
-        new = np.ones(len(self._values), bool)
-        new[self.field.scada] = self.tenths % 20 == 1
-        if not new.any():
-            return None
-        values = self.field.raw()
-        for name, value in self.forced.items():
-            values[at := self.field.names.index(name)] = value
-            new[at] &= value is not None
-        self._values, self._heard_at = np.where(new, values, self._values), np.where(new, now, self._heard_at)
-        return Frame(self._values, self._heard_at, now)
-
-
-def gist(events):
-    return [(each["event"], each["kind"], each["element"]) for each in events]
 
 
 def test_noise_raises_nothing_even_on_a_bus_that_is_regulated_on_its_limit(tmp_path):
@@ -193,13 +147,31 @@ def test_corrections_apply_until_they_age_out_or_the_topology_changes(tmp_path, 
 
 def test_in_a_hurry_every_frame_is_estimated_and_the_last_one_is_assessed(tmp_path):
     rig = Rig(tmp_path, town(tmp_path, pmu_buses=[0, 3]))
-    rig.run(1, hurried=True)
+    rig.run(0.9, hurried=True)
     assert rig.outcome.assessment.estimate is not rig.outcome.estimate
     rig.run(0.1, silent=True)
     assert rig.outcome.assessment.estimate is rig.outcome.estimate
     exposition = rig.metrics.exposition().decode()
-    assert 'estimates_total{result="converged"} 10.0' in exposition
-    assert 'frames_skipped_total{stage="boundaries"} 4.0' in exposition
+    assert 'estimates_total{result="converged"} 9.0' in exposition
+    assert 'frames_skipped_total{stage="boundaries"} 5.0' in exposition
+
+
+def test_in_a_hurry_the_alerts_are_those_of_whole_assessments(tmp_path):
+    stories = []
+    for hurried in (False, True):
+        rig = Rig(tmp_path, town(tmp_path, pmu_buses=range(6)), alerts={"by_movement": False})
+        for load_mw in (150, 225, 290, 150):
+            rig.field.set("loads", "load:4-1", p_mw=load_mw)
+            rig.run(16, hurried=hurried)
+        stories.append(
+            [(each["event"], each["kind"], each["severity"], each["after_s"]) for each in rig.events]
+        )
+    whole, followed = stories
+    assert {("raised", "boundary"), ("raised", "violation"), ("cleared", "violation")} <= {
+        each[:2] for each in whole
+    }
+    assert [each[:3] for each in followed] == [each[:3] for each in whole]
+    assert [each[3] for each in followed] == pytest.approx([each[3] for each in whole], abs=0.31)
 
 
 def test_a_corridor_has_alerts_like_a_rating_and_a_wrong_one_names_its_line(tmp_path):

@@ -95,10 +95,19 @@ def test_with_gross_errors_left_in_plain_still_ends_at_the_optimum_that_scipy_fi
     assert not estimate.consistent
 
 
+def with_some_flows(grid, share):
+    """With all of them a cold start comes from the measured flows, and with half from the schedule."""
+    measured = set(
+        np.random.default_rng(0).permutation(list(grid.branches.ids))[: int(share * len(grid.branches.ids))]
+    )
+    return [row for row in scada_rows(grid) if row["element"].startswith("bus") or row["element"] in measured]
+
+
+@pytest.mark.parametrize("share", [1, 0.5])
 @pytest.mark.parametrize("name", ["case_ACTIVSg10k", "case13659pegase"])
-def test_a_cold_start_with_no_voltages_reaches_the_optimum_of_a_hard_grid(name):
+def test_a_cold_start_with_no_voltages_reaches_the_optimum_of_a_hard_grid(name, share):
     grid = matpower_grid(name)
-    points, _, exact = telemetry(grid)
+    points, _, exact = telemetry(grid, with_some_flows(grid, share))
     values = noisy(exact, points, np.random.default_rng(3))
     cold = StateEstimator(wiped(grid), points, plain=True).update(values)
     from_the_truth = StateEstimator(grid, points, plain=True)
@@ -107,14 +116,23 @@ def test_a_cold_start_with_no_voltages_reaches_the_optimum_of_a_hard_grid(name):
     assert cold.consistent
 
 
+@pytest.mark.parametrize("ends", [("from",), ("to",), ("from", "to")])
+def test_exact_flows_give_the_true_state_before_any_step(ends):
+    grid = matpower_grid("case1354pegase")
+    points, truth, exact = telemetry(grid, scada_rows(grid, ends))
+    estimate = StateEstimator(wiped(grid), points, plain=True).update(exact)
+    assert estimate.iterations == 1 and state_error(estimate, truth) < 1e-8
+
+
+@pytest.mark.parametrize("share", [1, 0.5])
 @pytest.mark.parametrize("shift_deg", [30, 150, -150])
-def test_a_cold_start_across_a_large_winding_shift_leaves_the_model_alone(shift_deg):
+def test_a_cold_start_across_a_large_winding_shift_leaves_the_model_alone(shift_deg, share):
     base = matpower_grid("case39")
     grid = wiped(
         changed(base, "branches", shift_deg={base.branches.ids.positions["branch:16-19-1"]: shift_deg, 0: 8})
     )
     before = grid.branches.shift_deg.copy()
-    points, truth, values = telemetry(grid)
+    points, truth, values = telemetry(grid, with_some_flows(grid, share))
     no_schedule = replace(grid, gens=replace(grid.gens, p_mw=0 * grid.gens.p_mw))
     estimate = StateEstimator(no_schedule, points).update(values)
     assert state_error(estimate, truth) < 1e-6

@@ -31,6 +31,10 @@ def scaled_load(grid, factor):
     return os.getpid(), factor * grid.loads.p_mw.sum()
 
 
+def process_id(state):
+    return os.getpid()
+
+
 def hang(state, mark):
     mark.touch()
     time.sleep(600)
