@@ -25,7 +25,7 @@ class Injections:
     @classmethod
     def of_generators(cls, network: DcNetwork, columns: Ints) -> "Injections":
         """The file's generators against the demand."""
-        return cls(columns, network.grid.gens.bus, network.running * 1.0, -network.demand)
+        return cls(columns, network.grid.gens.bus, network.running.astype(np.float64), -network.demand)
 
     def plus(self, columns: Ints, bus: Ints, weight: float) -> "Injections":
         """The same with further columns."""
@@ -96,10 +96,10 @@ class FlowLimits:
         weights, bounds = limit_rows(self.network, self.limits, which, self.injections)
         columns = np.tile(self.injections.columns, (count, 1))
         if self._price is not None or self._overload is not None:
-            own = self._price is not None
-            slack = (
-                self._lp.add_columns(count, self._price or 0, 0, np.inf) if own else [self._overload] * count
-            )
+            if self._price is None:
+                slack = np.full(count, self._overload, np.int64)
+            else:
+                slack = self._lp.add_columns(count, self._price, 0, np.inf)
             columns, weights = np.column_stack([columns, slack]), np.column_stack([weights, -np.ones(count)])
         self.rows = np.append(self.rows, self._lp.add_rows(columns, weights, -np.inf, bounds))
         self.held = np.append(self.held, which)

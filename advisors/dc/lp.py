@@ -35,8 +35,8 @@ class Lp:
     def add_columns(self, count: int, cost: ArrayLike, low: ArrayLike, high: ArrayLike) -> Ints:
         """New variables."""
         first, nothing = self._highs.getNumCol(), np.zeros(0, np.int32)
-        arrays = (_spread(each, count) for each in (cost, low, high))
-        self._highs.addCols(count, *arrays, 0, np.zeros(count, np.int32), nothing, np.zeros(0))
+        costs, lows, highs = (_spread(each, count) for each in (cost, low, high))
+        self._highs.addCols(count, costs, lows, highs, 0, np.zeros(count, np.int32), nothing, np.zeros(0))
         return np.arange(first, first + count)
 
     def add_rows(self, columns: Ints, weights: ArrayLike, low: ArrayLike, high: ArrayLike) -> Ints:

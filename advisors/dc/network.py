@@ -50,7 +50,8 @@ class DcNetwork:
         topology, n, shifted = self.topology, len(injection), self.susceptance * self.shift
         total = np.bincount(topology.lead, injection, n)
         total += np.bincount(topology.from_bus, shifted, n) - np.bincount(topology.to_bus, shifted, n)
-        return self._solve(total[:, None])[topology.lead, 0]
+        angles: Floats = self._solve(total[:, None].astype(np.float64))[topology.lead, 0]
+        return angles
 
     def flows(self, injection: Floats) -> Floats:
         """The MW into each branch at its from end."""

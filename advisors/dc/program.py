@@ -97,7 +97,7 @@ def hold_outages(program: Program, security: Security, ramp_mw: Floats | None) -
 
     for outage in np.flatnonzero(security.holds == Hold.SOFT).tolist():
         security.set_hold(outage, Hold.OFF if outage in strained else Hold.HARD)
-    for outage in sorted(strained, key=lambda each: round(overload[each], 3)):
+    for outage in sorted(strained, key=lambda each: round(float(overload[each]), 3)):
         security.set_hold(outage, Hold.HARD)
         if not program.settle():
             security.set_hold(outage, Hold.OFF)

@@ -77,7 +77,7 @@ def decoupled(grid: Grid) -> Grid:
     kind[topology.references] = BusKind.REFERENCE
     nothing, unlimited = np.zeros(len(bus)), np.full(len(bus), np.inf)
     holders = Generators(
-        ids=Names(grid.buses.ids[each] for each in bus),
+        ids=Names(grid.buses.ids[each] for each in bus.tolist()),
         bus=bus,
         p_mw=network.sum_by_bus(gens.bus, gens.p_mw * running_gens(grid)).real[bus],
         q_mvar=nothing,

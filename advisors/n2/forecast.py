@@ -56,20 +56,11 @@ def _means(first: Recovery, terms: Terms) -> tuple[Ints, Floats, Floats, Floats]
     low, high = terms.low_mw * network.running, terms.high_mw * network.running
     marginal = (costs.at(high) - costs.at(low)) / np.maximum(high - low, TOLERANCE_MW)
     (taken, given), buses = curtailable(network, terms), np.arange(len(network.demand))
-    bus, price, low, high = map(
-        np.concatenate,
-        zip(
-            (network.grid.gens.bus, marginal, low - p_mw, high - p_mw),
-            (buses, np.full(len(buses), terms.shed_price), -first.shed_mw, taken - first.shed_mw),
-            (
-                buses,
-                np.full(len(buses), -TRIP_SHARE * terms.shed_price),
-                first.tripped_mw - given,
-                first.tripped_mw,
-            ),
-            strict=True,
-        ),
-    )
+    shedding = np.full(len(buses), terms.shed_price)
+    bus = np.concatenate([network.grid.gens.bus, buses, buses])
+    price = np.concatenate([marginal, shedding, -TRIP_SHARE * shedding])
+    low = np.concatenate([low - p_mw, -first.shed_mw, first.tripped_mw - given])
+    high = np.concatenate([high - p_mw, taken - first.shed_mw, first.tripped_mw])
     island = network.topology.island[bus]
     usable = (high > low) & (island == np.bincount(network.topology.island).argmax())
     return bus[usable], price[usable], low[usable], high[usable]
@@ -99,4 +90,5 @@ def _relief(
         if step < _STEPS:
             new = tangent(multiplier)
             left, right = np.where(new[1] > 0, new, left), np.where(new[1] > 0, right, new)
-    return np.maximum(np.minimum(left[0] + multiplier * left[1], right[0] + multiplier * right[1]), 0)
+    cost: Floats = np.minimum(left[0] + multiplier * left[1], right[0] + multiplier * right[1])
+    return np.maximum(cost, 0)

@@ -17,7 +17,7 @@ from gridmargin.advisors.dc.lp import Lp, SolverError
 from gridmargin.advisors.dc.network import DcNetwork
 from gridmargin.advisors.dc.prices import at_reference
 from gridmargin.assessors.outages.selection import Element, without
-from gridmargin.grid.arrays import Floats
+from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
 
 # In multiples of the price of shedding. Generation that cannot ramp down in time is tripped, which is far
@@ -64,10 +64,8 @@ def terms_of(grid: Grid, p_mw: Floats, ramp: float, shed_price: float) -> Terms:
 
 def curtailable(network: DcNetwork, terms: Terms) -> tuple[Floats, Floats]:
     """For each bus, the MW that it must take unless they are shed, and those it must give unless tripped."""
-    bus, n = network.grid.gens.bus, len(network.demand)
-    taken, given = (
-        np.bincount(bus, np.maximum(mw, 0) * network.running, n) for mw in (-terms.high_mw, terms.low_mw)
-    )
+    bus, running = network.grid.gens.bus, network.running
+    taken, given = (_by_bus(terms, bus, np.maximum(mw, 0) * running) for mw in (-terms.high_mw, terms.low_mw))
     return taken + np.maximum(network.demand, 0), given + np.maximum(-network.demand, 0)
 
 
@@ -88,7 +86,7 @@ def recover(grid: Grid, terms: Terms, elements: Iterable[Element]) -> Recovery:
             raise SolverError("HiGHS calls a program infeasible in which everything may give way")
         if not (flows.add_broken() or generation.refine()):
             break
-    shed, tripped = (np.bincount(buses, lp.value[columns], len(terms.demand)) for buses, columns in curtailed)
+    shed, tripped = (_by_bus(terms, buses, lp.value[columns]) for buses, columns in curtailed)
     lost = float(np.maximum(np.maximum(terms.demand, 0) - np.maximum(network.demand, 0), 0).sum())
     overload = flows.excess()[flows.excess() > TOLERANCE_MW].sum()
     penalised = lost + shed.sum() + TRIP_SHARE * tripped.sum() + _OVERLOAD_SHARE * overload
@@ -96,6 +94,10 @@ def recover(grid: Grid, terms: Terms, elements: Iterable[Element]) -> Recovery:
     price = _prices(flows, generation, shed_price)
     energy = np.nan_to_num(at_reference(network, price), nan=shed_price)
     return Recovery(network, cost, generation.p_mw, shed, tripped, lost, price, energy)
+
+
+def _by_bus(terms: Terms, buses: Ints, mw: Floats) -> Floats:
+    return np.bincount(buses, mw, len(terms.demand)).astype(np.float64)
 
 
 def _prices(flows: FlowLimits, generation: Generation, shed_price: float) -> Floats:

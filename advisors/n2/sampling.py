@@ -87,7 +87,7 @@ class Correction:
         """By Hájek's formula, in which a certain pair adds nothing."""
         if self._random < 2:
             return np.zeros(len(self.mean))
-        spread = np.maximum(self._squares - self._sum**2 / self._unsure, 0)
+        spread: Floats = np.maximum(self._squares - self._sum**2 / self._unsure, 0)
         return spread * self._random / (self._random - 1)
 
 

@@ -134,7 +134,8 @@ class Rays:
         steps -= steps @ np.linalg.pinv(polytope.balance) @ polytope.balance
         room = np.maximum(np.where(steps > 0, polytope.high - centre, centre - polytope.low), 0)
         shortened = _ratio(room, np.abs(steps), otherwise=1).min(axis=1, initial=1)
-        return centre + shortened[:, None] * steps
+        ends: Floats = centre + shortened[:, None] * steps
+        return ends
 
 
 def _ratio(above: Floats, below: Floats, otherwise: float = 0) -> Floats:

@@ -86,7 +86,7 @@ def load_umbrella(path: str | PathLike[str], grid: Grid) -> UmbrellaSet:
     if not isinstance(document, dict) or not {"schema", "umbrella"} <= document.keys():
         raise InputError.at(path, None, f"this is no umbrella set; {expected}")
     if document["schema"] != SCHEMA:
-        cause = f"its schema is {quoted(str(document['schema']))}, and this version reads {SCHEMA}"
+        cause = f"its schema is {quoted(str(document['schema']))}, and must be the number {SCHEMA}"
         raise InputError.at(path, None, cause)
     try:
         found = TypeAdapter(UmbrellaSet).validate_python(document)

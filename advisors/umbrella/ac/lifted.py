@@ -74,7 +74,7 @@ class Lifted:
         """V_i·conj(V_k), for leads that are the same or share a clique."""
         n, apart = self.network.topology.size, np.flatnonzero(i != k)
         pair = np.searchsorted(self._pairs @ [n, 1], (np.minimum(i, k) * n + np.maximum(i, k))[apart])
-        return (
+        return csr_array(
             self.rows(self.w[i], 0.5)
             + self.rows(self.w[k], 0.5)
             + self._placed(len(i), apart, self._d[pair], -0.5 / _SCALE**2)

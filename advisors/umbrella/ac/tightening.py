@@ -91,5 +91,5 @@ def _cut(lifted: Lifted, end: int, box: Floats, least_w: float) -> tuple[csr_arr
     row = (
         (p_low + p_high) * flow.real + (q_low + q_high) * flow.imag - least_w * lifted.squared_currents[[end]]
     )
-    size = 1 + box @ box
+    size = 1 + float(box @ box)
     return row / size, float(-p_low * p_high - q_low * q_high) / size

@@ -50,6 +50,7 @@ def shifted_case():
 @pytest.mark.parametrize(
     "name", ["case30", "case5_pjm", "case24_ieee_rts__api", "case118_ieee", "case300_ieee"]
 )
+@pytest.mark.slow
 def test_dispatch_and_prices_equal_pypowers(name):
     from pypower.api import ppoption, rundcopf
 
@@ -89,6 +90,7 @@ def test_the_secure_objective_equals_that_of_the_whole_program(name, secure):
 
 
 @pytest.mark.parametrize("secure", RAMPS)
+@pytest.mark.slow
 def test_an_unsecured_outage_fails_alone_or_beside_the_others_as_it_says(secure):
     causes = set()
     for grid in (pglib_grid("case39_epri"), shifted_case()):
@@ -196,6 +198,7 @@ def test_no_ramp_is_preventive():
 
 
 @pytest.mark.parametrize("secure", RAMPS)
+@pytest.mark.slow
 def test_checking_the_likely_limits_first_changes_nothing(secure, monkeypatch):
     grid = pglib_grid("case118_ieee")
     plain = dc_opf(grid, secure)

@@ -76,7 +76,8 @@ def test_a_load_is_known_only_at_its_bus_after_one_round_and_one_line_further_af
         assert (changed_buses(*ends) == (away < rounds)).all()
 
 
-@pytest.mark.parametrize("name", ["case14", "case30", pytest.param("case118", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["case14", "case30", "case118"])
+@pytest.mark.slow
 def test_regulation_taps_and_reactive_limits_end_as_in_the_central_power_flow(name):
     grid = matpower_grid(name)
     grid = edited(grid, "gens", q_max_mvar=0.6 * grid.gens.q_max_mvar)

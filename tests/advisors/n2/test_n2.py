@@ -64,6 +64,7 @@ def test_quadratic_costs_and_lost_generators_are_recovered_as_by_the_whole_progr
     assert found.expected_cost == pytest.approx(np.mean(costs), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_prices_after_a_pair_are_finite_differences_of_its_cost():
     pairs, _, _ = tabled(CASE)
     for one, other in ((2, 6), (0, 1), (13, 16), (16, 19), (9, 14)):
@@ -88,6 +89,7 @@ def test_thirty_pairs_beat_the_papers_error_and_their_intervals_hold():
     assert np.median(high - low) < 0.15 * truth
 
 
+@pytest.mark.slow
 def test_the_estimate_is_unbiased_even_with_a_useless_forecast():
     random = np.random.default_rng(0)
     costs = random.exponential(size=60) ** 2
@@ -99,6 +101,7 @@ def test_the_estimate_is_unbiased_even_with_a_useless_forecast():
     assert abs(np.mean(estimates) - costs.mean()) < 3 * np.std(estimates) / np.sqrt(1500)
 
 
+@pytest.mark.slow
 def test_the_study_is_repeatable_finds_the_worst_pair_and_averages_to_the_exact_prices():
     grid, tasks = pglib_grid(CASE), remembering()
     exact = study_pairs(grid, 190, tasks=tasks)

@@ -80,10 +80,11 @@ def shifted():
     ("name", "outages", "load_range"),
     [
         ("shifted", [], (0.9, 1.1)),
-        pytest.param("case5_pjm", ["branch:1-2-1", "gen:1-2"], (1, 1), marks=pytest.mark.slow),
-        pytest.param("case14_ieee__sad", [], (1, 1), marks=pytest.mark.slow),
+        ("case5_pjm", ["branch:1-2-1", "gen:1-2"], (1, 1)),
+        ("case14_ieee__sad", [], (1, 1)),
     ],
 )
+@pytest.mark.slow
 def test_no_dropped_limit_can_be_broken_inside_the_kept_ones(name, outages, load_range):
     grid = shifted() if name == "shifted" else pglib_grid(name)
     found, random = ac_umbrella(grid, outages=outages, load_range=load_range), np.random.default_rng(0)

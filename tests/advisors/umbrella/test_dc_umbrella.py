@@ -47,7 +47,7 @@ def test_one_of_two_constraints_that_are_the_same_stays(tmp_path):
     [
         ("case118_ieee", None, (0.9, 1.05)),
         ("case30_as", "preventive", (1, 1)),
-        ("case24_ieee_rts__api", "preventive", (0.95, 1.02)),
+        pytest.param("case24_ieee_rts__api", "preventive", (0.95, 1.02), marks=pytest.mark.slow),
         ("case5_pjm", "corrective", (0.7, 1.1)),
         pytest.param("case39_epri", "corrective", (1, 1), marks=pytest.mark.slow),
         pytest.param("case118_ieee", "preventive", (0.97, 1), marks=pytest.mark.slow),
@@ -86,6 +86,7 @@ def test_a_constraint_is_kept_only_if_the_others_let_it_break(name, monkeypatch)
         )
 
 
+@pytest.mark.slow
 def test_outages_of_generators_and_of_several_branches_are_covered():
     grid, random = pglib_grid("case24_ieee_rts__api"), np.random.default_rng(2)
     outages = ["gen:23-3", "branch:15-21-1 + branch:1-2-1", "branch:14-16-1"]
@@ -109,6 +110,7 @@ def test_outages_studied_one_by_one_keep_more_and_say_so(monkeypatch):
     assert {each.undecided for each in apart.umbrella} == {True}
 
 
+@pytest.mark.slow
 def test_the_set_does_not_depend_on_how_the_work_is_cut(monkeypatch):
     grid = pglib_grid("case118_ieee")
     whole = dc_umbrella(grid, load_range=(0.95, 1.05))
