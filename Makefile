@@ -5,8 +5,10 @@ INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints co
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 FOLDERS := adapters advisors assessors cli daemon estimators grid kernel powerflow simulator
 KERNEL := kernel/CMakeLists.txt $(wildcard kernel/src/*)
+# The editable install lists the modules, so it is made again when a new package appears.
+PACKAGES := $(wildcard $(addsuffix /*/__init__.py,$(FOLDERS)))
 
-.PHONY: demo test test-slow check check-install install dev mumps typing-links clean
+.PHONY: demo test test-slow test-sanitized check check-install install dev mumps typing-links clean
 
 demo: install
 	$(BIN)/gridmargin demo
@@ -17,6 +19,18 @@ test: dev
 # Large grids, many seeds, a browser, and faults in real processes.
 test-slow: dev
 	$(PYTEST) -m slow
+
+# The tests that drive the kernel hardest. Python itself is not built with the sanitizers, so they are preloaded.
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS
+test-sanitized: dev
+	$(BIN)/cmake --log-level=WARNING -S kernel -B build/sanitized -G Ninja -DCMAKE_MAKE_PROGRAM=$(CURDIR)/$(BIN)/ninja \
+		-DCMAKE_CXX_FLAGS="-O1 -g1 $(SANITIZERS)" -DCMAKE_BUILD_TYPE=Debug -DCMAKE_CXX_FLAGS_DEBUG= \
+		-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python -Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir)
+	$(BIN)/cmake --build build/sanitized
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -p tests.support.sanitized \
+		--capture=sys -m "not slow" tests/kernel tests/assessors/test_outages.py tests/assessors/test_further_limits.py \
+		tests/estimators/test_observability.py tests/estimators/test_phasors.py tests/powerflow/test_indefinite.py
 
 check: dev typing-links
 	$(BIN)/ruff check .
@@ -45,7 +59,7 @@ $(BIN)/uv:
 	$(BIN)/pip install --quiet --constraint constraints.txt uv
 
 # The build tools stay in .venv and the objects in build/, so a changed kernel recompiles only what it must.
-.venv/installed: pyproject.toml constraints.txt $(KERNEL) | $(BIN)/uv
+.venv/installed: pyproject.toml constraints.txt $(KERNEL) $(PACKAGES) | $(BIN)/uv
 	@echo "Installing gridmargin and compiling its kernel"
 	$(INSTALL) scikit-build-core nanobind cmeel-eigen cmake ninja
 	$(INSTALL) --no-build-isolation-package gridmargin --reinstall-package gridmargin \

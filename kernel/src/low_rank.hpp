@@ -8,49 +8,13 @@
 // sweeps that all lanes share, costs a few hundred operations and no further solve.
 #pragma once
 
-#include <cstring>
 #include <utility>
 
-#include "lanes.hpp"
-#include "triangular.hpp"
+#include "lu.hpp"
 
 namespace gridmargin::GRIDMARGIN_ISA {
 
 using LaneVector = std::vector<Segment<2, Lanes>>;  // by position
-
-// The factors of `BlockLU`, in the open. They never change once built, so threads may share them.
-struct OpenFactors {
-    const Pattern& pattern;
-    std::vector<Block<2>> pivot_inverse, lower, upper;
-
-    OpenFactors(const Pattern& p, std::span<const double> blocks)
-        : pattern(p), pivot_inverse(p.n), lower(p.slots()), upper(p.slots()) {
-        Block<2>* const sides[] = {pivot_inverse.data(), lower.data(), upper.data()};
-        for (int e = 0; e < p.entries(); ++e)
-            std::memcpy(&sides[static_cast<int>(p.place[e].side)][p.place[e].index], &blocks[4 * e], sizeof(Block<2>));
-        const int* target = p.target.data();
-        for (int k = 0; k < p.n; ++k) {
-            const Block<2> pivot = pivot_inverse[k] = inverse(pivot_inverse[k]);
-            for (int a = p.first[k]; a < p.first[k + 1]; ++a) lower[a] = lower[a] * pivot;
-            for (int a = p.first[k]; a < p.first[k + 1]; ++a) {
-                pivot_inverse[p.slot_row[a]] -= lower[a] * upper[a];
-                for (int b = a + 1; b < p.first[k + 1]; ++b, ++target) {
-                    lower[*target] -= lower[b] * upper[a];
-                    upper[*target] -= lower[a] * upper[b];
-                }
-                upper[a] = pivot * upper[a];
-            }
-        }
-    }
-
-    [[gnu::flatten, gnu::noinline]] void forward(LaneVector& x) const {
-        for (int k = 0; k < pattern.n; ++k) push_down<false>(pattern, lower.data(), x.data(), k);
-    }
-
-    [[gnu::flatten, gnu::noinline]] void backward(LaneVector& x) const {
-        pull_up<false>(pattern, upper.data(), pivot_inverse.data(), x.data());
-    }
-};
 
 // One bus's columns of F and rows of G, from the bus to the root of the tree.
 struct PathStep {
@@ -61,20 +25,20 @@ using Path = std::vector<PathStep>;
 
 class PathTracer {
 public:
-    explicit PathTracer(const OpenFactors& factors) : factors_(factors), pending_(factors.pattern.n) {}
+    explicit PathTracer(const BlockLU& factors) : factors_(factors), pending_(factors.pattern().n) {}
 
     [[gnu::flatten]] Path trace(int bus) {
-        const Pattern& p = factors_.pattern;
+        const Pattern& p = factors_.pattern();
         Path path;
         path.reserve(longest_);
         pending_[bus] = {block(1, 0, 0, 1), block(1, 0, 0, 1)};
         for (int k = bus; k < p.n; k = p.parent(k)) {
             const auto [f, g] = std::exchange(pending_[k], {});
             for (int s = p.first[k]; s < p.first[k + 1]; ++s) {
-                pending_[p.slot_row[s]].f -= factors_.lower[s] * f;
-                pending_[p.slot_row[s]].g -= g * factors_.upper[s];
+                pending_[p.slot_row[s]].f -= factors_.lower()[s] * f;
+                pending_[p.slot_row[s]].g -= g * factors_.upper()[s];
             }
-            path.push_back({f, g * factors_.pivot_inverse[k], k});
+            path.push_back({f, g * factors_.inverse_pivots()[k], k});
         }
         longest_ = std::max(longest_, path.size());
         return path;
@@ -84,7 +48,7 @@ private:
     struct Pending {
         Block<2> f, g;
     };
-    const OpenFactors& factors_;
+    const BlockLU& factors_;
     std::vector<Pending> pending_;  // all zero between calls
     std::size_t longest_ = 0;
 };

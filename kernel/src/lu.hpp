@@ -63,8 +63,18 @@ public:
 
     // Solves A·x = b, or Aᵀ·x = b, in place and in elimination order.
     template <bool Transpose, class T>
-    [[gnu::flatten, gnu::noinline]] void solve(Segment<2, T>* x) const {
+    void solve(Segment<2, T>* x) const {
+        forward<Transpose>(x);
+        backward<Transpose>(x);
+    }
+
+    template <bool Transpose = false, class T>
+    [[gnu::flatten, gnu::noinline]] void forward(Segment<2, T>* x) const {
         for (int k = 0; k < pattern_->n; ++k) push_down<Transpose>(*pattern_, (Transpose ? upper_ : lower_).data(), x, k);
+    }
+
+    template <bool Transpose = false, class T>
+    [[gnu::flatten, gnu::noinline]] void backward(Segment<2, T>* x) const {
         pull_up<Transpose>(*pattern_, (Transpose ? lower_ : upper_).data(), diagonal_.data(), x);
     }
 
@@ -75,7 +85,7 @@ public:
             push_down<true>(p, upper_.data(), x, k);
             std::ranges::replace(positions, k, p.parent(k));
         }
-        pull_up<true>(p, lower_.data(), diagonal_.data(), x);
+        backward<true>(x);
     }
 
 private:

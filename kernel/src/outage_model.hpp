@@ -49,7 +49,7 @@ struct OutageModel {
     };
 
     std::shared_ptr<const Pattern> pattern;
-    OpenFactors jacobian;
+    BlockLU jacobian;
     double stiffness;  // of the springs that hold a reference
     std::vector<int> row_start, column;  // the admittance matrix
     std::vector<Complex> y;
@@ -67,7 +67,9 @@ struct OutageModel {
 
     OutageModel(std::shared_ptr<const Pattern> shared, std::span<const double> blocks, const Admittance& network,
                 double spring)
-        : pattern(std::move(shared)), jacobian(*pattern, blocks), stiffness(spring), row_start{0}, ends(network.ends) {
+        : pattern(std::move(shared)), jacobian(pattern), stiffness(spring), row_start{0}, ends(network.ends) {
+        for (int e = 0; e < pattern->entries(); ++e) jacobian.set(e, block(blocks[4 * e], blocks[4 * e + 1], blocks[4 * e + 2], blocks[4 * e + 3]));
+        jacobian.factor();
         const Pattern& own = network.pattern();
         for (const int node : pattern->node) {
             for (int e = own.start[node]; e < own.start[node + 1]; ++e) {

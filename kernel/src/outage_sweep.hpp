@@ -173,11 +173,11 @@ private:
         for (const int reference : model_.references) x_[reference][0] = 0.0;
         for_each_lane(busy_, [&](int lane) { hold_parts(lane); });
 
-        model_.jacobian.forward(x_);
+        model_.jacobian.forward(x_.data());
         for_each_lane(busy_, [&](int lane) {
             if (!is_crowded(lane)) corrections_[lane].apply(tracer_, x_, lane);
         });
-        model_.jacobian.backward(x_);
+        model_.jacobian.backward(x_.data());
         return judge(take_step(), controllers_.any_limited() ? watched : busy_, switched);
     }
 
