@@ -65,10 +65,9 @@ count = 100
 [publish]
 interval_s = 0.25
 
-# On a busy machine the advice would have to wait for these studies.
+# On a busy machine the advice would have to wait for this study.
 [workers]
 model_update_period_s = 0
-collapse_period_s = 0
 
 [log]
 level = "error"

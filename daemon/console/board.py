@@ -8,12 +8,13 @@ from collections.abc import Callable
 
 import orjson
 
+from gridmargin.assessors.report import Violation
 from gridmargin.daemon.alerts import Severity
 from gridmargin.daemon.bulletin import Bulletin
 from gridmargin.daemon.console.broadcast import Broadcast
 from gridmargin.daemon.console.errands import Errands
 from gridmargin.daemon.console.health import Health
-from gridmargin.daemon.console.margin import Trend, alerted_limits, limits_part, margin_mw
+from gridmargin.daemon.console.margin import Trend, alerted_limits, is_broken, limits_part, nearest_mw
 from gridmargin.daemon.documents import Document, plain, rfc3339
 from gridmargin.daemon.executor import Executor
 from gridmargin.daemon.metrics import Metrics
@@ -38,6 +39,7 @@ class Board:
         self._outcome: Outcome | None = None
         self._assessed_at = self._posted_at = -math.inf
         self._margin_mw = math.inf
+        self._broken: Violation | None = None
         self._abridged: dict[str, tuple[bytes, object]] = {}
 
     @property
@@ -48,10 +50,14 @@ class Board:
     def observe(self, outcome: Outcome) -> None:
         """Take the fast path's newest outcome."""
         now, before, self._outcome = time.monotonic(), self.assessment, outcome
-        self.errands.observe(outcome)
         if outcome.assessment is not None and outcome.assessment is not before:
             alerted, settings = alerted_limits(outcome.active), self._bulletin.config.alerts
-            self._assessed_at, self._margin_mw = now, margin_mw(outcome.assessment.report, alerted, settings)
+            report, self._assessed_at = outcome.assessment.report, now
+            self._broken = next(
+                (each for each in report.violations if is_broken(each, alerted, settings)), None
+            )
+            self._margin_mw = 0.0 if self._broken else nearest_mw(report)
+        self.errands.observe(outcome, self._broken)
         if not outcome.blind:
             self._trend.add(now, self._margin_mw)
 
@@ -140,8 +146,11 @@ def _alerts(active: Document) -> Document:
 
 def _advice(advice: Document) -> Document:
     def standing(whole: Document) -> Document:
-        return {name: whole[name][:_MOST_LIMITS] for name in ("violations", "boundaries")} | {
-            "violation_count": len(whole["violations"])
+        return {
+            "violations": whole["violations"][:_MOST_LIMITS],
+            "violation_count": len(whole["violations"]),
+            "boundaries": whole["boundaries"][:_MOST_LIMITS],
+            "risk_count": len(whole["risks"]) + len(whole["infeasible"]),
         }
 
     return advice | {side: advice[side] and standing(advice[side]) for side in ("before", "after")}

@@ -3,13 +3,11 @@
 import math
 import time
 from collections.abc import Callable
-from functools import partial
 
 from gridmargin.assessors.limits import KINDS
 from gridmargin.assessors.picture import Picture
-from gridmargin.assessors.planes import picture_of
-from gridmargin.assessors.report import Driver
-from gridmargin.daemon.console.drivers import find_drivers
+from gridmargin.assessors.report import Driver, Violation
+from gridmargin.daemon.console.tasks import draw, find_drivers
 from gridmargin.daemon.documents import Document, plain
 from gridmargin.daemon.executor import Executor
 from gridmargin.daemon.metrics import Metrics
@@ -17,7 +15,7 @@ from gridmargin.daemon.monitor import Assessment, Outcome
 from gridmargin.daemon.pacing import Desk, end_of_rest
 
 _PERIOD_S = 1.0
-_BOUNDARIES = 5  # in a plane: more lines cannot be told apart across a room
+_SHARE = 0.2  # of a core, at most. By CPU time: waiting for a busy worker is no reason to rest.
 
 
 class Errands:
@@ -28,26 +26,28 @@ class Errands:
         self.planes: Document | None = None  # of the present topology
         self.drawn_at = math.nan  # when their state was the newest
         self._previous: Picture | None = None
-        self._drivers_at = -math.inf
+        self._broken: Violation | None = None
+        self._draw_at = self._drivers_at = -math.inf
 
-    def observe(self, outcome: Outcome) -> None:
-        """Take the fast path's newest outcome."""
+    def observe(self, outcome: Outcome, broken: Violation | None) -> None:
+        """Take the fast path's newest outcome, and the worst of its limits that count as broken."""
+        self._broken = broken
         if self._desk.observe(outcome):
-            self.planes = None
+            self.planes, self._draw_at = None, -math.inf
 
     async def run(self) -> None:
         """Keep the planes up to date while a page is open, until cancelled."""
-        drawn, due_at = None, -math.inf
+        drawn = None
         while True:
             await self._desk.next_outcome()
             now, newest = time.monotonic(), self._desk.newest
             if not self._is_watched():
                 drawn = self.planes = None
-            elif newest is not None and newest is not drawn and now >= due_at:
-                drawn = newest
+            elif newest is not None and newest is not drawn and now >= self._draw_at:
+                drawn, self._draw_at = newest, now + _PERIOD_S
                 if not await self._desk.attempt("planes", self._draw(newest, now)):
                     self.planes, self._previous = {"failed": True, "planes": []}, None
-                due_at = max(end_of_rest(now), now + _PERIOD_S)
+                    self._draw_at = max(end_of_rest(now), now + _PERIOD_S)
 
     async def drivers(self, basis: Assessment, kind: str, element: str) -> Document | None:
         """None while the workers rest from the last such question. Raises `TaskError`."""
@@ -56,7 +56,7 @@ class Errands:
                 return _drivers_document(False, each.drivers)
         grid = basis.estimate.grid
         if kind not in KINDS or element not in (grid.branches if kind == "thermal" else grid.buses).ids:
-            return _drivers_document(False, ())
+            return _drivers_document(False, None)
         if (start := time.monotonic()) < self._drivers_at:
             return None
         self._drivers_at = math.inf
@@ -67,11 +67,13 @@ class Errands:
         return _drivers_document(*found)
 
     async def _draw(self, basis: Assessment, now: float) -> None:
-        draw = partial(picture_of, count=_BOUNDARIES, previous=self._previous)
-        self._previous = await self._executor.run(draw, basis.estimate)
+        worst = self._broken
+        broken = (worst.kind, worst.element) if worst and worst.kind in KINDS else None
+        self._previous, cpu_s = await self._executor.run(draw, basis.estimate, self._previous, broken)
         if not self._desk.is_outdated("planes", basis):
             self.planes, self.drawn_at = plain(self._previous), now
+            self._draw_at = now + max(_PERIOD_S, cpu_s / _SHARE)
 
 
-def _drivers_document(broken: bool, drivers: tuple[Driver, ...]) -> Document:
+def _drivers_document(broken: bool, drivers: tuple[Driver, ...] | None) -> Document:
     return {"broken": broken, "drivers": plain(drivers)}

@@ -31,10 +31,8 @@ def is_broken(violation: Violation, alerted: Collection[Limit], settings: AlertS
     return abs(violation.value - violation.limit) > settings.voltage_sigmas * (violation.sigma or 0.0)
 
 
-def margin_mw(report: BoundaryReport, alerted: Collection[Limit], settings: AlertSettings) -> float:
-    """The distance to the nearest limit: 0 while one is broken, and infinite if none is in reach."""
-    if any(is_broken(each, alerted, settings) for each in report.violations):
-        return 0.0
+def nearest_mw(report: BoundaryReport) -> float:
+    """The distance to the nearest limit that holds. Infinite if none is in reach."""
     return min(map(distance_of, _ranked(report)), default=math.inf)
 
 

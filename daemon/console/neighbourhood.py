@@ -6,7 +6,7 @@ Buses that closed switches merge count as one.
 import numpy as np
 
 from gridmargin.daemon.documents import Document, plain
-from gridmargin.grid.arrays import Bools, Complexes, Ints
+from gridmargin.grid.arrays import Complexes, Ints
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 
@@ -28,8 +28,14 @@ def neighbourhood_of(state: State, element: str) -> Document | None:
         return None
     _spread(state, ends, column)
     inside = np.isin(ends, list(column))
-    among = np.flatnonzero(inside.all(axis=1) & ((ends[:, 0] != ends[:, 1]) | _is(subject, len(ends))))
-    drawn = np.array(sorted(among.tolist(), key=lambda each: each != subject)[:_MOST_BRANCHES], np.int64)
+    # A branch that skips a column would seem to touch a bus there.
+    among = [
+        each
+        for each in np.flatnonzero(inside.all(axis=1)).tolist()
+        if each == subject
+        or (ends[each, 0] != ends[each, 1] and abs(column[ends[each, 0]] - column[ends[each, 1]]) <= 1)
+    ]
+    drawn = np.array(sorted(among, key=lambda each: each != subject)[:_MOST_BRANCHES], np.int64)
     inside[drawn] = False
     undrawn = ends[inside & (ends[:, :1] != ends[:, 1:])]
     return {
@@ -40,10 +46,6 @@ def neighbourhood_of(state: State, element: str) -> Document | None:
         ],
         "branches": _branches(state, drawn, ends),
     }
-
-
-def _is(position: int | None, size: int) -> Bools:
-    return np.asarray(np.arange(size) == position)
 
 
 def _count(buses: Ints, bus: int) -> int:

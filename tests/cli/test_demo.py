@@ -9,9 +9,10 @@ from tests.support.daemons import is_gone
 STORY = (
     "CC BY 4.0",
     r"MQTT +127.0.0.1:\d+",
+    r"Console +http://127.0.0.1:\d+/\n +To acknowledge",
     "No alerts stand",
     "Load rises",
-    "boundary raised: branch:5047-5260-1",
+    "(?=.*contingency raised: If branch:5120-5239-1 goes out.*trips).*boundary raised: branch:5047-5260-1",
     "trips",
     "CRITICAL violation raised: branch:5047-5260-1",
     r"Advice \(\w+\): Shifting",

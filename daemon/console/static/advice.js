@@ -23,16 +23,25 @@ export function advicePanel({ site, advice }) {
     const failed = advice.status === "none" && advice.before;
     return [heading(title), html("p", { class: "verdict" }, failed && mark("warning"), advice.message)];
   }
-  const aside = [`for the state at ${clock(advice.measured)}`, "checked by an AC power flow"];
+  const aside = ["checked by an AC power flow", advice.expires && `valid until ${clock(advice.expires)}`];
   return [
-    heading(title, aside.join(" · ")),
+    heading(title, aside.filter(Boolean).join(" · ")),
     html(
       "div",
       { class: "scrolls" },
       html("p", { class: "verdict" }, advice.status !== "secure" && html("b", {}, "Not a whole cure. "), advice.message),
       html("div", { class: "sides" }, moves(advice.actions), comparison(advice)),
+      sideEffects(advice.side_effects ?? []),
     ),
   ];
+}
+
+function sideEffects(effects) {
+  if (!effects.length) return null;
+  const [{ outage, element }] = effects;
+  const worst = `if ${outage} then goes out, ${element ? `${element} is at ${level(effects[0])}` : "there is no solution"}`;
+  const more = effects.length > 1 ? `; and ${number(effects.length - 1)} more` : "";
+  return html("p", { class: "caution" }, mark("warning"), html("b", {}, "Side effect: "), `${worst}${more}.`);
 }
 
 function moves(actions) {
@@ -50,7 +59,7 @@ function moves(actions) {
   return table(["Move", ">From", ">To", ">Change"], rows);
 }
 
-function comparison({ before, after }) {
+function comparison({ before, after, cost_per_hour }) {
   const row = (name, of) => html("tr", {}, html("td", { class: "name" }, name), figure(of(before)), figure(html("b", {}, of(after))));
   const broken = [...before.violations, ...after.violations.filter((each) => !before.violations.some((old) => isSame(old, each)))];
   const standingOf = (limit) => (side) => {
@@ -66,6 +75,8 @@ function comparison({ before, after }) {
       row("Limits broken", (side) => number(side.violation_count)),
       limits.slice(0, MOST_COMPARED).map((limit) => row(link(limit), standingOf(limit))),
       row("Nearest margin", margin),
+      before.risk_count + after.risk_count > 0 && row("At risk from outages", (side) => number(side.risk_count)),
+      cost_per_hour != null && row("Cost an hour", (side) => (side === after ? signed(cost_per_hour, 0) : "")),
     ],
   );
 }

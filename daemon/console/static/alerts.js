@@ -26,10 +26,11 @@ export function alertsPanel({ alerts: { listed, count }, pulse }) {
     const key = (!alert.shelved_until && alert.group) || alert.id;
     groups.set(key, [...(groups.get(key) ?? []), alert]);
   }
-  const items = [...groups.values()].map((members) => [
-    members[0].group_cause && !members[0].shelved_until && html("li", { class: "cause" }, members[0].group_cause),
-    members.map((alert) => item(alert, pulse.time)),
-  ]);
+  const items = [...groups].map(([key, members]) => {
+    const [own, cause] = [members.map((alert) => item(alert, pulse.time)), members[0].group_cause];
+    if (!cause || members[0].shelved_until) return own;
+    return html("li", { "data-key": key, class: "group" }, html("p", {}, `Cause: ${cause}`), html("ul", {}, own));
+  });
   return [
     heading("Alerts", tally, waiting > 0 && `${number(waiting)} unacknowledged`),
     html(

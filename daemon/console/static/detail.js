@@ -61,6 +61,7 @@ function standing(limit, { limits }) {
 function driversTable(limit, found) {
   if (!found) return remark("Finding the injections that drive it…");
   if (found.error) return remark(`The injections that drive it are not known: ${found.error.message}.`);
+  if (!found.drivers) return remark("The injections that drive it are not known.");
   if (!found.drivers.length) return remark("No change of injections reaches it.");
   const largest = Math.max(...found.drivers.map((each) => Math.abs(each.shift_mw)));
   const digits = limit.kind.startsWith("voltage") ? 5 : 3;

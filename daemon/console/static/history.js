@@ -35,7 +35,7 @@ async function search(query, earlier) {
 }
 
 function row(event) {
-  const words = [event.by, event.note].filter(Boolean).join(": ");
+  const words = [event.by && `By ${event.by}`, event.note].filter(Boolean).join(": ");
   return html(
     "tr",
     {},

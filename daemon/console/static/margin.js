@@ -35,8 +35,8 @@ function headline(parts) {
   const severity = severityOf(limit, parts);
   const error = limit.sigma_mw >= 0.05 ? ` ± ${number(limit.sigma_mw, 1)}` : "";
   const big = broken
-    ? html("span", { class: "word" }, limits.broken_count > 1 ? `${number(limits.broken_count)} broken` : "Limit broken")
-    : html("span", {}, megawatts(limit.distance_mw), html("small", {}, `${error} MW`));
+    ? html("b", { class: "word" }, limits.broken_count > 1 ? `${number(limits.broken_count)} broken` : "Limit broken")
+    : html("span", {}, html("b", {}, megawatts(limit.distance_mw)), html("small", {}, `${error} MW`));
   const notes = [
     !limit.observable && "Not observable: this is a guess.",
     limit.time_to_limit_s != null && `Reached in about ${duration(limit.time_to_limit_s)} at this trend.`,
@@ -87,7 +87,7 @@ function chart({ span_s, least_mw }, thresholds) {
 }
 
 export function limitsPanel(parts) {
-  const title = heading("Nearest boundaries", "least change that reaches each");
+  const title = heading("Nearest boundaries", "least change to reach");
   if (!parts.limits) return [title, remark("There is no estimate yet.")];
   const { broken, broken_count, near } = parts.limits;
   const farthest = ceiling(Math.max(1, ...near.map((each) => each.distance_mw)));

@@ -3,7 +3,7 @@
 import { opens, svg } from "./dom.js";
 import { number, shortened } from "./words.js";
 
-const [PITCH, MARGIN, PORT, LEAST_BAR, ABOVE, BELOW] = [250, 90, 19, 30, 42, 16];
+const [PITCH, MARGIN, PORT, LEAST_BAR, ABOVE, BELOW] = [262, 100, 19, 30, 42, 16];
 const LINE = 16; // of text
 
 export function oneLine({ buses, branches, centre }, subject, drivers, severityOf) {
@@ -65,7 +65,7 @@ function arrange(buses) {
       [bus.x, bus.y] = [width / 2 + PITCH * (column - first - span / 2), top + ABOVE + bus.length / 2];
       top += bus.room;
     }
-    height = Math.max(height, total);
+    height = Math.max(height, total + BELOW);
   }
   for (const ports of buses.flatMap((bus) => [bus.left, bus.right])) {
     ports.sort((one, other) => one.other.y - other.other.y);
@@ -80,7 +80,7 @@ function drawnBranch(branch, isSubject, severity) {
   // The figures stand at the end that is farther from the middle, where the branches have fanned out.
   const isFromOuter = Math.abs(ports[0].bus.column - 0.4) > Math.abs(ports[1].bus.column - 0.4);
   const [outer, inner] = isFromOuter ? ports : ports.toReversed();
-  const [stub, tail] = loops ? [24, 24] : [150, 26];
+  const [stub, tail] = loops ? [24, 24] : [140, 58];
   const [x, bend] = [outer.bus.x, inner.bus.x + inner.side * tail];
   const path = `M${x} ${outer.y}h${outer.side * stub}L${bend} ${inner.y}H${inner.bus.x}`;
   const rightwards = (p_mw > 0 === isFromOuter ? 1 : -1) * outer.side > 0;

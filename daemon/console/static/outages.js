@@ -15,25 +15,26 @@ export function outagesPanel({ site, outages, alerts, pulse }) {
     const severity = alerts.listed.find((alert) => names(alert, outcome.element))?.severity;
     return html(
       "tr",
-      { "data-key": outcome.element, class: severity },
+      { "data-key": outcome.element },
       html("td", { class: "name" }, mark(severity), link({ kind: "outage", element: outcome.element })),
       effect(outcome),
+      figure(outcome.min_vm == null ? "–" : `${number(outcome.min_vm, 3)} pu`),
+      figure(`${number(outcome.lost_load_mw)} MW`),
     );
   });
   return [
     heading(title, aside),
-    html("div", { class: `scrolls ${isOld ? "faded" : ""}` }, table(["If this goes out", "It breaks", ">At"], rows)),
+    html("div", { class: `scrolls ${isOld ? "faded" : ""}` }, table(["If this goes out", "It breaks", ">Worst", ">Least voltage", ">Load lost"], rows)),
   ];
 }
 
 const names = (alert, outage) => alert.outage === outage || alert.outages?.includes(outage);
 
-function effect({ status, violations: [worst], count, lost_load_mw, max_loading_pct }) {
+function effect({ status, violations: [worst], count, max_loading_pct }) {
   if (status === "infeasible") return [cell(html("b", {}, "no solution")), figure("–")];
   if (worst) {
     const more = count > 1 && html("span", { class: "quiet" }, ` +${number(count - 1)}`);
     return [html("td", { class: "name" }, link(worst), more), figure(html("b", {}, level(worst)))];
   }
-  if (lost_load_mw > 0) return [cell("load is cut off"), figure(`${number(lost_load_mw)} MW`)];
   return [html("td", { class: "quiet" }, "nothing new"), figure(max_loading_pct ? `${number(max_loading_pct, 1)} %` : "–")];
 }

@@ -37,7 +37,7 @@ const link = new Link(draw);
 
 function sitePanel({ site, status }) {
   const isDegraded = status.state === "degraded";
-  const state = link.isLost ? null : status.state;
+  const state = staleness() ? null : status.state;
   return [
     html("span", {}, site.grid),
     html("span", { class: "state" }, state && isDegraded && mark("warning"), state),

@@ -5,14 +5,13 @@ import { duration, isSame, limitName, megawatts, number, severityOf, shortened, 
 
 const [SIDE, LEFT, TOP, BOTTOM] = [340, 46, 6, 40];
 const HALF = SIDE / 2;
-const LETTER = 6.9; // the width of one in a label, about
+const LETTER = 7.2; // the width of one in a label, about
 const OLD_S = 6;
-// An arrow whose projection is shorter than this points out of the plane, and would mislead.
-const SHORTEST_ARROW = 0.15;
 // An axis with no part of this weight is not described by its largest one.
 const LEAST_NAMED = 0.3;
+const SIDES = { voltage_low: " low", voltage_high: " high" };
 const HEADINGS = {
-  security: ["Security plane", "the riskiest changes"],
+  security: ["Security plane", "all injections"],
   control: ["Control plane", "the two best controls"],
 };
 
@@ -25,7 +24,7 @@ export function planePanel(kind, parts) {
   const [title, meaning] = HEADINGS[kind];
   const isOld = plane && pulse.planes_age_s > OLD_S && !pulse.stale;
   const head = heading(title, isOld ? html("b", { class: "old" }, `${duration(pulse.planes_age_s)} old`) : meaning);
-  const box = `${-HALF - LEFT} ${-HALF - TOP} ${SIDE + LEFT + 14} ${SIDE + TOP + BOTTOM}`;
+  const box = `${-HALF - LEFT} ${-HALF - TOP} ${SIDE + LEFT + 24} ${SIDE + TOP + BOTTOM}`;
   const drawing = svg("svg", { class: "plane", viewBox: box, role: "group", "aria-label": title }, plane && drawn(plane, parts));
   return [head, html("div", { class: "frame" }, drawing, !plane && remark(absence(parts)))];
 }
@@ -96,8 +95,8 @@ const within = (value, size) => Math.max(Math.min(value, HALF - size / 2 - 2), s
 
 /** A line's name, at the first free place along it. With none free, it goes without. */
 function label(line, taken) {
-  const name = shortened(line.element.replace(/^branch:/, ""), 18) + (line.severity && line.broken ? " broken" : "");
-  const [width, height] = [LETTER * name.length + 12, 19];
+  const name = shortened(line.element.replace(/^branch:/, ""), 18) + (line.severity && line.broken ? " broken" : (SIDES[line.kind] ?? ""));
+  const [width, height] = [LETTER * (line.severity ? 1.08 : 0.96) * name.length + 10, 19];
   // From the top down, so that a label stays put from one picture to the next.
   const [from, to] = line.ends.toSorted((one, other) => dot(other, [-0.6, 1]) - dot(one, [-0.6, 1]));
   const place = [0.2, 0.8, 0.12, 0.88, 0.28, 0.72, 0.04, 0.96, 0.36, 0.64, 0.5]
@@ -117,7 +116,7 @@ function label(line, taken) {
 
 function arrow({ direction }, taken) {
   const share = Math.hypot(...direction);
-  if (share < SHORTEST_ARROW) return null;
+  if (share < 1e-6) return null;
   const at = (length) => direction.map((each) => (each / share) * length);
   const [x, y] = at(78);
   const word = { x: x * 1.3, y: y * 1.16, width: 40, height: 14 };

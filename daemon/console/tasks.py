@@ -1,0 +1,95 @@
+"""The console's tasks on a worker: the planes, and the drivers of a limit that the fast path left out."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse  # noqa: F401  # the planes need it, and a worker loads it slowly once its priority is low
+
+from gridmargin.assessors.linear_model import LinearModel, Steps
+from gridmargin.assessors.picture import Picture, Plane
+from gridmargin.assessors.planes import Cut, cuts_of, picture_of
+from gridmargin.assessors.records import drivers_of
+from gridmargin.assessors.report import Driver, LimitKind
+from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.state import State
+
+_BOUNDARIES = 5  # in a plane: more lines cannot be told apart across a room
+_ZOOM = 1.3  # the window reaches at least this many times as far as a broken limit
+_KEPT_CONTROL = 1.2  # a control of the last picture stays until another does this many times as much
+
+
+def draw(
+    state: State, previous: Picture | None, broken: tuple[LimitKind, str] | None
+) -> tuple[Picture, float]:
+    """The planes, and the CPU time that they took. While a limit is `broken` they show the way back."""
+    start = time.process_time()
+    picture = broken and _way_back(state, previous, *broken)
+    return picture or picture_of(state, _BOUNDARIES, previous=previous), time.process_time() - start
+
+
+def find_drivers(state: State, kind: LimitKind, element: str) -> tuple[bool, tuple[Driver, ...]]:
+    """Whether the limit is broken, and what leads the smallest change that lands on it."""
+    model = LinearModel(state)
+    if not len(row := _worse_end(model, kind, element)):
+        return False, ()
+    broken = bool(model.margin[row][0] < 0)
+    # Seen from its far side, a broken limit is a boundary like any other.
+    side = -1 if broken else 1
+    plane = side * model.normals(row), side * model.margin[row]
+    steps = Steps(*model.injections.native.steps_to_planes(*plane, np.inf))
+    if not np.isfinite(steps.distance[0]):
+        return broken, ()
+    return broken, drivers_of(model, steps, side * model.limits.sign[row] * model.limits.unit(row))[0]
+
+
+def _worse_end(model: LinearModel, kind: LimitKind, element: str) -> Ints:
+    rows = model.limits.rows_of(kind, element)
+    return rows[np.argsort(model.margin[rows])[:1]]
+
+
+def _way_back(state: State, previous: Picture | None, kind: LimitKind, element: str) -> Picture | None:
+    """The usual planes go by the limits that hold, so their arrow need not help a broken one at all."""
+    model, before = LinearModel(state), {each.kind: each for each in (previous.planes if previous else ())}
+    row, usual = _worse_end(model, kind, element), cuts_of(model, _BOUNDARIES, before)
+    if not (usual and len(row) and (margin := model.margin.item(row[0])) < 0):
+        return None
+    normal = model.normals(row)[0]
+    back = model.injections.shortest_shift(normal, margin)
+    # Where no shift is enough, the one that does most.
+    back = model.injections.clipped(1e6 * normal) if back is None else back
+    if not back.any():
+        return None
+    across = -back / np.linalg.norm(back)
+    upright = max((axis - (axis @ across) * across for axis in usual[0].basis), key=np.linalg.norm)
+    upright *= np.sign(upright[np.argmax(np.abs(upright))]) / np.linalg.norm(upright)
+    controls = _controls(model, normal, margin, before.get("control"))
+    pair = np.zeros((2, len(normal)))
+    pair[[0, 1], controls] = 1
+    cuts = (
+        replace(usual[0], basis=np.stack([across, upright]), best=back, controls=controls),
+        replace(usual[1], basis=pair, best=normal, controls=controls),
+    )
+    planes = (_reaching(cut, normal, margin).plane(before.get(cut.kind), False) for cut in cuts)
+    return Picture(state.time, tuple(planes), len(model.limits.broken(model.margin)))
+
+
+def _controls(model: LinearModel, normal: Floats, margin: float, last: Plane | None) -> list[int]:
+    """The two that can undo most of the excess by the least move. Generators come first."""
+    injections = model.injections
+    room = np.where(normal > 0, injections.room[:, 1], injections.room[:, 0])
+    merit = np.abs(normal) * np.minimum(room, -margin / np.abs(normal).max())
+    if np.count_nonzero(merit[: len(injections.gens)] > 0.01 * merit.max()) >= 2:
+        merit[len(injections.gens) :] = 0
+    kept = {axis[0].element for axis in last.axes} if last else set()
+    best = np.argsort(-merit)[:8].tolist()
+    best.sort(key=lambda each: -merit[each] * (_KEPT_CONTROL if injections.name(each) in kept else 1))
+    return sorted(best[:2])
+
+
+def _reaching(cut: Cut, normal: Floats, margin: float) -> Cut:
+    """With a round window that holds the broken limit."""
+    wanted_mw = _ZOOM * -margin / max(np.linalg.norm(cut.basis @ normal).item(), 1e-6)
+    wanted_mw *= cut.model.state.grid.base_mva
+    decade = 10.0 ** np.floor(np.log10(wanted_mw)).item()
+    return replace(cut, least_width_mw=next(k * decade for k in (1, 2, 5, 10) if k * decade >= wanted_mw))
