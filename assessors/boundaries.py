@@ -149,7 +149,12 @@ def best_shift(model: LinearModel, rows: Ints) -> Floats:
 def _best_direction(model: LinearModel, rows: Ints) -> tuple[Adjustment, ...]:
     gradient = best_shift(model, rows)
     size = np.abs(gradient)
-    largest = np.argsort(-size)[: min(_ADJUSTMENTS, np.count_nonzero(size))]
+    largest = (
+        np.argpartition(-size, _ADJUSTMENTS)[:_ADJUSTMENTS]
+        if len(size) > _ADJUSTMENTS
+        else np.arange(len(size))
+    )
+    largest = largest[np.argsort(-size[largest])][: np.count_nonzero(size)]
     length = np.linalg.norm(gradient)
     return tuple(
         Adjustment(model.injections.name(index), float(gradient[index] / length)) for index in largest

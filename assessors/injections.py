@@ -2,11 +2,13 @@
 
 from copy import copy
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
+from gridmargin.grid.names import Names
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import running_gens, served_loads
 from gridmargin.kernel import native
@@ -72,6 +74,11 @@ class Injections:
             return self._grid.gens.ids[self.gens[index]]
         return self._grid.loads.ids[self.loads[index - len(self.gens)]]
 
+    def names(self, indices: Ints) -> list[str]:
+        """The same for many."""
+        names, keys = _names_by_key(self._grid.gens.ids, self._grid.loads.ids), self.keys[indices]
+        return [names[key] for key in keys.tolist()]
+
     @property
     def keys(self) -> Ints:
         """A number for each injection's element that is the same in every state of the grid, ascending."""
@@ -100,3 +107,8 @@ class Injections:
             gens=replace(grid.gens, p_mw=gen_mw),
             loads=replace(grid.loads, p_mw=load_mw, q_mvar=load_mvar),
         )
+
+
+@lru_cache(maxsize=2)
+def _names_by_key(gens: Names, loads: Names) -> list[str]:
+    return [*gens, *loads]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -53,16 +54,19 @@ def boundaries_of(
     rate = (
         np.divide(steps.scale, steps.distance, out=1 / steps.length, where=steps.distance > 0) * base / unit
     )
+    distance_mw, at_least_mw, rates = (
+        each.tolist() for each in (steps.distance * base, at_least * base, rate)
+    )
     return [
         Boundary(
             limits.kind(row),
             limits.name(row),
             value,
             limit,
-            distance_mw=float(steps.distance[index] * base),
-            at_least_mw=float(at_least[index] * base),
+            distance_mw=distance_mw[index],
+            at_least_mw=at_least_mw[index],
             drivers=drivers[index],
-            sigma_mw=None if sigma is None else float(sigma * rate[index]),
+            sigma_mw=None if sigma is None else sigma * rates[index],
             observable=observable,
         )
         for index, (row, value, limit, sigma, observable) in enumerate(readings(model, rows))
@@ -88,14 +92,11 @@ def drivers_of(model: LinearModel, steps: Steps, value_per_margin: Floats) -> li
     scale = np.where(np.isfinite(steps.distance), steps.scale, 0)
     shift_mw = np.clip(-scale[:, None] * steps.driver_normals, -room[..., 0], room[..., 1]) * base
     sensitivity = steps.driver_normals * (value_per_margin / base)[:, None]
-    return [
-        tuple(
-            Driver(injections.name(index), shift, slope)
-            for index, shift, slope in zip(*each, strict=True)
-            if index >= 0
-        )
-        for each in zip(steps.drivers.tolist(), shift_mw.tolist(), sensitivity.tolist(), strict=True)
-    ]
+    real = steps.drivers >= 0
+    drivers = map(
+        Driver, injections.names(steps.drivers[real]), shift_mw[real].tolist(), sensitivity[real].tolist()
+    )
+    return [tuple(islice(drivers, count)) for count in real.sum(axis=1).tolist()]
 
 
 def further_boundaries_of(model: LinearModel, lengths: tuple[Floats, Floats], rows: Ints) -> list[Boundary]:

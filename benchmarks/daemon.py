@@ -88,16 +88,7 @@ async def measure(name: str, daemon: Daemon, feed: Feed, seconds: float) -> None
         count = rise["stage_duration_seconds_count", stage]
         return f"{stage} {1e3 * rise['stage_duration_seconds_sum', stage] / count:.1f}" if count else ""
 
-    stages = (
-        "estimate",
-        "following",
-        "boundaries",
-        "alerts",
-        "model_update",
-        "outages",
-        "advice",
-        "collapse",
-    )
+    stages = [series[1] for series in rise if series[0] == "stage_duration_seconds_count"]
     print(f"{name}, {seconds:g} s")
     estimated, converged = total("estimates_total"), rise["estimates_total", "converged"]
     skipped, unassessed = (rise["frames_skipped_total", stage] for stage in ("estimate", "boundaries"))
@@ -105,9 +96,7 @@ async def measure(name: str, daemon: Daemon, feed: Feed, seconds: float) -> None
     print(
         f"  frames: {sent} sent, {estimated:.0f} estimated ({converged:.0f} converged), {skipped:.0f} skipped"
     )
-    print(
-        f"  followed, not assessed anew: {unassessed:.0f}; input rejected: {total('input_rejected_total'):.0f}"
-    )
+    print(f"  only followed: {unassessed:.0f}; input rejected: {total('input_rejected_total'):.0f}")
     print("  latency, ms: " + ", ".join(f"p{p} {percentile_ms(buckets, p / 100):.0f}" for p in (50, 95, 99)))
     print("  mean stage, ms: " + ", ".join(filter(None, map(mean_ms, stages))))
     print(f"  alert events: {total('alert_events_total'):.0f}; errors: {total('errors_total'):.0f}")
