@@ -61,7 +61,7 @@ class Cut:
     nearest: Ints
     best: Floats  # the recommended direction
     controls: list[int]
-    least_width_mw: float = 0.0  # from the middle to the edge
+    half_width_mw: float | None = None  # by default, to suit the nearest limits that hold
 
     def plane(self, previous: Plane | None, trace: bool) -> Plane:
         """The record."""
@@ -74,7 +74,7 @@ class Cut:
         cutting = np.flatnonzero(holding_rows(model) & moved)
         cutting = cutting[np.argsort(offset[cutting])]
         shown = offset[model.limits.first_of_each(cutting[:6])[:3]]
-        half_width = max(_half_width_mw(shown * base, previous), self.least_width_mw) / base
+        half_width = (self.half_width_mw or _half_width_mw(shown * base, previous)) / base
         region, edges = _region(cutting, normal, np.maximum(offset, 0), half_width)
 
         broken = model.limits.broken(model.margin)[:_MOST_BROKEN]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse  # noqa: F401  # the planes need it, and a worker loads it slowly once its priority is low
 
-from gridmargin.assessors.linear_model import LinearModel, Steps
+from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
 from gridmargin.assessors.picture import Picture, Plane
 from gridmargin.assessors.planes import Cut, cuts_of, picture_of
 from gridmargin.assessors.records import drivers_of
@@ -15,7 +15,9 @@ from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.state import State
 
 _BOUNDARIES = 5  # in a plane: more lines cannot be told apart across a room
-_ZOOM = 1.3  # the window reaches at least this many times as far as a broken limit
+_ZOOM = 1.5  # the window reaches at least this many times as far as a broken limit
+_LEAST_WIDTH_MW = 5.0
+_KEPT_WIDTH = (0.3, 1.3)  # the last window stays while the wanted one is within this range of it
 _KEPT_CONTROL = 1.2  # a control of the last picture stays until another does this many times as much
 
 
@@ -61,8 +63,9 @@ def _way_back(state: State, previous: Picture | None, kind: LimitKind, element: 
     if not back.any():
         return None
     across = -back / np.linalg.norm(back)
-    upright = max((axis - (axis @ across) * across for axis in usual[0].basis), key=np.linalg.norm)
-    upright *= np.sign(upright[np.argmax(np.abs(upright))]) / np.linalg.norm(upright)
+    # Up is towards the limits that hold, all together, which is steadier than towards any one of them.
+    sideways = (axis - (axis @ across) * across for axis in (-usual[0].best, *usual[0].basis))
+    upright = next(axis / length for axis in sideways if (length := np.linalg.norm(axis)) > 1e-6)
     controls = _controls(model, normal, margin, before.get("control"))
     pair = np.zeros((2, len(normal)))
     pair[[0, 1], controls] = 1
@@ -70,7 +73,7 @@ def _way_back(state: State, previous: Picture | None, kind: LimitKind, element: 
         replace(usual[0], basis=np.stack([across, upright]), best=back, controls=controls),
         replace(usual[1], basis=pair, best=normal, controls=controls),
     )
-    planes = (_reaching(cut, normal, margin).plane(before.get(cut.kind), False) for cut in cuts)
+    planes = (_around(cut, normal, margin, before.get(cut.kind)) for cut in cuts)
     return Picture(state.time, tuple(planes), len(model.limits.broken(model.margin)))
 
 
@@ -87,9 +90,12 @@ def _controls(model: LinearModel, normal: Floats, margin: float, last: Plane | N
     return sorted(best[:2])
 
 
-def _reaching(cut: Cut, normal: Floats, margin: float) -> Cut:
-    """With a round window that holds the broken limit."""
-    wanted_mw = _ZOOM * -margin / max(np.linalg.norm(cut.basis @ normal).item(), 1e-6)
-    wanted_mw *= cut.model.state.grid.base_mva
+def _around(cut: Cut, normal: Floats, margin: float, last: Plane | None) -> Plane:
+    """In a window that holds the broken limit: the last one if it will do, or else a round one."""
+    slope = max(np.linalg.norm(cut.basis @ normal).item(), LEAST_LENGTH)
+    wanted_mw = max(_ZOOM * -margin / slope * cut.model.state.grid.base_mva, _LEAST_WIDTH_MW)
     decade = 10.0 ** np.floor(np.log10(wanted_mw)).item()
-    return replace(cut, least_width_mw=next(k * decade for k in (1, 2, 5, 10) if k * decade >= wanted_mw))
+    half_width_mw = next(k * decade for k in (1, 2, 5, 10) if k * decade >= wanted_mw)
+    if last and _KEPT_WIDTH[0] <= wanted_mw / last.half_width_mw <= _KEPT_WIDTH[1]:
+        half_width_mw = last.half_width_mw
+    return replace(cut, half_width_mw=half_width_mw).plane(None, False)

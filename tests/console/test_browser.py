@@ -82,7 +82,7 @@ def handles_a_hostile_point(page, demo):
         alerts = httpx.get(f"{demo.address}/api/v1/active", timeout=PATIENCE_S, trust_env=False).json()[
             "alerts"
         ]
-        return next(each for each in alerts if each.get("point") == odd_demo.NAME)
+        return next(each for each in alerts if odd_demo.NAME in each["message"])
 
     alert = page.locator(".alert", has_text=odd_demo.NAME)
     alert.get_by_role("button", name="Acknowledge").press("Enter")

@@ -29,7 +29,12 @@ export function advicePanel({ site, advice }) {
     html(
       "div",
       { class: "scrolls" },
-      html("p", { class: "verdict" }, advice.status !== "secure" && html("b", {}, "Not a whole cure. "), advice.message),
+      html(
+        "p",
+        { class: "verdict" },
+        advice.status !== "secure" && html("b", {}, "Not a whole cure. "),
+        advice.message,
+      ),
       html("div", { class: "sides" }, moves(advice.actions), comparison(advice)),
       sideEffects(advice.side_effects ?? []),
     ),
@@ -60,14 +65,21 @@ function moves(actions) {
 }
 
 function comparison({ before, after, cost_per_hour }) {
-  const row = (name, of) => html("tr", {}, html("td", { class: "name" }, name), figure(of(before)), figure(html("b", {}, of(after))));
-  const broken = [...before.violations, ...after.violations.filter((each) => !before.violations.some((old) => isSame(old, each)))];
+  const row = (name, of) =>
+    html("tr", {}, html("td", { class: "name" }, name), figure(of(before)), figure(html("b", {}, of(after))));
+  const broken = [
+    ...before.violations,
+    ...after.violations.filter((each) => !before.violations.some((old) => isSame(old, each))),
+  ];
   const standingOf = (limit) => (side) => {
-    const [beyond, inside] = [side.violations, side.boundaries].map((list) => list.find((each) => isSame(each, limit)));
+    const [beyond, inside] = [side.violations, side.boundaries].map((list) =>
+      list.find((each) => isSame(each, limit)),
+    );
     if (beyond || inside) return [beyond && mark("critical"), level(beyond ?? inside)];
     return side.violation_count > side.violations.length ? "–" : "inside";
   };
-  const margin = (side) => (side.violation_count ? "none" : `${megawatts(side.boundaries[0]?.distance_mw)} MW`);
+  const margin = (side) =>
+    side.violation_count ? "none" : `${megawatts(side.boundaries[0]?.distance_mw)} MW`;
   const limits = broken.length ? broken : before.boundaries.slice(0, 1);
   return table(
     ["Effect", ">Before", ">After"],
@@ -75,8 +87,10 @@ function comparison({ before, after, cost_per_hour }) {
       row("Limits broken", (side) => number(side.violation_count)),
       limits.slice(0, MOST_COMPARED).map((limit) => row(link(limit), standingOf(limit))),
       row("Nearest margin", margin),
-      before.risk_count + after.risk_count > 0 && row("At risk from outages", (side) => number(side.risk_count)),
-      cost_per_hour != null && row("Cost an hour", (side) => (side === after ? signed(cost_per_hour, 0) : "")),
+      before.risk_count + after.risk_count > 0 &&
+        row("At risk from outages", (side) => number(side.risk_count)),
+      cost_per_hour != null &&
+        row("Cost an hour", (side) => (side === after ? signed(cost_per_hour, 0) : "")),
     ],
   );
 }

@@ -29,7 +29,12 @@ export function alertsPanel({ alerts: { listed, count }, pulse }) {
   const items = [...groups].map(([key, members]) => {
     const [own, cause] = [members.map((alert) => item(alert, pulse.time)), members[0].group_cause];
     if (!cause || members[0].shelved_until) return own;
-    return html("li", { "data-key": key, class: "group" }, html("p", {}, `Cause: ${cause}`), html("ul", {}, own));
+    return html(
+      "li",
+      { "data-key": key, class: "group" },
+      html("p", {}, `Cause: ${cause}`),
+      html("ul", {}, own),
+    );
   });
   return [
     heading("Alerts", tally, waiting > 0 && `${number(waiting)} unacknowledged`),
@@ -47,7 +52,9 @@ function item(alert, now) {
   const button = (verb) =>
     html("button", { "data-key": verb, "data-do": "handle", "data-verb": verb, "data-id": id }, VERBS[verb]);
   const state = shelved_until ? "shelved" : alert.acknowledged ? "acknowledged" : "waiting";
-  const handled = shelved_until ? `Shelved until ${moment(shelved_until, now)}` : alert.acknowledged && "✓ Acknowledged";
+  const handled = shelved_until
+    ? `Shelved until ${moment(shelved_until, now)}`
+    : alert.acknowledged && "✓ Acknowledged";
   return html(
     "li",
     { "data-key": id, class: `alert ${severity} ${state}` },
@@ -110,7 +117,10 @@ async function send(request, fields) {
     if (request === pending) dialog.close();
   } catch (error) {
     if (error.status === 401) kept.removeItem("token");
-    prompt(request, error.status === 401 ? "That is not the daemon's token." : `Not confirmed: ${error.message}.`);
+    prompt(
+      request,
+      error.status === 401 ? "That is not the daemon's token." : `Not confirmed: ${error.message}.`,
+    );
   }
 }
 
@@ -119,5 +129,8 @@ form.addEventListener("submit", (event) => {
   const { token, by, note, seconds } = form.elements;
   if (token.required) kept.token = token.value.trim();
   kept.by = by.value.trim();
-  send(pending, { note: note.value || null, ...(pending.verb === "shelve" && { seconds: Number(seconds.value) }) });
+  send(pending, {
+    note: note.value || null,
+    ...(pending.verb === "shelve" && { seconds: Number(seconds.value) }),
+  });
 });

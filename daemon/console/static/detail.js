@@ -26,11 +26,16 @@ export function refreshDetail(parts) {
 async function fetchFor(own) {
   own.askedAt = Infinity;
   const get = async (name, path) => {
-    const answer = await ask(`console/${path}?${new URLSearchParams(own.limit)}`).catch((error) => ({ error }));
+    const answer = await ask(`console/${path}?${new URLSearchParams(own.limit)}`).catch((error) => ({
+      error,
+    }));
     if (!answer.resting) own[name] = answer;
     if (own === open) draw();
   };
-  await Promise.all([get("place", "neighbourhood"), LIMIT_KINDS.includes(own.limit.kind) && get("drivers", "drivers")]);
+  await Promise.all([
+    get("place", "neighbourhood"),
+    LIMIT_KINDS.includes(own.limit.kind) && get("drivers", "drivers"),
+  ]);
   own.askedAt = performance.now();
 }
 
@@ -38,7 +43,12 @@ function draw() {
   const { limit, parts, place, drivers } = open;
   const isLimit = LIMIT_KINDS.includes(limit.kind);
   const severity = severityOf(limit, parts);
-  show(byId("detail-title"), mark(severity), isLimit ? `The ${limitName(limit.kind)} of ` : "Around ", limit.element);
+  show(
+    byId("detail-title"),
+    mark(severity),
+    isLimit ? `The ${limitName(limit.kind)} of ` : "Around ",
+    limit.element,
+  );
   const picture = place?.buses
     ? oneLine(place, limit.element, drivers?.drivers ?? [], (each) => severityOf(each, parts))
     : remark(place ? `There is no diagram: ${place.error.message}.` : "Drawing…");
@@ -78,6 +88,8 @@ function driversTable(limit, found) {
   return [
     html("h3", {}, "The injections that drive it"),
     table(["Injection", ">MW", "", `>${unit(limit.kind)} per MW`], rows),
-    remark(`MW: the largest parts of the least change that ${found.broken ? "brings it back to" : "reaches"} the limit.`),
+    remark(
+      `MW: the largest parts of the least change that ${found.broken ? "brings it back to" : "reaches"} the limit.`,
+    ),
   ];
 }

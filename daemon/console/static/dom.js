@@ -67,7 +67,9 @@ export const remark = (...text) => html("p", { class: "remark" }, text);
 
 /** A name that starts with ">" is that of a column of figures. */
 export function table(names, rows) {
-  const head = names.map((name) => html("th", { class: name[0] === ">" && "figure" }, name.replace(/^>/, "")));
+  const head = names.map((name) =>
+    html("th", { class: name[0] === ">" && "figure" }, name.replace(/^>/, "")),
+  );
   return html("table", {}, html("thead", {}, html("tr", {}, head)), html("tbody", {}, rows));
 }
 
@@ -79,7 +81,11 @@ export const mark = (severity) =>
   severity ? html("span", { class: `mark ${severity}`, role: "img", "aria-label": severity }) : null;
 
 /** What makes an element open the detail of a limit. */
-export const opens = ({ kind, element }) => ({ "data-do": "detail", "data-kind": kind, "data-element": element });
+export const opens = ({ kind, element }) => ({
+  "data-do": "detail",
+  "data-kind": kind,
+  "data-element": element,
+});
 
 export const link = (limit, text = limit.element) =>
   html("button", { class: "link", title: limit.element, ...opens(limit) }, text);

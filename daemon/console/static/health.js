@@ -5,7 +5,12 @@ import { counted, number } from "./words.js";
 
 function item(name, value, severity) {
   const shown = html("b", {}, mark(severity), value);
-  return html("div", { class: severity || null, "data-key": name }, html("span", { class: "quiet" }, name), shown);
+  return html(
+    "div",
+    { class: severity || null, "data-key": name },
+    html("span", { class: "quiet" }, name),
+    shown,
+  );
 }
 
 export function healthStrip({ health, status, alerts, pulse }) {
@@ -26,12 +31,22 @@ export function healthStrip({ health, status, alerts, pulse }) {
 function estimator(estimate, pulse) {
   const { objective, degrees_of_freedom: freedom, rejected_count, unobservable_count, bus_count } = estimate;
   const converged = estimate.status === "converged";
-  const state = !converged ? estimate.status : pulse.stale ? "stale" : estimate.settling ? "settling" : "converged";
+  const state = !converged
+    ? estimate.status
+    : pulse.stale
+      ? "stale"
+      : estimate.settling
+        ? "settling"
+        : "converged";
   return [
     item("Estimator", state, (!converged || pulse.stale) && "warning"),
     item("Misfit (1 is noise)", freedom > 0 ? number(objective / freedom, 2) : "–"),
     item("Rejected points", number(rejected_count), rejected_count > 0 && "advisory"),
-    item("Unobservable buses", `${number(unobservable_count)} of ${number(bus_count)}`, unobservable_count > 0 && "warning"),
+    item(
+      "Unobservable buses",
+      `${number(unobservable_count)} of ${number(bus_count)}`,
+      unobservable_count > 0 && "warning",
+    ),
     item("Voltages", `${number(estimate.min_vm, 3)} to ${number(estimate.max_vm, 3)} pu`),
   ];
 }

@@ -25,7 +25,9 @@ async function search(query, earlier) {
     if (own !== searches) return;
     found = { query, events: [...earlier, ...events], before };
     content = [
-      found.events.length ? table(["Time, UTC", "Severity", "Event", "Message"], found.events.map(row)) : remark("No event matches."),
+      found.events.length
+        ? table(["Time, UTC", "Severity", "Event", "Message"], found.events.map(row))
+        : remark("No event matches."),
       before != null && html("button", { "data-do": "older" }, "Older events"),
     ];
   } catch (error) {

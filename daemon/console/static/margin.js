@@ -2,7 +2,15 @@
 
 import { bar, cell, figure, heading, html, link, mark, opens, remark, svg, table } from "./dom.js";
 import {
-  counted, duration, level, limitKey, limitName, megawatts, number, reading, severityOf,
+  counted,
+  duration,
+  level,
+  limitKey,
+  limitName,
+  megawatts,
+  number,
+  reading,
+  severityOf,
 } from "./words.js";
 
 const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [440, 170, 40, 6, 20, 22];
@@ -17,7 +25,11 @@ export function chooseSpan(span) {
 
 export function marginPanel(parts) {
   const spans = parts.trend.map(({ span_s }) => {
-    const attributes = { "data-do": "span", "data-span": span_s, "aria-pressed": String(span_s === chosenSpan) };
+    const attributes = {
+      "data-do": "span",
+      "data-span": span_s,
+      "aria-pressed": String(span_s === chosenSpan),
+    };
     return html("button", attributes, SPAN_NAMES[span_s]);
   });
   const trend = parts.trend.find((each) => each.span_s === chosenSpan);
@@ -35,12 +47,15 @@ function headline(parts) {
   const severity = severityOf(limit, parts);
   const error = limit.sigma_mw >= 0.05 ? ` ± ${number(limit.sigma_mw, 1)}` : "";
   const big = broken
-    ? html("b", { class: "word" }, limits.broken_count > 1 ? `${number(limits.broken_count)} broken` : "Limit broken")
+    ? html(
+        "b",
+        { class: "word" },
+        limits.broken_count > 1 ? `${number(limits.broken_count)} broken` : "Limit broken",
+      )
     : html("span", {}, html("b", {}, megawatts(limit.distance_mw)), html("small", {}, `${error} MW`));
   const notes = [
     !limit.observable && "Not observable: this is a guess.",
     limit.time_to_limit_s != null && `Reached in about ${duration(limit.time_to_limit_s)} at this trend.`,
-    collapse?.margin_mw != null && `Voltage collapse: ${number(collapse.margin_mw)} MW more load.`,
   ];
   return html(
     "div",
@@ -48,6 +63,7 @@ function headline(parts) {
     html("div", { class: "big" }, mark(severity), big),
     html("p", { class: "subject" }, `${broken ? "the" : "to the"} ${limitName(limit.kind)} of `, link(limit)),
     remark(`${reading(limit)}. `, notes.filter(Boolean).join(" ")),
+    collapse?.margin_mw != null && remark(`Voltage collapse at ${number(collapse.margin_mw)} MW more load.`),
   );
 }
 
@@ -62,7 +78,8 @@ function chart({ span_s, least_mw }, thresholds) {
   const step = (WIDTH - LEFT - RIGHT) / least_mw.length;
   const x = (at) => (LEFT + at * step).toFixed(1);
   const y = (mw) => TOP + (HEIGHT - TOP - BOTTOM) * (1 - mw / top);
-  const across = (mw, kind) => svg("line", { class: kind, x1: LEFT, x2: WIDTH - RIGHT, y1: y(mw), y2: y(mw) });
+  const across = (mw, kind) =>
+    svg("line", { class: kind, x1: LEFT, x2: WIDTH - RIGHT, y1: y(mw), y2: y(mw) });
   const text = (at, height, anchor, words) => svg("text", { x: at, y: height, "text-anchor": anchor }, words);
   // A gap in the data is a gap in the line.
   const path = least_mw.map((mw, at) => {
@@ -76,8 +93,14 @@ function chart({ span_s, least_mw }, thresholds) {
     "svg",
     { class: "trend", viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label },
     svg("rect", { class: "paper", x: LEFT, y: TOP, width: WIDTH - LEFT - RIGHT, height: y(0) - TOP }),
-    [0, top / 2, top].map((mw) => [across(mw, "rule"), text(LEFT - 6, y(mw) + 4, "end", number(mw, mw % 1 ? 1 : 0))]),
-    marked.map(([name, mw], at) => [across(mw, "threshold"), text(LEFT + 6 + 70 * at, y(mw) - 4, "start", name)]),
+    [0, top / 2, top].map((mw) => [
+      across(mw, "rule"),
+      text(LEFT - 6, y(mw) + 4, "end", number(mw, mw % 1 ? 1 : 0)),
+    ]),
+    marked.map(([name, mw], at) => [
+      across(mw, "threshold"),
+      text(LEFT + 6 + 70 * at, y(mw) - 4, "start", name),
+    ]),
     svg("path", { class: "line", d: path.join("") }),
     svg("path", { class: "line critical", d: broken.join("") }),
     text(LEFT, TOP - 7, "start", "MW"),

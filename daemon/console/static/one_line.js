@@ -7,7 +7,9 @@ const [PITCH, MARGIN, PORT, LEAST_BAR, ABOVE, BELOW] = [262, 100, 19, 30, 42, 16
 const LINE = 16; // of text
 
 export function oneLine({ buses, branches, centre }, subject, drivers, severityOf) {
-  const places = new Map(buses.map((bus) => [bus.id, { ...bus, left: [], right: [], notes: notesOf(bus, drivers) }]));
+  const places = new Map(
+    buses.map((bus) => [bus.id, { ...bus, left: [], right: [], notes: notesOf(bus, drivers) }]),
+  );
   const wires = branches.map((branch) => wire(branch, places));
   const [width, height] = arrange([...places.values()]);
   const voltageSeverity = (element) =>
@@ -16,7 +18,11 @@ export function oneLine({ buses, branches, centre }, subject, drivers, severityO
   return svg(
     "svg",
     { class: "one-line", viewBox: `0 ${-height / 2} ${width} ${height}`, role: "group", "aria-label": label },
-    wires.map((each) => drawnBranch(each, each.id === subject, severityOf({ kind: "thermal", element: each.id }))).reverse(),
+    wires
+      .map((each) =>
+        drawnBranch(each, each.id === subject, severityOf({ kind: "thermal", element: each.id })),
+      )
+      .reverse(),
     [...places.values()].map((each) => drawnBus(each, each.id === centre, voltageSeverity(each.id))),
   );
 }
@@ -87,20 +93,35 @@ function drawnBranch(branch, isSubject, severity) {
   const share = limit ? ` · ${number((100 * value) / limit)} %` : "";
   const flow = `${rightwards ? "" : "◂ "}${number(Math.abs(p_mw))}${share}${rightwards ? " ▸" : ""}`;
   const figures = closed ? `${branch.observable ? "" : "? "}${flow}` : "open";
-  const coils = loops ? [x + outer.side * stub, (outer.y + inner.y) / 2] : [x + outer.side * (stub - 16), outer.y];
+  const coils = loops
+    ? [x + outer.side * stub, (outer.y + inner.y) / 2]
+    : [x + outer.side * (stub - 16), outer.y];
   return svg(
     "g",
-    { class: `branch ${severity ?? ""} ${isSubject ? "chosen" : ""} ${closed ? "" : "open"}`, ...opens({ kind: "thermal", element: id }) },
+    {
+      class: `branch ${severity ?? ""} ${isSubject ? "chosen" : ""} ${closed ? "" : "open"}`,
+      ...opens({ kind: "thermal", element: id }),
+    },
     svg("title", {}, `${id}: ${figures}`),
     svg("path", { d: path }),
     branch.transformer && [-4, 4].map((shift) => svg("circle", { cx: coils[0] + shift, cy: coils[1], r: 7 })),
-    !loops && svg("text", { x: x + outer.side * 12, y: outer.y - (isSubject ? 7 : 4), "text-anchor": outer.side > 0 ? "start" : "end" }, figures),
+    !loops &&
+      svg(
+        "text",
+        {
+          x: x + outer.side * 12,
+          y: outer.y - (isSubject ? 7 : 4),
+          "text-anchor": outer.side > 0 ? "start" : "end",
+        },
+        figures,
+      ),
   );
 }
 
 function drawnBus({ id, x, y, length, kv, vm, energised, notes }, isSubject, severity) {
   const [top, bottom] = [y - length / 2, y + length / 2];
-  const text = (height, kind, words) => svg("text", { class: kind, x, y: height, "text-anchor": "middle" }, words);
+  const text = (height, kind, words) =>
+    svg("text", { class: kind, x, y: height, "text-anchor": "middle" }, words);
   const voltage = energised ? `${number(vm, 3)} pu` : "de-energised";
   return svg(
     "g",

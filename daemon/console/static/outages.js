@@ -24,7 +24,11 @@ export function outagesPanel({ site, outages, alerts, pulse }) {
   });
   return [
     heading(title, aside),
-    html("div", { class: `scrolls ${isOld ? "faded" : ""}` }, table(["If this goes out", "It breaks", ">Worst", ">Least voltage", ">Load lost"], rows)),
+    html(
+      "div",
+      { class: `scrolls ${isOld ? "faded" : ""}` },
+      table(["If this goes out", "It breaks", ">Worst", ">Least voltage", ">Load lost"], rows),
+    ),
   ];
 }
 
@@ -36,5 +40,8 @@ function effect({ status, violations: [worst], count, max_loading_pct }) {
     const more = count > 1 && html("span", { class: "quiet" }, ` +${number(count - 1)}`);
     return [html("td", { class: "name" }, link(worst), more), figure(html("b", {}, level(worst)))];
   }
-  return [html("td", { class: "quiet" }, "nothing new"), figure(max_loading_pct ? `${number(max_loading_pct, 1)} %` : "–")];
+  return [
+    html("td", { class: "quiet" }, "nothing new"),
+    figure(max_loading_pct ? `${number(max_loading_pct, 1)} %` : "–"),
+  ];
 }

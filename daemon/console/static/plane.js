@@ -23,14 +23,24 @@ export function planePanel(kind, parts) {
   const plane = planes?.planes.find((each) => each.kind === kind);
   const [title, meaning] = HEADINGS[kind];
   const isOld = plane && pulse.planes_age_s > OLD_S && !pulse.stale;
-  const head = heading(title, isOld ? html("b", { class: "old" }, `${duration(pulse.planes_age_s)} old`) : meaning);
+  const head = heading(
+    title,
+    isOld ? html("b", { class: "old" }, `${duration(pulse.planes_age_s)} old`) : meaning,
+  );
   const box = `${-HALF - LEFT} ${-HALF - TOP} ${SIDE + LEFT + 24} ${SIDE + TOP + BOTTOM}`;
-  const drawing = svg("svg", { class: "plane", viewBox: box, role: "group", "aria-label": title }, plane && drawn(plane, parts));
+  const drawing = svg(
+    "svg",
+    { class: "plane", viewBox: box, role: "group", "aria-label": title },
+    plane && drawn(plane, parts),
+  );
   return [head, html("div", { class: "frame" }, drawing, !plane && remark(absence(parts)))];
 }
 
 function absence({ planes, pulse }) {
-  if (planes) return planes.failed ? "It could not be drawn; the log says why." : "No limit is in reach of two injections.";
+  if (planes)
+    return planes.failed
+      ? "It could not be drawn; the log says why."
+      : "No limit is in reach of two injections.";
   return pulse.stale ? "There is no current estimate." : "Drawing…";
 }
 
@@ -59,9 +69,18 @@ function drawn(plane, parts) {
     svg("rect", { class: "beyond", ...square }),
     broken.length > 0 && svg("polygon", { class: "still-broken", points: points(region) }),
     svg("polygon", { class: "paper", points: points(clear) }),
-    svg("path", { class: "rule", d: [-0.5, 0, 0.5].map((at) => `M${at * HALF} ${-HALF}v${SIDE}M${-HALF} ${at * HALF}h${SIDE}`).join("") }),
+    svg("path", {
+      class: "rule",
+      d: [-0.5, 0, 0.5].map((at) => `M${at * HALF} ${-HALF}v${SIDE}M${-HALF} ${at * HALF}h${SIDE}`).join(""),
+    }),
     plane.reach && reach(plane.reach, scale),
-    svg("g", {}, seen.map((each) => svg("polyline", { class: `limit ${each.severity ?? ""}`, points: points(each.ends) })).reverse()),
+    svg(
+      "g",
+      {},
+      seen
+        .map((each) => svg("polyline", { class: `limit ${each.severity ?? ""}`, points: points(each.ends) }))
+        .reverse(),
+    ),
     svg("rect", { class: "edge", ...square }),
     svg("g", {}, arrows),
     svg("circle", { class: "point", r: 6 }, svg("title", {}, "The operating point")),
@@ -82,7 +101,12 @@ function clipped(corners, { normal, offset }) {
 
 /** Where a line meets the edges of the window. Null if it passes by. */
 function endsOf(line) {
-  const square = [[HALF, HALF], [-HALF, HALF], [-HALF, -HALF], [HALF, -HALF]];
+  const square = [
+    [HALF, HALF],
+    [-HALF, HALF],
+    [-HALF, -HALF],
+    [HALF, -HALF],
+  ];
   const ends = clipped(square, line).filter((each) => Math.abs(dot(each, line.normal) - line.offset) < 1e-6);
   return ends.length > 1 ? [ends[0], ends.at(-1)] : null;
 }
@@ -95,7 +119,9 @@ const within = (value, size) => Math.max(Math.min(value, HALF - size / 2 - 2), s
 
 /** A line's name, at the first free place along it. With none free, it goes without. */
 function label(line, taken) {
-  const name = shortened(line.element.replace(/^branch:/, ""), 18) + (line.severity && line.broken ? " broken" : (SIDES[line.kind] ?? ""));
+  const name =
+    shortened(line.element.replace(/^branch:/, ""), 18) +
+    (line.severity && line.broken ? " broken" : (SIDES[line.kind] ?? ""));
   const [width, height] = [LETTER * (line.severity ? 1.08 : 0.96) * name.length + 10, 19];
   // From the top down, so that a label stays put from one picture to the next.
   const [from, to] = line.ends.toSorted((one, other) => dot(other, [-0.6, 1]) - dot(one, [-0.6, 1]));
@@ -107,8 +133,16 @@ function label(line, taken) {
   taken.push(place);
   return svg(
     "g",
-    { class: `label ${line.severity ?? ""}`, transform: `translate(${points([[place.x, place.y]])})`, ...opens(line) },
-    svg("title", {}, `The ${limitName(line.kind)} of ${line.element}: ${megawatts(line.offset_mw)} MW away in this plane`),
+    {
+      class: `label ${line.severity ?? ""}`,
+      transform: `translate(${points([[place.x, place.y]])})`,
+      ...opens(line),
+    },
+    svg(
+      "title",
+      {},
+      `The ${limitName(line.kind)} of ${line.element}: ${megawatts(line.offset_mw)} MW away in this plane`,
+    ),
     svg("rect", { x: -width / 2, y: -height / 2, width, height, rx: 2 }),
     svg("text", { y: 4.5, "text-anchor": "middle" }, name),
   );
@@ -123,15 +157,33 @@ function arrow({ direction }, taken) {
   taken.push(word, ...[22, 46, 70].map(at).map(([x, y]) => ({ x, y, width: 18, height: 18 })));
   const turn = (-Math.atan2(y, x) * 180) / Math.PI;
   return [
-    svg("path", { class: "arrow", d: "M0 -1.5H64V-7L78 0L64 7V1.5H0Z", transform: `rotate(${turn.toFixed(1)})` }),
-    svg("text", { class: "strong", x: word.x.toFixed(1), y: (4 - word.y).toFixed(1), "text-anchor": "middle" }, "safer"),
+    svg("path", {
+      class: "arrow",
+      d: "M0 -1.5H64V-7L78 0L64 7V1.5H0Z",
+      transform: `rotate(${turn.toFixed(1)})`,
+    }),
+    svg(
+      "text",
+      { class: "strong haloed", x: word.x.toFixed(1), y: (4 - word.y).toFixed(1), "text-anchor": "middle" },
+      "safer",
+    ),
   ];
 }
 
 /** How far the two controls can go. */
 function reach(corners, scale) {
-  const [[left, bottom], [right, top]] = corners.map((corner) => corner.map((each) => within(each * scale, -4)));
-  return svg("polygon", { class: "reach", points: points([[left, bottom], [right, bottom], [right, top], [left, top]]) });
+  const [[left, bottom], [right, top]] = corners.map((corner) =>
+    corner.map((each) => within(each * scale, -4)),
+  );
+  return svg("polygon", {
+    class: "reach",
+    points: points([
+      [left, bottom],
+      [right, bottom],
+      [right, top],
+      [left, top],
+    ]),
+  });
 }
 
 function axisName(axis) {
@@ -142,18 +194,31 @@ function axisName(axis) {
 }
 
 function axes(plane) {
-  const tick = (at) => signed(at * plane.half_width_mw, (at * plane.half_width_mw) % 1 ? (plane.half_width_mw < 1 ? 2 : 1) : 0);
+  const tick = (at) =>
+    signed(at * plane.half_width_mw, (at * plane.half_width_mw) % 1 ? (plane.half_width_mw < 1 ? 2 : 1) : 0);
   const name = (axis, place) =>
     svg(
       "text",
       { class: "strong", "text-anchor": "middle", ...place },
-      svg("title", {}, axis.slice(0, 8).map((each) => `${number(each.weight, 2)} × ${each.element}`).join("\n")),
+      svg(
+        "title",
+        {},
+        axis
+          .slice(0, 8)
+          .map((each) => `${number(each.weight, 2)} × ${each.element}`)
+          .join("\n"),
+      ),
       axisName(axis),
     );
   return [
     [-1, -0.5, 0, 0.5, 1].map((at) => [
       svg("text", { x: at * HALF, y: HALF + 16, "text-anchor": "middle" }, tick(at)),
-      Math.abs(at) < 1 && svg("text", { transform: `translate(${-HALF - 7} ${-at * HALF}) rotate(-90)`, "text-anchor": "middle" }, tick(at)),
+      Math.abs(at) < 1 &&
+        svg(
+          "text",
+          { transform: `translate(${-HALF - 7} ${-at * HALF}) rotate(-90)`, "text-anchor": "middle" },
+          tick(at),
+        ),
     ]),
     name(plane.axes[0], { y: HALF + 34 }),
     name(plane.axes[1], { transform: `translate(${-HALF - 28} 0) rotate(-90)` }),

@@ -24,7 +24,8 @@ export function number(value, digits = 0, signDisplay = "negative") {
 
 export const signed = (value, digits) => number(value, digits, "exceptZero");
 export const megawatts = (value) => number(value, Math.abs(value) < 100 ? 1 : 0);
-export const counted = (count, noun, plural = `${noun}s`) => `${number(count)} ${count === 1 ? noun : plural}`;
+export const counted = (count, noun, plural = `${noun}s`) =>
+  `${number(count)} ${count === 1 ? noun : plural}`;
 export const clock = (time) => time?.slice(11, 19) ?? "–";
 export const limitName = (kind) => LIMITS[kind] ?? "limit";
 export const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
