@@ -130,7 +130,7 @@ def _lines(document: Record) -> Iterator[str]:
     yield from first_of(
         "Moves after an outage",
         {"after": "", "moves": ""},
-        [(some_of(each["outages"], 2), _moves(each["actions"])) for each in document["corrections"]],
+        [(some_of(each["outages"], 2), moves_of(each["actions"])) for each in document["corrections"]],
     )
     if document["gens"]:
         yield ""
@@ -152,7 +152,7 @@ def _cause(bus: Record) -> str:
     return f"{element} after {outage}" if outage else str(element)
 
 
-def _moves(actions: Sequence[Record]) -> str:
+def moves_of(actions: Sequence[Record]) -> str:
     largest = sorted(actions, key=lambda each: -abs(each["to"] - each["from"]))
     return some_of([f"{each['element']} {each['to'] - each['from']:+,.1f} MW" for each in largest], 3)
 

@@ -1,4 +1,4 @@
-"""The AC optimal power flow as PGLib states it: least cost, inside MVA, voltage, angle and generator limits."""
+"""The AC optimal power flow as in PGLib: least cost, inside MVA, voltage, angle and generator limits."""
 
 from dataclasses import replace
 

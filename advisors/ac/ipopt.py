@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import cyipopt
@@ -42,20 +42,31 @@ _WARM_OPTIONS: dict[str, str | int | float] = {
     **{f"warm_start_slack_{name}": 1e-2 for name in ("bound_push", "bound_frac")},
     "max_iter": 100,  # past that a cold start is quicker
 }
+# For a start from the solution of a problem that differs by more than a small change in load.
+_TEPID_OPTIONS: dict[str, str | int | float] = _WARM_OPTIONS | {"mu_strategy": "adaptive", "max_iter": 300}
 
+# Ipopt's ApplicationReturnStatus, from IpReturnCodes_inc.h.
 _ENDINGS: dict[int, tuple[Status, str]] = {
     0: ("optimal", ""),
     1: ("optimal", ""),
     2: ("infeasible", "Ipopt ended at a local minimum of the violations"),
     3: ("failed", "Ipopt's steps became too small"),
     4: ("failed", "the solution grew without bound"),
-    5: ("time_limit", "the time limit was reached"),
+    5: ("time_limit", "the time limit was reached"),  # our own callback stopped it
+    6: ("optimal", ""),  # as many equations as free variables: a feasible point is all that there is
     -1: ("failed", "Ipopt reached its limit of iterations"),
     -2: ("failed", "Ipopt could not restore feasibility"),
     -3: ("failed", "Ipopt could not compute a step"),
+    -4: ("time_limit", "the time limit was reached"),
+    -5: ("time_limit", "the time limit was reached"),
     -10: ("failed", "there are more equations than free variables"),
+    -11: ("failed", "Ipopt found the problem ill defined"),
+    -12: ("failed", "Ipopt refused an option"),
     -13: ("failed", "a value or a derivative was not finite"),
+    -100: ("failed", "Ipopt met an error that it cannot recover from"),
+    -101: ("failed", "Ipopt met an error from outside itself"),
     -102: ("failed", "Ipopt ran out of memory"),
+    -199: ("failed", "Ipopt met an internal error"),
 }
 
 
@@ -69,6 +80,11 @@ class Deadline:
     def after(cls, seconds: float | None) -> "Deadline":
         """That long from now, or never."""
         return cls(math.inf if seconds is None else time.monotonic() + seconds)
+
+    @property
+    def left_s(self) -> float:
+        """For another machine, which has another clock."""
+        return self.at - time.monotonic()
 
     @property
     def passed(self) -> bool:
@@ -103,8 +119,13 @@ class _Watched(Functions):
         return not self._deadline.passed
 
 
-def solve(program: Program, start: Iterate | None = None, deadline: Deadline = NEVER) -> Iterate:
-    """Solve from the program's own start, or first from the variables and multipliers of an earlier end."""
+def solve(
+    program: Program, start: Iterate | None = None, deadline: Deadline = NEVER, *, near: bool = True
+) -> Iterate:
+    """Solve from the program's own start, or first from the variables and multipliers of an earlier end.
+
+    Without `near`, the start is a good point, but other limits may come to bind than there.
+    """
     columns, rows = program.columns, program.rows
     x, multipliers, bound_multipliers = program.start, np.zeros(len(rows)), np.zeros((2, len(columns)))
     if (columns.low > columns.high).any() or (rows.low > rows.high).any():
@@ -117,10 +138,15 @@ def solve(program: Program, start: Iterate | None = None, deadline: Deadline = N
         x[here], bound_multipliers[:, here] = start.x[there], start.bound_multipliers[:, there]
         here, there = rows.shared_with(start.rows)
         multipliers[here] = start.multipliers[there]
-        warm = _run(program, functions, _OPTIONS | _WARM_OPTIONS, x, multipliers, *bound_multipliers)
+    spent = 0
+    if start is not None or not near:
+        options = _OPTIONS | (_WARM_OPTIONS if near else _TEPID_OPTIONS)
+        warm = _run(program, functions, options, x, multipliers, *bound_multipliers)
         if warm.status in ("optimal", "time_limit"):
             return warm
-    return _run(program, functions, _OPTIONS, program.start)
+        spent = warm.iterations
+    cold = _run(program, functions, _OPTIONS, program.start)
+    return replace(cold, iterations=spent + cold.iterations)
 
 
 def _run(

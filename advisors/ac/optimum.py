@@ -17,7 +17,7 @@ from gridmargin.powerflow.regulation import Regulation
 class Relaxed:
     """A limit that gives way: `thermal` (MVA), `voltage_low` or `voltage_high` (pu), or `angle` (degrees).
 
-    `p_balance` and `q_balance` are the MW and Mvar of load to take off a bus; if negative, what cannot leave it.
+    `p_balance` and `q_balance` are MW and Mvar of load to take off a bus; if negative, what cannot leave.
     """
 
     kind: str
@@ -29,9 +29,9 @@ class Relaxed:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """Arrays are in the file's order, with 0 where an element is off or dead, and NaN where there is no answer.
+    """Arrays are in the file's order, with 0 where an element is off or dead, and NaN with no answer.
 
-    An infeasible one has the dispatch at which the `relaxed` limits give way least, but no objective or prices.
+    An infeasible one has the dispatch at which the `relaxed` limits give way least, but no cost or prices.
     """
 
     status: Status

@@ -66,13 +66,18 @@ def end_flows_mva(grid: Grid, vm: Floats, va: Floats) -> tuple[Floats, Floats]:
 
 
 def solve_watching(
-    compose: Callable[[Watch], Circuit], watch: Watch, start: Iterate | None, deadline: Deadline
+    compose: Callable[[Watch], Circuit],
+    watch: Watch,
+    start: Iterate | None,
+    deadline: Deadline,
+    *,
+    near: bool = True,
 ) -> tuple[Circuit, Iterate]:
     """Solve, and again with more limits for as long as one that was left out may be broken."""
     iterations = 0
     while True:
         circuit = compose(watch)
-        start = solve(circuit.program, start, deadline)
+        start = solve(circuit.program, start, deadline, near=near)
         iterations += start.iterations
         if start.status != "optimal":
             break

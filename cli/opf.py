@@ -1,0 +1,200 @@
+"""`opf --model ac`"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gridmargin.advisors.ac.actions import Plan, cheapest_actions
+from gridmargin.advisors.ac.dispatch import LimitError, optimal_dispatch
+from gridmargin.advisors.ac.optimum import Optimum
+from gridmargin.advisors.ac.relaxation import generation_cost
+from gridmargin.advisors.ac.secure import SecureOptimum, secure_dispatch
+from gridmargin.advisors.controls import controls_of
+from gridmargin.advisors.costs import CostError
+from gridmargin.advisors.dc.opf import RAMP
+from gridmargin.advisors.umbrella.result import load_umbrella
+from gridmargin.assessors import load_outages
+from gridmargin.cli import tables
+from gridmargin.cli.cluster import task_map
+from gridmargin.cli.dc_opf import first_of, grid_of, moves_of, records
+from gridmargin.cli.long_studies import lost_task, progress_bar
+from gridmargin.cli.studies import Case, unanswered, why_not
+from gridmargin.cli.tables import Record
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, answer, counted, some_of, table
+from gridmargin.daemon.documents import Document, plain
+from gridmargin.daemon.executor import TaskError
+from gridmargin.grid import Grid, InputError
+from gridmargin.grid.schedule import running_gens
+from gridmargin.powerflow import PowerFlow
+
+_NOTHING: Document = {"model": "ac", "objective": None, "gens": [], "buses": []}
+_AMOUNTS = {"value": "z,.4f", "limit": "z,.4f", "by": ",.4f"}
+
+_log = logging.getLogger(__name__)
+
+
+def print_opf(
+    case: Case,
+    secure: str | None,
+    outage_list: Path | None,
+    ramp: float | None,
+    umbrella: Path | None,
+    time_limit_s: float | None,
+    as_json: bool,
+) -> int:
+    """`secure` is "preventive" or "corrective", and `ramp` a share of each generator's capacity."""
+    if not isinstance(grid := grid_of(case), Grid):
+        return unanswered(grid | _NOTHING, as_json)
+    outages = None if outage_list is None else load_outages(outage_list, grid)
+    start = () if umbrella is None else load_umbrella(umbrella, grid).umbrella
+    if not case.q_limits:
+        unlimited = np.full(len(grid.gens.ids), np.inf)
+        grid = replace(grid, gens=replace(grid.gens, q_min_mvar=-unlimited, q_max_mvar=unlimited))
+    with _optimising(case, grid), progress_bar() as progress:
+        if secure is None:
+            found = SecureOptimum(optimal_dispatch(grid, time_limit_s=time_limit_s))
+        else:
+            share = 0.0 if secure == "preventive" else RAMP if ramp is None else ramp
+            found = secure_dispatch(grid, outages, share, start, time_limit_s=time_limit_s, progress=progress)
+    outcomes = {name: plain(getattr(found, name)) for name in ("outages", "unsecured", "corrections")}
+    answer(_document(found.optimum) | {"secure": secure} | outcomes, as_json, _lines)
+    return ANSWERED if found.optimum.status == "optimal" else NO_ANSWER
+
+
+def print_few_moves(
+    case: Case,
+    max_moves: int,
+    control_file: Path | None,
+    curve: bool,
+    workers: int,
+    time_limit_s: float | None,
+    as_json: bool,
+) -> int:
+    """`opf --max-moves`"""
+    state = case.state()
+    marks = () if control_file is None else load_marks(control_file, state.grid)
+    if state.status == "converged":
+        state = PowerFlow(state.operation.grid, case.q_limits).solve(state)
+    if state.status != "converged":
+        return unanswered(why_not(state) | _NOTHING | {"actions": []}, as_json)
+    controls = controls_of(state.operation.grid, marks)
+    caps = range(0 if curve else max_moves, max_moves + 1)
+    try:
+        with _optimising(case, controls.grid), task_map(workers, None) as tasks:
+            plans = cheapest_actions(state, controls, caps, time_limit_s=time_limit_s, tasks=tasks)
+    except TaskError as error:
+        return unanswered(lost_task(error) | _NOTHING | {"actions": []}, as_json)
+    document = _document(_as_optimum(plans[-1], max_moves)) | {
+        "secure": None,
+        "present_objective": generation_cost(state),
+        "actions": plain(controls.actions(plans[-1].settings)),
+        "curve": [_point(cap, plan) for cap, plan in zip(caps, plans, strict=True)] if curve else None,
+    }
+    answer(document, as_json, _lines)
+    return ANSWERED if document["status"] == "optimal" else NO_ANSWER
+
+
+@contextmanager
+def _optimising(case: Case, grid: Grid) -> Iterator[None]:
+    if not grid.gens.costs:
+        _log.warning("the grid has no costs: each MW counts 1, so the losses are minimised")
+    try:
+        yield
+    except (CostError, LimitError) as error:
+        raise InputError.at(case.grid, None, str(error)) from None
+
+
+def _as_optimum(plan: Plan, max_moves: int) -> Optimum:
+    state = plan.state
+    assert state is not None
+    gens, prices = state.operation.grid.gens, np.full(len(state.vm), np.nan)
+    on = running_gens(state.grid)
+    outputs = (gens.p_mw * on, gens.q_mvar * on, state.vm, state.va_deg, prices)
+    found = Optimum("optimal", "", state.grid, generation_cost(state), *outputs, 0, plan.broken)
+    if plan.timed_out:
+        return replace(
+            found, status="time_limit", reason="the time limit was reached; this is the best so far"
+        )
+    if plan.broken:
+        reason = f"no cure for every limit was found with up to {counted(max_moves, 'move')}"
+        return replace(found, status="infeasible", reason=reason)
+    return found
+
+
+def _point(cap: int, plan: Plan) -> Document:
+    assert plan.state is not None
+    cost = generation_cost(plan.state)
+    return {"max_moves": cap, "moves": plan.moves, "objective": cost, "broken": len(plan.broken)}
+
+
+def _document(found: Optimum) -> Document:
+    grid, solved = found.grid, not np.isnan(found.vm).all()
+    buses = records(grid.buses.ids, vm=found.vm, va_deg=found.va_deg, price=found.price)
+    return {
+        "status": found.status,
+        "reason": found.reason or None,
+        "model": "ac",
+        "objective": plain(found.objective),
+        "gens": records(grid.gens.ids, p_mw=found.p_mw, q_mvar=found.q_mvar) if solved else [],
+        "buses": buses if solved else [],
+        "relaxed": plain(found.relaxed),
+    }
+
+
+def _lines(document: Record) -> Iterator[str]:
+    if "actions" in document:
+        yield from _few_moves(document)
+    elif document["gens"]:
+        yield from table(
+            {"generator": "", "MW": "z,.2f", "Mvar": "z,.2f"}, ([*g.values()] for g in document["gens"])
+        )
+        yield ""
+        columns = {"bus": "", "vm": ".4f", "va deg": "z.3f", "price": "z,.3f"}
+        yield from table(columns, ([*bus.values()] for bus in document["buses"]))
+    yield from first_of(
+        "Limits that give way, in MVA, MW, Mvar, pu or degrees",
+        {"kind": "", "element": "", **_AMOUNTS},
+        [(each["kind"], each["element"], *map(each.get, _AMOUNTS)) for each in document["relaxed"]],
+    )
+    yield from first_of(
+        "Outages that are not secured, and their worst limits",
+        {"outage": "", "kind": "", "element": "", **_AMOUNTS},
+        [
+            (each["outage"], worst["kind"], worst.get("element"), *map(worst.get, _AMOUNTS))
+            for each in document.get("unsecured", ())
+            for worst in each["relaxed"][:1] or [{"kind": "no power flow"}]
+        ],
+    )
+    yield from first_of(
+        "Moves after an outage",
+        {"after": "", "moves": ""},
+        [(some_of(each["outages"]), moves_of(each["actions"])) for each in document.get("corrections", ())],
+    )
+    if document["gens"]:
+        yield ""
+    yield from _summary(document)
+
+
+def _few_moves(document: Record) -> Iterator[str]:
+    yield from tables.actions(document["actions"]) if document["actions"] else ["No moves."]
+    if document["curve"]:
+        yield ""
+        columns = {"at most": "d", "moves": "d", "cost": ",.2f", "broken limits": ",d"}
+        yield from table(columns, ([*each.values()] for each in document["curve"]))
+
+
+def _summary(document: Record) -> Iterator[str]:
+    if document["status"] != "optimal":
+        yield from tables.no_state(document)
+    elif "actions" in document:
+        cost, present = document["objective"], document["present_objective"]
+        yield f"Best found: {cost:,.2f} an hour, against {present:,.2f} now."
+    else:
+        yield f"Optimal: {document['objective']:,.2f} an hour."
+    if document["secure"] and (document["outages"] or document["unsecured"]):
+        rest = f"; {len(document['unsecured']):,} NOT secured" if document["unsecured"] else ""
+        yield f"Secure against {counted(document['outages'], 'outage')} ({document['secure']}){rest}."
