@@ -87,6 +87,6 @@ def _lines(document: Record) -> Iterator[str]:
         if document[key]:
             yield f"Left out, because {why}: {some_of(document[key])}."
     if undecided := sum(each["undecided"] for each in kept):
-        yield f"{undecided:,} of those kept are undecided: some may be redundant too."
+        yield f"Undecided, and perhaps redundant too: {undecided:,} of those kept."
     removed, covered = 1 - len(kept) / total if total else 0, counted(document["outages"], "outage")
     yield f"Kept {len(kept):,} of {counted(total, 'constraint')}, with {covered}: {removed:.2%} removed."

@@ -177,6 +177,7 @@ def test_an_angle_limit_binds_and_is_priced_by_the_degree():
     assert binding.price == pytest.approx((dispatch.objective - wider.objective) / 0.001)
 
 
+@pytest.mark.slow
 def test_every_outage_is_mended_by_its_listed_moves_or_needs_none():
     grid = pglib_grid("case118_ieee")
     dispatch, gens = dc_opf(grid, "corrective"), grid.gens

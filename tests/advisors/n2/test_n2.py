@@ -41,6 +41,7 @@ def remembering():
     return tasks
 
 
+@pytest.mark.slow
 def test_all_the_pairs_give_the_mean_of_their_whole_programs():
     grid = pglib_grid(CASE)
     found, p_mw = study_pairs(grid, samples=190), dc_opf(grid).p_mw
