@@ -1,7 +1,8 @@
 """Joins the synchrophasor frames of several sources by their time stamps. No I/O, and no clock of its own.
 
 - A time stamp is released once no live source can still deliver it, or `wait_s` after its first frame came.
-  A source that has gone past it, or whose rate skips it, is not waited for.
+  A source that has gone past it, or whose rate skips it, is not waited for. The wait for a stamp that
+  lies a little in the future starts when its time comes.
 - Stamps are released in order. A frame for one that has gone is late, and dropped.
 - A frame far from the others' time is dropped, so one bad clock cannot make all the rest late. Once most
   live sources keep to the new time, it is a clock step, and alignment starts again from there.
@@ -108,7 +109,7 @@ class Aligner:
     def add(
         self, source: str, readings: Readings, now: float, utc: float | None = None
     ) -> list[AlignedFrame]:
-        """Take one source's frame. `utc`, the system's time, only settles a tie between clocks."""
+        """Take one source's frame. `utc`, the system's time, only helps to tell which clock is wrong."""
         stamp = readings.time
         if stamp is None or not math.isfinite(stamp):
             self._on_fault(source, "bad_time", 1)
@@ -124,7 +125,8 @@ class Aligner:
             self._on_fault(source, "clock_step", 1)
             released = self._restart()
         stream.heard_at, stream.strays = now, 0
-        self._place(source, stream, readings, stamp, now)
+        early_s = stamp - utc if utc is not None and 0 < stamp - utc <= self._skew_s else 0.0
+        self._place(source, stream, readings, stamp, now, now + early_s + self._wait_s)
         return released + self.expire(now)
 
     def expire(self, now: float) -> list[AlignedFrame]:
@@ -175,7 +177,9 @@ class Aligner:
             stream.newest = -math.inf
         return released
 
-    def _place(self, source: str, stream: _Stream, readings: Readings, stamp: float, now: float) -> None:
+    def _place(
+        self, source: str, stream: _Stream, readings: Readings, stamp: float, now: float, deadline: float
+    ) -> None:
         if abs(stamp - stream.newest) <= SAME_INSTANT_S:
             self._on_fault(source, "repeated_frame", 1)
             return
@@ -189,7 +193,7 @@ class Aligner:
                 self._on_fault(source, "late_frame", 1)
                 return
             waiting = {name for name, each in self._streams.items() if each.may_deliver(stamp, now)}
-            self._slots.insert(position, _Slot(stamp, now + self._wait_s, waiting))
+            self._slots.insert(position, _Slot(stamp, deadline, waiting))
         if source in self._slots[position].parts:
             self._on_fault(source, "repeated_frame", 1)
             return

@@ -22,7 +22,8 @@ CONFIGURATION_CHANGE = 0x0400
 TIME_ERROR_OVER_10_US = 0x0100  # the top bit of the PMU's time quality; 10 µs is 0.2° at 60 Hz
 UNLOCKED = 0x0030
 _TIME_FAULTS = SYNC_LOST | SORTED_BY_ARRIVAL | TIME_ERROR_OVER_10_US | UNLOCKED
-_CLOCK_CODE = 0x0F  # of the frame's time-quality byte: zero when locked to UTC
+_CLOCK_CODE = 0x0F  # of the frame's time-quality byte: 0 is locked to UTC, and n within 10^(n−10) s
+_WITHIN_1_US = 4  # 0.02° at 60 Hz, which a clock keeps to for a while without its satellites
 
 _ABSENT = -0x8000
 _ANGLE_STEP_RAD, _FREQUENCY_STEP_HZ, _ROCOF_STEP_HZ_S = 1e-4, 1e-3, 1e-2
@@ -47,7 +48,11 @@ class Sample:
     def all_good(self) -> bool:
         """Whether no station has a fault of either kind, which is the usual case."""
         faults = np.count_nonzero(self.stat & (DATA_ERROR | _TIME_FAULTS))
-        return not (faults or self.time_quality & _CLOCK_CODE)
+        return not (faults or self._clock_is_off)
+
+    @property
+    def _clock_is_off(self) -> bool:
+        return self.time_quality & _CLOCK_CODE > _WITHIN_1_US
 
     @property
     def data_good(self) -> Bools:
@@ -57,7 +62,7 @@ class Sample:
     @property
     def time_good(self) -> Bools:
         """For each station, whether its angles may be compared with those of others."""
-        return ~((self.stat & _TIME_FAULTS) | (self.time_quality & _CLOCK_CODE)).astype(bool)
+        return ~((self.stat & _TIME_FAULTS) | self._clock_is_off).astype(bool)
 
 
 class _Field(NamedTuple):

@@ -4,6 +4,8 @@
 - With one, turn the data on. Both requests are repeated, since a datagram may be lost.
 - A configuration stops being trusted when a data frame has another size, or when a station's change bit
   flips: 2005 devices raise it after a change, and 2011 devices lower it at the change.
+- CFG-2 and CFG-3 can differ in names and factors. Once the chosen kind has come, the other only shows
+  whether something has changed, unless it is asked for in its turn.
 - Commands go one at a time, because some devices read one frame per packet. The header is never needed.
 """
 
@@ -44,6 +46,8 @@ class Session:
         self._change_bits: bytes | None = None
         self._flowing = False
         self._kinds = (FrameType.CFG3, FrameType.CFG2) if cfg == 3 else (FrameType.CFG2, FrameType.CFG3)
+        self._has_chosen_kind = False
+        self._passed_over: Configuration | None = None  # the last of the other kind
         self._tries = 0
         self._asked_at = dict.fromkeys(("configuration", "data"), -math.inf)
 
@@ -87,21 +91,32 @@ class Session:
         # CFG-1 lists what a device could send, not what it does.
         return self._configure(frame) if frame.type in _REQUESTS else None
 
-    def _configure(self, frame: Frame) -> Configuration | None:
+    def _configure(self, frame: Frame) -> Configuration | Rejection | None:
         configuration = self._reader.read(frame)
         if configuration is None:
             return None
         if not configuration.stations:
             raise FrameError("a configuration frame lists no stations")
+        if frame.type is self._kinds[1]:
+            if self._tries > _TRIES_PER_KIND:
+                self._kinds = (self._kinds[1], self._kinds[0])
+            elif self._has_chosen_kind:
+                return self._pass_over(configuration)
+        self._has_chosen_kind = frame.type is self._kinds[0]
         if not self._trusted:
             self._flowing = False
-            if self._tries > _TRIES_PER_KIND and frame.type is self._kinds[1]:
-                self._kinds = (self._kinds[1], self._kinds[0])
         self._trusted, self._change_bits, self._tries = True, None, 0
         if self._layout is not None and self._layout.configuration == configuration:
             return None
-        self._layout = DataLayout(configuration)
+        self._layout, self._passed_over = DataLayout(configuration), None
         return configuration
+
+    def _pass_over(self, configuration: Configuration) -> Rejection | None:
+        earlier, self._passed_over = self._passed_over, configuration
+        if self._trusted and earlier in (None, configuration):
+            return None
+        chosen, other = (kind.name.replace("CFG", "CFG-") for kind in self._kinds)
+        return self._distrust(f"a new {other} came, and the {chosen} that goes with it has not")
 
     def _data(self, frame: Frame) -> Sample | Rejection | None:
         if self._layout is None:

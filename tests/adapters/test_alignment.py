@@ -148,3 +148,13 @@ def test_no_history_of_stamps_keeps_it_from_recovering(seed):
     for now in range(200, 300):
         released = [frame for source in "abc" for frame in bench.add(source, now)]
     assert released == [(299, "abc")]
+
+
+def test_a_clock_that_has_drifted_ahead_by_more_than_the_wait_makes_no_other_source_late():
+    bench = Bench()
+    for now in range(60):
+        if now == 30:
+            bench.faults.clear()
+        utc = EPOCH + now / RATE
+        released = bench.add("z", now + 15, now, utc) + bench.add("a", now, now, utc)
+    assert (released, bench.faults) == ([(59, "az")], {})

@@ -60,6 +60,18 @@ def check_configuration(configuration, fields):
     assert [configuration.rate] == integers(fields, "rate_of_transmission")
     assert [each.id_code for each in configuration.stations] == integers(fields, "idcode_data_source")
     assert [len(each.phasors) for each in configuration.stations] == integers(fields, "num_phasors")
+    if fields["conf.contindx"]:
+        phasors = [phasor for each in configuration.stations for phasor in each.phasors]
+        analogs = [analog for each in configuration.stations for analog in each.analogs]
+        for name, ours in (
+            ("phasor_type", [each.is_current for each in phasors]),
+            ("phasor_scale_factor", [each.scale for each in phasors]),
+            ("analog_scale_factor", [each.scale for each in analogs]),
+            ("analog_offset", [each.offset for each in analogs]),
+            ("fnom", [each.nominal_hz == 50 for each in configuration.stations]),
+        ):
+            words = {"True": 1, "False": 0}  # as newer releases print a bit
+            assert ours == [float(words.get(text, text)) for text in shown(fields, f"conf.{name}")], name
 
 
 def check_data(configuration, sample, fields):

@@ -57,6 +57,7 @@ def test_three_phases_give_their_positive_sequence():
         *[(bits, 0, [100, 0.1, 0, 0.4]) for bits in (0x0800, 0x0400, 0x0200, 0x00C0, 0x000F)],
         (0, 0x0F, [100, NAN, 0, NAN]),
         (0, 0x05, [100, NAN, 0, NAN]),
+        (0, 0x04, [100, 0.1, 0, 0.4]),
         (0, 0x10, [100, 0.1, 0, 0.4]),
     ],
 )

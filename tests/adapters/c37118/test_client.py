@@ -1,4 +1,5 @@
 import asyncio
+import json
 import os
 import signal
 import socket
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 from gridmargin.adapters.c37118 import C37118Settings, open_source, probe
 from gridmargin.adapters.c37118.configuration import Configuration
 from gridmargin.adapters.c37118.frames import Command, FrameScanner, read_command
+from gridmargin.cli.entry import invoke
 from tests.support.brokers import free_port
 from tests.support.deliveries import point_list, running, until
 from tests.support.phasors import configuration_bytes, data_bytes, station
@@ -148,6 +150,24 @@ async def test_a_udp_device_is_turned_on_and_off_again(fixed_port):
         await until(lambda: device.commands[-1] is Command.DATA_OFF)
     assert sink.readings[0].values == [100]
     assert sink.reasons[0] == "bad_frame"
+
+
+async def test_the_probe_command_asks_over_udp_and_turns_the_device_off_again(capfd):
+    async with udp_device() as device:
+        arguments = [
+            "probe",
+            "c37118",
+            f"{HOST}:{device.port}",
+            "--transport",
+            "udp",
+            "--seconds",
+            "1",
+            "--json",
+        ]
+        assert await asyncio.to_thread(invoke, [*arguments, "--id", str(STREAM.id_code)]) == 0
+        await until(lambda: device.commands[-1] is Command.DATA_OFF)
+    first = json.loads(capfd.readouterr().out)["values"][0]
+    assert (first["address"], first["value"], first["good"]) == ("NORTH/V", 100, True)
 
 
 async def test_a_spontaneous_stream_keeps_its_configuration_through_a_silence():

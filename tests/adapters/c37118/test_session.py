@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridmargin.adapters.c37118.channels import probed_values
-from gridmargin.adapters.c37118.configuration import Configuration, configuration_frames
+from gridmargin.adapters.c37118.configuration import Configuration, Phasor, configuration_frames
 from gridmargin.adapters.c37118.data import DataLayout, Sample
 from gridmargin.adapters.c37118.frames import Command, FrameType
 from gridmargin.adapters.c37118.session import Rejection, Session
@@ -88,3 +88,27 @@ def test_nonsense_under_a_right_checksum_never_raises(kind):
                         each.value is None or np.isfinite(each.value) for each in probed_values(read, event)
                     )
     assert seen == {Configuration, Sample, Rejection}
+
+
+TURNED = Configuration(1, (replace(OLD.stations[0], phasors=(Phasor("V", False, 2, 0.5), Phasor("I"))),))
+
+
+def streaming_with_cfg3():
+    session = Session(1, cfg=3)
+    assert session.receive(configuration_bytes(TURNED, FrameType.CFG3)) == [TURNED]
+    return session
+
+
+def test_a_cfg2_sent_unasked_does_not_cost_the_factors_of_the_chosen_cfg3():
+    [sample] = streaming_with_cfg3().receive(2 * configuration_bytes(OLD) + data_bytes(OLD))
+    assert (sample.magnitude[0], sample.angle_rad[0]) == pytest.approx((200, -0.4))
+
+
+def test_a_change_in_the_other_kind_brings_a_request_for_the_chosen_one():
+    session = streaming_with_cfg3()
+    events = session.receive(
+        configuration_bytes(OLD) + 2 * configuration_bytes(SWAPPED) + data_bytes(SWAPPED)
+    )
+    assert [event.reason for event in events] == 3 * ["configuration_changed"]
+    assert [session.command(now) for now in range(3)] == [*2 * [Command.SEND_CFG3], Command.SEND_CFG2]
+    assert session.receive(configuration_bytes(SWAPPED)) == [SWAPPED]
