@@ -79,6 +79,8 @@ class _Master:
         self._restarted = False
         self._lost_events = False
         self._was_unreadable = False
+        # Events ahead of a connection's first present values may be hours old, and would pass for news.
+        self._is_current = False
 
     async def run(self) -> NoReturn:
         # Outstations without unsolicited responses refuse this and its opposite, which does no harm.
@@ -99,6 +101,7 @@ class _Master:
     async def _scan(self) -> None:
         self._lost_events = self._was_unreadable = False
         count = await self._ask(Request.INTEGRITY_POLL)
+        self._is_current = True
         refused = self._indications & _REFUSED
         if self._was_unreadable or refused:
             # Asked for by type, the inputs cannot hide behind an object that we cannot measure.
@@ -181,7 +184,8 @@ class _Master:
         if self._indications & IIN.EVENT_BUFFER_OVERFLOW and not self._lost_events:
             self._lost_events = True
             self._listener.rejected("event_overflow", "the outstation's event buffer overflowed")
-        samples, problem = decode_objects(fragment[_RESPONSE_HEADER_BYTES:])
+        samples, problem = decode_objects(fragment[_RESPONSE_HEADER_BYTES:], events=self._is_current)
+        self._is_current |= bool(samples)
         self._listener.received(samples)
         if problem:
             self._was_unreadable = True

@@ -42,7 +42,7 @@ _EXTRA_SIZES = {(50, 2): 10, (50, 4): 11} | {
 }
 
 
-def decode_objects(data: bytes) -> tuple[list[Sample], str | None]:
+def decode_objects(data: bytes, *, events: bool = True) -> tuple[list[Sample], str | None]:
     """The inputs in a response's objects, in order, and why the rest could not be read, if so."""
     samples: list[Sample] = []
     common_time_ms = None
@@ -53,6 +53,8 @@ def decode_objects(data: bytes) -> tuple[list[Sample], str | None]:
             if header.group == _COMMON_TIME_GROUP:
                 is_usable = header.variation == _SYNCHRONISED and len(block.data) > TimeKind.ABSOLUTE.octets
                 common_time_ms = _number(block.data[-TimeKind.ABSOLUTE.octets :]) if is_usable else None
+            elif header.group in _EVENT_GROUPS and not events:
+                continue
             elif layout is not None and layout.point_kind in _TABLES and block.data:
                 samples += _samples(block, layout, common_time_ms)
     except ValueError as error:

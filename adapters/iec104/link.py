@@ -51,6 +51,10 @@ class Link:
         try:
             async with asyncio.timeout(self._timeout_s):
                 while (frame := await self._transport.read()) != (common.ApduFunction.STARTDT_CON,):
+                    if isinstance(frame, common.APDUI):
+                        # Data ahead of the confirmation. Dropped, it would leave a gap in the numbering.
+                        self._transport.unread = frame
+                        break
                     if frame == (common.ApduFunction.TESTFR_ACT,):
                         await self._transport.write(common.APDUU(common.ApduFunction.TESTFR_CON))
         except TimeoutError:
@@ -100,6 +104,7 @@ class _Transport:
         self._reader = reader
         self._writer = writer
         self._silence_s = silence_s
+        self.unread: Any = None  # a frame to give again
         self.async_group: Any = aio.Group(log_exceptions=False)
         self.info = net.TcpConnectionInfo(None, net.TcpAddress("", 0), net.TcpAddress("", 0))  # for its log
         # The cause when it is hat-drivers that ends the connection.
@@ -108,6 +113,9 @@ class _Transport:
         )
 
     async def read(self) -> Any:
+        if (frame := self.unread) is not None:
+            self.unread = None
+            return frame
         # Buffered input is returned without suspending, so a flood would otherwise hold the event loop.
         await asyncio.sleep(0)
         try:

@@ -13,7 +13,8 @@ from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.simulator.dnp3_outstation import Dnp3Outstation
 from gridmargin.simulator.iec104_station import Iec104Station
 from gridmargin.simulator.telecontrol import Backlog
-from tests.support.telecontrol import PATIENCE_S, peer, reserved_port, running
+from tests.support.deliveries import PATIENCE_S
+from tests.support.telecontrol import peer, recorded, reserved_port
 
 AT = 1_800_000_000.25
 # The server, the master, its settings, and the address at each position. The first two are statuses.
@@ -39,7 +40,7 @@ async def test_thousands_of_values_and_every_status_change_reach_our_master_acro
     with reserved_port() as port:
         await server.start(port=port)
         settings = settings_type(name="rtu", host="127.0.0.1", port=port)
-        async with running(source.open_source, settings, addresses) as record:
+        async with recorded(source.open_source, settings, addresses) as record:
             await record.shows(dict(zip(addresses, values, strict=True)))
             values[3:] += 1
             values[4] = np.nan

@@ -7,6 +7,8 @@ from contextlib import asynccontextmanager
 from gridmargin.grid.formats.point_file import build_points
 from tests.support.cases import matpower_grid
 
+PATIENCE_S = 60
+
 _ELEMENTS = {"vm": "bus:1", "va": "bus:1", "p": "bus:1", "q": "bus:1"}
 
 
@@ -59,8 +61,8 @@ class Deliveries:
 
 
 @asynccontextmanager
-async def running(source):
-    sink = Deliveries()
+async def running(source, sink=None):
+    sink = sink or Deliveries()
     task = asyncio.create_task(source.run(sink))
     try:
         yield sink
@@ -70,7 +72,7 @@ async def running(source):
         assert task.cancelled(), task.exception()
 
 
-async def until(condition, meanwhile=lambda: None, timeout_s=30):
+async def until(condition, meanwhile=lambda: None, timeout_s=PATIENCE_S):
     """Wait for a condition, calling `meanwhile` about a hundred times a second."""
     deadline = time.monotonic() + timeout_s
     while not condition():

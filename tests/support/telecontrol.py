@@ -15,8 +15,7 @@ import pytest
 
 from gridmargin.grid.formats.point_file import build_points
 from tests.support.cases import matpower_grid
-
-PATIENCE_S = 60
+from tests.support.deliveries import PATIENCE_S, Deliveries, running, until
 
 
 def points_at(addresses, kind="status"):
@@ -30,41 +29,28 @@ def points_at(addresses, kind="status"):
     return build_points(matpower_grid("case9"), rows, "points.csv")
 
 
-async def until(condition):
-    async with asyncio.timeout(PATIENCE_S):
-        while not condition():  # noqa: ASYNC110
-            await asyncio.sleep(0.005)
-
-
-class Record:
+class Record(Deliveries):
     """A sink that keeps each address's values and times. A value that is not good is kept as None."""
 
     def __init__(self, points):
+        super().__init__()
         self._addresses = points.address
         self.values = {address: [] for address in points.address if address}
         self.times = {address: [] for address in self.values}
-        self.links = []
-        self.rejections = []
 
     def reported(self, source, readings):
-        assert self.links[-1][0], "values came while the link was down"
+        assert self.up, "values came while the link was down"
         assert len(set(readings.points)) == len(readings.points), "one reading has a point twice"
         for point, value in zip(readings.points, readings.values.tolist(), strict=True):
             self.values[self._addresses[point]].append(None if math.isnan(value) else value)
             self.times[self._addresses[point]].append(readings.time)
-
-    def link(self, source, up, reason):
-        self.links.append((up, reason))
-
-    def rejected(self, source, reason, detail):
-        self.rejections.append((reason, detail))
 
     def latest(self):
         return {address: values[-1] for address, values in self.values.items() if values}
 
     async def shows(self, expected):
         """Wait until these are the latest values."""
-        with suppress(TimeoutError):
+        with suppress(AssertionError):
             await until(lambda: expected.items() <= self.latest().items())
         latest = self.latest()
         assert {address: latest.get(address, "nothing") for address in expected} == expected
@@ -75,27 +61,21 @@ class Record:
         def is_reported():
             return any(not up and cause in reason for up, reason in self.links)
 
-        with suppress(TimeoutError):
+        with suppress(AssertionError):
             await until(is_reported)
         assert is_reported(), self.links
 
     async def rejects(self, reason):
         """Wait for a rejection with this reason, and return its detail."""
-        await until(lambda: reason in dict(self.rejections))
+        await until(lambda: reason in self.reasons)
         return dict(self.rejections)[reason]
 
 
 @asynccontextmanager
-async def running(open_source, settings, addresses):
+async def recorded(open_source, settings, addresses):
     points = points_at(addresses)
-    record = Record(points)
-    task = asyncio.create_task(open_source(settings, points).run(record))
-    try:
+    async with running(open_source(settings, points), Record(points)) as record:
         yield record
-    finally:
-        task.cancel()
-        with suppress(asyncio.CancelledError):
-            await task
     assert not [reason for _, reason in record.links if "internal error" in reason]
 
 

@@ -8,7 +8,8 @@ import pytest
 from gridmargin.adapters import telecontrol
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.dnp3.source import open_source, probe
-from tests.support.telecontrol import peer, reserved_port, running, tapped, until
+from tests.support.deliveries import until
+from tests.support.telecontrol import peer, recorded, reserved_port, tapped
 
 START = [
     ["analog/0", -1234],
@@ -38,7 +39,7 @@ async def outstation(port, values=START, *, count=3, unsolicited=True, buffered=
 
 def master(port, addresses=EXPECTED, **keys):
     keys = {"integrity_period_s": NEVER_S, "event_period_s": 0.05} | keys
-    return running(
+    return recorded(
         open_source, Dnp3Settings(name="rtu", host="127.0.0.1", port=port, id=10, **keys), addresses
     )
 

@@ -10,7 +10,8 @@ from gridmargin.adapters.dnp3.master import Request
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.dnp3.source import open_source, probe
 from gridmargin.grid.errors import InputError
-from tests.support.telecontrol import most_work_in_one_turn, points_at, running, serving, until
+from tests.support.deliveries import until
+from tests.support.telecontrol import most_work_in_one_turn, points_at, recorded, serving
 
 CLOSED = bytes([1, 2, 0, 5, 5, 0x81])
 UNKNOWN = bytes([99, 1, 0, 0, 0, 1])
@@ -52,7 +53,7 @@ def settings(port=20000, **keys):
 
 
 def master(port, **keys):
-    return running(open_source, settings(port, **keys), ["binary/5"])
+    return recorded(open_source, settings(port, **keys), ["binary/5"])
 
 
 def test_no_request_is_a_control():
@@ -168,3 +169,12 @@ def test_each_malformed_address_is_named_with_its_line():
         open_source(settings(), points_at(addresses, kind="p"))
     assert [problem.line for problem in refusal.value.problems] == [4, 5, 6, 7]
     assert "points.csv, line 7: point P4: 'binary/1' is only ever 0 or 1" in str(refusal.value)
+
+
+async def test_events_buffered_before_the_connection_do_not_pass_for_the_present():
+    tripped_and_reclosed = unsolicited(0, 0, 1)[4:]
+    device = Outstation({Request.INTEGRITY_POLL: tripped_and_reclosed + CLOSED})
+    async with serving(device) as port, master(port, integrity_period_s=0.05) as record:
+        await until(lambda: len(record.values["binary/5"]) >= 4)
+    # Those in the second integrity poll are news.
+    assert record.values["binary/5"][:4] == [1, 0, 1, 1]

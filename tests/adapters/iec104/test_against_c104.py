@@ -10,7 +10,8 @@ from gridmargin.adapters import telecontrol
 from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.adapters.iec104.source import open_source, probe
 from gridmargin.adapters.tls import TlsSettings
-from tests.support.telecontrol import peer, reserved_port, running, tapped, until
+from tests.support.deliveries import until
+from tests.support.telecontrol import peer, recorded, reserved_port, tapped
 
 # Address: the type and the value in c104, and what we should make of it.
 POINTS = {
@@ -45,7 +46,7 @@ async def station(port):
 
 
 def master(port, addresses=POINTS, **keys):
-    return running(open_source, Iec104Settings(name="rtu", host="127.0.0.1", port=port, **keys), addresses)
+    return recorded(open_source, Iec104Settings(name="rtu", host="127.0.0.1", port=port, **keys), addresses)
 
 
 async def test_every_type_arrives_by_interrogation_and_then_spontaneously(station, port):

@@ -15,7 +15,8 @@ from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.adapters.iec104.source import open_source, probe
 from gridmargin.adapters.telecontrol import write_bounded
 from gridmargin.grid.errors import InputError
-from tests.support.telecontrol import most_work_in_one_turn, points_at, reserved_port, running, serving, until
+from tests.support.deliveries import until
+from tests.support.telecontrol import most_work_in_one_turn, points_at, recorded, reserved_port, serving
 
 STARTED, TEST, TESTED = (bytes([0x68, 4, function, 0, 0, 0]) for function in (0x0B, 0x43, 0x83))
 CONFIRMED, TERMINATED = (bytes([100, 1, cause, 0, 1, 0, 0, 0, 0, 20]) for cause in (7, 10))
@@ -30,7 +31,8 @@ def breaker(*states, cause=3):
 class Station:
     """Answers interrogations with `answer`, and sends what a test gives it."""
 
-    def __init__(self, answer=None):
+    def __init__(self, answer=None, before_start=()):
+        self._before_start = before_start
         self.answer = answer or [CONFIRMED, breaker(2, cause=20), TERMINATED]
         self.interrogations = self.tests = 0
 
@@ -39,6 +41,7 @@ class Station:
         while True:
             body = await reader.readexactly((await reader.readexactly(2))[1])
             if body[0] == 0x07:
+                self.send(*self._before_start)
                 writer.write(STARTED)
             elif body[0] == TEST[2]:
                 self.tests += 1
@@ -59,7 +62,7 @@ def settings(port=2404, **keys):
 
 
 def master(port, **keys):
-    return running(open_source, settings(port, **keys), ["1/5"])
+    return recorded(open_source, settings(port, **keys), ["1/5"])
 
 
 async def test_a_reclosure_within_one_message_gives_every_change_in_order():
@@ -164,7 +167,7 @@ async def test_a_probe_says_why_nothing_answered():
 async def test_points_may_share_an_address_however_it_is_spelt():
     async with (
         serving(Station()) as port,
-        running(open_source, settings(port), ["1/5", "01 / 005"]) as record,
+        recorded(open_source, settings(port), ["1/5", "01 / 005"]) as record,
     ):
         await record.shows({"1/5": 1, "01 / 005": 1})
 
@@ -186,3 +189,9 @@ def test_the_settings_load_no_protocol_library():
     code = "import sys, gridmargin.adapters.iec104.settings, gridmargin.adapters.dnp3.settings\n"
     code += "print({'hat.drivers', 'dnp3'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+async def test_a_station_that_sends_before_it_confirms_the_start_is_not_dropped():
+    async with serving(Station(before_start=[INITIALISED, breaker(1)])) as port, master(port) as record:
+        await until(lambda: len(record.values["1/5"]) == 2 or not all(up for up, _ in record.links))
+    assert record.values["1/5"] == [0, 1]
