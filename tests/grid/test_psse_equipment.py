@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from pathlib import Path
 
 import numpy as np
 import pypowsybl
 import pytest
 
 from gridmargin.grid import load_grid
+from gridmargin.grid.formats.psse import read_raw
 from gridmargin.grid.model import BusKind
 from tests.support.raw_cases import (
     BUSES,
@@ -142,7 +144,7 @@ def test_every_revision_gives_the_same_grid(revision):
     assert dict(zip(grid.shunts.ids, grid.shunts.b_mvar, strict=True)) == {"shunt:2-1": -8, "shunt:3-1": 20}
     assert (grid.switched_shunts[0].steps_mvar, grid.switched_shunts[0].regulated_bus) == ((0, 10, 20), 3)
     assert (grid.tap_changers[0].taps, grid.tap_changers[0].vm_low) == ((0.9, 1, 1.1), 0.97)
-    assert grid.warnings == ()
+    assert [each for each in grid.warnings if "XFRRAT" not in each] == []
 
 
 def test_without_rate_b_the_normal_rating_applies_after_an_outage():
@@ -175,7 +177,8 @@ def test_distributed_generation_offsets_its_load_while_it_runs(running, total):
 
 
 @pytest.mark.parametrize(
-    ("mode", "limits"), [("1,0.8", (-9, 9)), ("2,0.8", (-30, 30)), ("3,-0.8", (-30, -30))]
+    ("mode", "limits"),
+    [("1,0.8", (-9, 9)), ("2,0.8", (-30, 30)), ("3,-0.8", (-30, -30)), ("4,0.8", (30, 30))],
 )
 def test_a_renewable_units_mvar_follow_its_power_factor(mode, limits):
     gens = raw_grid(generator=f"1,'W',40,0,9,-9,1,0,100,0,1,0,0,1,1,100,50,0,1,1,0,1,0,1,0,1,{mode}").gens
@@ -310,3 +313,13 @@ def test_a_series_facts_device_is_a_transfer_or_an_impedance():
 )
 def test_what_is_not_modelled_is_named(sections, words):
     assert has_warning(raw_grid(**sections), words)
+
+
+@pytest.mark.parametrize(
+    ("units", "rating", "named"),
+    [("0, 1", 90, ["XFRRAT"]), ("1, 0", 90, ["NXFRAT"]), ("1, 1", 90, []), (",", 90, []), ("0, 0", 0, [])],
+)
+def test_ratings_that_the_file_gives_as_apparent_power_are_named(units, rating, named):
+    text = raw_text(branch=f"1,2,'1',0,0.1,0,{rating}", transformer=f"2,3,0\n0,0.1\n1,0,0,{rating}\n1")
+    grid = read_raw(f"0, 100, 33, {units}, 50\n" + text.partition("\n")[2], Path("case.raw"))
+    assert [name for name in ("XFRRAT", "NXFRAT") if has_warning(grid, name)] == named

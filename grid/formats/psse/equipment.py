@@ -64,12 +64,12 @@ def add_generators(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
 
 
 def _apply_power_factor(record: Record, position: int, row: GeneratorRow) -> None:
-    """A renewable unit's Mvar follow from its MW: as limits in mode 2, as a fixed value in mode 3."""
+    """A renewable unit's Mvar follow from its MW: as limits in mode 2, as a fixed value in 3 and 4."""
     mode = record.integer(position, "WMOD", 0)
     if mode == 2:
         row.q_max_mvar = abs(mvar_at_power_factor(row.p_mw, record, position + 1, "WPF"))
         row.q_min_mvar = -row.q_max_mvar
-    elif mode == 3:
+    elif mode in (3, 4):
         row.q_mvar = mvar_at_power_factor(row.p_mw, record, position + 1, "WPF")
         row.q_min_mvar = row.q_max_mvar = row.q_mvar
 
@@ -103,17 +103,19 @@ def _settle_regulation(record: Record, row: GeneratorRow, kind: int, draft: Draf
         raise record.error(f"VS is {row.vm_set:g}, but must be above 0")
 
 
-def read_ratings(record: Record, position: int, revision: int, draft: Draft) -> tuple[float, float]:
+def read_ratings(record: Record, position: int, raw: RawFile, draft: Draft) -> tuple[float, float]:
     """The normal and emergency ratings, from a run of three (twelve from revision 34)."""
     normal, emergency, third = (
         rating if 0 < (rating := record.limit(position + offset, name, 0)) < math.inf else 0.0
         for offset, name in enumerate(("RATEA", "RATEB", "RATEC"))
     )
-    further = revision >= 34 and any(
+    further = raw.revision >= 34 and any(
         field.strip("0.") for field in record.fields[position + 3 : position + 12]
     )
     if further or third not in (0, normal, emergency):
         draft.warn(record.place, "ratings after the first two (rate A and rate B) are not used")
+    if (normal or emergency) and (name := raw.rated_in_mva.get(record.section)):
+        draft.warn(record.place, f"ratings in MVA ({name} is 0) are read as the current at the base voltage")
     return normal, emergency or normal
 
 
@@ -147,7 +149,7 @@ def add_lines(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
             y_to=record.pair(shunts_at + 2, "GJ", "BJ"),
             in_service=record.status(shunts_at + 4, "ST"),
         )
-        row.rating_mva, row.emergency_mva = read_ratings(record, ratings_at, raw.revision, draft)
+        row.rating_mva, row.emergency_mva = read_ratings(record, ratings_at, raw, draft)
         add_branch(row, record, draft)
 
 

@@ -95,6 +95,12 @@ class RawFile:
         self.base_mva = header.positive(1, "SBASE", 100)
         self._next += 2  # two lines of title, which may hold anything
         self.revision = self._detect_revision(header)
+        # By section, the field that says that its ratings are apparent powers, not currents.
+        self.rated_in_mva = {
+            section: name
+            for section, position, name in (("transformer", 3, "XFRRAT"), ("branch", 4, "NXFRAT"))
+            if self.revision > 30 and header.number(position, name, 1) <= 0
+        }
         self.settings = self._take_settings() if self.revision >= 34 else []
         self._take_sections()
 

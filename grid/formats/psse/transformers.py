@@ -65,7 +65,7 @@ def add_transformers(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
 
 class _Converter:
     def __init__(self, raw: RawFile, buses: BusIndex, draft: Draft) -> None:
-        self._buses, self._draft, self._revision = buses, draft, raw.revision
+        self._raw, self._buses, self._draft = raw, buses, draft
         self._corrections = dict(
             _correction(table, raw.revision) for table in raw.groups("impedance correction")
         )
@@ -147,7 +147,7 @@ class _Converter:
         """ZCOD says whether correction applies to the legs (0) or to the measured pairs (1)."""
         pairs = [self._impedance(head, impedances, pair) for pair in range(3)]
         factors = [self._factor(winding) for winding in windings]
-        if self._revision >= 34 and head.integer(21, "ZCOD", 0) == 1:
+        if self._raw.revision >= 34 and head.integer(21, "ZCOD", 0) == 1:
             pairs, factors = [z * factor for z, factor in zip(pairs, factors, strict=True)], [1, 1, 1]
         legs = [(pairs[leg] + pairs[leg - 1] - pairs[leg - 2]) / 2 * factors[leg] for leg in range(3)]
         noise = _ROUNDING * max(map(abs, pairs))
@@ -181,7 +181,7 @@ class _Converter:
         z *= far_ratio * far_ratio
         row = BranchRow(self._draft.unique(wanted_id, record.place), from_bus, to_bus, z.real, z.imag, True)
         row.tap, row.shift_deg = winding.ratio / far_ratio, record.number(2, "ANG", 0)
-        row.rating_mva, row.emergency_mva = read_ratings(record, 3, self._revision, self._draft)
+        row.rating_mva, row.emergency_mva = read_ratings(record, 3, self._raw, self._draft)
         mode = record.integer(self._mode_at, "COD", 0)  # a negative mode is switched off
         if mode == _VOLTAGE_CONTROL:
             self._add_tap_changer(record, from_bus, winding.per_unit / far_ratio)
@@ -194,7 +194,7 @@ class _Converter:
     def _add_tap_changer(self, record: Record, own_bus: int, per_unit: float) -> None:
         at = self._range_at
         number = abs(record.integer(self._mode_at + 1, "CONT", 0))
-        node = record.integer(self._mode_at + 2, "NOD", 0) if self._revision >= 35 else 0
+        node = record.integer(self._mode_at + 2, "NOD", 0) if self._raw.revision >= 35 else 0
         lowest, highest = sorted((record.number(at, "RMA", 1.1), record.number(at + 1, "RMI", 0.9)))
         low, high = sorted((record.number(at + 2, "VMA", 1.1), record.number(at + 3, "VMI", 0.9)))
         count = min(record.integer(at + 4, "NTP", 33), _MOST_TAPS)
