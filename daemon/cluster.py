@@ -39,7 +39,8 @@ class _Link:
 
     def submit(self, grid: Grid, task: bytes) -> Future[bytes]:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # that a grid is large
-            if self._grid is None or self._grid[0] is not grid:
+            # Dask never runs a failed task again, and fails all that depend on it.
+            if self._grid is None or self._grid[0] is not grid or self._grid[1].status == "error":
                 shipped = pickle.dumps(grid, pickle.HIGHEST_PROTOCOL)
                 self._grid = grid, self.client.submit(worker.grid_from, shipped, self._release, pure=False)
             future: Future[bytes] = self.client.submit(worker.perform, self._grid[1], task, pure=False)
@@ -104,9 +105,14 @@ class ClusterExecutor:
         try:
             await asyncio.wait_for(client, _ANSWER_S)
             while not link.lost.done():
-                link.threads = sum((await asyncio.wait_for(client.nthreads(), _ANSWER_S)).values())
-                if client.status != "running" or not link.threads:
-                    return "it has no workers" if client.status == "running" else "the connection broke"
+                # Not `nthreads`, which counts paused workers: their tasks would wait without end.
+                running = await asyncio.wait_for(client.scheduler.ncores_running(), _ANSWER_S)
+                link.threads = sum(running.values())
+                if client.status != "running":
+                    return "the connection broke"
+                if not link.threads:
+                    paused = await asyncio.wait_for(client.nthreads(), _ANSWER_S)
+                    return "its workers have paused for want of memory" if paused else "it has no workers"
                 self._link = link
                 self._report("")
                 await asyncio.wait([link.lost], timeout=_LOOK_S)

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from dataclasses import replace
 
 import pytest
 import trustme
@@ -22,7 +23,7 @@ from tests.support.clusters import ROOT, Cluster
 from tests.support.daemons import PATIENCE_S, Daemon, background, repeating, subscribed, write_config
 from tests.support.deliveries import until
 from tests.support.field import Field, town
-from tests.support.tasks import describe, scaled_load, sweep_when_told
+from tests.support.tasks import DiesOnce, describe, scaled_load, sweep_when_told
 
 
 @pytest.fixture(autouse=True)
@@ -111,6 +112,35 @@ async def test_the_daemon_says_when_it_works_without_its_cluster_and_returns_to_
             field.set("loads", "load:4-1", p_mw=210)
             await mqtt.alert("contingency", element="branch:1-4-1")
             assert not daemon.children("daemon.worker") and (await daemon.metrics())["source_up", "cluster"]
+
+
+@pytest.mark.slow
+async def test_a_worker_that_has_paused_for_want_of_memory_does_not_count(tmp_path):
+    faults = []
+    with Cluster(tmp_path) as cluster:
+        cluster.start_scheduler()
+        cluster.start_worker(memory="1MB")
+        settings = ClusterSettings(scheduler=cluster.address)
+        executor = ClusterExecutor(settings, LocalExecutor(1, PATIENCE_S), PATIENCE_S, faults.append)
+        async with background(executor.keep()):
+            await until(lambda: faults and "paused" in faults[-1], timeout_s=PATIENCE_S)
+
+
+@pytest.mark.slow
+async def test_a_grid_that_was_lost_with_its_worker_is_sent_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")
+    grid = replace(town(tmp_path).grid, name=DiesOnce(tmp_path / "died"))
+    with Cluster(tmp_path) as cluster:
+        cluster.start_scheduler()
+        workers = [cluster.start_worker().pid for _ in range(2)]
+        settings = ClusterSettings(scheduler=cluster.address)
+        executor = ClusterExecutor(settings, LocalExecutor(1, PATIENCE_S), PATIENCE_S, lambda fault: None)
+        async with background(executor.keep()):
+            await until(lambda: executor.size == 2, timeout_s=PATIENCE_S)
+            with pytest.raises(TaskError, match="died"):
+                await executor.run(scaled_load, grid, 1)
+            pid, load = await executor.run(scaled_load, grid, 1)
+    assert pid in workers and load == 250
 
 
 @pytest.mark.parametrize("place", ["here", "processes", pytest.param("cluster", marks=pytest.mark.slow)])

@@ -24,8 +24,8 @@ class Cluster:
     def start_scheduler(self):
         return self._start("dask_scheduler", "--port", str(self._port))
 
-    def start_worker(self):
-        alone = ("--nthreads", "1", "--no-nanny", "--memory-limit", "0", "--local-directory", self._folder)
+    def start_worker(self, memory="0"):
+        alone = ("--nthreads", "1", "--no-nanny", "--memory-limit", memory, "--local-directory", self._folder)
         return self._start("dask_worker", self.address, *alone)
 
     async def kill(self, process):

@@ -31,6 +31,22 @@ def scaled_load(grid, factor):
     return os.getpid(), factor * grid.loads.p_mw.sum()
 
 
+def die_once(mark):
+    if not mark.exists():
+        mark.touch()
+        os._exit(1)
+
+
+class DiesOnce:
+    """Ends the first process that unpickles it."""
+
+    def __init__(self, mark):
+        self._mark = mark
+
+    def __reduce__(self):
+        return die_once, (self._mark,)
+
+
 def process_id(state):
     return os.getpid()
 
