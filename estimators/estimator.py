@@ -17,8 +17,9 @@ from gridmargin.estimators.gain import SingularGainError
 from gridmargin.estimators.problem import Fit, Frame, Voltages
 from gridmargin.estimators.pseudo import Recollection
 from gridmargin.estimators.residuals import passes_chi_squared
-from gridmargin.estimators.screening import Screening, Verdicts
+from gridmargin.estimators.screening import Screening
 from gridmargin.estimators.status_errors import with_flipped
+from gridmargin.estimators.verdicts import Verdicts
 from gridmargin.grid.arrays import Bools, Floats
 from gridmargin.grid.live import LiveGrid
 from gridmargin.grid.model import Grid
