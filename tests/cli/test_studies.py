@@ -9,6 +9,7 @@ from gridmargin.powerflow import PowerFlow
 from gridmargin.simulator.metering import scada_rows
 from tests.advisors.peer import peer_of
 from tests.support.cases import matpower_grid, matpower_path
+from tests.support.raw_cases import raw_text
 from tests.support.telemetry import with_load
 
 
@@ -51,6 +52,25 @@ def test_powerflow_lists_what_its_controls_changed(cli):
         "gen:3-1",
     ]
     assert "Changed by the controls" in cli(*arguments).out
+
+
+@pytest.mark.parametrize(
+    ("flag", "element", "control"),
+    [("--taps", "branch:2-3-1", "tap"), ("--switched-shunts", "shunt:3-1", "b_mvar")],
+)
+def test_powerflow_moves_only_the_control_asked_for_and_brings_its_bus_into_the_band(
+    cli, flag, element, control
+):
+    text = raw_text(
+        load="3,'1',1,1,1,60,30",
+        transformer="2,3,0\n0,0.1\n1,0,0,0,0,0,1,3,1.1,0.9,1.02,1.0,33\n1",
+        switched="3,1,0,1,1.02,1.0,0,100,'',0,9,5",
+    )
+    Path("town.raw").write_text(text)
+    fixed, controlled = (cli("powerflow", "town.raw", "--json", *flags).json for flags in ((), (flag,)))
+    assert fixed["adjusted"] == [] and fixed["buses"][2]["vm"] < 0.98
+    assert [(each["element"], each["control"]) for each in controlled["adjusted"]] == [(element, control)]
+    assert 1.0 <= controlled["buses"][2]["vm"] <= 1.02
 
 
 def test_an_infeasible_case_exits_1_with_its_shortfall_and_remedies(cli):
