@@ -133,9 +133,11 @@ class AlertBook:
         level = alert.severity if alert else NONE
         raise_to = condition.raise_to if condition else NONE
         holds = max(condition.holds, raise_to) if condition else NONE
-        higher = list(range(level + 1, raise_to + 1))
-        if alert and condition and holds and _has_news(alert, condition, now):
-            higher.append(level)
+        has_news = alert and condition and holds and _has_news(alert, condition, now)
+        is_timed = key in self._above or key in self._below or key in self._wavering
+        if raise_to <= level <= holds and not (has_news or is_timed):
+            return None  # as for nearly every key in nearly every frame
+        higher = [*range(level + 1, raise_to + 1), *[level] * bool(has_news)]
         up = _lasted(self._above, key, higher, now, condition.on_delay_s if condition else 0.0)
         holds = max(holds, level) if spared else holds
         down = _lasted(self._below, key, range(holds, level), now, self._off_delay(key, level, holds, now))

@@ -10,6 +10,8 @@ from gridmargin.daemon.alerts import AlertEvent, Condition, Key, Numbering
 from gridmargin.daemon.causes import Causes
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.flood import without_flood
+from gridmargin.daemon.risk_conditions import risk_conditions
+from gridmargin.daemon.risks import Risks
 from gridmargin.daemon.settings import CLUSTER, AlertSettings
 from gridmargin.daemon.standing import Standing, standing_document
 from gridmargin.daemon.steps import Step
@@ -27,6 +29,8 @@ class Annunciator:
         self.causes = Causes(numbering.series, self.book.alerts)
         self._spared: set[Key] = set()
         self._spared_until = -math.inf
+        self._summed_up: dict[Key, int] = {}
+        self._risks_summed_up: set[Key] = set()
 
     def begin(self, step: Step) -> None:
         """Before the first step: take up the alerts of the last run."""
@@ -41,13 +45,17 @@ class Annunciator:
         """Whether a key has an alert, a running on-delay, or a summary that speaks for it."""
         return self.book.tracks(key) or key in self.causes.folded
 
+    def of_risks(self, risks: Risks) -> list[Condition]:
+        """The conditions of a sweep's findings, summed up."""
+        return risk_conditions(risks, self.settings, self.tracks, self._risks_summed_up)
+
     def decide(
         self, conditions: list[Condition], of_risks: list[Condition], step: Step, frozen: set[str]
     ) -> list[AlertEvent]:
-        """Take all that is wrong. The risks come summed up already. Alerts of the `frozen` kinds stay."""
+        """Take all that is wrong. Alerts of the `frozen` kinds stay."""
         most, book, causes = self.settings.max_per_group, self.book, self.causes
         causes.note_sources(step.outages.keys() - {CLUSTER})
-        conditions = without_flood(conditions, most, self.tracks) + of_risks
+        conditions = without_flood(conditions, most, self.tracks, self._summed_up) + of_risks
         conditions = causes.fold(conditions, step.now, frozen, most)
         book.off_delay_s = self.settings.off_delay_s
         spared = self._spared if step.now < self._spared_until else ()

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
-from gridmargin.daemon.alerts import Condition, Key, Severity
+from gridmargin.daemon.alerts import NONE, Condition, Key, Severity
 from gridmargin.daemon.limit_conditions import LIMIT_NAMES
 
 MOST_LISTED = 100  # members in a payload
@@ -20,12 +20,13 @@ _GROUPS = {
 
 
 def without_flood(
-    conditions: Iterable[Condition], most: int, tracks: Callable[[Key], bool]
+    conditions: Iterable[Condition], most: int, tracks: Callable[[Key], bool], summed_up: dict[Key, int]
 ) -> list[Condition]:
     """Keep the first `most` of each group, and sum up the rest of that group in one condition.
 
     Those that are tracked keep their places, so a change of order makes no events. A condition competes
-    only with those that are at least as severe.
+    only with those that are at least as severe. `summed_up` is kept from call to call, with the severity of
+    each key's summary: one stays there until it is worse than that, since a place that falls free is no news.
     """
     kept: list[Condition] = []
     newcomers: list[Condition] = []
@@ -36,12 +37,19 @@ def without_flood(
     for condition in newcomers:
         group, severity = condition.key[:2], condition.raise_to
         rivals = sum(taken[group, each] for each in range(severity, Severity.CRITICAL + 1))
-        if rivals >= most and group in _GROUPS:
+        stays = severity <= summed_up.get(condition.key, -1)
+        if (stays or rivals >= most) and group in _GROUPS:
             surplus[group].append(condition)
         elif severity:
             taken[group, severity] += 1
             kept.append(condition)
-    return kept + [_summary(group, members) for group, members in surplus.items()]
+    summaries = [_summary(group, members) for group, members in surplus.items()]
+    before = summed_up.copy()
+    summed_up.clear()
+    for summary, members in zip(summaries, surplus.values(), strict=True):
+        if tracks(summary.key):
+            summed_up |= {each.key: max(summary.raise_to, before.get(each.key, NONE)) for each in members}
+    return kept + summaries
 
 
 def some_of(names: list[str], count: int) -> str:

@@ -38,10 +38,12 @@ def distance_of(boundary: Boundary) -> float:
 
 
 class LimitRules:
-    """`tracks` says which keys already have an alert or a running on-delay."""
+    """`tracks` says which keys already have an alert or a running on-delay, and `stands` the first alone."""
 
-    def __init__(self, settings: AlertSettings, tracks: Callable[[Key], bool]) -> None:
-        self._settings, self._tracks = settings, tracks
+    def __init__(
+        self, settings: AlertSettings, tracks: Callable[[Key], bool], stands: Callable[[Key], bool]
+    ) -> None:
+        self._settings, self._tracks, self._stands = settings, tracks, stands
         thresholds = (settings.advisory_mw, settings.warning_mw, settings.critical_mw)
         self._thresholds = [pair for pair in zip(Severity, thresholds, strict=True) if pair[1] > 0][::-1]
 
@@ -79,7 +81,7 @@ class LimitRules:
         if severity and (near or self._tracks(Key("boundary", kind, element))):
             where = "has passed its {}" if passed else "is at its {}, within the measurements' error"
             figures = {"distance_mw": 0.0, "sigma_mw": None}
-            yield self._boundary(violation, severity if raises else NONE, severity, where, figures, passed)
+            yield self._boundary(violation, severity if raises else NONE, severity, where, figures)
 
     def _near(self, boundary: Boundary) -> Condition | None:
         distance_mw, error_mw = distance_of(boundary), _DISTANCE_SIGMAS * (boundary.sigma_mw or 0.0)
@@ -100,7 +102,6 @@ class LimitRules:
             (f"is {distance_mw:.1f} MW from its {{}}" if distance_mw < math.inf else "is inside its {}")
             + trend,
             {"distance_mw": distance_mw, "sigma_mw": boundary.sigma_mw, **figures},
-            self._tracks(Key("violation", boundary.kind, boundary.element)),
         )
 
     def _boundary(
@@ -110,7 +111,6 @@ class LimitRules:
         holds: int,
         where: str,
         figures: Mapping[str, object],
-        passed: bool,
     ) -> Condition:
         element, name = limit.element, LIMIT_NAMES[limit.kind]
         return Condition(
@@ -122,7 +122,7 @@ class LimitRules:
             f"{element} {where.format(name)}: {reading(limit)}.",
             f"{element} is no longer near its {name}.",
             {**_details(limit), **figures},
-            phase="passed" if passed else "",
+            phase="passed" if self._stands(Key("violation", limit.kind, element)) else "",
         )
 
     def _severity_of(self, boundary: Boundary, distance_mw: float, slack: float = 1.0) -> int:

@@ -24,7 +24,7 @@ from gridmargin.daemon.documents import Document
 from gridmargin.daemon.input_conditions import DATA_KINDS, InputRules
 from gridmargin.daemon.limit_conditions import LIMIT_KINDS, LimitRules
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.risk_conditions import RISK_KINDS, risk_conditions
+from gridmargin.daemon.risk_conditions import RISK_KINDS
 from gridmargin.daemon.setup import Setup
 from gridmargin.daemon.steps import Frame, Step
 from gridmargin.estimators import StateEstimator
@@ -133,7 +133,7 @@ class Monitor:
     def _set_rules(self) -> None:
         settings = self._annunciator.settings = self._config.alerts
         self._limit_rules, self._input_rules = (
-            LimitRules(settings, self._annunciator.tracks),
+            LimitRules(settings, self._annunciator.tracks, self._book.alerts.__contains__),
             InputRules(settings),
         )
         # A status, tap or rating stays in force until another comes.
@@ -146,7 +146,7 @@ class Monitor:
             self._annunciator.begin(step)
         self._corrections |= {each.key: (step.now, each) for each in step.corrections}
         if step.risks is not None:
-            self._of_risks = risk_conditions(step.risks, self._config.alerts, self._annunciator.tracks)
+            self._of_risks = self._annunciator.of_risks(step.risks)
             self._risks_topology = self.topology
         if step.frame is not None:
             self._take(step.frame, step)

@@ -18,8 +18,14 @@ _CLEARLY_WORSE = 1.5
 _NEWS = 5.0
 
 
-def risk_conditions(risks: Risks, settings: AlertSettings, tracks: Callable[[Key], bool]) -> list[Condition]:
-    """The worst few of each kind, and those that have alerts already. The rest of a kind share one."""
+def risk_conditions(
+    risks: Risks, settings: AlertSettings, tracks: Callable[[Key], bool], summed_up: set[Key]
+) -> list[Condition]:
+    """The worst few of each kind, and those that have alerts already. The rest of a kind share one.
+
+    `summed_up` is kept between calls. While a summary stands, a risk leaves it only if far past its limit.
+    """
+    summed_up -= {key for key in summed_up if not tracks(key._replace(subject=None))}
     by_kind: dict[str, list[Risk]] = defaultdict(list)
     for risk in risks.listed:
         by_kind[risk.kind].append(risk)
@@ -29,11 +35,14 @@ def risk_conditions(risks: Risks, settings: AlertSettings, tracks: Callable[[Key
         others = []
         for risk in (each for each in members if each not in own):
             rivals = sum(_CLEARLY_WORSE * each.excess >= risk.excess for each in own)
-            if rivals >= settings.max_per_group:
+            stays = _key(kind, risk.element) in summed_up and _depth(risk) <= _NEWS
+            if stays or rivals >= settings.max_per_group:
                 others.append(risk)
             elif _depth(risk) > 1:
                 own.append(risk)
         conditions += [_condition(each, settings.advisory_delay_s) for each in own]
+        if tracks(_key(kind, None)):
+            summed_up.update(_key(kind, each.element) for each in others)
         if others:
             conditions.append(_summary(kind, others, risks.unlisted.get(kind, 0), settings.advisory_delay_s))
     return conditions

@@ -78,23 +78,23 @@ def test_new_members_are_told_once_and_not_too_often():
 
 
 def test_a_flood_is_summed_up_but_a_more_severe_newcomer_gets_its_own_alert():
-    book = AlertBook(Numbering("s"), 2.0)
+    book, summed_up = AlertBook(Numbering("s"), 2.0), {}
     crowd = [condition(ADVISORY, subject=f"c{n}") for n in range(300)]
     for now, conditions in enumerate([crowd, crowd, crowd[::-1], *[[*crowd, condition(WARNING)]] * 2]):
-        book.update(without_flood(conditions, 3, book.tracks), now, now)
+        book.update(without_flood(conditions, 3, book.tracks, summed_up), now, now)
     assert [each["element"] for each in book.active] == ["a", "c0", "c1", "c2", None]
     assert book.active[-1]["count"] == 297 and book.numbering.sequence == 5
 
 
 def test_any_history_gives_well_formed_lives_and_an_unbroken_sequence():
     rng, book = np.random.default_rng(0), AlertBook(Numbering("s", 41), 2.0)
-    events, present = [], {}
+    events, present, summed_up = [], {}, {}
     for now in np.cumsum(rng.exponential(4, 4000)):
         subject, levels = str(rng.integers(8)), sorted(rng.integers(0, 4, 2).tolist())
         present[subject] = condition(*levels, subject, phase="xy"[rng.integers(2)])
         if rng.random() < 0.4:
             del present[subject]
-        events += book.update(without_flood(present.values(), 2, book.tracks), now, now)
+        events += book.update(without_flood(present.values(), 2, book.tracks, summed_up), now, now)
     events += book.update([], now + 1, now + 1) + book.update([], now + 99, now + 99)
 
     assert [each.payload["sequence"] for each in events] == list(range(42, 42 + len(events)))

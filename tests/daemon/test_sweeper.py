@@ -142,7 +142,7 @@ def test_many_risks_make_few_alerts_but_a_clearly_worse_one_gets_its_own():
     def conditions(percents, tracked=()):
         listed = (Risk("thermal", f"b{pct}", pct, 100, True, True, ("o",), 1) for pct in percents)
         found = risk_conditions(
-            Risks(tuple(listed), {"thermal": 7}), AlertSettings(), lambda key: key in tracked
+            Risks(tuple(listed), {"thermal": 7}), AlertSettings(), lambda key: key in tracked, set()
         )
         return {each.element: each for each in found}
 

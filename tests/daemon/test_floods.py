@@ -1,0 +1,107 @@
+"""How much the operators are told, in calm and in trouble, with the default settings."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from gridmargin.daemon.alerts import Condition, Key, Numbering, Severity
+from gridmargin.daemon.annunciator import Annunciator
+from gridmargin.daemon.input_conditions import InputRules
+from gridmargin.daemon.settings import AlertSettings
+from gridmargin.daemon.steps import Step
+from gridmargin.estimators.findings import SuspectBranch
+from tests.support.cases import matpower_path
+from tests.support.field import Field, town
+from tests.support.rig import Rig, raised, trips
+
+KINDS = ("violation", "boundary", "contingency", "infeasible", "bad_data")
+
+
+def condition(kind, subject, severity, detail="thermal"):
+    return Condition(
+        Key(kind, detail, subject), subject, severity, severity, 1.0, f"{subject} ails.", "Over."
+    )
+
+
+def play(annunciator, conditions, times):
+    steps = (annunciator.decide(conditions, [], Step(now, now), set()) for now in times)
+    return [event.payload for events in steps for event in events]
+
+
+def named(alerts):
+    return {name for each in alerts for name in each.get("members", [each["element"]])}
+
+
+@pytest.mark.slow
+def test_a_calm_noisy_hour_raises_nothing_after_its_first_minute(tmp_path):
+    rig = Rig(tmp_path, Field(matpower_path("case30")))
+    assert raised(rig.run_sweeping(60))  # this grid has limits that are near, and outages that break them
+    events = rig.run_sweeping(3600)
+    assert raised(events) == [] and len(events) < 30
+    assert not rig.outcome.blind
+
+
+def test_a_line_trip_raises_ten_alerts_at_most_and_they_name_it_and_every_broken_limit(tmp_path):
+    ((rig, events),) = trips(tmp_path, "case39", 1)
+    (line,) = np.array(list(rig.field.grid.branches.ids))[~rig.field.grid.branches.in_service]
+    assert 3 < len(raised(events)) <= 10
+    assert {each["group_cause"] for each in raised(events)} == {f"{line} opened"}
+    assert len({each["group"] for each in raised(events)}) == 1
+    violations = rig.outcome.assessment.report.violations
+    broken = {each.element for each in violations if abs(each.value - each.limit) > 6 * each.sigma}
+    assert broken and broken <= named(each for each in rig.outcome.active if each["kind"] == "violation")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_whatever_follows_a_switching_is_ten_alerts_that_hide_nothing(seed):
+    rng, annunciator = np.random.default_rng(seed), Annunciator(AlertSettings(), Numbering("s"), {})
+    annunciator.causes.note_switching("x opened", 0)
+    conditions, events = [], []
+    for now in range(15):
+        for _ in range(rng.integers(8)):
+            kind, detail = rng.choice(KINDS).item(), rng.choice(["thermal", "voltage_low"]).item()
+            conditions.append(condition(kind, f"e{len(conditions)}", int(rng.integers(1, 4)), detail))
+        events += play(annunciator, conditions, [now])
+    events += play(annunciator, conditions, range(15, 400))
+    assert 5 < len(raised(events)) <= 10
+    for each in conditions:
+        (alert,) = (it for it in annunciator.book.active if each.element in named([it]))
+        assert alert["kind"] == each.key.kind and Severity[alert["severity"].upper()] >= each.raise_to
+    play(annunciator, [], range(400, 500))
+    assert not annunciator.book.active and not annunciator.causes.folded
+
+
+def test_what_gets_worse_or_comes_later_has_an_alert_of_its_own():
+    annunciator = Annunciator(AlertSettings(), Numbering("s"), {})
+    annunciator.causes.note_switching("x opened", 0)
+    crowd = [condition("boundary", name, Severity.ADVISORY) for name in "abcde"]
+    *own, summary = play(annunciator, crowd, range(30))
+    assert len(own) == 3 and summary["members"] == ["d", "e"] and "since x opened" in summary["message"]
+    later = [*crowd[:4], condition("boundary", "e", Severity.WARNING), condition("violation", "f", 3)]
+    events = raised(play(annunciator, later, range(30, 40)))
+    assert [(each["element"], each["group"]) for each in events] == [("e", None), ("f", None)]
+
+
+def test_a_place_that_falls_free_raises_nothing_for_what_a_summary_has_told():
+    annunciator = Annunciator(AlertSettings(), Numbering("s"), {})
+    crowd = [condition("boundary", f"e{n}", Severity.ADVISORY) for n in range(8)]
+    assert len(play(annunciator, crowd, range(5))) == 6
+    assert [each["event"] for each in play(annunciator, crowd[2:], range(5, 30))] == ["cleared"] * 2
+
+
+def test_what_a_lost_source_brings_is_one_group(tmp_path):
+    rig = Rig(tmp_path, town(tmp_path))
+    rig.run(2)
+    source, estimator = rig.run(15, silent=True, outages={"rtu": "it has gone"})
+    assert source["group"] == estimator["group"] and estimator["group_cause"] == "source rtu was lost"
+
+
+def test_a_branch_that_would_fit_as_well_is_named_in_the_alert_of_the_one_that_was_flipped():
+    suspects = (SuspectBranch("a", "closed", "open"), SuspectBranch("b", "closed", "closed", instead_of="a"))
+    seen = {"energised": np.ones(1, bool), "observable": np.ones(1, bool), "consistent": True}
+    estimate = SimpleNamespace(
+        suspect_branches=suspects, rejected=(), unexpected_injections=(), degrees_of_freedom=1, **seen
+    )
+    (only,) = InputRules(AlertSettings()).of_data(estimate)
+    assert (only.element, only.details["alternatives"]) == ("a", ["b"]) and "be b that" in only.message
