@@ -1,7 +1,8 @@
 """What to do about broken and near limits. It imports `assessors`, `powerflow`, `grid` and `kernel`."""
 
 from gridmargin.advisors.advisor import Advisor
+from gridmargin.advisors.controls_file import load_controls
 from gridmargin.advisors.recommendation import Action, Recommendation
 from gridmargin.advisors.security import Security
 
-__all__ = ["Action", "Advisor", "Recommendation", "Security"]
+__all__ = ["Action", "Advisor", "Recommendation", "Security", "load_controls"]

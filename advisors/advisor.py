@@ -96,7 +96,7 @@ class Advisor:
             before = _with_risks(before, securing.outages, securing.before)
             swept = securing.outages, securing.exposure(trial)
             secures = security.cure and swept[1].risk_count < securing.before.risk_count
-        if not cures and (plan.sheds or (swept and swept[1].harm_count) or not (plan.helped or secures)):
+        if not cures and (plan.shed or (swept and swept[1].harm_count) or not (plan.helped or secures)):
             return None
         return self._advice(state, before, plan, margin_mw, swept, bool(security and security.cure))
 

@@ -223,7 +223,7 @@ class Goals:
     def _find_relief(self, rows: Ints, moves: Moves) -> Floats:
         """For the worst rows that the moves can help, at most what share of the gap they could close."""
         relief, moves = np.zeros(len(self._unit)), self._start.feasible(moves)
-        # Overloads trip equipment, so they come before voltages, and both before what is only near or at risk.
+        # Overloads trip equipment, so they come first; then voltages, and then what is near or at risk.
         order = np.lexsort(
             (
                 -self._gap[rows] / self._unit[rows],

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridmargin.advisors.goals import OUTAGE_ALLOWANCE, Wanted, unit_of
 from gridmargin.advisors.outage_margins import NO_PAIRS, OutageMargins, Pairs, Watch
-from gridmargin.advisors.stages import Plan, without_shedding
+from gridmargin.advisors.stages import Plan, revised
 from gridmargin.advisors.trial import Trial
 from gridmargin.assessors.limits import TOLERANCE
 from gridmargin.assessors.outages.selection import OutageLike
@@ -21,6 +21,7 @@ from gridmargin.grid.state import State
 _MOST_ROUNDS = 5
 # How many pairs come in at once, and how many of them may be of one limit.
 _PAIRS_AT_ONCE, _PAIRS_OF_A_LIMIT = 64, 3
+_MORE_SHED = 1.1  # at most this many times the least load is shed, to spare an outage
 
 
 @dataclass(frozen=True)
@@ -93,27 +94,29 @@ class Securing:
         The result harms something after an outage only if no harmless plan was found that cures as much of
         what is broken now.
         """
-        start, cure = self._start, self._security.cure
+        start, cure, first = self._start, self._security.cure, plan
         found = [(Plan(start), self.before)]
         if plan.trial.moves_anything:
             found.append((plan, self.exposure(plan.trial)))
-        # Load is shed for what is broken now, and no more of it for what might break.
-        if plan.sheds or not (cure or found[-1][1].harm_count):
+        # Load is shed for what is broken now, and not for what might break.
+        cure = cure and not plan.shed
+        if not (cure or found[-1][1].harm_count):
             return min(found, key=self._rank)
-        first = self.outages.named(self._security.first)
-        first = replace(first, margin=self.outages.margins(start.state, first))
-        grown = self._add(first, -first.margin / _units(self.outages, first), start)
-        grown |= self._add(
-            self.before.broken, -self.before.broken.margin / _units(self.outages, self.before.broken), start
-        )
+        given, grown = self.outages.named(self._security.first), False
+        given = replace(given, margin=self.outages.margins(start.state, given))
+        for pairs in (given, self.before.broken if cure else NO_PAIRS):
+            grown |= self._add(pairs, -pairs.margin / _units(self.outages, pairs), start)
         for _ in range(_MOST_ROUNDS):
             plan, exposure = found[-1]
             grown |= self._add_failures(plan.trial, exposure)
             if not grown or (watching := start.watching(self._watch)) is None:
                 break
             guess = plan.trial.watching(self._watch) if plan.trial.moves_anything else None
-            plan, grown = without_shedding(watching, replace(self._wanted, risks=cure), guess), False
-            if not plan.trial.moves_anything:
+            plan, grown = revised(watching, replace(self._wanted, risks=cure), first, guess), False
+            # More rows can only make a cure harder to find.
+            if not plan.trial.moves_anything or plan.trial.violation_count > first.trial.violation_count:
+                break
+            if plan.shed > _MORE_SHED * first.shed:
                 break
             found.append((plan, self.exposure(plan.trial)))
             if not (cure or found[-1][1].harm_count):

@@ -24,9 +24,9 @@ class Plan:
     helped: tuple[str, ...] = ()
 
     @property
-    def sheds(self) -> bool:
-        """Whether it takes any load off."""
-        return bool(self.trial.change[self.trial.redispatch.controls.of(Kind.SHED)].any())
+    def shed(self) -> float:
+        """How much load it takes off, in per unit."""
+        return float(np.abs(self.trial.change[self.trial.redispatch.controls.of(Kind.SHED)]).sum())
 
 
 def without_shedding(start: Trial, wanted: Wanted, guess: Trial | None = None) -> Plan:
@@ -56,6 +56,15 @@ def with_shedding(start: Trial, wanted: Wanted, best: Plan) -> Plan:
         return best
     trial = _best(start, goals, moves, None)
     return plan_of(trial, goals) if trial.violation_count < best.trial.violation_count else best
+
+
+def revised(start: Trial, wanted: Wanted, plan: Plan, guess: Trial | None) -> Plan:
+    """Another plan for a start that watches more. It sheds only for what the first plan shed for."""
+    if not plan.shed:
+        return without_shedding(start, wanted, guess)
+    trusted = wanted.trusted & (plan.trial.model.margin >= -TOLERANCE)
+    goals = Goals(start, replace(wanted, trusted=trusted, distance=0.0, risks=False), start.redispatch.moves)
+    return plan_of(_best(start, goals, start.redispatch.moves, guess), goals)
 
 
 def plan_of(trial: Trial, goals: Goals) -> Plan:

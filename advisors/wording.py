@@ -53,7 +53,7 @@ def described(advice: Recommendation, helped: Iterable[str], margin_mw: float) -
         sentences.append(f"There is no solution after losing {_listed(after.infeasible)}.")
     if advice.side_effects:
         worse = (f"{each.element or 'collapse'} after losing {each.outage}" for each in advice.side_effects)
-        sentences.append(f"No such cure was found that does not worsen an outage: {_listed(worse)}.")
+        sentences.append(f"The cure worsens {_listed(worse)}.")
     return " ".join(sentences)
 
 

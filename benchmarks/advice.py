@@ -1,6 +1,6 @@
 """Advice on seeded overloads and voltage violations, each answer checked by PYPOWER's power flow.
 
-python -m benchmarks.advice [--intact] [SEED ...]
+python -m benchmarks.advice [--intact] [--devices] [SEED ...]
 
 Even seeds put one or two branches that are over half loaded at 102 to 108 % of their ratings. Odd seeds put
 one or two load buses 0.003 to 0.012 pu outside their band. Nothing is screened for whether it can be cured.
@@ -16,6 +16,7 @@ from statistics import median
 import numpy as np
 
 from gridmargin.advisors import Advisor, Security
+from gridmargin.advisors.controls import Kind, Mark
 from gridmargin.powerflow import PowerFlow
 from tests.advisors.peer import peer_of
 from tests.support.cases import matpower_grid
@@ -43,10 +44,20 @@ def seeded(seed):
     return peer, replace(grid, buses=replace(grid.buses, vm_min=low, vm_max=high), branches=branches)
 
 
-def measure(seed, security):
+def devices_of(grid):
+    """MATPOWER gives no positions. Each off-nominal tap gets eight steps either way, and each shunt a switch."""
+    tap, b_mvar, steps = grid.branches.tap, grid.shunts.b_mvar, 0.0125 * np.arange(-8, 9)
+    return [
+        *(Mark(Kind.TAP, at, positions=tuple(tap[at] + steps)) for at in np.flatnonzero(tap != 1)),
+        *(Mark(Kind.SHUNT, at, positions=tuple(sorted((0, b_mvar[at])))) for at in np.flatnonzero(b_mvar)),
+    ]
+
+
+def measure(seed, security, devices):
     peer, grid = seeded(seed)
+    marks = devices_of(grid) if devices else ()
     state, start = PowerFlow(grid).solve(), time.process_time()
-    advice = Advisor(grid).recommend(state, security=security)
+    advice = Advisor(grid, marks).recommend(state, security=security)
     seconds = time.process_time() - start
     limits, followed = (
         (grid.branches.rating_mva, (grid.buses.vm_min, grid.buses.vm_max)),
@@ -90,11 +101,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="*", type=int, default=range(50))
     parser.add_argument("--intact", action="store_true", help="leave out the sweeps of outages")
+    parser.add_argument("--devices", action="store_true", help="let taps and shunts move too")
     asked = parser.parse_args()
-    results = [measure(seed, None if asked.intact else Security(cure=False)) for seed in asked.seeds]
-    print(
-        "| Seeded | Cured | Shed load | Hold in PYPOWER | Name side effects | Median moves | CPU s: median, most |"
-    )
+    security = None if asked.intact else Security(cure=False)
+    results = [measure(seed, security, asked.devices) for seed in asked.seeds]
+    print("| Seeded | Cured | Shed load | Hold | Side effects | Median moves | CPU s: median, most |")
     print("| --- " * 7 + "|")
     for sort in sorted({each["sort"] for each in results}):
         print(row(sort, [each for each in results if each["sort"] == sort]))

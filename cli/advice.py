@@ -1,8 +1,11 @@
 """The command that advises on one state."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
 
-from gridmargin.advisors import Advisor
+from gridmargin.advisors import Advisor, Security, load_controls
+from gridmargin.assessors.outages.outage_list import load_outages
 from gridmargin.cli import tables
 from gridmargin.cli.studies import SINGULAR, Case, unanswered, why_not
 from gridmargin.cli.tables import Record
@@ -12,14 +15,37 @@ from gridmargin.daemon.documents import Document
 from gridmargin.kernel.pivoting import SingularMatrixError
 
 
-def print_recommendation(case: Case, margin_mw: float, max_moves: int, as_json: bool) -> int:
+_RISKS_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class Asked:
+    """What `recommend` is to find."""
+
+    margin_mw: float
+    max_moves: int
+    controls: Path | None
+    sweeps: bool  # whether outages play a part
+    secure: bool
+    outage_list: Path | None
+    distributed_slack: bool
+
+
+def print_recommendation(case: Case, asked: Asked, as_json: bool) -> int:
     """`recommend`"""
     state = case.state()
+    marks = load_controls(asked.controls, state.grid) if asked.controls else ()
+    outages = load_outages(asked.outage_list, state.grid) if asked.outage_list else None
+    security = (
+        Security(asked.secure, outages, asked.distributed_slack, threads=None) if asked.sweeps else None
+    )
     nothing: Document = {"actions": [], "before": None, "after": None}
     if state.status != "converged":
         return unanswered(why_not(state) | nothing, as_json)
     try:
-        advice = Advisor(state.grid).recommend(state, margin_mw=margin_mw, max_moves=max_moves)
+        advice = Advisor(state.grid, marks).recommend(
+            state, margin_mw=asked.margin_mw, max_moves=asked.max_moves, security=security
+        )
     except SingularMatrixError:
         return unanswered(SINGULAR | nothing, as_json)
     answer(documents.recommendation_document(advice), as_json, _lines)
@@ -31,11 +57,19 @@ def _lines(document: Record) -> Iterator[str]:
     if document["actions"]:
         yield ""
         yield from tables.actions(document["actions"])
+        if document["cost_per_hour"] is not None:
+            yield f"The cost of generation changes by {document['cost_per_hour']:+,.0f} an hour."
     for name in ("before", "after") if document["actions"] else ("before",):
         standing, when = document[name], name if document["actions"] else "now"
         if standing["violations"]:
             yield ""
             yield from tables.violations(f"Violations {when}", standing["violations"])
+        if risks := standing["risks"]:
+            yield ""
+            title = f"Limits at risk {when}" + f": the worst {_RISKS_SHOWN} of {len(risks):,}" * (
+                len(risks) > _RISKS_SHOWN
+            )
+            yield from tables.violations(title, risks[:_RISKS_SHOWN])
         if standing["boundaries"]:
             yield ""
             yield f"Nearest boundary {when}: {tables.nearest(standing['boundaries'][0])}."

@@ -58,6 +58,7 @@ file = "outages.txt"
 
 [advice]
 margin_mw = 14
+controls = "controls.csv"  # the story's operator moves MW only
 
 [boundaries]
 count = 100
@@ -98,6 +99,7 @@ async def open_stage() -> AsyncIterator[Stage]:
         grid = load_grid(story.TEXAS)
         write_points(folder / "points.csv", story.point_rows(grid, "pdc"))
         (folder / "outages.txt").write_text("\n".join(story.outages(grid)))
+        (folder / "controls.csv").write_text("element,control,move\ngen:*,vm_pu,no\nload:*,p_mw,no\n")
         (folder / "token").write_text(secrets.token_hex(8))
         # Another program can take a port between our look at it and the daemon's start.
         for attempt in range(_ATTEMPTS):

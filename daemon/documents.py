@@ -121,7 +121,8 @@ def contingencies_document(report: ContingencyReport) -> Document:
 
 def recommendation_document(recommendation: Recommendation) -> Document:
     """What `recommend` prints."""
-    names = ("status", "message", "actions", "before", "after")
+    names: tuple[str, ...] = ("status", "message", "actions", "before", "after")
+    names += ("cost_per_hour", "shifted_mw", "shed_mw", "side_effects", "outages_checked")
     return {name: plain(getattr(recommendation, name)) for name in names}
 
 

@@ -21,7 +21,7 @@ from gridmargin.daemon.documents import Document
 from gridmargin.daemon.limit_conditions import distance_of
 
 _RESULTS = ("converged", "stale", "unobservable", "failed")
-_STUDIES = ("model_update", "outages", "advice", "collapse")
+_STUDIES = ("model_update", "outages", "advice", "opf", "collapse")
 _STAGES = ("estimate", "boundaries", "following", "alerts", *_STUDIES)
 _PARTS = ("journal", "checkpoint", "reload")
 _COMMON_REJECTIONS = (

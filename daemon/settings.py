@@ -147,6 +147,11 @@ class AdviceSettings(Settings):
     enabled: bool = True
     margin_mw: NotNegative | None = None  # by default, far enough to clear a warning
     max_moves: int = Field(default=8, ge=1, le=100)
+    controls: ConfigPath | None = None
+    secure: bool = True
+    umbrella: ConfigPath | None = None
+    valid_s: Seconds = Field(default=60.0, ge=10, le=3600)
+    opf_deadline_s: NotNegative = Field(default=30.0, le=3600)  # 0 turns it off
 
 
 class WorkerSettings(Settings):

@@ -7,6 +7,9 @@ from urllib.parse import urlsplit
 
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.adapters.source import Source
+from gridmargin.advisors.controls import Mark
+from gridmargin.advisors.controls_file import load_controls
+from gridmargin.advisors.umbrella.result import load_umbrella
 from gridmargin.assessors.further_limits import Corridor, FurtherLimits
 from gridmargin.assessors.outages.outage_list import load_outages
 from gridmargin.assessors.outages.selection import Outage
@@ -29,6 +32,8 @@ class Setup:
     warnings: tuple[str, ...]
     outages: tuple[Outage, ...] | None  # None for every branch and generator
     further: FurtherLimits
+    controls: tuple[Mark, ...] = ()
+    umbrella: tuple[tuple[str, str], ...] = ()  # pairs of (outage, element)
 
 
 def prepare(config: Config) -> Setup:
@@ -55,7 +60,19 @@ def prepare(config: Config) -> Setup:
     warnings = [f"no point names the source {each.name}" for each in config.source if not counts[each.name]]
     warnings += _exposures(config)
     outages, further = listed_outages(config, grid), further_limits(config, grid)
-    return Setup(config, grid, points, tuple(sources), tuple(warnings), outages, further)
+    return Setup(config, grid, points, tuple(sources), tuple(warnings), outages, further, *for_advice(config, grid))
+
+
+def for_advice(config: Config, grid: Grid) -> tuple[tuple[Mark, ...], tuple[tuple[str, str], ...]]:
+    """The controls and the umbrella's pairs, from the files that `[advice]` names. Raises `InputError`."""
+    controls, umbrella = config.advice.controls, config.advice.umbrella
+    for key, path in (("controls", controls), ("umbrella", umbrella)):
+        if path is not None and not path.exists():
+            raise config.error_at(("advice", key), f"advice.{key}: there is no file {path}")
+    return (
+        load_controls(controls, grid) if controls else (),
+        tuple(load_umbrella(umbrella, grid).pairs()) if umbrella else (),
+    )
 
 
 def listed_outages(config: Config, grid: Grid) -> tuple[Outage, ...] | None:

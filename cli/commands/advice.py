@@ -1,11 +1,20 @@
 """The `recommend` command."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Option
 
-from gridmargin.cli.commands.arguments import GridFile, Json, NoQLimits, Snapshot, finite
+from gridmargin.cli.commands.arguments import (
+    DistributedSlack,
+    GridFile,
+    Json,
+    NoQLimits,
+    OutageList,
+    Snapshot,
+    finite,
+)
 
 app = typer.Typer()
 
@@ -16,13 +25,20 @@ def recommend(
     margin_mw: Annotated[
         float, Option(metavar="MW", min=0, callback=finite, help="Also keep every boundary this far away.")
     ] = 0.0,
-    max_moves: Annotated[int, Option(metavar="N", min=1, max=100, help="The most generators to move.")] = 8,
+    max_moves: Annotated[int, Option(metavar="N", min=1, max=100, help="The most actions to propose.")] = 8,
+    controls: Annotated[Path | None, Option(metavar="FILE", help="What may move, and how far.")] = None,
+    secure: Annotated[bool, Option("--secure", help="Also cure what an outage would break.")] = False,
+    check_outages: Annotated[bool, Option("--check-outages", help="Make no outage worse.")] = False,
+    outage_list: OutageList = None,
+    distributed_slack: DistributedSlack = False,
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
     as_json: Json = False,
 ) -> int:
-    """Propose a few generator moves that cure broken limits."""
-    from gridmargin.cli.advice import print_recommendation
+    """Propose a few moves that cure broken limits."""
+    from gridmargin.cli.advice import Asked, print_recommendation
     from gridmargin.cli.studies import Case
 
-    return print_recommendation(Case(grid, snapshot, not no_q_limits), margin_mw, max_moves, as_json)
+    sweeps = secure or check_outages or distributed_slack or outage_list is not None
+    asked = Asked(margin_mw, max_moves, controls, sweeps, secure, outage_list, distributed_slack)
+    return print_recommendation(Case(grid, snapshot, not no_q_limits), asked, as_json)

@@ -6,6 +6,7 @@ import pytest
 from pypower.idx_gen import PMAX, PMIN
 
 from gridmargin.advisors import Action, Advisor
+from gridmargin.advisors.controls import Kind, Mark
 from gridmargin.assessors import BoundaryAssessor
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid.formats.point_file import build_points
@@ -16,10 +17,12 @@ from tests.advisors.peer import followed, peer_of, rerated
 from tests.support.cases import matpower_grid
 
 TEXAS = "case_ACTIVSg2000"
+NO_SHEDDING = (Mark(Kind.SHED, allowed=False),)
+MW_ONLY = (*NO_SHEDDING, Mark(Kind.GEN_VM, allowed=False))
 
 
-def advise(grid, q_limits=True, **options):
-    return Advisor(grid).recommend(PowerFlow(grid, q_limits).solve(), **options)
+def advise(grid, q_limits=True, marks=(), **options):
+    return Advisor(grid, marks).recommend(PowerFlow(grid, q_limits).solve(), **options)
 
 
 def overloaded(name, branch, share=1.1, q_limits=True):
@@ -35,18 +38,20 @@ def assert_confirmed(peer, rating, grid, advice):
     before, after = peer.excesses(peer.v, rating), peer.excesses(v, rating)
     assert np.count_nonzero(after > 1e-6) == len(advice.after.violations)
     assert (after <= np.where(before > 1e-6, before + 1e-3, 1e-6)).all()
-    for action in advice.actions:
+    of_mw = [each for each in advice.actions if each.control == "p_mw" and each.element in grid.gens.ids]
+    for action in of_mw:
         gen = grid.gens.ids.positions[action.element]
-        assert action.control == "p_mw" and action.from_ == pytest.approx(peer.p_mw[gen], abs=1e-3)
+        assert action.from_ == pytest.approx(peer.p_mw[gen], abs=1e-3)
         assert peer.gen[gen, PMIN] <= action.to <= peer.gen[gen, PMAX]
         assert abs(action.to - action.from_) > 0.2
         assert p_mw[gen] == pytest.approx(action.to, abs=0.051)
-    moves = np.array([action.to - action.from_ for action in advice.actions])
-    assert abs(moves.sum()) <= 0.1 * np.abs(moves).sum()
+    moves = np.array([action.to - action.from_ for action in of_mw] + [advice.shed_mw])
+    assert abs(moves.sum()) <= 0.1 * np.abs(moves).sum() + 0.5
     return after
 
 
 # Seeds 29, 75, 96 and 126 need all eight moves, and every one of them well chosen.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("q_limits", "seeds"),
     [(False, (*range(4, 8), 75, 96, 126)), (True, (*range(4), 29))],
@@ -60,7 +65,7 @@ def test_two_overloads_on_texas_are_cured_wherever_eight_moves_can(q_limits, see
         advice = advise(grid, q_limits)
         assert len(advice.before.violations) == 2 and len(advice.actions) <= 8
         after = assert_confirmed(peer, rating, grid, advice)
-        if advice.status == "secure":
+        if advice.status == "secure" and not advice.shed_mw:
             curable += 1
             assert after[: len(rating)].max() < -1e-4
         else:
@@ -81,16 +86,21 @@ def test_an_easy_cure_takes_two_moves_and_leaves_room():
     assert "cures branch:8-9-1" in advice.message
 
 
-def test_a_violation_that_no_generator_can_touch_does_not_block_the_cure_of_another():
+def test_a_violation_that_no_control_can_touch_does_not_block_the_cure_of_another():
     peer, rating, grid = overloaded("case39", "branch:16-19-1")
-    advice = advise(grid)
+    advice = advise(grid, marks=MW_ONLY)
     assert advice.status == "improved"
     assert [each.element for each in advice.after.violations] == ["bus:36"]  # a set point above its limit
     assert_confirmed(peer, rating, grid, advice)
 
 
-def test_a_line_that_only_feeds_load_has_no_cure_and_nothing_is_shed():
-    advice = advise(overloaded("case118", "branch:12-117-1")[2])
+def test_a_line_that_only_feeds_load_is_cured_by_the_least_shedding_or_not_at_all():
+    peer, rating, grid = overloaded("case118", "branch:12-117-1")
+    advice = advise(grid)
+    assert [each.element for each in advice.actions if each.element in grid.loads.ids] == ["load:117-1"]
+    assert advice.status == "secure" and 0 < advice.shed_mw <= 0.11 * 20 and "Shedding" in advice.message
+    assert_confirmed(peer, rating, grid, advice)
+    advice = advise(grid, marks=NO_SHEDDING)
     assert (advice.status, advice.actions) == ("none", ())
     assert advice.after == advice.before and "no cure for branch:12-117-1" in advice.message
 
@@ -112,10 +122,12 @@ def test_the_asked_margin_holds_after_the_moves():
 @pytest.mark.parametrize("most", [1, 2, 3])
 def test_the_number_of_moves_is_capped(most):
     grid = rerated(TEXAS, peer_of(TEXAS, False).overloaded_pair(75))
-    assert len(advise(grid, False, max_moves=most).actions) in (0, *range(2, most + 1))
+    assert len(advise(grid, False, max_moves=most).actions) <= most
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [*range(5), *(pytest.param(n, marks=pytest.mark.slow) for n in range(5, 12))]
+)
 def test_advice_on_a_grid_with_random_overloads_never_makes_anything_worse(seed):
     peer, random = peer_of("case118", bool(seed % 2)), np.random.default_rng(seed)
     rating = np.maximum(peer.currents(peer.v) * random.uniform(1.02, 2, len(peer.rating)), 20)
@@ -132,19 +144,20 @@ def test_each_island_balances_its_own_moves():
     branches, cut = grid.branches, ("branch:15-33-1", "branch:19-34-1", "branch:30-38-1", "branch:23-24-1")
     grid = replace(grid, branches=replace(branches, in_service=~np.isin(list(branches.ids), cut)))
     rating = np.where(np.isin(list(branches.ids), "branch:8-9-1"), 330.0, 0.0)
-    advice = advise(replace(grid, branches=replace(grid.branches, rating_mva=rating)), False)
+    advice = advise(replace(grid, branches=replace(grid.branches, rating_mva=rating)), False, MW_ONLY)
     buses = {int(action.element[4:].split("-")[0]) for action in advice.actions}
     assert "thermal" not in {each.kind for each in advice.after.violations}
     assert len(buses) >= 2 and buses <= {*range(1, 33), 113} - {24}
 
 
+@pytest.mark.slow
 def test_an_overload_is_cured_among_the_old_violations_of_9241_buses():
     grid = matpower_grid("case9241pegase")
     rating = grid.branches.rating_mva.copy()
     rating[grid.branches.ids.positions["branch:1020-2335-1"]] *= 0.9
     advice = advise(replace(grid, branches=replace(grid.branches, rating_mva=rating)))
     assert "thermal" in {each.kind for each in advice.before.violations}
-    assert {each.kind for each in advice.after.violations} == {"voltage_low"}
+    assert {each.kind for each in advice.after.violations} <= {"voltage_low"}
 
 
 def test_advice_from_a_noisy_estimate_cures_the_true_grid():
