@@ -7,6 +7,7 @@ North tower, branch:4-7-1, branch:4-9-1
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator
 from itertools import chain, repeat
 from os import PathLike
@@ -24,6 +25,9 @@ _MOST_TITLE_LINES = 20  # above a header
 _MOST_PROBLEMS = 100  # more than that means the wrong grid
 
 _DELIMITER = re.compile(r"[,;\t|]")
+# A cell in quotes may hold line breaks. A remark is matched first, so that its quotes open nothing.
+_QUOTED_CELL = re.compile(r'^#.*|(?:^|(?<=[,;\t|]))"(?:[^"]|"")*+"(?=[,;\t|]|$)', re.MULTILINE)
+_CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f-\x9f]")  # colour codes, then any other
 _TABLE = r"(?:bus|branch|gen|load|shunt|switch)\s*:"
 _ELEMENT = re.compile(_TABLE, re.IGNORECASE)
 # Inside a cell, an element ends where a space or a mark comes before the next one.
@@ -32,7 +36,7 @@ _ELEMENT_HEADING = re.compile(r"elements?[\s_\d]*", re.IGNORECASE)
 _NAME_HEADING = re.compile(
     r"(?:outage|contingency)s?(?:[ _]name)?|contingencies|name|label|id", re.IGNORECASE
 )
-_AROUND = " \t\xa0\u200b\ufeff,;|+"
+_AROUND = " \v\t\xa0\u200b\ufeff,;|+"
 
 
 def load_outages(path: str | PathLike[str], grid: Grid) -> list[Outage]:
@@ -67,7 +71,9 @@ def _lines(path: str | PathLike[str]) -> list[str]:
     text = decode(data, path)
     if text.count("\n") > MAX_LINES:
         raise InputError.at(path, None, f"the file is over the limit of {MAX_LINES:,} lines")
-    lines = text.split("\n")
+    # A break in a cell becomes a vertical tab, and an empty line that keeps the count. `decode` leaves no \r.
+    rows = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n")
+    lines = [line for row in rows for line in (row.replace("\r", "\v"), *[""] * row.count("\r"))]
     for number, line in enumerate(lines, 1):
         if len(line) > MAX_LINE_CHARACTERS:
             cause = f"the line is over the limit of {MAX_LINE_CHARACTERS:,} characters"
@@ -78,13 +84,13 @@ def _lines(path: str | PathLike[str]) -> list[str]:
 def _rows(lines: list[str]) -> Iterator[tuple[int, list[str]]]:
     """Each outage's line number and cells, with its name first. A header tells which columns those are."""
     header: list[str] = []
-    started = False
+    started, delimiter = False, ""
     titles = next((n for n, line in enumerate(lines[:_MOST_TITLE_LINES]) if _is_header(_cells(line))), 0)
     for number, line in enumerate(lines, 1):
-        cells = _cells(line)
+        cells = _cells(line, delimiter)
         started = started or number > titles or bool(cells and _ELEMENT.search(line))
         if _is_header(cells):
-            header = cells
+            header, delimiter = cells, _delimiter(line, delimiter)
         elif started:
             headed = list(zip(cells, chain(header, repeat("")), strict=False))
             names = [cell for cell, heading in headed if _NAME_HEADING.fullmatch(heading)]
@@ -106,12 +112,16 @@ def _is_header(cells: list[str]) -> bool:
     return any(map(_ELEMENT_HEADING.fullmatch, filled)) and not any(map(_ELEMENT.search, filled))
 
 
-def _cells(line: str) -> list[str]:
-    """The first delimiter outside quotes is the line's own."""
-    if line.lstrip(_AROUND + '"').startswith(("#", "sep=")):
+def _delimiter(line: str, headers: str) -> str:
+    """The header's if the line has it outside quotes, or else the first there."""
+    marks: list[str] = _DELIMITER.findall(re.sub(r'"[^"]*"', "", line))
+    return headers if headers in marks or not marks else marks[0]
+
+
+def _cells(line: str, delimiter: str = "") -> list[str]:
+    if line.lstrip(_AROUND + '"').startswith(("#", "sep=", "```")):
         return []
-    mark = _DELIMITER.search(re.sub(r'"[^"]*"', "", line))
-    cells = next(csv.reader([line], delimiter=mark[0] if mark else ",", skipinitialspace=True), [])
+    cells = next(csv.reader([line], delimiter=_delimiter(line, delimiter) or ",", skipinitialspace=True), [])
     return [cell.strip(_AROUND) for cell in cells]
 
 
@@ -119,6 +129,7 @@ def _outage(cells: list[str], grid: Grid, index: ElementIndex) -> Outage:
     name = ""
     if len(cells) > 1 and not _ELEMENT.match(cells[0]):
         name, *cells = cells
+        name = " ".join(_CONTROL.sub(" ", unicodedata.normalize("NFC", name)).split())
         # A misspelt first element must not pass for a name, and leave a milder outage behind.
         if re.fullmatch(r"\w+:\s*\d[\w.-]*|\w*\d+-\d+-\w+", name) and "did you mean" in (
             cause := why_not(index, name)
@@ -126,7 +137,7 @@ def _outage(cells: list[str], grid: Grid, index: ElementIndex) -> Outage:
             raise ValueError(f"{cause} If {quoted(name)} is the outage's name, put a word in front of it")
     elements = []
     for cell in cells:
-        listed, remark, _ = f" {cell}".partition(" #")
+        listed, remark, _ = re.sub(r" #[^\v]*\v", " ", f" {cell}").partition(" #")
         for piece in filter(None, (piece.strip(_AROUND) for piece in _BETWEEN.split(listed))):
             if (found := index.find(piece)) is None:
                 raise ValueError(why_not(index, piece))

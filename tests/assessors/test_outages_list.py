@@ -39,6 +39,11 @@ def test_a_list_is_assessed_under_its_own_names(read):
         "\ufeff Tür \tBranch: 4-7-1 + branch:4–9–1  # shared tower, since 2019",
         "Winter study\n\nElement,Checked,Name,Also\nbranch:4-7-1,yes,Tür,branch:4-9-1",
         "Tür | branch:4-7-1 | branch:4-9-1 | branch:4-7-1",
+        "Tu\u0308r,branch:4-7-1,branch:4-9-1",
+        "\x1b[32mTür\x1b[0m,branch:4-7-1,branch:4-9-1",
+        "```csv\nTür,branch:4-7-1,branch:4-9-1\n```\n",
+        'Tür,"branch:4-7-1 # north\nbranch:4-9-1\n"\r\n',
+        "Remark;Name;Element;Element\nold, but in use;Tür;branch:4-7-1;branch:4-9-1",
     ],
 )
 def test_a_list_reads_the_same_however_it_was_saved(read, content):
@@ -51,6 +56,13 @@ def test_every_bad_line_is_named_with_a_suggestion(read):
     assert [line for line, _ in problems] == [2, 3, 4, 5]
     for (_, cause), meant in zip(problems, [TOWER[0]] * 3 + ["gen:2-1"], strict=True):
         assert f"did you mean {meant}?" in cause
+
+
+def test_a_line_break_in_a_cell_is_a_space_and_later_lines_keep_their_numbers(read):
+    first = '"North\nold\xa0tower",branch:4-7-1\n'
+    assert [each.name for each in read(first)] == ["North old tower"]
+    assert [line for line, _ in refusal(read, first + "gen:2-2")] == [3]
+    assert [line for line, _ in refusal(read, 'mixed;marks,"x\ny"')] == [1]
 
 
 def test_two_outages_cannot_share_a_name(read):
