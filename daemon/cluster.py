@@ -104,9 +104,10 @@ class ClusterExecutor:
         link = _Link(client)
         try:
             await asyncio.wait_for(client, _ANSWER_S)
+            scheduler: Any = client.scheduler
             while not link.lost.done():
                 # Not `nthreads`, which counts paused workers: their tasks would wait without end.
-                running = await asyncio.wait_for(client.scheduler.ncores_running(), _ANSWER_S)
+                running = await asyncio.wait_for(scheduler.ncores_running(), _ANSWER_S)
                 link.threads = sum(running.values())
                 if client.status != "running":
                     return "the connection broke"
