@@ -5,7 +5,7 @@ Every call blocks, and may raise `sqlite3.Error`.
 
 import sqlite3
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -23,6 +23,7 @@ FILE = "journal.sqlite"  # in state_dir
 
 _APPLICATION = int.from_bytes(b"GMjn")
 _BUSY_S = 1.0
+_WRITE_VERSION_AT = 18  # in the header of any SQLite file
 _LOG_BYTES = 8 << 20  # the write-ahead log shrinks to this after a burst; by itself it only grows
 _COLUMNS = ("sequence", "time", "id", "event", "severity", "kind", "element")
 _SEARCHED = ("message", "element", "by", "note", "group_cause")
@@ -71,10 +72,17 @@ class Journal:
     """
 
     def __init__(self, path: Path, *, alone: bool = False) -> None:
+        with suppress(OSError), path.open("rb") as file:
+            # SQLite would take such a file as read-only, for ever.
+            if file.read(_WRITE_VERSION_AT + 1)[_WRITE_VERSION_AT:] > b"\x02":
+                raise sqlite3.DatabaseError("its header is damaged")
         self._db = sqlite3.connect(path, _BUSY_S, check_same_thread=False)
         try:
             self._db.execute(f"PRAGMA locking_mode = {'EXCLUSIVE' if alone else 'NORMAL'}")
             self._prepare(path)
+        except UnicodeDecodeError:  # of SQLite's message, which quotes a damaged schema
+            self.close()
+            raise sqlite3.DatabaseError("its schema is damaged") from None
         except BaseException:
             self.close()
             raise

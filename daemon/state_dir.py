@@ -109,6 +109,8 @@ class StateDir:
         self._fault = (
             f"The journal cannot be written ({error}): alerts go out, but a restart would lose them."
         )
+        if getattr(error, "sqlite_errorname", "").startswith("SQLITE_READONLY"):
+            self._close_journal()  # a connection stays read-only, even once its file no longer is
         if journal.is_damage(error):
             self._close_journal()
             names = (self.journal_path.with_name(f"damaged-{n}.sqlite") for n in range(1, 1 << 30))

@@ -156,3 +156,30 @@ async def test_a_killed_broker_comes_back_on_its_port(port):
         await subscriber.subscribe("again")
         await subscriber.publish("again", "here")
         assert (await received(subscriber))[0].payload == b"here"
+
+
+async def test_a_client_that_returns_ends_its_old_connection_and_that_ones_will_comes_first(port):
+    async with client(port) as watcher:
+        await watcher.subscribe("will/twice", qos=2)
+        old_reader, old = await raw_client(port, b"twice", will=b"will/twice")
+        _, new = await raw_client(port, b"twice")
+        new.write(packet(0x32, text(b"will/twice") + b"\x00\x01back"))
+        heard = await received(watcher, 2)
+        assert [(each.payload, each.qos) for each in heard] == [(b"gone", 1), (b"back", 1)]
+        assert await old_reader.read() == b""
+    old.close()
+    new.close()
+
+
+async def test_nothing_is_kept_for_a_client_that_has_gone(port):
+    def persistent():
+        return aiomqtt.Client("127.0.0.1", port, identifier="away", username="u", clean_session=False)
+
+    async with persistent() as away:
+        await away.subscribe("absent", qos=1)
+    async with client(port) as publisher:
+        await publisher.publish("absent", "missed", qos=1)
+        async with persistent() as back:
+            await back.subscribe("present", qos=1)
+            await publisher.publish("present", "heard", qos=1)
+            assert (await received(back))[0].payload == b"heard"

@@ -10,6 +10,7 @@ import socket
 import time
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
+from functools import partial
 
 import aiomqtt
 import psutil
@@ -180,6 +181,10 @@ async def test_a_killed_worker_a_flood_and_stalled_http_clients(tmp_path):
         await site.has_missed_nothing()
 
 
+def is_ahead(days, document):
+    return round((datetime.fromisoformat(document["time"]).timestamp() - time.time()) / 86400) == days
+
+
 async def test_steps_of_the_clock_and_time_stamps_far_in_the_future(tmp_path):
     async with running(tmp_path, prelude=STEPPING_CLOCK) as (site, daemon):
         site.overloaded = 1
@@ -188,13 +193,7 @@ async def test_steps_of_the_clock_and_time_stamps_far_in_the_future(tmp_path):
         await daemon.act(alert["id"], "shelve", seconds=3600)
         for days in (-1, 1):
             daemon.process.send_signal(signal.SIGUSR1)
-            await site.mqtt.document(
-                "state",
-                lambda each: (
-                    round((datetime.fromisoformat(each["time"]).timestamp() - time.time()) / 86400) == days
-                ),  # noqa: B023
-                stale=False,
-            )
+            await site.mqtt.document("state", partial(is_ahead, days), stale=False)
         assert site.mqtt.events[-1]["action"] == "shelve"  # nothing has gone stale, and the shelf holds
         site.overloaded = None
         await site.hears_more()
