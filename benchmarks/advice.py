@@ -45,7 +45,7 @@ def seeded(seed):
 
 
 def devices_of(grid):
-    """MATPOWER gives no positions. Each off-nominal tap gets eight steps either way, and each shunt a switch."""
+    """MATPOWER has no positions: an off-nominal tap gets eight steps either way, and a shunt a switch."""
     tap, b_mvar, steps = grid.branches.tap, grid.shunts.b_mvar, 0.0125 * np.arange(-8, 9)
     return [
         *(Mark(Kind.TAP, at, positions=tuple(tap[at] + steps)) for at in np.flatnonzero(tap != 1)),

@@ -14,7 +14,6 @@ from gridmargin.daemon import documents
 from gridmargin.daemon.documents import Document
 from gridmargin.kernel.pivoting import SingularMatrixError
 
-
 _RISKS_SHOWN = 20
 
 

@@ -60,7 +60,9 @@ def prepare(config: Config) -> Setup:
     warnings = [f"no point names the source {each.name}" for each in config.source if not counts[each.name]]
     warnings += _exposures(config)
     outages, further = listed_outages(config, grid), further_limits(config, grid)
-    return Setup(config, grid, points, tuple(sources), tuple(warnings), outages, further, *for_advice(config, grid))
+    return Setup(
+        config, grid, points, tuple(sources), tuple(warnings), outages, further, *for_advice(config, grid)
+    )
 
 
 def for_advice(config: Config, grid: Grid) -> tuple[tuple[Mark, ...], tuple[tuple[str, str], ...]]:

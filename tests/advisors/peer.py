@@ -202,8 +202,3 @@ def peer_of(name, q_limits):
 def rerated(name, rating):
     grid = matpower_grid(name)
     return replace(grid, branches=replace(grid.branches, rating_mva=rating))
-
-
-def followed(peer, grid, actions):
-    other = peer.after(actions)
-    return other.v, other.side, other.p_mw

@@ -13,7 +13,7 @@ from gridmargin.grid.formats.point_file import build_points
 from gridmargin.powerflow import PowerFlow
 from gridmargin.simulator.metering import scada_rows
 from gridmargin.simulator.plant import Plant
-from tests.advisors.peer import followed, peer_of, rerated
+from tests.advisors.peer import peer_of, rerated
 from tests.support.cases import matpower_grid
 
 TEXAS = "case_ACTIVSg2000"
@@ -34,8 +34,8 @@ def overloaded(name, branch, share=1.1, q_limits=True):
 
 def assert_confirmed(peer, rating, grid, advice):
     """The peer's power flow shows what was promised, and the moves are ones that can be made."""
-    v, _, p_mw = followed(peer, grid, advice.actions)
-    before, after = peer.excesses(peer.v, rating), peer.excesses(v, rating)
+    moved = peer.after(advice.actions)
+    before, after = peer.excesses(peer.v, rating), moved.excesses(moved.v, rating)
     assert np.count_nonzero(after > 1e-6) == len(advice.after.violations)
     assert (after <= np.where(before > 1e-6, before + 1e-3, 1e-6)).all()
     of_mw = [each for each in advice.actions if each.control == "p_mw" and each.element in grid.gens.ids]
@@ -44,7 +44,7 @@ def assert_confirmed(peer, rating, grid, advice):
         assert action.from_ == pytest.approx(peer.p_mw[gen], abs=1e-3)
         assert peer.gen[gen, PMIN] <= action.to <= peer.gen[gen, PMAX]
         assert abs(action.to - action.from_) > 0.2
-        assert p_mw[gen] == pytest.approx(action.to, abs=0.051)
+        assert moved.p_mw[gen] == pytest.approx(action.to, abs=0.051)
     moves = np.array([action.to - action.from_ for action in of_mw] + [advice.shed_mw])
     assert abs(moves.sum()) <= 0.1 * np.abs(moves).sum() + 0.5
     return after
@@ -112,9 +112,9 @@ def test_a_secure_grid_gets_no_actions():
 
 def test_the_asked_margin_holds_after_the_moves():
     grid, peer = matpower_grid(TEXAS), peer_of(TEXAS, True)
-    advice = advise(grid, margin_mw=15)
+    advice = advise(grid, marks=MW_ONLY, margin_mw=15)
     assert advice.status == "secure" and advice.before.boundaries[0].distance_mw < 10
-    moved = replace(grid, gens=replace(grid.gens, p_mw=followed(peer, grid, advice.actions)[2]))
+    moved = replace(grid, gens=replace(grid.gens, p_mw=peer.after(advice.actions).p_mw))
     assert 15 < BoundaryAssessor(grid).assess(PowerFlow(moved).solve(), 1).boundaries[0].distance_mw < 18
     assert_confirmed(peer, peer.rating, grid, advice)
 
@@ -166,7 +166,7 @@ def test_advice_from_a_noisy_estimate_cures_the_true_grid():
     estimate = StateEstimator(grid, points).update(Plant(grid, points).read(np.arange(len(points))))
     advice = Advisor(grid).recommend(estimate)
     assert advice.status == "secure"
-    assert peer.excesses(followed(peer, grid, advice.actions)[0], rating).max() < 0
+    assert peer.excesses(peer.after(advice.actions).v, rating).max() < 0
 
 
 def test_advisors_and_advice_can_be_sent_to_another_process():

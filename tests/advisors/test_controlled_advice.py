@@ -120,7 +120,7 @@ def worst_after_outages(grid, actions):
     return np.max(list(solved.values()), axis=0), list(solved)
 
 
-@pytest.mark.parametrize("primed", [False, True])
+@pytest.mark.parametrize("primed", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_secure_advice_passes_the_peers_sweep(primed):
     grid = meshed({})
     worst, outages = worst_after_outages(grid, ())
@@ -135,6 +135,7 @@ def test_secure_advice_passes_the_peers_sweep(primed):
     assert (worst_after_outages(grid, advice.actions)[0] <= grid.branches.emergency_mva).all()
 
 
+@pytest.mark.slow
 def test_a_cure_spares_the_outages_where_it_can_and_names_them_where_it_cannot():
     peer, grid = peer_of("case39", False), meshed({})
     (worst, outages), at = worst_after_outages(grid, ()), grid.branches.ids.positions
