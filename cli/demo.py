@@ -155,12 +155,13 @@ async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
     await audience.until("the warning of an outage", lambda: audience.alerts("contingency"))
     await asyncio.sleep(_PAUSE_S)
 
-    audience.scene(f"A parallel 500 kV line trips: {story.TRIPPED}.")
+    audience.scene(f"Before anyone acts, that parallel 500 kV line trips: {story.TRIPPED}.")
     plant.grid = story.opened(plant.grid, story.TRIPPED)
     await audience.until("the alert of the overload", lambda: audience.alerts("violation"))
     await audience.until("a recommendation that cures the overload", audience.cure)
-    actions = audience.cure()
     await asyncio.sleep(2 * _PAUSE_S)
+    await audience.until("a recommendation that still stands", audience.cure)
+    actions = audience.cure()
 
     audience.scene(
         f"The operator follows the recommendation, and moves {counted(len(actions), 'generator')}."
@@ -172,7 +173,7 @@ async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
     say()
     say("The overload is cured, and its alerts have cleared.", "green")
     if any(each["kind"] == "contingency" for each in latest["active"]["alerts"]):
-        say("With two lines out, the grid is not secure against a third: those warnings rightly stand.")
+        say("With two lines out, the grid is not yet secure against a third, so those warnings stand.")
     await _linger(stage, keep_running)
 
 

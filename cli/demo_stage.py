@@ -58,6 +58,7 @@ file = "outages.txt"
 
 [advice]
 margin_mw = 14
+opf_deadline_s = 0
 controls = "controls.csv"  # the story's operator moves MW only
 
 [boundaries]

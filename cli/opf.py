@@ -14,6 +14,7 @@ from gridmargin.advisors.ac.optimum import Optimum
 from gridmargin.advisors.ac.relaxation import generation_cost
 from gridmargin.advisors.ac.secure import SecureOptimum, secure_dispatch
 from gridmargin.advisors.controls import controls_of
+from gridmargin.advisors.controls_file import load_controls
 from gridmargin.advisors.costs import CostError
 from gridmargin.advisors.dc.opf import RAMP
 from gridmargin.advisors.umbrella.result import load_umbrella
@@ -30,6 +31,7 @@ from gridmargin.daemon.executor import TaskError
 from gridmargin.grid import Grid, InputError
 from gridmargin.grid.schedule import running_gens
 from gridmargin.powerflow import PowerFlow
+from gridmargin.powerflow.solution import Solution
 
 _NOTHING: Document = {"model": "ac", "objective": None, "gens": [], "buses": []}
 _AMOUNTS = {"value": "z,.4f", "limit": "z,.4f", "by": ",.4f"}
@@ -75,11 +77,12 @@ def print_few_moves(
     as_json: bool,
 ) -> int:
     """`opf --max-moves`"""
-    state = case.state()
-    marks = () if control_file is None else load_marks(control_file, state.grid)
-    if state.status == "converged":
-        state = PowerFlow(state.operation.grid, case.q_limits).solve(state)
-    if state.status != "converged":
+    given = case.state()
+    marks = () if control_file is None else load_controls(control_file, given.grid)
+    state = (
+        given if given.status != "converged" else PowerFlow(given.operation.grid, case.q_limits).solve(given)
+    )
+    if not isinstance(state, Solution) or state.status != "converged":
         return unanswered(why_not(state) | _NOTHING | {"actions": []}, as_json)
     controls = controls_of(state.operation.grid, marks)
     caps = range(0 if curve else max_moves, max_moves + 1)

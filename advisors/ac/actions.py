@@ -22,6 +22,7 @@ from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.state import State
 from gridmargin.powerflow import PowerFlow
+from gridmargin.powerflow.solution import Solution
 
 _SOFTENING = 0.1  # of an ordinary move: what a control that stood still is weighed as
 _RISE = 3.0  # of the price of moves, from one solution to the next
@@ -67,7 +68,7 @@ def few_actions(
 
 
 def cheapest_actions(
-    state: State,
+    state: Solution,
     controls: Controls,
     caps: Sequence[int],
     *,
@@ -148,10 +149,17 @@ class Search:
             path.append(found)
 
     def _moved(self, settings: Floats) -> Ints:
-        """The controls that move, the largest first; but the first MW are followed by their counterpart."""
+        """The controls that move, those that outlast most prices first, and then the largest.
+
+        The first MW up and the first MW down stand together, for neither can move alone.
+        """
         controls, change = self._controls, settings - self._controls.present
         moved = np.flatnonzero(np.abs(change) > controls.resolution / 2)
-        size = np.abs(change) / self._problem.size * np.where(controls.kind == Kind.SHED, 2, 1)
+        size = np.abs(change) / self._problem.size
+        lasted = sum(
+            np.abs(each.settings - controls.present) > controls.resolution / 2 for each in self._path
+        )
+        size = lasted + size / (1 + size)
         side = np.sign(change) * ((controls.kind == Kind.GEN_MW) * 1 - (controls.kind == Kind.SHED))
         moved = moved[np.argsort(-size[moved], kind="stable")]
         leaders = np.append(moved[side[moved] > 0][:1], moved[side[moved] < 0][:1])

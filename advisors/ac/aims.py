@@ -29,8 +29,8 @@ _KINDS = {
     "angle_high": (1, 0.002),
     "active_low": (-1, 0.01),
     "active_high": (1, 0.01),
-    "reactive_low": (-1, 0.01),
-    "reactive_high": (1, 0.01),
+    "reactive_low": (-1, 0.03),
+    "reactive_high": (1, 0.03),
 }
 _NAMES = tuple(_KINDS)
 _SIGN, _SPARE = np.array(list(_KINDS.values())).T

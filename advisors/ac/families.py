@@ -225,15 +225,15 @@ def share_regulation(circuit: Circuit, regulating: Bools) -> None:
     `regulating` is by generator.
     """
     program, grid, regulation = circuit.program, circuit.grid, Regulation(circuit.grid, q_limits=True)
-    ranged = np.flatnonzero(regulation.high > regulation.low)
+    gens = np.flatnonzero(regulating)
+    controller = np.searchsorted(regulation.bus, network_of(grid).topology.lead[grid.gens.bus[gens]])
+    ranged = np.intersect1d(np.flatnonzero(regulation.high > regulation.low), controller)
     ordered = ranged[np.argsort(regulation.target[ranged], kind="stable")]
     partners = np.flatnonzero(np.diff(regulation.target[ordered]) == 0)
     one, other = ordered[partners], ordered[partners + 1]
     offset = regulation.low / regulation.range
     gap = offset[one] - offset[other]
     rows = program.constraints((circuit.label, "share"), regulation.bus[one], gap, gap)
-    gens = np.flatnonzero(regulating)
-    controller = np.searchsorted(regulation.bus, network_of(grid).topology.lead[grid.gens.bus[gens]])
     for side, sign in ((one, 1.0), (other, -1.0)):
         row = _spread(rows, side, len(regulation.bus))[controller]
         has = row != ABSENT

@@ -34,16 +34,18 @@ _OPTIONS: dict[str, str | int | float] = {
     "mumps_mem_percent": 100,  # Ipopt raises it when it must
     "min_refinement_steps": 0,  # refine a step only where its residual is poor
 }
+_PUSHES = [f"warm_start_{of}bound_{name}" for of in ("", "slack_") for name in ("push", "frac")]
 _WARM_OPTIONS: dict[str, str | int | float] = {
     "warm_start_init_point": "yes",
     # Near the end of the central path, but far enough from the bounds for some of them to change roles.
     "mu_init": 1e-6,
-    **{f"warm_start_{name}": 1e-2 for name in ("bound_push", "bound_frac", "mult_bound_push")},
-    **{f"warm_start_slack_{name}": 1e-2 for name in ("bound_push", "bound_frac")},
+    **dict.fromkeys([*_PUSHES, "warm_start_mult_bound_push"], 1e-2),
     "max_iter": 100,  # past that a cold start is quicker
 }
-# For a start from the solution of a problem that differs by more than a small change in load.
-_TEPID_OPTIONS: dict[str, str | int | float] = _WARM_OPTIONS | {"mu_strategy": "adaptive", "max_iter": 300}
+# From the solution of a problem that differs by more than a small change in load.
+_TEPID_OPTIONS = _WARM_OPTIONS | {"mu_strategy": "adaptive", "max_iter": 300}
+# From a feasible point that has no multipliers.
+_FEASIBLE_OPTIONS = _WARM_OPTIONS | {"mu_init": 1e-3, "max_iter": 300} | dict.fromkeys(_PUSHES, 1e-4)
 
 # Ipopt's ApplicationReturnStatus, from IpReturnCodes_inc.h.
 _ENDINGS: dict[int, tuple[Status, str]] = {
@@ -140,7 +142,7 @@ def solve(
         multipliers[here] = start.multipliers[there]
     spent = 0
     if start is not None or not near:
-        options = _OPTIONS | (_WARM_OPTIONS if near else _TEPID_OPTIONS)
+        options = _OPTIONS | (_WARM_OPTIONS if near else _TEPID_OPTIONS if start else _FEASIBLE_OPTIONS)
         warm = _run(program, functions, options, x, multipliers, *bound_multipliers)
         if warm.status in ("optimal", "time_limit"):
             return warm

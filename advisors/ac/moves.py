@@ -12,19 +12,16 @@ from gridmargin.advisors.ac import families
 from gridmargin.advisors.ac.aims import slack_gens
 from gridmargin.advisors.ac.families import Circuit
 from gridmargin.advisors.ac.program import OBJECTIVE, Program
+from gridmargin.advisors.ac.regulators import Regulators
 from gridmargin.advisors.ac.terms import Product
 from gridmargin.advisors.controls import Controls, Kind
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import regulating_gens
 from gridmargin.grid.state import State
-from gridmargin.powerflow.regulation import Regulation
 
 _BRANCH_KINDS = (Kind.TAP, Kind.SHIFT, Kind.REACTANCE)  # in the order of `Circuit.settings`
 _SIGNS = np.array([1.0, -1.0])  # of a move's two variables
-_SAG_UNIT = 1e-3  # pu
-_MOST_SAG = 0.5 / _SAG_UNIT
-_SAG_PRICE = 20.0  # of that unit with the whole reactive range unused: more than any cure could gain by it
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +46,13 @@ class Moves:
 
 
 def add_moves(
-    state: State, controls: Controls, low: Floats, high: Floats, price: Floats, unit: float
+    state: State,
+    regulators: Regulators,
+    controls: Controls,
+    low: Floats,
+    high: Floats,
+    price: Floats,
+    unit: float,
 ) -> Moves:
     """A new program in which the settings lie between `low` and `high`, at `price` for each unit moved.
 
@@ -77,7 +80,7 @@ def add_moves(
         program.start[columns[running]] = values[running] / controls.grid.base_mva
     _schedule_generators(moves)
     _balance_moves(moves, least < most)
-    _regulate_voltages(moves, state, unit)
+    _regulate_voltages(moves, regulators, unit)
     _set_branches(moves)
     _switch_shunts(moves)
     _shed_loads(moves)
@@ -117,41 +120,14 @@ def _balance_moves(moves: Moves, free: Bools) -> None:
     program.add_linear(of_row[:, None], np.vstack([made, taken])[inside], signs[inside])
 
 
-def _regulate_voltages(moves: Moves, state: State, unit: float) -> None:
-    """A voltage sags below its set point only with its generators at their upper limits, and likewise above.
-
-    That is a product that must be zero. It stands in the objective, where Ipopt copes with it.
-    """
-    circuit, program, grid = moves.circuit, moves.circuit.program, moves.circuit.grid
-    gens, base, regulating = grid.gens, grid.base_mva, regulating_gens(grid)
-    fixed = circuit.running[~regulating[circuit.running]]
-    program.bound(circuit.q[fixed], gens.q_mvar[fixed] / base, gens.q_mvar[fixed] / base)
-    families.share_regulation(circuit, regulating)
-
-    regulation, own = Regulation(grid, state.q_limits), np.flatnonzero(regulating)
-    controller = np.searchsorted(regulation.bus, network_of(grid).topology.lead[gens.bus[own]])
-    targets, first, group = np.unique(regulation.target[controller], return_index=True, return_inverse=True)
-    set_point = regulation.vm_set[controller[first]]
-    rows = program.constraints("set point", targets, set_point, set_point)
-    program.add_linear(rows, circuit.vm[targets])
+def _regulate_voltages(moves: Moves, regulators: Regulators, unit: float) -> None:
+    circuit, grid = moves.circuit, moves.circuit.grid
+    fixed = circuit.running[~regulating_gens(grid)[circuit.running]]
+    q = grid.gens.q_mvar[fixed] / grid.base_mva
+    circuit.program.bound(circuit.q[fixed], q, q)
     deciders, columns = moves.of(Kind.GEN_VM)
-    program.add_linear(
-        rows[np.searchsorted(targets, moves.controls.held_bus[deciders]), None], columns, -_SIGNS
-    )
-
-    limited, low = regulation.limited[controller], gens.q_min_mvar[own] / base
-    high = np.maximum(gens.q_max_mvar[own] / base, low)
-    program.bound(circuit.q[own[limited]], low[limited], high[limited])
-    price = unit * _SAG_PRICE / np.clip(np.bincount(group, high - low), 0.05, 5.0)
-    for name, sign, limit in (("sag", 1.0, high), ("swell", -1.0, low)):
-        can = np.flatnonzero(np.bincount(group, ~limited | np.isinf(limit)) == 0)
-        start = np.maximum(sign * (set_point - state.vm[targets])[can], 0) / _SAG_UNIT
-        off = program.variables(name, targets[can], 0.0, _MOST_SAG, start)
-        program.add_linear(rows[can], off, sign * _SAG_UNIT)
-        member = np.flatnonzero(np.isin(group, can))
-        unused = np.stack([limit[member], -np.ones(len(member)), np.zeros(len(member))], axis=1)
-        pairs = np.stack([off[np.searchsorted(can, group[member])], circuit.q[own[member]]], axis=1)
-        program.add(Product(sign * price[group[member], None] * unused), OBJECTIVE, pairs)
+    rows = regulators.add_to(circuit, moves.controls.held_bus[deciders], unit)
+    circuit.program.add_linear(rows[:, None], columns, -_SIGNS)
 
 
 def _set_branches(moves: Moves) -> None:

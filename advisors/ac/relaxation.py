@@ -10,12 +10,14 @@ from gridmargin.advisors.ac.dispatch import minimise_cost
 from gridmargin.advisors.ac.families import values_at
 from gridmargin.advisors.ac.ipopt import Deadline, Iterate, solve
 from gridmargin.advisors.ac.moves import add_moves
+from gridmargin.advisors.ac.regulators import Regulators
 from gridmargin.advisors.controls import Controls, Kind
 from gridmargin.advisors.costs import costs_of
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.schedule import running_gens
 from gridmargin.grid.state import State
 from gridmargin.powerflow import PowerFlow
+from gridmargin.powerflow.solution import Solution
 
 # By kind, a move of ordinary size in per unit or radians. That of a reactance is its whole range.
 _ORDINARY = np.array([1.0, 0.02, 0.025, 0.1, 0.5, np.nan, 1.0])
@@ -48,9 +50,13 @@ class Verdict:
 class Problem:
     """It can be sent to another process. With `aims.as_opf` the cost of generation counts too."""
 
-    state: State  # the power flow of the controls' grid
+    state: Solution  # the power flow of the controls' grid
     controls: Controls
     aims: Aims
+
+    @cached_property
+    def _regulators(self) -> Regulators:
+        return Regulators(self.state)
 
     @cached_property
     def size(self) -> Floats:
@@ -92,7 +98,7 @@ class Problem:
         """The best settings between `low` and `high`, at `price` for each unit moved. None if Ipopt fails."""
         aims = self.aims
         while True:
-            moves = add_moves(self.state, self.controls, low, high, price, self.unit)
+            moves = add_moves(self.state, self._regulators, self.controls, low, high, price, self.unit)
             circuit = moves.circuit
             aims.add_to(circuit, self.unit)
             if aims.as_opf:
@@ -103,7 +109,8 @@ class Problem:
             x = start.x
             outputs = values_at(x, circuit.p), values_at(x, circuit.q)
             excess = aims.excess_at(circuit.grid_at(x), *circuit.voltages(x), *outputs)
-            if not aims.watch_more(excess):
+            switched = self._regulators.watch_more(values_at(x, circuit.vm), outputs[1])
+            if not (aims.watch_more(excess) or switched):
                 return Relaxation(moves.settings(x), excess, start)
 
     def judge(self, settings: Floats) -> Verdict:

@@ -59,8 +59,8 @@ def sees_the_story(page, demo):
     expect(page.locator(".big")).to_have_text(re.compile(r"^\d+\.\d.* MW$"))
     expect(page.locator("body")).not_to_have_class("stale")
     expect(page.locator("#health")).to_contain_text("converged")
-    expect(page.locator("#advice")).to_contain_text("Before")
-    expect(page.locator("#margin")).to_contain_text(f"the rating of {story.STRAINED}")
+    expect(page.locator(".headline.critical")).to_contain_text(f"the rating of {story.STRAINED}")
+    expect(page.locator("#advice")).to_contain_text(re.compile(rf"cures.*After.*{story.STRAINED}107\.\d %9"))
     for width, height in ((1280, 720), (1920, 1080)):
         page.set_viewport_size({"width": width, "height": height})
         assert page.evaluate(SPILLING) == []

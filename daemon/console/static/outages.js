@@ -1,7 +1,7 @@
 // The worst outages of the sweep.
 
 import { cell, figure, heading, html, link, mark, remark, table } from "./dom.js";
-import { level, number } from "./words.js";
+import { isSame, level, number } from "./words.js";
 
 export function outagesPanel({ site, outages, alerts, pulse }) {
   const title = "Worst outages";
@@ -12,7 +12,7 @@ export function outagesPanel({ site, outages, alerts, pulse }) {
     ? html("b", { class: "old" }, `stale: ${outages.reason}`)
     : `${number(outages.assessed)} of ${number(outages.total)} assessed`;
   const rows = outages.outcomes.map((outcome) => {
-    const severity = alerts.listed.find((alert) => names(alert, outcome.element))?.severity;
+    const severity = alerts.listed.find((alert) => isAbout(alert, outcome))?.severity;
     return html(
       "tr",
       { "data-key": outcome.element },
@@ -32,7 +32,9 @@ export function outagesPanel({ site, outages, alerts, pulse }) {
   ];
 }
 
-const names = (alert, outage) => alert.outage === outage || alert.outages?.includes(outage);
+const isAbout = (alert, { element, violations: [worst] }) =>
+  alert.outage === element ||
+  (alert.kind === "contingency" && worst && isSame({ ...alert, kind: alert.limit_kind }, worst));
 
 function effect({ status, violations: [worst], count, max_loading_pct }) {
   if (status === "infeasible") return [cell(html("b", {}, "no solution")), figure("–")];
