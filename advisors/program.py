@@ -8,7 +8,7 @@ subject to  effect·x + short ≥ wanted      the demands
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -91,10 +91,9 @@ class Program:
             allowed.append(each[first : last + 1])
         # One binary for each step: exactly one of a move's is 1, and the amount is that step.
         amount = sparse.eye_array(matrix.shape[1], format="csr")[list(steps)]
-        step, one = (
-            sparse.block_diag([np.array([form(it)]) for it in allowed])
-            for form in (np.negative, np.ones_like)
-        )
+        step = sparse.block_diag([sparse.coo_array(-each[None]) for each in allowed])
+        one = sparse.block_diag([sparse.coo_array(np.ones((1, len(each)))) for each in allowed])
+        blocks: list[list[Any]] = [[matrix, None], [amount, step], [None, one]]
         zeros, sums = np.zeros(step.shape[1]), np.repeat([0.0, 1.0], len(steps))
         solution = _solve(
             np.concatenate([self.moves.weight, self.price, zeros]),
@@ -102,7 +101,7 @@ class Program:
                 np.concatenate([low, np.zeros(count), zeros]),
                 np.concatenate([high, np.full(count, np.inf), zeros + 1]),
             ),
-            sparse.block_array([[matrix, None], [amount, step], [None, one]], format="csc"),
+            sparse.block_array(blocks, format="csc"),
             (np.append(at_least, sums), np.append(at_most, sums)),
             binaries=len(zeros),
         )

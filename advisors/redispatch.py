@@ -67,7 +67,9 @@ def centred(effect: Floats, moves: Moves) -> Floats:
 def scale_of(controls: Controls) -> Floats:
     """The change for one unit of each setting."""
     reactance = np.maximum(np.abs(controls.present), _LEAST_REACTANCE)
-    return _SCALES[controls.kind] / np.where(controls.kind == Kind.REACTANCE, reactance, controls.base)
+    return np.asarray(
+        _SCALES[controls.kind] / np.where(controls.kind == Kind.REACTANCE, reactance, controls.base)
+    )
 
 
 class Redispatch:
@@ -137,7 +139,7 @@ class Redispatch:
         room, places = np.full((2, len(change)), np.inf), self.regulators.places
         room[:, places] = self.regulators.room(state) * self.scale[places]
         ahead = room[(moves.sign > 0).astype(np.int64), moves.control]
-        return np.minimum(moves.most, change[moves.control] * moves.sign + ahead)
+        return np.asarray(np.minimum(moves.most, change[moves.control] * moves.sign + ahead))
 
     def settings(self, moves: Moves, amounts: Floats) -> Floats:
         """The settings after these amounts, as they would be published."""

@@ -55,7 +55,7 @@ class Regulators:
         self._bus, first = np.unique(topology.lead[gens.bus[self._gens]], return_index=True)
         self._owner = self._gen_owner[first]
         self._bus_count = self._total(self._owner, np.ones(len(self._bus)))
-        self._unlimited = self._total(self._owner, np.isin(self._bus, topology.references) * 1.0) > 0
+        self._unlimited = self._total(self._owner, np.isin(self._bus, topology.references).astype(float)) > 0
         self._shape = (2 * topology.size, len(controls))
         self._terminal, self._stiffness = self._measure(state)
 
@@ -79,7 +79,7 @@ class Regulators:
 
     def _push(self, state: State, terminal: Floats, mvar: Floats) -> tuple[Floats, Floats]:
         holding = state.operation.holding[self._bus]
-        stopped = self._total(self._owner, holding * 1.0) == 0
+        stopped = self._total(self._owner, holding.astype(float)) == 0
         return holding * terminal[self._owner], (stopped * mvar / self._bus_count)[self._owner]
 
     def _measure(self, state: State) -> tuple[Floats, Floats]:
@@ -102,7 +102,7 @@ class Regulators:
             dx = jacobian.solve(drive.toarray().reshape(-1, 2, _BATCH)).reshape(-1, _BATCH)
             gain[owners] = dx[2 * self.target[owners] + 1, column[owners]]
             terminal[mine] = dx[places]
-            mvar[mine] = (full[rows[mine]] @ dx)[np.arange(len(mine)), places[1]]
+            mvar[mine] = np.asarray(full[rows[mine]] @ dx)[np.arange(len(mine)), places[1]]
         gain = np.maximum(gain, 1e-6)
         return (
             np.clip(self._total(self._owner, terminal) / self._bus_count / gain, *_TERMINAL_RANGE),

@@ -57,7 +57,9 @@ class Response:
         normals: Floats = self._direct[rows].toarray()
         for first in range(0, len(rows), _BATCH):
             batch = rows[first : first + _BATCH]
-            gradient = self._gradient[batch].T.toarray(order="C").reshape(-1, 2, len(batch))
+            gradient = np.asarray(self._gradient[batch].T.toarray(order="C"), np.float64).reshape(
+                -1, 2, len(batch)
+            )
             adjoint = self._jacobian.solve(gradient, transposed=True).reshape(-1, len(batch))
             normals[first : first + _BATCH] += (self._drive.T @ adjoint).T
         return normals

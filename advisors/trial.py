@@ -32,7 +32,9 @@ class Trial:
         )
         room = np.concatenate([high_mw - output_mw, output_mw - low_mw]) / state.grid.base_mva
         self.first_pair = len(self.model.margin) + len(room)
-        watched = np.minimum(watch.outages.margins(state, watch.pairs), _OUT_OF_PLAY) if watch else []
+        watched = (
+            np.minimum(watch.outages.margins(state, watch.pairs), _OUT_OF_PLAY) if watch else np.zeros(0)
+        )
         self.margin: Floats = np.concatenate([self.model.margin, room, watched])
         self._normals: dict[int, Floats] = dict(enumerate(watch.normals if watch else (), self.first_pair))
 
@@ -71,9 +73,8 @@ class Trial:
     def predict(self, change: Floats) -> Floats:
         """Every row's margin at another change, in the linear model."""
         step = change - self.change
-        return self.margin + np.append(
-            self._response.along(step), self.watch.normals @ step if self.watch else []
-        )
+        watched = self.watch.normals @ step if self.watch else np.zeros(0)
+        return np.asarray(self.margin + np.append(self._response.along(step), watched))
 
     def at(self, settings: Floats) -> "Trial | None":
         """Put other settings through the AC power flow. None where Newton's method finds no solution."""

@@ -82,7 +82,7 @@ class TrackingAssessor(CorrectedAssessor):
 
     def follow(self, state: State) -> BoundaryReport | None:
         """The last report carried on to a later state, if that is of the same network."""
-        return self._follower and self._follower.follow(state)
+        return self._follower.follow(state) if self._follower else None
 
     def _observe(self, model: LinearModel, corridors: Sums | None, now_s: float) -> None:
         limits, grid = model.limits, model.state.grid

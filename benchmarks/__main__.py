@@ -21,9 +21,11 @@ THE_REST = (
     "outages memory accuracy",
     "model_accuracy",
     "advice",
+    "opf",
     "opf_pglib",
     "umbrella",
     "n2",
+    "alarms",
     "soak",
 )
 

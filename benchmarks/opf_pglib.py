@@ -1,7 +1,7 @@
 """The AC OPF's objectives against those that PGLib publishes.
 
-Run it as `python -m benchmarks.opf_pglib [CASE ...]`. With no names it takes every typical, congested (api) and
-small-angle (sad) case up to 3,000 buses, and case9241_pegase.
+Run it as `python -m benchmarks.opf_pglib [CASE ...]`. With no names it takes every typical, congested (api)
+and small-angle (sad) case up to 3,000 buses, and case9241_pegase.
 """
 
 import sys
@@ -27,9 +27,8 @@ def main(names: list[str]) -> int:
         )
         if not abs(error) <= TOLERANCE:
             misses.append(name)
-    print(
-        f"{len(names) - len(misses)} of {len(names)} within {TOLERANCE:g}. Misses: {', '.join(misses) or 'none'}"
-    )
+    print(f"{len(names) - len(misses)} of {len(names)} within {TOLERANCE:g}.")
+    print(f"Misses: {', '.join(misses) or 'none'}")
     return bool(misses)
 
 

@@ -182,7 +182,9 @@ class Advising:
             raise TaskError(f"it was stopped after {deadline_s:g} s") from None
         # The grid has moved on meanwhile.
         start, newest = time.monotonic(), self._desk.newest
-        if found and newest and await run(still_works, newest.estimate, found, rival.brief, False):
+        if found is None or newest is None:
+            return
+        if await run(still_works, newest.estimate, found, rival.brief, False):
             standing = self._standing
             if standing and standing.id == rival.id and not self._desk.is_outdated("opf", basis):
                 self._publish(

@@ -3,6 +3,7 @@
 import asyncio
 import sqlite3
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
@@ -85,7 +86,7 @@ def alarm_routes(act: Callable[[Action], Awaitable[Document | None]], journal_pa
     @router.api_route("/history", methods=["GET", "HEAD"])
     async def history(request: Request) -> Response:
         query = _checked(lambda: _Query.model_validate({k: v for k, v in request.query_params.items() if v}))
-        wanted = journal.Search(**dict(query) | {"limit": query.limit + 1})
+        wanted = replace(journal.Search(**dict(query)), limit=query.limit + 1)
         try:
             async with one_search:
                 events = await asyncio.to_thread(journal.search, journal_path, wanted)

@@ -72,7 +72,8 @@ class FastPath:
 
     async def act(self, action: Action) -> Outcome:
         """Have the next step carry an operator's action, and wait for that step's outcome."""
-        self._asked.append((action, answer := self._loop.create_future()))
+        answer: asyncio.Future[Outcome] = self._loop.create_future()
+        self._asked.append((action, answer))
         return await answer
 
     async def run(self) -> None:

@@ -121,8 +121,8 @@ class Monitor:
             or setup.points is not old.points
             or setup.config.q_limits != old.config.q_limits
         ):
-            last = self._assessment and self._assessment.estimate
-            self._estimator = self._new_estimator(last and Voltages.of(last))
+            last = self._assessment
+            self._estimator = self._new_estimator(Voltages.of(last.estimate) if last else None)
             self._grid, self._corrections, self._deferred = setup.grid, {}, None
             self.topology += 1
             self._annunciator.spare(now)

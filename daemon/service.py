@@ -106,7 +106,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         numbering = Numbering(secrets.token_hex(4), past.sequence)
         monitor = Monitor(setup, numbering, metrics, past.standing, checkpoint)
         recorder = Recorder(setup, metrics, checkpoint) if config.recording.enabled else None
-        stack.callback(lambda: recorder and recorder.close())
+        stack.callback(lambda: recorder.close() if recorder else None)
         executor: Executor = LocalExecutor(config.workers.processes, config.workers.timeout_s)
         stack.push_async_callback(executor.close)
         await broker_started.wait()

@@ -1,6 +1,7 @@
 """How the alerts stand, as the JSON that the journal and the recording keep for a later start."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from pydantic import BaseModel, Field
 
@@ -34,7 +35,7 @@ class Standing(BaseModel):
     def restore(self, book: AlertBook, folded: dict[Key, Fold], now: float, utc: float) -> None:
         """Fill an empty book. Only the wall clock knows how long the daemon was away."""
         for each in self.alerts:
-            fields = dict(each) | {"announced": set(each.announced)}
+            fields: dict[str, Any] = dict(each) | {"announced": set(each.announced)}
             book.alerts[each.key] = Alert(changed_at=now, **fields)
         for key, severity, seconds, until_utc in self.shelves:
             spent_s = max(seconds - (until_utc - utc), 0.0)

@@ -67,7 +67,8 @@ def from_flows(network: Network, problem: Problem) -> Voltages | None:
     laplacian = native.Admittance(network.pattern, bus, far_bus, two_port, np.zeros(n, np.complex128))
     lu, held = native.BlockLU(network.pattern), held_variables(topology, np.zeros(n, np.bool_))
     held[topology.references, 1] = False
-    if not laplacian.factor_jacobian(lu, np.ones(n), np.zeros(n), held, 1j * vm_weight) <= LARGEST_GROWTH:
+    pull = np.asarray(1j * vm_weight, np.complex128)
+    if not laplacian.factor_jacobian(lu, np.ones(n), np.zeros(n), held, pull) <= LARGEST_GROWTH:
         return None
     fitted = lu.solve(rhs * ~held)
     return Voltages(np.exp(fitted[:, 1]) * topology.active, fitted[:, 0].copy())

@@ -15,7 +15,8 @@ Status = Literal["optimal", "infeasible", "time_limit", "failed"]
 
 FEASIBLE = 1e-6  # how far a row may be outside its bounds in a solution: per unit, or a share of a rating
 
-_OPTIONS: dict[str, str | int | float] = {
+_Options = dict[str, str | int | float]
+_OPTIONS: _Options = {
     "option_file_name": "",  # or it would obey an ipopt.opt in the working folder
     "print_level": 0,
     "sb": "yes",  # no banner
@@ -35,7 +36,7 @@ _OPTIONS: dict[str, str | int | float] = {
     "min_refinement_steps": 0,  # refine a step only where its residual is poor
 }
 _PUSHES = [f"warm_start_{of}bound_{name}" for of in ("", "slack_") for name in ("push", "frac")]
-_WARM_OPTIONS: dict[str, str | int | float] = {
+_WARM_OPTIONS: _Options = {
     "warm_start_init_point": "yes",
     # Near the end of the central path, but far enough from the bounds for some of them to change roles.
     "mu_init": 1e-6,
@@ -43,9 +44,14 @@ _WARM_OPTIONS: dict[str, str | int | float] = {
     "max_iter": 100,  # past that a cold start is quicker
 }
 # From the solution of a problem that differs by more than a small change in load.
-_TEPID_OPTIONS = _WARM_OPTIONS | {"mu_strategy": "adaptive", "max_iter": 300}
+_TEPID_OPTIONS: _Options = _WARM_OPTIONS | {"mu_strategy": "adaptive", "max_iter": 300}
 # From a feasible point that has no multipliers.
-_FEASIBLE_OPTIONS = _WARM_OPTIONS | {"mu_init": 1e-3, "max_iter": 300} | dict.fromkeys(_PUSHES, 1e-4)
+_FEASIBLE_OPTIONS: _Options = {
+    **_WARM_OPTIONS,
+    "mu_init": 1e-3,
+    "max_iter": 300,
+    **dict.fromkeys(_PUSHES, 1e-4),
+}
 
 # Ipopt's ApplicationReturnStatus, from IpReturnCodes_inc.h.
 _ENDINGS: dict[int, tuple[Status, str]] = {
@@ -151,9 +157,7 @@ def solve(
     return replace(cold, iterations=spent + cold.iterations)
 
 
-def _run(
-    program: Program, functions: _Watched, options: dict[str, str | int | float], *start: Floats
-) -> Iterate:
+def _run(program: Program, functions: _Watched, options: _Options, *start: Floats) -> Iterate:
     columns, rows = program.columns, program.rows
     problem = cyipopt.Problem(
         len(columns), len(rows), functions, columns.low, columns.high, rows.low, rows.high

@@ -46,7 +46,7 @@ def evaluate(
         return problem.judge(low)
     deadline = Deadline.after(seconds)
     found = problem.relax(low, high, problem.size_price, start, deadline)
-    return found and _rounded(problem, found, low, high, deadline)
+    return _rounded(problem, found, low, high, deadline) if found else None
 
 
 def _rounded(problem: Problem, found: Relaxation, low: Floats, high: Floats, deadline: Deadline) -> Verdict:

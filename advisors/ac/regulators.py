@@ -1,9 +1,9 @@
 """The generators that regulate voltages, in a problem that starts from a present state.
 
 Those with one target are a *group*. It holds its set point, or stands at a reactive limit, as it does in that
-state, until a solution shows that it may switch. From then on its voltage may sag below the set point, but only
-with no Mvar to spare, and likewise above. That is a product which must be zero. It stands in the objective,
-where Ipopt copes with it, though only with a few of them at a time.
+state, until a solution shows that it may switch. From then on its voltage may sag below the set point, but
+only with no Mvar to spare, and likewise above. That is a product which must be zero. It stands in the
+objective, where Ipopt copes with it, though only with a few of them at a time.
 """
 
 import numpy as np
@@ -79,7 +79,7 @@ class Regulators:
         return rows[np.searchsorted(self._targets, moved)]
 
     def watch_more(self, vm: Floats, q: Floats) -> bool:
-        """Let the groups switch that do so at these voltages and outputs. Whether one needed to and could not."""
+        """Free the groups that switch at these voltages and outputs. Whether one needed to and could not."""
         total, able = self._sum(q[self._gens]), self._limited & self._ranged & ~self._switching
         past_q = np.maximum(total - self._sum(self._high), self._sum(self._low) - total)
         past_vm = self._side * (vm[self._targets] - self._set_point)

@@ -31,7 +31,7 @@ def start_at_rest(circuit: Circuit) -> None:
     stiffness = 1 / np.abs(network.impedance[carrying])
 
     va, vm = circuit.va[leads], circuit.vm[leads]
-    pull = _FIXED * np.isin(leads, topology.references)
+    pull = np.where(np.isin(leads, topology.references), _FIXED, 0.0)
     program.start[va] = _settled(
         ends, stiffness, np.radians(table.shift_deg[carrying]), pull, program.start[va]
     )

@@ -41,7 +41,7 @@ class Polynomial:
 
     def _derivative(self, at: Floats, order: int) -> Floats:
         coefficients = polynomial.polyder(self.coefficients.T, order)
-        return np.asarray(polynomial.polyval(at[:, 0], coefficients, tensor=False))[:, None]
+        return np.asarray(polynomial.polyval(at[:, 0], coefficients, tensor=False), np.float64)[:, None]
 
 
 @dataclass(frozen=True, eq=False)

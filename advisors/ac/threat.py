@@ -81,7 +81,8 @@ class Threat:
         else:
             weakest = grid.buses.ids[int(np.argmin((state.vm - base.vm) * state.energised))]
             key = limits.key_of("voltage_low", weakest)
-            excess[key] = max(excess[key], _LIFT)
+            assert key is not None
+            excess[key] = max(excess.item(key), _LIFT)
         # A voltage that stays at its set point is inside its limits already.
         steady = np.abs(state.vm - base.vm) < 1e-9
         steady &= state.holding[network_of(state.grid).topology.lead] | (

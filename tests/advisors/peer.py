@@ -19,6 +19,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from gridmargin.grid import load_grid
 from tests.support.cases import matpower_grid, matpower_path
 
 _OPTIONS = ppoption(VERBOSE=0, PF_TOL=1e-9)
@@ -26,20 +27,23 @@ _COLUMNS = {"p_mw": PG, "vm_pu": VG, "tap": TAP, "shift_deg": SHIFT, "x_pu": BR_
 
 
 class Peer:
-    """One MATPOWER case, solved. Dispatches and ratings are in the file's order."""
+    """One MATPOWER case, solved as in the file or at an OPF's `dispatch`. Arrays are in the file's order."""
 
-    def __init__(self, name, q_limits):
-        frames = CaseFrames(str(matpower_path(name)))
+    def __init__(self, path, q_limits, dispatch=None):
+        frames = CaseFrames(str(path))
         bus, gen, branch = (
             table.to_numpy(float, copy=True) for table in (frames.bus, frames.gen, frames.branch)
         )
-        self.names = matpower_grid(name)
+        self.names = load_grid(path)
         place = self.place = {int(number): at for at, number in enumerate(bus[:, BUS_I])}
         for table, column in ((bus, BUS_I), (gen, GEN_BUS), (branch, F_BUS), (branch, T_BUS)):
             table[:, column] = [place[int(number)] for number in table[:, column]]
         self.base, self.bus, self.gen, self.branch, self.q_limits = frames.baseMVA, bus, gen, branch, q_limits
         self.rating, self.at = branch[:, RATE_A], gen[:, GEN_BUS].astype(int)
         self.v, self.side = bus[:, VM] * np.exp(1j * np.radians(bus[:, VA])), np.zeros(len(bus), int)
+        if dispatch is not None:
+            gen[:, PG], gen[:, QG], gen[:, VG] = dispatch.p_mw, dispatch.q_mvar, dispatch.vm[self.at]
+            self.v = dispatch.vm * np.exp(1j * np.radians(dispatch.va_deg))
         assert self._settle()
 
     def after(self, actions=(), outage=None):
@@ -64,11 +68,20 @@ class Peer:
             branch[names.branches.ids.positions[outage], BR_STATUS] = 0
         return other if other._settle() else None
 
+    def can_lose(self, outage=None):
+        """Whether the grid is in one piece without this element, with a generator at its reference."""
+        on, closed = self.gen[:, GEN_STATUS] > 0, self.branch[:, BR_STATUS] > 0
+        for status, ids in ((on, self.names.gens.ids), (closed, self.names.branches.ids)):
+            if outage in ids.positions:
+                status[ids.positions[outage]] = False
+        ends = self.branch[closed][:, [F_BUS, T_BUS]].T.astype(int)
+        joined = sparse.coo_array((np.ones(closed.sum()), ends), [len(self.bus)] * 2)
+        return connected_components(joined)[0] == 1 and (self.bus[self.at[on], BUS_TYPE] == 3).any()
+
     def _settle(self):
-        bus, gen, live = self.bus, self.gen, self.branch[self.branch[:, BR_STATUS] > 0]
-        joined = sparse.coo_array((np.ones(len(live)), live[:, [F_BUS, T_BUS]].T.astype(int)), [len(bus)] * 2)
+        bus, gen = self.bus, self.gen
         self.on = gen[:, GEN_STATUS] > 0
-        if connected_components(joined)[0] > 1 or not (bus[self.at[self.on], BUS_TYPE] == 3).any():
+        if not self.can_lose():
             return False
         self.ybus, yf, yt = makeYbus(self.base, bus, self.branch)
         self.ends = sparse.vstack([yf, yt]).tocsr()
@@ -196,7 +209,7 @@ class Peer:
 
 @cache
 def peer_of(name, q_limits):
-    return Peer(name, q_limits)
+    return Peer(matpower_path(name), q_limits)
 
 
 def rerated(name, rating):

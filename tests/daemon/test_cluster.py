@@ -78,7 +78,7 @@ async def test_a_sweep_on_two_workers_gives_the_local_answers_though_one_dies_an
                 running = sweep()
                 await at_work(survivor)
                 await cluster.kill(scheduler)
-                await until(lambda: faults[-1], timeout_s=PATIENCE_S)
+                await until(lambda: any(faults), timeout_s=PATIENCE_S)
                 (tmp_path / "go").touch()
                 pids, answers = zip(*await running, strict=True)
                 assert list(answers) == expected and survivor.pid not in pids
