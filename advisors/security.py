@@ -5,7 +5,7 @@ become rows of the programs, and the search runs again.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Security:
     cure: bool = True
     outages: Sequence[OutageLike] | None = None  # None for every branch and generator in service
     distributed_slack: bool = False
+    _: KW_ONLY
     first: Sequence[tuple[str, str]] = ()  # pairs of (outage, element) to watch from the start
     threads: int | None = 1  # None for every processor
 

@@ -35,9 +35,7 @@ def speed() -> None:
 
 
 def secure() -> None:
-    print(
-        "| Case | Mode | Status | Extra cost | Secured | Named | Swept by PYPOWER | Of those, broken | CPU s |"
-    )
+    print("| Case | Mode | Status | Extra cost | Secured | Named | Swept by PYPOWER | Broken there | CPU s |")
     print("| --- " * 9 + "|")
     small, texas = pglib_path("case118_ieee"), matpower_path("case_ACTIVSg2000")
     for path, ramp in ((small, 0.0), (small, 0.1), (texas, 0.0)):

@@ -195,7 +195,7 @@ class Advising:
         setup, config = self._setup, self._setup.config
         margin_mw, security = config.advice.margin_mw, None
         if config.outages.enabled:
-            security = Security(secure, setup.outages, config.outages.distributed_slack, setup.umbrella)
+            security = Security(secure, setup.outages, config.outages.distributed_slack, first=setup.umbrella)
         margin_mw = _MARGIN_OVER_WARNING * config.alerts.warning_mw if margin_mw is None else margin_mw
         return Brief(margin_mw, config.advice.max_moves, setup.controls, security)
 

@@ -17,6 +17,7 @@ from gridmargin.daemon.bulletin import Bulletin
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Outcome
+from gridmargin.daemon.rounds import Rounds
 from gridmargin.daemon.standing import Standing
 from gridmargin.daemon.state_dir import StateDir
 
@@ -42,7 +43,7 @@ class Announcer:
         self._unwritten: deque[AlertEvent] = deque(maxlen=MAX_EVENTS)
         self._standing: Document | None = None  # after the last of those
         self._retry_at = -math.inf
-        self._changed, self._stopping = asyncio.Event(), False
+        self._rounds = Rounds(_WATCH_S, metrics)
         self._published = asyncio.Condition()
         past = state_dir.past
         self._sequence = past.sequence
@@ -57,7 +58,7 @@ class Announcer:
         """Take the fast path's newest outcome."""
         if outcome.events:
             self._waiting.append(outcome)
-            self._changed.set()
+            self._rounds.hasten()
 
     async def until_published(self, sequence: int) -> None:
         """Wait until an event has been through the journal."""
@@ -66,24 +67,13 @@ class Announcer:
 
     async def run(self) -> None:
         """Work until `stop`, and then announce what is left."""
-        while True:
-            self._changed.clear()
-            last_round = self._stopping
-            try:
+        async for _ in self._rounds:
+            with self._rounds.survived("announcing"):
                 await self._announce()
-            except Exception:
-                _log.exception("announcing failed")
-                self._metrics.errors.labels("publish").inc()
-            if last_round:
-                return
-            timer = asyncio.get_running_loop().call_later(_WATCH_S, self._changed.set)
-            await self._changed.wait()
-            timer.cancel()
 
     def stop(self) -> None:
         """End `run`."""
-        self._stopping = True
-        self._changed.set()
+        self._rounds.stop()
 
     async def close(self) -> None:
         """After the link has stopped: note what the broker took last, so that no start repeats it."""

@@ -1,6 +1,5 @@
 """What the daemon says: the documents of the retained topics and the HTTP API."""
 
-import asyncio
 import logging
 import math
 import time
@@ -14,6 +13,7 @@ from gridmargin.daemon.documents import Document, boundaries_document, estimate_
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Outcome
 from gridmargin.daemon.risks import Ledger
+from gridmargin.daemon.rounds import Rounds
 from gridmargin.daemon.settings import Config
 
 _MOST_LISTED = 100  # rejected points and the like, in the summary of the state
@@ -38,8 +38,7 @@ class Bulletin:
         self.config, self._link, self._metrics = config, link, metrics
         self._outcome: Outcome | None = None
         self._outcome_at = time.monotonic()
-        self._changed = asyncio.Event()
-        self._stopping = False
+        self._rounds = Rounds(_WATCH_S, metrics)
         self._active: Document = {"alerts": []}
         self._faults: dict[str, Sequence[str]] = {}
         self._recommendation: Document | None = None
@@ -56,7 +55,7 @@ class Bulletin:
     @property
     def staleness(self) -> str:
         """Why the results are not current. Empty while they are."""
-        if self._stopping:
+        if self._rounds.stopping:
             return "the daemon has stopped"
         return self._blindness or (
             "" if self._outcome and self._outcome.assessment else "there is no estimate yet"
@@ -75,14 +74,14 @@ class Bulletin:
             self._metrics.last_estimate.set(outcome.assessment.utc)
             self._metrics.rejected_points.set(len(estimate.rejected))
             self._metrics.unobservable.set(int(np.count_nonzero(estimate.energised & ~estimate.observable)))
-        self._changed.set()
+        self._rounds.hasten()
 
     def show_active(self, alerts: list[Document], sequence: int) -> None:
         """Replace the alerts that stand, as of the event with this number."""
         self._active = stamped({"sequence": sequence, "alerts": alerts}, time.time())
         self._link.retain("active", orjson.dumps(self._active))
         self._metrics.show_alerts(alerts)
-        self._changed.set()
+        self._rounds.hasten()
 
     def show_faults(self, part: str, reasons: Sequence[str]) -> None:
         """Replace the reasons for which one part of the daemon degrades the status."""
@@ -103,7 +102,7 @@ class Bulletin:
         """Replace the recommendation."""
         self._recommendation = stamped(document, time.time())
         self._published_at["recommendation"] = -math.inf
-        self._changed.set()
+        self._rounds.hasten()
 
     def show_collapse(self, document: Document | None) -> None:
         """Replace the margin to voltage collapse, which goes out with the boundaries."""
@@ -113,7 +112,7 @@ class Bulletin:
         """The ledger has changed. With None the last one stays, as that of a topology that has gone."""
         self._ledger, self._ledger_changes = ledger or self._ledger, self._ledger_changes + 1
         self._ledger_fault = fault if ledger else "the topology has changed"
-        self._changed.set()
+        self._rounds.hasten()
 
     def body(self, name: str) -> bytes | None:
         """A document as HTTP serves it. None before there is one."""
@@ -136,24 +135,13 @@ class Bulletin:
 
     async def run(self) -> None:
         """Publish until `stop`, and then what is left."""
-        while True:
-            self._changed.clear()
-            last_round = self._stopping
-            try:
+        async for _ in self._rounds:
+            with self._rounds.survived("publishing"):
                 self._publish_documents()
-            except Exception:
-                _log.exception("publishing failed")
-                self._metrics.errors.labels("publish").inc()
-            if last_round:
-                return
-            timer = asyncio.get_running_loop().call_later(_WATCH_S, self._changed.set)
-            await self._changed.wait()
-            timer.cancel()
 
     def stop(self) -> None:
         """Mark every result stale, and end `run`."""
-        self._stopping = True
-        self._changed.set()
+        self._rounds.stop()
 
     @property
     def _blindness(self) -> str:
@@ -172,7 +160,10 @@ class Bulletin:
                 self.retained[name] = orjson.dumps(self._result(name, buses=False))
                 self._link.retain(name, self.retained[name])
         status = self._status()
-        if not self._stopping and self._published.get(STATUS_TOPIC) != (status["state"], status["reasons"]):
+        if not self._rounds.stopping and self._published.get(STATUS_TOPIC) != (
+            status["state"],
+            status["reasons"],
+        ):
             self._published[STATUS_TOPIC] = (status["state"], status["reasons"])
             self._link.retain(STATUS_TOPIC, orjson.dumps(status))
             _log.info("the daemon is %s", status["state"], extra={"fields": {"reasons": status["reasons"]}})
@@ -215,7 +206,7 @@ class Bulletin:
         reasons += [reason for each in self._faults.values() for reason in each]
         state = (
             "offline"
-            if self._stopping
+            if self._rounds.stopping
             else "degraded"
             if reasons
             else "starting"

@@ -1,4 +1,4 @@
-"""PYPOWER as the judge of the AC optimal power flow: its own OPF, and a sweep of outages by its power flow."""
+"""PYPOWER as the judge of the AC OPF: its own OPF, and a sweep of outages by its power flow."""
 
 import numpy as np
 from matpowercaseframes import CaseFrames
@@ -28,7 +28,7 @@ def pypower_opf(case):
 def excess_after_outages(path, secure, outages=None):
     """The worst excess after each outage that is not named as unsecured, and its remedy.
 
-    It is infinite where PYPOWER finds no solution. It cannot judge the loss of the reference, or a split grid.
+    It is infinite where PYPOWER finds no solution. It cannot judge a split grid or a lost reference.
     """
     peer = Peer(path, True, secure.optimum)
     rating = np.where(peer.branch[:, RATE_C] > 0, peer.branch[:, RATE_C], peer.branch[:, RATE_A])

@@ -1,0 +1,50 @@
+"""Publishing that repeats: when something has changed, after a while anyway, and once more at the end."""
+
+import asyncio
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gridmargin.daemon.metrics import Metrics
+
+_log = logging.getLogger(__name__)
+
+
+class Rounds:
+    """`async for _ in rounds`, on the event loop. The first round begins at once."""
+
+    def __init__(self, period_s: float, metrics: Metrics) -> None:
+        self._period_s, self._metrics = period_s, metrics
+        self._due = asyncio.Event()
+        self._due.set()
+        self.stopping = self._ended = False
+
+    def hasten(self) -> None:
+        """Have a round begin as soon as the present one is over."""
+        self._due.set()
+
+    def stop(self) -> None:
+        """The next round is the last."""
+        self.stopping = True
+        self._due.set()
+
+    def __aiter__(self) -> "Rounds":
+        return self
+
+    async def __anext__(self) -> None:
+        if self._ended:
+            raise StopAsyncIteration
+        timer = asyncio.get_running_loop().call_later(self._period_s, self._due.set)
+        await self._due.wait()
+        timer.cancel()
+        self._due.clear()
+        self._ended = self.stopping
+
+    @contextmanager
+    def survived(self, work: str) -> Iterator[None]:
+        """A round that fails is logged and counted, and the next one comes."""
+        try:
+            yield
+        except Exception:
+            _log.exception("%s failed", work)
+            self._metrics.errors.labels("publish").inc()
