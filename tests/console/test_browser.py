@@ -89,7 +89,9 @@ def handles_a_hostile_point(page, demo):
     page.keyboard.type("not-the-right-token\n")
     expect(page.locator("#handling-error")).to_contain_text("not the daemon's token")
     assert not standing()["acknowledged"]
-    page.keyboard.type(f"{demo.token}\t<b>Ana</b>\n")
+    page.keyboard.type(demo.token)
+    page.keyboard.press("Tab")
+    page.keyboard.type("<b>Ana</b>\n")
     expect(alert).to_contain_text("Acknowledged")
     assert (standing()["acknowledged"], standing()["by"]) == (True, "<b>Ana</b>")
 
