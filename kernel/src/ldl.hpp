@@ -2,6 +2,7 @@
 // Pivoting happens inside the diagonal blocks only, so A may be indefinite.
 #pragma once
 
+#include <array>
 #include <limits>
 #include <memory>
 
@@ -36,8 +37,7 @@ public:
     static constexpr int kBlock = B;
 
     explicit BlockLDL(std::shared_ptr<const Pattern> pattern)
-        : pattern_(std::move(pattern)), diagonal_(pattern_->n), lower_(pattern_->slots()),
-          column_(pattern_->longest_column()) {}
+        : pattern_(std::move(pattern)), diagonal_(pattern_->n), lower_(pattern_->slots()) {}
 
     const Pattern& pattern() const { return *pattern_; }
 
@@ -57,27 +57,19 @@ public:
     [[gnu::flatten, gnu::noinline]] double factor() {
         const Pattern& p = *pattern_;
         const int* target = p.target.data();
-        Block<B>* const below = lower_.data();
-        double largest = 0.0, total = 0.0;
+        double total = 0.0;
+        largest_ = 0.0;
         positive_definite_ = true;
-        for (int k = 0; k < p.n; ++k) {
+        for (int k = 0; k < p.n; target += pairs(p.length(k++))) {
             const Block<B> pivot = diagonal_[k] = inverse(symmetrised(diagonal_[k]));
             total += squared_norm(pivot);
             positive_definite_ = positive_definite_ && is_positive_definite(pivot);
-            const int length = p.first[k + 1] - p.first[k];
-            Block<B>* const multiplier = lower_.data() + p.first[k];
-            for (int a = 0; a < length; ++a) {
-                column_[a] = transposed(multiplier[a]);
-                multiplier[a] = multiplier[a] * pivot;
-                largest = std::max(largest, squared_norm(multiplier[a]));
-            }
-            for (int a = 0; a < length; ++a) {
-                const Block<B> right = column_[a];
-                diagonal_[p.slot_row[p.first[k] + a]] -= multiplier[a] * right;
-                for (int b = a + 1; b < length; ++b) subtract_product(below[*target++], multiplier[b], right);
-            }
+            if (p.panel[k].after > 0)
+                eliminate(std::array{k}, p.panel[k].after, target);
+            else
+                with_panel(std::array{k}, [&](auto columns) { eliminate(columns, p.length(k), target); });
         }
-        return std::isfinite(total) ? std::sqrt(largest) : std::numeric_limits<double>::infinity();
+        return std::isfinite(total) ? std::sqrt(largest_) : std::numeric_limits<double>::infinity();
     }
 
     bool positive_definite() const { return positive_definite_; }
@@ -97,29 +89,15 @@ public:
         const Pattern& p = *pattern_;
         inverse_diagonal_.resize(p.n);
         inverse_lower_.resize(p.slots());
-        const Block<B>* const below = inverse_lower_.data();
-        const int* column_targets = p.target.data() + p.target.size();
+        const int* target = p.target.data() + p.target.size();
         for (int k = p.n - 1; k >= 0; --k) {
-            const int length = p.first[k + 1] - p.first[k];
-            const Block<B>* const multiplier = lower_.data() + p.first[k];
-            Block<B>* const z = inverse_lower_.data() + p.first[k];
-            const int* target = column_targets -= length * (length - 1) / 2;
+            target -= pairs(p.length(k));
+            if (p.panel[k].after > 0)
+                multiply_by_inverse(std::array{k}, p.panel[k].after, target);
+            else
+                with_panel(std::array{k}, [&](auto columns) { multiply_by_inverse(columns, p.length(k), target); });
             Block<B> corner = diagonal_[k];
-            for (int a = 0; a < length; ++a) z[a] = Block<B>{};
-            for (int a = 0; a < length; ++a) {
-                const Block<B> own = multiplier[a];
-                TransposedSum<B> later;
-                for (int b = a + 1; b < length; ++b) {
-                    const Block<B> known = below[*target++];
-                    later.add(known, multiplier[b]);
-                    subtract_product(z[b], known, own);
-                }
-                Block<B> sum = z[a];
-                sum -= later.total();
-                subtract_product(sum, inverse_diagonal_[p.slot_row[p.first[k] + a]], own);
-                z[a] = sum;
-                corner -= product<true>(own, sum);
-            }
+            for (int s = p.first[k]; s < p.first[k + 1]; ++s) corner -= product<true>(lower_[s], inverse_lower_[s]);
             inverse_diagonal_[k] = symmetrised(corner);
         }
         inverted_ = true;
@@ -134,8 +112,88 @@ public:
 
 private:
     std::shared_ptr<const Pattern> pattern_;
-    std::vector<Block<B>> diagonal_, lower_, column_, inverse_diagonal_, inverse_lower_;
+    std::vector<Block<B>> diagonal_, lower_, inverse_diagonal_, inverse_lower_;
     bool positive_definite_ = false, inverted_ = false;
+    double largest_ = 0.0;  // the squared norm of a multiplier
+
+    static std::size_t pairs(std::size_t count) { return count * (count - 1) / 2; }
+
+    // Calls `work` with these columns and all that are before them in their panel.
+    template <std::size_t W, class Work>
+    void with_panel(std::array<int, W> columns, Work work) const {
+        if constexpr (W < Pattern::kWidestPanel)
+            if (const int before = pattern_->panel[columns.back()].before; before >= 0) {
+                std::array<int, W + 1> wider;
+                *std::ranges::copy(columns, wider.begin()).out = before;
+                return with_panel(wider, work);
+            }
+        work(columns);
+    }
+
+    // In each of these columns, the blocks that are level with those of the first.
+    template <std::size_t W>
+    std::array<Block<B>*, W> level(std::vector<Block<B>>& blocks, std::array<int, W> columns) const {
+        std::array<Block<B>*, W> tails;
+        for (std::size_t j = 0; j < W; ++j) tails[j] = blocks.data() + pattern_->first[columns[j]] + j;
+        return tails;
+    }
+
+    // The first `count` of those blocks become multipliers, and update their rows' columns.
+    template <std::size_t W>
+    void eliminate(std::array<int, W> columns, int count, const int* target) {
+        const int length = pattern_->length(columns[0]);
+        const int* const row = pattern_->slot_row.data() + pattern_->first[columns[0]];
+        Block<B>* const below = lower_.data();
+        const auto tail = level(lower_, columns);
+        double largest = largest_;
+        for (int a = 0; a < count; ++a) {
+            Block<B> right[W], corner = diagonal_[row[a]];
+#pragma GCC unroll 4
+            for (std::size_t j = 0; j < W; ++j) {
+                const Block<B> entry = tail[j][a], multiplier = tail[j][a] = entry * diagonal_[columns[j]];
+                largest = std::max(largest, squared_norm(multiplier));
+                subtract_product(corner, entry, right[j] = transposed(multiplier));
+            }
+            diagonal_[row[a]] = corner;
+            for (int b = a + 1; b < length; ++b) {
+                Block<B>& updated = below[*target++];
+                Block<B> sum = updated;
+#pragma GCC unroll 4
+                for (std::size_t j = 0; j < W; ++j) subtract_product(sum, tail[j][b], right[j]);
+                updated = sum;
+            }
+        }
+        largest_ = largest;
+    }
+
+    // The terms of −Σ Z(i, j)·L(j, k) where i or j is one of the first `count` rows. The others are in already.
+    template <std::size_t W>
+    void multiply_by_inverse(std::array<int, W> columns, int count, const int* target) {
+        const int length = pattern_->length(columns[0]);
+        const int* const row = pattern_->slot_row.data() + pattern_->first[columns[0]];
+        const Block<B>* const below = inverse_lower_.data();
+        const auto multiplier = level(lower_, columns), z = level(inverse_lower_, columns);
+        for (std::size_t j = 0; j < W; ++j) std::fill_n(z[j], count, Block<B>{});
+        for (int a = 0; a < count; ++a) {
+            Block<B> own[W];
+            TransposedSum<B> later[W];
+#pragma GCC unroll 4
+            for (std::size_t j = 0; j < W; ++j) own[j] = multiplier[j][a];
+            for (int b = a + 1; b < length; ++b) {
+                const Block<B> known = below[*target++];
+#pragma GCC unroll 4
+                for (std::size_t j = 0; j < W; ++j) {
+                    later[j].add(known, multiplier[j][b]);
+                    subtract_product(z[j][b], known, own[j]);
+                }
+            }
+#pragma GCC unroll 4
+            for (std::size_t j = 0; j < W; ++j) {
+                z[j][a] -= later[j].total();
+                subtract_product(z[j][a], inverse_diagonal_[row[a]], own[j]);
+            }
+        }
+    }
 
     static bool is_positive_definite(Block<B> a) {
         for (int k = 0; k < B; ++k) {

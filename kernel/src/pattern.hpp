@@ -36,6 +36,14 @@ public:
     std::vector<int> first, slot_row;                 // the factor
     // Eliminating column k updates, for each two of its slots a < b, the slot at (slot_row[b], slot_row[a]).
     std::vector<int> target;
+    // A *panel* is a chain of columns, each of which has just the next one and that one's rows. Their updates
+    // below the last column go to the same targets, so they can be made in one pass.
+    static constexpr int kWidestPanel = 4;
+    struct Link {
+        int before = -1;  // the panel's previous column
+        int after = 0;    // how many of its columns follow
+    };
+    std::vector<Link> panel;
 
     // The pattern of a graph: its diagonal, and both entries of every edge.
     Pattern(int nodes, std::span<const std::int64_t> from, std::span<const std::int64_t> to) : n(nodes) {
@@ -45,12 +53,14 @@ public:
         group_like_columns();
         find_fill();
         find_targets();
+        find_panels();
         place.resize(entry_row.size());
         for (std::size_t e = 0; e < place.size(); ++e) place[e] = locate(entry_row[e], entry_column[e]);
     }
 
     int entries() const { return static_cast<int>(entry_row.size()); }
     int slots() const { return static_cast<int>(slot_row.size()); }
+    int length(int k) const { return first[k + 1] - first[k]; }
     int longest_column() const { return longest_column_; }
 
     // The next column that column k updates, or n at a root of the elimination tree.
@@ -146,6 +156,18 @@ private:
         std::stable_sort(order.begin(), order.end(), [&](int a, int b) { return key(a) < key(b); });
         for (int& k : order) k = node[k];
         set_order(std::move(order));
+    }
+
+    void find_panels() {
+        constexpr int kShortest = 4;  // below this there are too few updates to share
+        panel.resize(n);
+        for (int k = n - 1; k >= 0; --k) {
+            const int next = parent(k);
+            if (length(k) <= kShortest || length(k) != length(next) + 1) continue;
+            if (panel[next].before >= 0 || panel[next].after + 1 == kWidestPanel) continue;
+            panel[next].before = k;
+            panel[k].after = panel[next].after + 1;
+        }
     }
 
     void find_targets() {
