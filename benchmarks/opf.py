@@ -1,6 +1,7 @@
 """The AC OPF: `python -m benchmarks.opf [speed] [secure]`.
 
 `speed` times a cold solution against PYPOWER's, and a warm one after every load has fallen by 1 %.
+PYPOWER gets no angle limits: with them it does not converge on 2,869 buses.
 `secure` finds secure dispatches, and sweeps their outages with PYPOWER's power flow.
 """
 
@@ -20,7 +21,7 @@ from tests.support.pglib import pglib_path
 
 def speed() -> None:
     for name in ("case1354_pegase", "case2869_pegase"):
-        grid, case = load_grid(pglib_path(name)), pypower_case(pglib_path(name))
+        grid, case = load_grid(pglib_path(name)), pypower_case(pglib_path(name), angle_limits=False)
         before = milliseconds(partial(optimal_dispatch, grid))
         peer = milliseconds(partial(pypower_opf, case))
         after = milliseconds(partial(optimal_dispatch, grid))

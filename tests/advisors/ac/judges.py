@@ -10,12 +10,12 @@ from gridmargin.assessors.outages.selection import every_outage
 from tests.advisors.peer import Peer
 
 
-def pypower_case(path):
+def pypower_case(path, angle_limits=True):
     frames = CaseFrames(str(path))
     names = ("bus", "gen", "branch", "gencost")
     case = {name: getattr(frames, name).to_numpy(float, copy=True) for name in names}
     # With fewer columns PYPOWER takes the case for version 1, and drops its angle limits.
-    case["gen"] = np.pad(case["gen"][:, :10], [(0, 0), (0, 11)])
+    case["gen"] = np.pad(case["gen"][:, :10], [(0, 0), (0, 11 if angle_limits else 0)])
     return case | {"version": "2", "baseMVA": float(frames.baseMVA)}
 
 
