@@ -28,7 +28,7 @@ from tests.support.telemetry import (
 )
 
 PEER = "power-grid-model, Newton"
-FRAMES = 20
+FRAMES, BREAKERS = 20, 40
 RUN = 5  # our warm frames for each of the peer's
 
 
@@ -65,7 +65,7 @@ def main(case: str = "case9241pegase") -> None:
     report("Cold estimate, with building our estimator", PEER, built, theirs, 5)
 
     switched, theirs = [], []
-    for branch in loaded_meshed_branches(grid, base, rng, 10, least_mva=50):
+    for branch in loaded_meshed_branches(grid, base, rng, BREAKERS, least_mva=50):
         opened = with_open(grid, [branch])
         values = frame(opened)
         opened_peer = peer_estimator(opened, points)(values)

@@ -48,7 +48,7 @@ def analyse(network: Network, terminal: Ints, quantity: Ints) -> Observability:
     """Find what these rows determine."""
     topology, n = network.topology, network.topology.size
     present = np.zeros((len(Quantity), 2 * n + len(network.end_buses)), np.bool_)
-    present[quantity, terminal] = True
+    present.ravel()[quantity * present.shape[1] + terminal] = True
     by_branch = present[:, 2 * n :: 2] | present[:, 2 * n + 1 :: 2]
     phasor = by_branch[Quantity.ACROSS]
     p_measured, q_measured = present[Quantity.P, n : 2 * n], present[Quantity.Q, n : 2 * n]

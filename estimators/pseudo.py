@@ -41,7 +41,8 @@ class Recollection:
 
     def note(self, grid: Grid, vm: Floats, va: Floats, observability: Observability) -> None:
         """Take a good state. Its injections are worked out only if something is about to be lost."""
-        if self._newest and self._newest[3] is not observability:
+        before = self._newest[3] if self._newest else observability
+        if before is not observability and (before.buses & ~observability.buses).any():
             self._absorb()
         self._newest = (grid, vm, va, observability)
 

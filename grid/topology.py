@@ -76,6 +76,7 @@ def _choose_references(grid: Grid, component: Ints, usable: Bools) -> Ints:
     size = np.where(kind[bus] == BusKind.REFERENCE, 0, gens.p_max_mw[running])
     by_merit = bus[np.lexsort((-size, -kind[bus]))]
     declared = np.flatnonzero(kind == BusKind.REFERENCE)
-    candidates = np.concatenate([by_merit, declared[~np.isin(declared, gens.bus)]])
+    gens_at = np.bincount(gens.bus, minlength=len(kind))
+    candidates = np.concatenate([by_merit, declared[gens_at[declared] == 0]])
     _, first = np.unique(component[candidates], return_index=True)
     return candidates[first]
