@@ -97,6 +97,8 @@ def gauss_newton_converges(case, points, values) -> bool:
         x[free] += step
         if np.abs(step).max() < 1e-6:
             return True
+        if not np.abs(x).max() < 1e6:  # SuperLU must not be fed what follows
+            return False
     return False
 
 
