@@ -127,7 +127,6 @@ def _aligned(correction: Correction, keys: Ints) -> Floats:
     """A correction's normal for the present injections, of which a few may have come or gone."""
     if np.array_equal(correction.injections, keys):
         return correction.normal
-    normal = np.zeros(len(keys))
-    _, now, then = np.intersect1d(keys, correction.injections, assume_unique=True, return_indices=True)
-    normal[now] = correction.normal[then]
-    return normal
+    by_key = np.zeros(keys.max(initial=0) + 2)  # the last place takes the keys beyond the present ones
+    by_key.put(correction.injections, correction.normal, mode="clip")
+    return by_key[keys]
