@@ -14,6 +14,8 @@ from gridmargin.grid.state import Operation, State
 _NEAR_SIGMAS, _NEAR_SHARE = 3.0, 0.02
 # How far a voltage must have left its set point (pu): at all, and by more than noise.
 _OFF_SET_POINT, _CLEARLY_OFF = 1e-4, 4e-3
+# To release a generator it takes this many of the estimate's own sigmas too, which are wide at a weak bus.
+_RELEASE_SIGMAS = 5.0
 
 
 def with_voltage_control(grid: Grid, state: State, noise_mvar: float, held_before: Bools | None) -> Operation:
@@ -29,8 +31,13 @@ def with_voltage_control(grid: Grid, state: State, noise_mvar: float, held_befor
     may_stop = regulating & state.q_limits & ~np.isin(bus, topology.references)
     near = _NEAR_SIGMAS * noise_mvar + _NEAR_SHARE * np.abs(output[bus])
     held = None if held_before is None else held_before[bus]
-    at_high = may_stop & _at_limit(np.abs(output - high)[bus] / near, gens.vm_set - vm, held)
-    at_low = may_stop & _at_limit(np.abs(output - low)[bus] / near, vm - gens.vm_set, held)
+    noise = np.zeros(len(bus))
+    if held is not None and len(stopped := np.flatnonzero(may_stop & ~held)):
+        at = topology.lead[gens.regulated_bus[stopped]]
+        sigma = state.deviation(at, at, np.tile([0.0, 1.0, 0.0, 0.0], (len(at), 1)))
+        noise[stopped] = 0 if sigma is None else _RELEASE_SIGMAS * sigma
+    at_high = may_stop & _at_limit(np.abs(output - high)[bus] / near, gens.vm_set - vm, noise, held)
+    at_low = may_stop & _at_limit(np.abs(output - low)[bus] / near, vm - gens.vm_set, noise, held)
 
     holding = np.zeros(topology.size, np.bool_)
     holding[bus[regulating]] = holding[topology.references] = True
@@ -48,7 +55,7 @@ def with_voltage_control(grid: Grid, state: State, noise_mvar: float, held_befor
     return Operation(replace(grid, gens=controlled), holding)
 
 
-def _at_limit(gap: Floats, sag: Floats, held: Bools | None) -> Bools:
+def _at_limit(gap: Floats, sag: Floats, noise: Floats, held: Bools | None) -> Bools:
     """Judge from the gap to a limit, in units of nearness, and the voltage's move the way that it explains.
 
     Distances jump when a generator changes sides, so after the first frame it takes clear evidence.
@@ -56,4 +63,4 @@ def _at_limit(gap: Floats, sag: Floats, held: Bools | None) -> Bools:
     if held is None:
         return (gap < 1) & (sag > _OFF_SET_POINT)
     stops = ((gap < 1) & (sag > _CLEARLY_OFF)) | ((gap < 0.2) & (sag > _OFF_SET_POINT))
-    return np.where(held, stops, (gap < 2) & (sag > -_CLEARLY_OFF))
+    return np.where(held, stops, (gap < 2.5) & (sag > -np.maximum(noise, _CLEARLY_OFF)))

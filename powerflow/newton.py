@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.network import Network
 from gridmargin.grid.schedule import Schedule
 from gridmargin.kernel.pivoting import SingularMatrixError
 from gridmargin.powerflow.equations import Equations, Factor, System
 from gridmargin.powerflow.operability import is_operable
 
 TOLERANCE = 1e-9  # pu of power
-# Across a near-zero impedance, rounding alone exceeds the tolerance; a step this small is then the end.
-_LEAST_STEP = 1e-11
+# Across a near-zero impedance, rounding alone exceeds the tolerance. It may excuse this much (pu) at most.
+_MOST_ROUNDING = 1e-5
 _MOST_ITERATIONS = 40
 _MOST_ROUNDS = 60
 # A longer step in a magnitude (pu) leaves the region that the Jacobian describes.
@@ -61,7 +62,12 @@ def newton(
         stalled = 0 if worst < least else stalled + 1
         if worst < tolerance or not np.isfinite(worst) or stalled > patience:
             return Iterate(vm, va, equations.side, bool(worst < tolerance), iteration, factor=factor)
-        if factor is None or worst > _FAST_CONTRACTION * last:
+        slow = worst > _FAST_CONTRACTION * last
+        if slow and worst < _MOST_ROUNDING:
+            allowed = tolerance + _rounding(equations.system.network)
+            if (np.abs(mismatch) < allowed[:, None]).all() and imbalance < allowed.max():
+                return Iterate(vm, va, equations.side, True, iteration, factor=factor)
+        if factor is None or slow:
             try:
                 factor = equations.factorise(vm, va)
             except SingularMatrixError:
@@ -76,9 +82,13 @@ def newton(
         if longest > _LONGEST_VM_STEP:
             step *= _LONGEST_VM_STEP / longest
         vm, va = vm + step[:, 1], va + step[:, 0]
-        if longest < _LEAST_STEP and np.abs(step).max() < _LEAST_STEP:
-            return Iterate(vm, va, equations.side, True, iteration + 1, factor=factor)
     return Iterate(vm, va, equations.side, False, iteration + 1)
+
+
+def _rounding(network: Network) -> Floats:
+    """What rounding may leave in each bus's power: a few units in the last place of its largest terms."""
+    admittance = np.abs(network.two_port[:, 1:3]).ravel()
+    return 8 * np.finfo(np.float64).eps * np.bincount(network.end_buses, admittance, network.topology.size)
 
 
 class _Pickup:
