@@ -5,6 +5,7 @@ No I/O and no clock: time is an argument.
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +14,7 @@ import numpy as np
 from gridmargin.assessors.boundaries import CorrectedAssessor
 from gridmargin.assessors.following import Follower
 from gridmargin.assessors.further_limits import Findings, FurtherLimits, Sums, of_every_sum, with_further
+from gridmargin.assessors.limits import KINDS
 from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.assessors.movement import Movement
@@ -52,12 +54,18 @@ class TrackingAssessor(CorrectedAssessor):
         self._follower: Follower | None = None
 
     def track(
-        self, state: State, count: int, corrections: Iterable[Correction], now_s: float
+        self,
+        state: State,
+        count: int,
+        corrections: Iterable[Correction],
+        now_s: float,
+        watched: Iterable[tuple[str, str]] = (),
     ) -> BoundaryReport:
         """As `assess_corrected`, with `scaled_distance` and `time_to_limit_s`. `now_s` is monotonic.
 
         Limits that are few moves away, or that the trend reaches soon, are listed too, however many others
-        are nearer in MW. So are the further limits; the reactive ones are up to two seconds old.
+        are nearer in MW. So are the `watched` ones, by kind and element, and the further limits; the
+        reactive ones are up to two seconds old.
         """
         model = self._linearise(state)
         limits, lengths = model.limits, model.normal_lengths()
@@ -65,7 +73,9 @@ class TrackingAssessor(CorrectedAssessor):
         self._observe(model, corridors, now_s)
         report, rows = self._assess(model, lengths, count, False, corrections)
 
-        added = limits.first_of_each(np.concatenate([self._closing(model), self._likely]))
+        listed_now = {(each.kind, each.element) for each in report.boundaries}
+        missing = _rows_of(model, (each for each in watched if each not in listed_now))
+        added = limits.first_of_each(np.concatenate([self._closing(model), self._likely, missing]))
         added = added[holds(model, added) & (limits.key[added, None] != limits.key[rows]).all(axis=1)]
         added = added[lengths[0][added] > LEAST_LENGTH]
         listed = [*report.boundaries, *(further_boundaries_of(model, lengths, added) if len(added) else ())]
@@ -144,6 +154,17 @@ class TrackingAssessor(CorrectedAssessor):
             _with_outlook(each, *outlook[each.element]) if isinstance(each, Boundary) else each
             for each in of_every_sum(model, sums)
         ]
+
+
+def _rows_of(model: LinearModel, named: Iterable[tuple[str, str]]) -> Ints:
+    """The rows of those limits that this grid has, the smallest margin first."""
+    found = [np.zeros(0, np.int64)]
+    for kind, element in named:
+        if kind in KINDS:
+            with suppress(KeyError):
+                found.append(model.limits.rows_of(kind, element))
+    rows = np.concatenate(found)
+    return rows[np.argsort(model.margin[rows], kind="stable")]
 
 
 def _deviation(model: LinearModel, corridors: Sums | None, chosen: Ints) -> Floats | None:

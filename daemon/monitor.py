@@ -218,7 +218,10 @@ class Monitor:
         }
         with self._stage("boundaries"):
             corrections = [correction for _, correction in self._corrections.values()]
-            report = self._assessor.track(estimate, self._config.boundaries.count, corrections, step.now)
+            # An alert must not clear only because other limits have come nearer.
+            watched = [(group, of) for kind, group, of in self._book.alerts if kind == "boundary" and of]
+            count = self._config.boundaries.count
+            report = self._assessor.track(estimate, count, corrections, step.now, watched)
             self._of_limits = self._limit_rules.conditions(estimate, report)
             self._of_data = self._input_rules.of_data(estimate)
             self._assessment = Assessment(estimate, report, self.topology, step.utc)
