@@ -104,14 +104,33 @@ async def measure(name: str, daemon: Daemon, feed: Feed, seconds: float) -> None
     print(f"  broker and workers: {others_mb} MB")
 
 
+def sources_of(pdc: Pdc, field: Field) -> list[dict[str, object]]:
+    """One source for each stream, with the field's points moved to it. One frame holds about 1,200 PMUs."""
+    sources, source_of = [], {}
+    for stream in pdc.streams:
+        name = f"pdc{stream.id_code}"
+        sources.append(
+            {
+                "name": name,
+                "protocol": "c37118",
+                "host": pdc.host,
+                "port": stream.port,
+                "id": stream.id_code,
+            }
+        )
+        source_of |= {f"{station.name}/V": name for station in stream.stations}
+    for row in field.rows:
+        if row.get("address") in source_of:
+            row["source"] = source_of[row["address"]]
+    return sources
+
+
 async def run(case: str, rate: int, seconds: float, recording: bool, folder: Path) -> None:
     buses = len(matpower_grid(case).buses.ids)
     field = Field(matpower_path(case), ends=["from"], statuses=False, pmu_buses=range(0, buses, 10))
     print(f"{case}: {len(field.rows):,} points, {len(field.stations):,} PMUs")
     async with Pdc(field.stations, rate=rate) as pdc:
-        (stream,) = pdc.streams
-        source = {"name": "pdc", "protocol": "c37118", "host": pdc.host, "port": stream.port}
-        daemon = Daemon(folder, field, [source], base={}, recording={"enabled": recording})
+        daemon = Daemon(folder, field, sources_of(pdc, field), base={}, recording={"enabled": recording})
         async with daemon, subscribed(daemon.mqtt_port) as mqtt:
             feed = Feed(field, pdc, mqtt, rate)
             await daemon.counted("source_up", "mqtt")

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.daemon import RATE, Feed
+from benchmarks.daemon import RATE, Feed, sources_of
 from gridmargin.simulator.pdc import Pdc
 from tests.support.cases import matpower_grid, matpower_path
 from tests.support.daemons import Daemon, Subscriber, background, subscribed
@@ -56,8 +56,9 @@ async def run(case: str, rate: int, minutes: float, folder: Path) -> bool:
     buses = len(matpower_grid(case).buses.ids)
     field = Field(matpower_path(case), ends=["from"], statuses=False, pmu_buses=range(0, buses, 10))
     async with Pdc(field.stations, rate=rate) as pdc:
-        source = {"name": "pdc", "protocol": "c37118", "host": pdc.host, "port": pdc.streams[0].port}
-        daemon = Daemon(folder, field, [source], base={}, recording={"enabled": True, "max_mb": 200})
+        daemon = Daemon(
+            folder, field, sources_of(pdc, field), base={}, recording={"enabled": True, "max_mb": 200}
+        )
         async with daemon, subscribed(daemon.mqtt_port) as mqtt:
             feed = Feed(field, pdc, mqtt, rate)
             feed.drifting = True

@@ -76,7 +76,7 @@ class Field:
                 for bus in self._pmu_buses
             ]
         self.names = [row["point"] for row in self.rows]
-        self.stations = [Station(f"S{bus}", bus + 1, (Phasor("V"),)) for bus in self._pmu_buses]
+        self.stations = [Station(f"S{bus}", bus % 65_534 + 1, (Phasor("V"),)) for bus in self._pmu_buses]
         self._sigma = np.array([row.get("sigma", 0.0) for row in self.rows])
         self.solve()
 
