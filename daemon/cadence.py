@@ -6,6 +6,8 @@ import math
 _USABLE_SHARE = 0.85
 # When frames leave no time, whole assessments still come this often: well inside any useful on-delay.
 _ASSESS_EVERY_S = 0.1
+# Slow frames leave no time only on a very large grid. There it is every few frames, up to a limit.
+_ASSESS_EVERY_FRAMES, _LONGEST_WAIT_S = 2, 2.0
 _SMOOTHING = 0.1
 
 
@@ -32,4 +34,5 @@ class Cadence:
 
     def is_due(self, now: float) -> bool:
         """Whether an assessment that was put off should now be made."""
-        return now - self._assessed_at >= _ASSESS_EVERY_S
+        every_s = min(max(_ASSESS_EVERY_S, _ASSESS_EVERY_FRAMES * self._period_s), _LONGEST_WAIT_S)
+        return now - self._assessed_at >= every_s

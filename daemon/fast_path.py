@@ -116,6 +116,8 @@ class FastPath:
         start, waited = time.monotonic(), self._monitor.has_deferred
         if step.frame is not None:
             step = replace(step, hurried=self._cadence.is_hurried(step.now, start))
+        elif waited and not self._cadence.is_due(start):
+            step = replace(step, hurried=True)
         if self._recorder is not None:
             self._recorder.add(step, self._monitor.numbering, self._monitor.standing)
         outcome = self._monitor.step(step)

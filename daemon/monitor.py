@@ -33,8 +33,8 @@ from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind
 
 CORRECTION_LIFE_S = 60.0
-# However far behind the fast path is, it assesses this often.
-LONGEST_DEFERRAL_S = 0.25
+# However far behind the fast path is, it assesses this often: in seconds, or in frames where those are slow.
+_LONGEST_DEFERRAL_S, _LONGEST_DEFERRAL_FRAMES = 0.25, 2.5
 
 _log = logging.getLogger(__name__)
 
@@ -150,7 +150,7 @@ class Monitor:
             self._risks_topology = self.topology
         if step.frame is not None:
             self._take(step.frame, step)
-        elif self._deferred is not None:
+        elif self._deferred is not None and not step.hurried:
             self._assess(self._deferred, step)
         settling = 0 <= step.now - self._settling_since < self._config.alerts.settle_s
         events = None
@@ -175,7 +175,7 @@ class Monitor:
     def _take(self, frame: Frame, step: Step) -> None:
         if self._deferred is not None:
             self._metrics.skipped.labels("boundaries").inc()
-        self._framed_at, self._deferred = step.now, None
+        gap_s, self._framed_at, self._deferred = step.now - self._framed_at, step.now, None
         estimate = self._estimated(frame, step.now)
         self._metrics.estimates.labels("failed" if estimate is None else estimate.status).inc()
         if estimate is None:
@@ -186,17 +186,17 @@ class Monitor:
             self._failure = f"no state could be estimated ({estimate.reason or estimate.status})"
             if estimate.status == "unobservable":
                 self._of_data = self._input_rules.of_observability(estimate)
-        elif step.hurried and self._may_defer(step.now) and self._follow(estimate):
+        elif step.hurried and self._may_defer(step.now, gap_s) and self._follow(estimate):
             self._deferred = estimate
         else:
             self._assess(estimate, step)
 
-    def _may_defer(self, now: float) -> bool:
+    def _may_defer(self, now: float, gap_s: float) -> bool:
         last = None if self._failure else self._assessment
         return (
             last is not None
             and last.topology == self.topology
-            and now - self._assessed_at < LONGEST_DEFERRAL_S
+            and now - self._assessed_at < max(_LONGEST_DEFERRAL_S, _LONGEST_DEFERRAL_FRAMES * min(gap_s, 1))
         )
 
     def _follow(self, estimate: Estimate) -> bool:

@@ -156,6 +156,15 @@ def test_in_a_hurry_every_frame_is_estimated_and_the_last_one_is_assessed(tmp_pa
     assert 'frames_skipped_total{stage="boundaries"} 5.0' in exposition
 
 
+def test_slow_frames_in_a_hurry_are_assessed_one_in_three(tmp_path):
+    rig, assessed = Rig(tmp_path, town(tmp_path, pmu_buses=[0, 3])), []
+    for _ in range(7):
+        rig.run(0.1, hurried=True)
+        rig.run(0.4, silent=True, hurried=True)
+        assessed.append(rig.outcome.assessment.estimate is rig.outcome.estimate)
+    assert assessed == [True, False, False] * 2 + [True]
+
+
 def test_in_a_hurry_the_alerts_are_those_of_whole_assessments(tmp_path):
     stories = []
     for hurried in (False, True):
