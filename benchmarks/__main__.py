@@ -24,6 +24,7 @@ THE_REST = (
     "opf",
     "opf_pglib",
     "umbrella",
+    "umbrella ac",
     "n2",
     "alarms",
     "soak",
