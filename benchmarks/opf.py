@@ -1,7 +1,7 @@
 """The AC OPF: `python -m benchmarks.opf [speed] [secure]`.
 
 `speed` times a cold solution against PYPOWER's, and a warm one after every load has fallen by 1 %.
-PYPOWER gets no angle limits: with them it does not converge on 2,869 buses.
+PYPOWER gets no angle limits. On 2,869 buses it reaches the optimum, and then stops short of its tolerance.
 `secure` finds secure dispatches, and sweeps their outages with PYPOWER's power flow.
 """
 
@@ -22,12 +22,13 @@ from tests.support.pglib import pglib_path
 def speed() -> None:
     for name in ("case1354_pegase", "case2869_pegase"):
         grid, case = load_grid(pglib_path(name)), pypower_case(pglib_path(name), angle_limits=False)
+        found = optimal_dispatch(grid)
         before = milliseconds(partial(optimal_dispatch, grid))
-        peer = milliseconds(partial(pypower_opf, case))
+        peer = milliseconds(partial(pypower_opf, case, found.objective))
         after = milliseconds(partial(optimal_dispatch, grid))
         report(f"AC OPF, {name}", "PYPOWER", [before, after], [peer, peer], 10)
 
-        found, cold, warm = optimal_dispatch(grid), [], []
+        cold, warm = [], []
         loads = replace(grid.loads, p_mw=0.99 * grid.loads.p_mw, q_mvar=0.99 * grid.loads.q_mvar)
         for _ in range(3):
             cold.append(milliseconds(partial(optimal_dispatch, replace(grid, loads=loads))))

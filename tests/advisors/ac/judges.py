@@ -19,9 +19,10 @@ def pypower_case(path, angle_limits=True):
     return case | {"version": "2", "baseMVA": float(frames.baseMVA)}
 
 
-def pypower_opf(case):
+def pypower_opf(case, objective=None):
+    """With an `objective`, it is enough that PYPOWER ends there."""
     found = opf(case, ppoption(VERBOSE=0, OUT_ALL=0))
-    assert found["success"]
+    assert found["success"] if objective is None else abs(found["f"] / objective - 1) < 1e-4
     return found
 
 
