@@ -12,7 +12,7 @@ from gridmargin.estimators.gain import Gain
 from gridmargin.estimators.observability import Observability
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
-from gridmargin.grid.state import Operation, State
+from gridmargin.grid.state import Operation, State, vm_deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +57,8 @@ class Estimate(State):
     @cached_property
     def vm_sigma(self) -> Floats:
         """The standard deviation of each magnitude, in per unit."""
-        lead = network_of(self.grid).topology.lead
-        sigma = self.deviation(lead, lead, np.tile([0.0, 1.0, 0.0, 0.0], (len(lead), 1)))
-        return np.full(len(lead), np.nan) if sigma is None else sigma * self.energised
+        sigma = vm_deviation(self, np.arange(len(self.vm)))
+        return np.full(len(self.vm), np.nan) if sigma is None else sigma * self.energised
 
     @cached_property
     def va_sigma_deg(self) -> Floats:

@@ -8,7 +8,7 @@ from gridmargin.grid.arrays import Bools, Floats
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import regulating_gens, share_mvar
-from gridmargin.grid.state import Operation, State
+from gridmargin.grid.state import Operation, State, vm_deviation
 
 # Near a limit is within this many typical sigmas of it, plus this share of the output.
 _NEAR_SIGMAS, _NEAR_SHARE = 3.0, 0.02
@@ -33,8 +33,7 @@ def with_voltage_control(grid: Grid, state: State, noise_mvar: float, held_befor
     held = None if held_before is None else held_before[bus]
     noise = np.zeros(len(bus))
     if held is not None and len(stopped := np.flatnonzero(may_stop & ~held)):
-        at = topology.lead[gens.regulated_bus[stopped]]
-        sigma = state.deviation(at, at, np.tile([0.0, 1.0, 0.0, 0.0], (len(at), 1)))
+        sigma = vm_deviation(state, gens.regulated_bus[stopped])
         noise[stopped] = 0 if sigma is None else _RELEASE_SIGMAS * sigma
     at_high = may_stop & _at_limit(np.abs(output - high)[bus] / near, gens.vm_set - vm, noise, held)
     at_low = may_stop & _at_limit(np.abs(output - low)[bus] / near, vm - gens.vm_set, noise, held)

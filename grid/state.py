@@ -66,3 +66,9 @@ class State(ABC):
 
     @abstractmethod
     def _find_operation(self) -> Operation: ...
+
+
+def vm_deviation(state: State, bus: Ints) -> Floats | None:
+    """The standard deviations of some buses' magnitudes. None where the state is exact."""
+    lead = network_of(state.grid).topology.lead[bus]
+    return state.deviation(lead, lead, np.tile([0.0, 1.0, 0.0, 0.0], (len(lead), 1)))
