@@ -11,6 +11,8 @@ import asyncio
 import math
 import tempfile
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -104,7 +106,7 @@ async def measure(name: str, daemon: Daemon, feed: Feed, seconds: float) -> None
     print(f"  broker and workers: {others_mb} MB")
 
 
-def sources_of(pdc: Pdc, field: Field) -> list[dict[str, object]]:
+def _sources_of(pdc: Pdc, field: Field) -> list[dict[str, object]]:
     """One source for each stream, with the field's points moved to it. One frame holds about 1,200 PMUs."""
     sources, source_of = [], {}
     for stream in pdc.streams:
@@ -125,24 +127,32 @@ def sources_of(pdc: Pdc, field: Field) -> list[dict[str, object]]:
     return sources
 
 
-async def run(case: str, rate: int, seconds: float, recording: bool, folder: Path) -> None:
+@asynccontextmanager
+async def fed_daemon(
+    case: str, rate: int, recording: dict[str, object], folder: Path, *, drifting: bool = False
+) -> AsyncIterator[tuple[Daemon, Subscriber, Feed]]:
+    """A daemon with its input running, from its first converged estimate on."""
     buses = len(matpower_grid(case).buses.ids)
     field = Field(matpower_path(case), ends=["from"], statuses=False, pmu_buses=range(0, buses, 10))
     print(f"{case}: {len(field.rows):,} points, {len(field.stations):,} PMUs")
     async with Pdc(field.stations, rate=rate) as pdc:
-        daemon = Daemon(folder, field, sources_of(pdc, field), base={}, recording={"enabled": recording})
+        daemon = Daemon(folder, field, _sources_of(pdc, field), base={}, recording=recording)
         async with daemon, subscribed(daemon.mqtt_port) as mqtt:
             feed = Feed(field, pdc, mqtt, rate)
+            feed.drifting = drifting
             await daemon.counted("source_up", "mqtt")
             async with background(feed.run()):
                 await daemon.counted("estimates_total", "converged")
-                await asyncio.sleep(WARM_UP_S)
-                await measure("steady load", daemon, feed, seconds)
-                feed.drifting = True
-                await measure(
-                    f"load drifting by {DRIFT:.0%} in {DRIFT_PERIOD_S / 2:g} s", daemon, feed, seconds
-                )
+                yield daemon, mqtt, feed
             await daemon.stop()
+
+
+async def run(case: str, rate: int, seconds: float, recording: bool, folder: Path) -> None:
+    async with fed_daemon(case, rate, {"enabled": recording}, folder) as (daemon, _, feed):
+        await asyncio.sleep(WARM_UP_S)
+        await measure("steady load", daemon, feed, seconds)
+        feed.drifting = True
+        await measure(f"load drifting by {DRIFT:.0%} in {DRIFT_PERIOD_S / 2:g} s", daemon, feed, seconds)
 
 
 def main() -> None:

@@ -17,11 +17,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.daemon import RATE, Feed, sources_of
-from gridmargin.simulator.pdc import Pdc
-from tests.support.cases import matpower_grid, matpower_path
-from tests.support.daemons import Daemon, Subscriber, background, subscribed
-from tests.support.field import Field
+from benchmarks.daemon import RATE, fed_daemon
+from tests.support.daemons import Daemon, Subscriber
 
 FLAT_SHARE, FLAT_MB = 0.03, 5.0
 
@@ -53,21 +50,10 @@ def report(samples: dict[str, list[tuple[float, float]]]) -> bool:
 
 
 async def run(case: str, rate: int, minutes: float, folder: Path) -> bool:
-    buses = len(matpower_grid(case).buses.ids)
-    field = Field(matpower_path(case), ends=["from"], statuses=False, pmu_buses=range(0, buses, 10))
-    async with Pdc(field.stations, rate=rate) as pdc:
-        daemon = Daemon(
-            folder, field, sources_of(pdc, field), base={}, recording={"enabled": True, "max_mb": 200}
-        )
-        async with daemon, subscribed(daemon.mqtt_port) as mqtt:
-            feed = Feed(field, pdc, mqtt, rate)
-            feed.drifting = True
-            await daemon.counted("source_up", "mqtt")
-            async with background(feed.run()):
-                await daemon.counted("estimates_total", "converged")
-                samples = await sample(daemon, mqtt, 60 * minutes)
-                metrics = await daemon.metrics()
-            await daemon.stop()
+    recording: dict[str, object] = {"enabled": True, "max_mb": 200}
+    async with fed_daemon(case, rate, recording, folder, drifting=True) as (daemon, mqtt, feed):
+        samples = await sample(daemon, mqtt, 60 * minutes)
+        metrics = await daemon.metrics()
     converged = metrics["estimates_total", "converged"]
     errors = sum(value for series, value in metrics.items() if series[0] == "errors_total")
     print(f"{case}, {minutes:g} min: {feed.sent:,} frames sent, {converged:,.0f} converged")
