@@ -59,11 +59,12 @@ def test_an_estimate_keeps_its_own_deviations_while_later_frames_come():
     assert (later.vm_sigma > first.vm_sigma).all()
 
 
-@pytest.mark.parametrize("case", ["case118", "case300"])
-def test_noise_does_not_move_generators_on_and_off_their_reactive_limits(case):
+@pytest.mark.parametrize(("case", "changes"), [("case118", 10), ("case300", 16)])
+def test_noise_does_not_move_generators_on_and_off_their_reactive_limits(case, changes):
     grid, rng = matpower_grid(case), np.random.default_rng(2)
     points, truth = build_points(grid, scada_rows(grid)), PowerFlow(grid).solve()
     exact, estimator = true_readings(truth, points), StateEstimator(grid, points)
     holding = np.array([estimator.update(noisy(exact, points, rng)).operation.holding for _ in range(200)])
+    assert np.count_nonzero(holding[1:] != holding[:-1]) < changes
     assert np.count_nonzero(holding[1:] & ~holding[:-1]) == 0
     assert not holding[-1][truth.at_limit != 0].any()
