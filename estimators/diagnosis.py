@@ -56,16 +56,12 @@ class Diagnosis:
 
     def _describe(self, grid: Grid, point: int, value: float, error: float, spread: float) -> RejectedPoint:
         points = self._points
-        tables = {
-            Table.BUS: grid.buses,
-            Table.BRANCH: grid.branches,
-            Table.GEN: grid.gens,
-            Table.LOAD: grid.loads,
-        }
+        element = grid.ids_of(Table(points.table[point]))[points.element[point]]
         per_unit = float(points.per_unit[point])
         return RejectedPoint(
             point=points.names[point],
-            element=tables[Table(points.table[point])].ids[points.element[point]],  # type: ignore[attr-defined]
+            element=element,
+            name=grid.name_of(element),
             value=float(value / per_unit),
             expected=float((value - error) / per_unit),
             normalised_residual=error / spread,

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmargin.estimators.allocation import ElementReadings, allocate
 from gridmargin.estimators.criticality import Criticality
-from gridmargin.estimators.findings import RejectedPoint, SuspectBranch
+from gridmargin.estimators.findings import PointEstimate, RejectedPoint, SuspectBranch, SuspectSwitch
 from gridmargin.estimators.gain import Gain
 from gridmargin.estimators.observability import Observability
 from gridmargin.grid.arrays import Bools, Floats, Ints
@@ -45,6 +45,7 @@ class Estimate(State):
     settling: bool = False  # an event has happened, and some values date from before it
     rejected: tuple[RejectedPoint, ...] = ()
     suspect_branches: tuple[SuspectBranch, ...] = ()
+    suspect_switches: tuple[SuspectSwitch, ...] = ()
     unexpected_injections: tuple[str, ...] = ()  # buses that inject where the model has nothing in service
     iterations: int = 0
     _evidence: Evidence | None = field(default=None, repr=False)
@@ -53,6 +54,11 @@ class Estimate(State):
     def critical_points(self) -> tuple[str, ...]:
         """The points whose errors would not show."""
         return self._evidence.criticality.points if self._evidence and self._evidence.criticality else ()
+
+    @cached_property
+    def points(self) -> tuple[PointEstimate, ...]:
+        """Each analog point's measured and estimated value, in the list's order."""
+        return ()
 
     @cached_property
     def vm_sigma(self) -> Floats:

@@ -243,13 +243,23 @@ class StateEstimator:
     def _suspects(self) -> tuple[SuspectBranch, ...]:
         branches, verdicts = self._reported.branches, self._verdicts
         flipped = [
-            SuspectBranch(branches.ids[branch], "closed", "open")
+            SuspectBranch(
+                branches.ids[branch], self._reported.name_of(branches.ids[branch]), "closed", "open"
+            )
             if branches.in_service[branch]
-            else SuspectBranch(branches.ids[branch], "open", "closed")
+            else SuspectBranch(
+                branches.ids[branch], self._reported.name_of(branches.ids[branch]), "open", "closed"
+            )
             for branch in sorted(verdicts.flipped)
         ]
         alternatives = [
-            SuspectBranch(branches.ids[other], "closed", "closed", instead_of=branches.ids[branch])
+            SuspectBranch(
+                branches.ids[other],
+                self._reported.name_of(branches.ids[other]),
+                "closed",
+                "closed",
+                instead_of=branches.ids[branch],
+            )
             for other, branch in sorted(verdicts.alternatives.items())
             if branch in verdicts.flipped and branches.in_service[other]
         ]

@@ -4,13 +4,16 @@ Tables keep the file's order and hold elements in service or not. They refer to 
 Nothing changes in place: `dataclasses.replace` makes a changed table or grid, and shares the rest.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
 
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
+from gridmargin.grid.directory import Directory, Label
 from gridmargin.grid.names import Names
+from gridmargin.grid.points import Table
 
 
 class BusKind(IntEnum):
@@ -33,7 +36,7 @@ class Buses:
     va_deg: Floats
     vm_min: Floats  # 0 means no limit
     vm_max: Floats  # infinity means no limit
-    fixed_mva: Complexes  # injected by what is no generator or load, such as a DC terminal
+    fixed_mva: Complexes  # injected by what is no generator, load or DC link
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +91,7 @@ class Generators:
     vm_set: Floats
     regulated_bus: Ints  # where `vm_set` applies: its own bus, unless it regulates a remote one
     in_service: Bools
+    regulating: Bools  # its voltage regulator is on; it holds a voltage unless its bus is of the kind LOAD
     costs: tuple[Cost, ...] = ()  # one for each generator, or none at all
 
 
@@ -127,6 +131,37 @@ class Switches:
     from_bus: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     to_bus: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     in_service: Bools = field(default_factory=lambda: np.zeros(0, np.bool_))  # closed
+    is_breaker: Bools = field(default_factory=lambda: np.zeros(0, np.bool_))  # it can interrupt load
+
+
+@dataclass(frozen=True, eq=False)
+class DcLinks:
+    """Two-terminal DC links. One runs only while it is in service and both of its ends are energised."""
+
+    ids: Names = field(default_factory=Names)  # "dc:3-2-1"
+    from_bus: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # the rectifier
+    to_bus: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    p_mw: Floats = field(default_factory=lambda: np.zeros(0))  # taken at the from end
+    loss_mw: Floats = field(default_factory=lambda: np.zeros(0))  # lost whatever it carries
+    loss_share: Floats = field(default_factory=lambda: np.zeros(0))  # and this share of |p_mw|
+    q_from_mvar: Floats = field(default_factory=lambda: np.zeros(0))  # produced by each converter
+    q_to_mvar: Floats = field(default_factory=lambda: np.zeros(0))
+    in_service: Bools = field(default_factory=lambda: np.zeros(0, np.bool_))
+
+    @property
+    def delivered_mw(self) -> Floats:
+        """What each link gives at its to end."""
+        return self.p_mw - self.loss_mw - self.loss_share * np.abs(self.p_mw)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The numbered positions of a tap changer, a phase shifter or a shunt bank."""
+
+    element: int  # the branch or shunt
+    first: int  # the number of the lowest position
+    # For each column of the element's table that moves, such as "tap" or "b_mvar", its value by position.
+    columns: Mapping[str, tuple[float, ...]]
 
 
 @dataclass(frozen=True)
@@ -166,3 +201,24 @@ class Grid:
     tap_changers: tuple[TapChanger, ...] = ()
     switched_shunts: tuple[SwitchedShunt, ...] = ()
     warnings: tuple[str, ...] = ()
+    dc_links: DcLinks = field(default_factory=DcLinks)
+    branch_steps: tuple[Steps, ...] = ()  # at most one for each branch
+    shunt_steps: tuple[Steps, ...] = ()
+    directory: Directory = field(default_factory=Directory)
+
+    def ids_of(self, table: Table) -> Names:
+        """The ids in one of the tables."""
+        ids: Names = getattr(self, table.attribute).ids
+        return ids
+
+    def label_of(self, element: str) -> Label:
+        """All that people know an element by. What it lacks, it takes from its buses."""
+        return self.directory.get(element)
+
+    def name_of(self, element: str) -> str:
+        """The `name` of a record: the element's own, or one made from its buses' names, or else its id."""
+        return self.label_of(element).name or element
+
+    def title_of(self, element: str) -> str:
+        """How a message calls an element: by its name, with whatever else it takes to tell it from others."""
+        return self.name_of(element)

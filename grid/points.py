@@ -8,7 +8,7 @@ from gridmargin.grid.names import Names
 
 
 class Kind(IntEnum):
-    """What a point measures. The file spells these in lower case."""
+    """What a point gives. The file spells these in lower case. From STATUS on, they set the model."""
 
     VM = 0
     VA = 1
@@ -19,6 +19,13 @@ class Kind(IntEnum):
     STATUS = 6
     TAP = 7
     RATING = 8
+    EMERGENCY_RATING = 9
+    POSITION = 10
+    SHIFT = 11
+    VM_SET = 12
+    REGULATING = 13
+    P_MIN = 14
+    P_MAX = 15
 
 
 class Table(IntEnum):
@@ -30,6 +37,12 @@ class Table(IntEnum):
     LOAD = 3
     SHUNT = 4
     SWITCH = 5
+    DC = 6
+
+    @property
+    def attribute(self) -> str:
+        """The table's name in a `Grid`."""
+        return ("buses", "branches", "gens", "loads", "shunts", "switches", "dc_links")[self]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +58,7 @@ class PointList:
     kind: Ints  # Kind
     table: Ints  # Table
     element: Ints  # position in that table
-    at_to_end: Bools  # on a branch: measured at the to end, not the from end
+    at_to_end: Bools  # on a branch, switch or DC link: at the to end, not the from end
     sigma: Floats
     scale: Floats
     offset: Floats

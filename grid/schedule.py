@@ -33,9 +33,20 @@ def schedule_of(grid: Grid) -> Schedule:
     constant = (
         network.sum_by_bus(gens.bus, (gens.p_mw + 1j * gens.q_mvar) * gens.in_service)
         - network.sum_by_bus(loads.bus, load * loads.in_service)
-        + network.sum_by_bus(np.arange(network.topology.size), grid.buses.fixed_mva)
+        + network.sum_by_bus(np.arange(network.topology.size), other_injections_mva(grid))
     )
     return Schedule(constant / base, *_voltage_dependence(grid))
+
+
+def other_injections_mva(grid: Grid) -> Complexes:
+    """What each bus of the file injects besides its generators and loads: fixed power, and DC links."""
+    links = grid.dc_links
+    if not len(links.ids):
+        return grid.buses.fixed_mva
+    injections, running = grid.buses.fixed_mva.copy(), running_links(grid)
+    np.add.at(injections, links.from_bus, (1j * links.q_from_mvar - links.p_mw) * running)
+    np.add.at(injections, links.to_bus, (1j * links.q_to_mvar + links.delivered_mw) * running)
+    return injections
 
 
 def load_slope_of(grid: Grid, vm: Floats) -> Complexes:
@@ -71,12 +82,18 @@ def served_loads(grid: Grid) -> Bools:
     return grid.loads.in_service & network_of(grid).topology.energised[grid.loads.bus]
 
 
+def running_links(grid: Grid) -> Bools:
+    """The DC links in service with both ends energised."""
+    links, energised = grid.dc_links, network_of(grid).topology.energised
+    return links.in_service & energised[links.from_bus] & energised[links.to_bus]
+
+
 def regulating_gens(grid: Grid) -> Bools:
     """The running generators that hold a voltage while they have the Mvar for it."""
     topology, bus = network_of(grid).topology, grid.gens.bus
     at_reference = np.isin(topology.lead[bus], topology.references)
-    on_generator_bus: Bools = grid.buses.kind[bus] != BusKind.LOAD
-    return running_gens(grid) & (on_generator_bus | at_reference)
+    switched_on: Bools = (grid.buses.kind[bus] != BusKind.LOAD) & grid.gens.regulating
+    return running_gens(grid) & (switched_on | at_reference)
 
 
 def share_mvar(grid: Grid, sharing: Bools, total_mvar: Floats) -> Floats:

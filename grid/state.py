@@ -1,15 +1,16 @@
 """A state of the grid: what a power flow or an estimate finds, and what every later stage works from."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 
 import numpy as np
 
 from gridmargin.grid.arrays import Bools, Floats, Ints
-from gridmargin.grid.model import Grid
+from gridmargin.grid.model import BusKind, Grid
 from gridmargin.grid.network import network_of
+from gridmargin.grid.schedule import served_loads
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,18 @@ class Operation:
     # power flow gives the same state again. Studies change this grid.
     grid: Grid
     holding: Bools  # the leads whose voltage a generator holds
+
+
+@dataclass(frozen=True)
+class UnsolvedIsland:
+    """An island that has a source, but no power-flow solution or no estimate."""
+
+    element: str  # its reference bus
+    name: str
+    bus_count: int
+    load_mw: float  # as scheduled
+    status: str  # what the island alone would have as a state's `status`
+    reason: str
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,6 +48,11 @@ class State(ABC):
     grid: Grid  # with the statuses, taps and ratings that were in force
     q_limits: bool  # whether studies from this state keep generators inside their reactive limits
     time: datetime | None = None
+    # The state says nothing of these. `grid` has their buses isolated, so that every study passes them by.
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()
+    unsolved_buses: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    # The buses near a switch or branch whose status is in doubt. No advice may rest on them.
+    doubtful_buses: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @property
     def energised(self) -> Bools:
@@ -72,3 +90,18 @@ def vm_deviation(state: State, bus: Ints) -> Floats | None:
     """The standard deviations of some buses' magnitudes. None where the state is exact."""
     lead = network_of(state.grid).topology.lead[bus]
     return state.deviation(lead, lead, np.tile([0.0, 1.0, 0.0, 0.0], (len(lead), 1)))
+
+
+def unsolved_island(grid: Grid, island: int, status: str, reason: str) -> UnsolvedIsland:
+    """The record of one of a grid's islands, by its number in the topology."""
+    topology = network_of(grid).topology
+    element, inside = grid.buses.ids[topology.references[island]], topology.island == island
+    load_mw = float(grid.loads.p_mw[served_loads(grid) & inside[grid.loads.bus]].sum())
+    return UnsolvedIsland(element, grid.name_of(element), int(inside.sum()), load_mw, status, reason)
+
+
+def with_isolated(grid: Grid, buses: Ints) -> Grid:
+    """The grid with these buses, and all that is connected to them, out of every calculation."""
+    kind = grid.buses.kind.copy()
+    kind[buses] = BusKind.ISOLATED
+    return replace(grid, buses=replace(grid.buses, kind=kind))

@@ -88,6 +88,7 @@ def decoupled(grid: Grid) -> Grid:
         vm_set=np.ones(len(bus)),
         regulated_bus=bus,
         in_service=np.ones(len(bus), np.bool_),
+        regulating=np.ones(len(bus), np.bool_),
     )
     return replace(grid, buses=replace(grid.buses, kind=kind), gens=holders)
 

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from gridmargin.grid.directory import Directory, Label
 from gridmargin.grid.model import (
     Branches,
     Buses,
     BusKind,
+    DcLinks,
     Generators,
     Grid,
     Loads,
     Shunts,
+    Steps,
     SwitchedShunt,
     Switches,
     TapChanger,
@@ -67,6 +70,7 @@ class GeneratorRow:
     q_mvar: float = 0.0
     p_min_mw: float = 0.0
     p_max_mw: float = 0.0
+    regulating: bool = True
 
 
 @dataclass(slots=True)
@@ -95,6 +99,20 @@ class SwitchRow:
     from_bus: int
     to_bus: int
     in_service: bool
+    is_breaker: bool = True
+
+
+@dataclass(slots=True)
+class DcLinkRow:
+    id: str
+    from_bus: int
+    to_bus: int
+    p_mw: float
+    in_service: bool
+    loss_mw: float = 0.0
+    loss_share: float = 0.0
+    q_from_mvar: float = 0.0
+    q_to_mvar: float = 0.0
 
 
 @dataclass
@@ -110,6 +128,11 @@ class Draft:
     switches: list[SwitchRow] = field(default_factory=list)
     tap_changers: list[TapChanger] = field(default_factory=list)
     switched_shunts: list[SwitchedShunt] = field(default_factory=list)
+    dc_links: list[DcLinkRow] = field(default_factory=list)
+    branch_steps: list[Steps] = field(default_factory=list)
+    shunt_steps: list[Steps] = field(default_factory=list)
+    labels: dict[str, Label] = field(default_factory=dict)  # by id
+    opaque_ids: bool = False
     taken: dict[str, int] = field(default_factory=dict)  # how often each id was asked for
     _places: dict[str, dict[str, None]] = field(default_factory=dict)  # for each cause, an ordered set
 
@@ -159,6 +182,10 @@ class Draft:
             tap_changers=tuple(self.tap_changers),
             switched_shunts=tuple(self.switched_shunts),
             warnings=tuple(f"{cause} ({_some(list(places))})" for cause, places in self._places.items()),
+            dc_links=DcLinks(**_columns(DcLinkRow, self.dc_links)),
+            branch_steps=tuple(self.branch_steps),
+            shunt_steps=tuple(self.shunt_steps),
+            directory=Directory(self.labels, opaque_ids=self.opaque_ids),
         )
         _align_fixed_generators(grid)
         return grid

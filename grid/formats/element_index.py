@@ -25,8 +25,7 @@ class ElementIndex:
     """Every search is a few look-ups, so its cost does not depend on the size of the grid."""
 
     def __init__(self, grid: Grid) -> None:
-        tables = (grid.buses, grid.branches, grid.gens, grid.loads, grid.shunts, grid.switches)
-        self._ids = [table.ids for table in tables]  # in the order of Table
+        self._ids = [grid.ids_of(table) for table in Table]
 
     def find(self, name: str) -> tuple[Table, int] | None:
         """An element's table and position. Letter case and spaces count only where they tell two apart."""

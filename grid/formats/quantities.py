@@ -51,20 +51,29 @@ _VOLTS = (
     Unit("V-ln", _ROOT_3 * 1e-3, Base.KV),
 )
 _AMPERES = (Unit("A", 1e-3, Base.KA), Unit("kA", 1.0, Base.KA))
-_CARRY_POWER = (Table.BUS, Table.BRANCH, Table.GEN, Table.LOAD)
-_SWITCHABLE = (Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT, Table.SWITCH)
+_CARRY_POWER = (Table.BUS, Table.BRANCH, Table.GEN, Table.LOAD, Table.SWITCH, Table.DC)
+_SWITCHABLE = (Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT, Table.SWITCH, Table.DC)
 
 # Status, tap and rating set the model and are not weighed, so their sigmas only have to be positive.
 QUANTITIES = {
-    Kind.VM: Quantity((Table.BUS,), (_PER_UNIT, *_VOLTS), 0.004),
+    Kind.VM: Quantity(
+        (Table.BUS, Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT), (_PER_UNIT, *_VOLTS), 0.004
+    ),
     Kind.VA: Quantity((Table.BUS,), _ANGLES, math.radians(0.05)),
     Kind.P: Quantity(_CARRY_POWER, (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
-    Kind.Q: Quantity(_CARRY_POWER, (*_powers("var"), _PER_UNIT), 1.0, Base.MVA),
-    Kind.IM: Quantity((Table.BRANCH,), (*_AMPERES, _PER_UNIT), 0.01),
+    Kind.Q: Quantity((*_CARRY_POWER, Table.SHUNT), (*_powers("var"), _PER_UNIT), 1.0, Base.MVA),
+    Kind.IM: Quantity((Table.BRANCH, Table.SWITCH), (*_AMPERES, _PER_UNIT), 0.01),
     Kind.IA: Quantity((Table.BRANCH,), _ANGLES, math.radians(0.1)),
     Kind.STATUS: Quantity(_SWITCHABLE, (Unit(""),), 1.0),
     Kind.TAP: Quantity((Table.BRANCH,), (Unit("ratio"), _PER_UNIT), 0.001),
     Kind.RATING: Quantity((Table.BRANCH,), (*_powers("VA"), *_AMPERES, _PER_UNIT), 1.0, Base.MVA),
+    Kind.EMERGENCY_RATING: Quantity((Table.BRANCH,), (*_powers("VA"), *_AMPERES, _PER_UNIT), 1.0, Base.MVA),
+    Kind.POSITION: Quantity((Table.BRANCH, Table.SHUNT), (Unit(""),), 1.0),
+    Kind.SHIFT: Quantity((Table.BRANCH,), _ANGLES, math.radians(0.1)),
+    Kind.VM_SET: Quantity((Table.GEN,), (_PER_UNIT, *_VOLTS), 0.001),
+    Kind.REGULATING: Quantity((Table.GEN,), (Unit(""),), 1.0),
+    Kind.P_MIN: Quantity((Table.GEN,), (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
+    Kind.P_MAX: Quantity((Table.GEN,), (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
 }
 
 _KINDS = {kind.name.lower(): kind for kind in Kind}

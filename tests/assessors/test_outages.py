@@ -191,7 +191,9 @@ def test_the_robust_power_flow_decides_where_easing_in_does_not_and_its_effort_i
 
 def test_opening_a_switch_checks_the_limits_of_the_bus_that_it_parts():
     grid = matpower_grid("case14")
-    switches = Switches(Names(["switch:9-14-1"]), np.array([8]), np.array([13]), np.array([True]))
+    switches = Switches(
+        Names(["switch:9-14-1"]), np.array([8]), np.array([13]), np.array([True]), np.array([True])
+    )
     vm_min = np.where(np.arange(14) == 8, 1.045, np.where(np.arange(14) == 13, 1.04, 0.9))
     grid = changed(replace(grid, switches=switches), "buses", vm_min=vm_min, vm_max=np.full(14, 1.1))
     report = assess(grid, ["switch:9-14-1"])

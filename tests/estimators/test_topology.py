@@ -136,7 +136,9 @@ def split_busbar():
     case["bus"] = np.vstack([case["bus"], [15, 1, 10, 5, 0, 0, *case["bus"][8, 6:]]])
     case["bus"][8, 2:4] -= [10, 5]
     case["branch"][16, 0] = 15
-    coupler = Switches(Names(["switch:9-15-1"]), np.array([8]), np.array([14]), np.array([True]))
+    coupler = Switches(
+        Names(["switch:9-15-1"]), np.array([8]), np.array([14]), np.array([True]), np.array([True])
+    )
     return replace(grid_of(case), switches=coupler)
 
 

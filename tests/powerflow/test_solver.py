@@ -127,7 +127,10 @@ def test_merged_buses_act_as_one(joined_by):
     grid = grid_of(case)
     if joined_by == "switch":
         grid = replace(
-            grid, switches=Switches(Names(["switch:2-15-1"]), np.array([1]), np.array([14]), np.array([True]))
+            grid,
+            switches=Switches(
+                Names(["switch:2-15-1"]), np.array([1]), np.array([14]), np.array([True]), np.array([True])
+            ),
         )
     assert np.abs(phasors(solve(grid)) - np.append(expected, expected[1])).max() < 1e-8
 

@@ -177,6 +177,7 @@ def _generators(table: CaseTable, costs: CaseTable, index: BusIndex, warnings: l
         vm_set=vm_set,
         regulated_bus=bus.copy(),
         in_service=in_service,
+        regulating=np.ones(len(bus), np.bool_),
         costs=_costs(costs, len(table), warnings),
     )
 
@@ -232,4 +233,5 @@ def _switches(table: CaseTable, index: BusIndex, warnings: list[str]) -> Switche
     if table.optional("THERMAL_RATING").any():
         warnings.append("mpc.switch: the ratings of switches are not modelled")
     closed = (table.finite("STATE") > 0) & (table.finite("STATUS") > 0)
-    return Switches(index.ids_between("switch", from_bus, to_bus), from_bus, to_bus, closed)
+    ids = index.ids_between("switch", from_bus, to_bus)
+    return Switches(ids, from_bus, to_bus, closed, np.ones(len(closed), np.bool_))

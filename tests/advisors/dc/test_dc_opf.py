@@ -266,7 +266,9 @@ def test_each_island_has_its_own_price_and_a_dead_bus_none():
 
 
 def test_buses_that_a_switch_joins_share_a_price_and_the_switch_can_open():
-    switch = Switches(Names(["switch:2-3-1"]), np.array([1]), np.array([2]), np.array([True]))
+    switch = Switches(
+        Names(["switch:2-3-1"]), np.array([1]), np.array([2]), np.array([True]), np.array([True])
+    )
     grid = pglib_grid("case5_pjm")
     joined = dc_opf(replace(grid, switches=switch))
     near = dc_opf(changed(changed(grid, "branches", "x", 3, 1e-7), "branches", "rating_mva", 3, 0))
