@@ -165,6 +165,15 @@ class Steps:
 
 
 @dataclass(frozen=True)
+class TemporaryRatings:
+    """What a branch may carry for a limited time. The one that lasts longest is its emergency rating."""
+
+    branch: int
+    seconds: tuple[float, ...]  # descending; infinite where the file gives no duration
+    mva: tuple[float, ...]  # for each duration, in the unit of `Branches.rating_mva`
+
+
+@dataclass(frozen=True)
 class TapChanger:
     """A transformer whose ratio can regulate a bus voltage."""
 
@@ -205,6 +214,7 @@ class Grid:
     branch_steps: tuple[Steps, ...] = ()  # at most one for each branch
     shunt_steps: tuple[Steps, ...] = ()
     directory: Directory = field(default_factory=Directory)
+    temporary_ratings: tuple[TemporaryRatings, ...] = ()  # at most one for each branch
 
     def ids_of(self, table: Table) -> Names:
         """The ids in one of the tables."""

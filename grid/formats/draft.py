@@ -21,6 +21,7 @@ from gridmargin.grid.model import (
     SwitchedShunt,
     Switches,
     TapChanger,
+    TemporaryRatings,
 )
 from gridmargin.grid.names import Names
 from gridmargin.grid.topology import find_topology
@@ -131,6 +132,7 @@ class Draft:
     dc_links: list[DcLinkRow] = field(default_factory=list)
     branch_steps: list[Steps] = field(default_factory=list)
     shunt_steps: list[Steps] = field(default_factory=list)
+    temporary_ratings: list[TemporaryRatings] = field(default_factory=list)
     labels: dict[str, Label] = field(default_factory=dict)  # by id
     opaque_ids: bool = False
     taken: dict[str, int] = field(default_factory=dict)  # how often each id was asked for
@@ -185,6 +187,7 @@ class Draft:
             dc_links=DcLinks(**_columns(DcLinkRow, self.dc_links)),
             branch_steps=tuple(self.branch_steps),
             shunt_steps=tuple(self.shunt_steps),
+            temporary_ratings=tuple(self.temporary_ratings),
             directory=Directory(self.labels, opaque_ids=self.opaque_ids),
         )
         _align_fixed_generators(grid)
