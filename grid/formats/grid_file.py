@@ -16,7 +16,7 @@ from gridmargin.grid.model import Grid
 GRID_LIMIT_BYTES = 500 * MEGABYTE
 
 _HEAD_CHARACTERS = 65_536  # room for a licence comment ahead of the first telling line
-_RDF_OR_UCTE = re.compile(r"\A\s*<.*?<(?:\w+:)?RDF\b|\A\s*##[CN]", re.DOTALL)
+_RDF_OR_UCTE = re.compile(r"\A\s*<.*?<(?:\w+:)?(?:RDF|network)\b|\A\s*##[CN]", re.DOTALL)
 
 _log = logging.getLogger(__name__)
 

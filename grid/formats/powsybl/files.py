@@ -46,10 +46,14 @@ class Bundle:
     equipment: dict[str, str]  # the class of each piece of CGMES equipment, by mRID
     order: dict[str, int]  # the place of each id in the files
     remarks: list[tuple[str, str]]  # the place and cause of each warning
+    is_iidm: bool = False
 
 
 def gather(path: Path) -> Bundle:
     """Collect a folder, a zip, a UCTE file, or one XML file with those beside it."""
+    if not path.is_dir() and b"/schema/iidm/" in _head(own := read_bytes(path, MODEL_LIMIT_BYTES)):
+        _check_xml(own, str(path))
+        return Bundle(False, _zipped([own], "xiidm"), {}, {}, [], True)
     if path.is_dir():
         sources = _listed(path, (".xml", ".zip", ".uct", ".ucte"))
     elif (own := read_bytes(path, MODEL_LIMIT_BYTES)).startswith(ZIP_MARK) or _is_ucte(own):

@@ -10,6 +10,7 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from gridmargin.grid.directory import Label
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import BusRow, Draft, SwitchRow, plain
 from gridmargin.grid.formats.powsybl.files import Bundle
@@ -66,14 +67,19 @@ class Network:
     def injection_id(self, kind: str, row: Row, bus: int) -> str:
         """A UCTE node has at most one generator and one load."""
         label = f"{self.label(bus)}-1" if self.is_ucte else plain(row["id"])
-        return self.draft.unique(f"{kind}:{label}", self.place(row))
+        return self._named(f"{kind}:{label}", row)
+
+    def _named(self, wanted: str, row: Row) -> str:
+        element = self.draft.unique(wanted, self.place(row))
+        self.draft.labels[element] = Label(row.get("name", ""))
+        return element
 
     def link_id(self, kind: str, row: Row, from_bus: int, to_bus: int) -> str:
         """A UCTE link's id is two node codes and an order code, in the first 19 columns of its line."""
         label = plain(row["id"])
         if self.is_ucte:
             label = f"{self.label(from_bus)}-{self.label(to_bus)}-{plain(row['id'][18:19]) or 1}"
-        return self.draft.unique(f"{kind}:{label}", self.place(row))
+        return self._named(f"{kind}:{label}", row)
 
     def add_bus(self, label: str, base_kv: float, kv: float, angle_deg: float) -> int:
         vm = given(kv, 0) / base_kv or 1.0
@@ -118,6 +124,7 @@ class Network:
                 busbar["id"], level, busbar["v"], busbar["angle"], busbar["bus_id"]
             )
             self._positions[level, busbar["node"]] = position
+            self.draft.labels[self.draft.buses[position].id] = Label(busbar["name"])
         switches = self.rows("switches")
         # An open fictitious switch stands for a terminal that the file marks as disconnected.
         marks: dict[str, list[Row]] = defaultdict(list)
@@ -160,7 +167,7 @@ class Network:
         (from_bus, from_on), (to_bus, to_on) = self.terminal(ends, "1"), self.terminal(ends, "2")
         switch_id = self.link_id("switch", switch, from_bus, to_bus)
         closed = from_on and to_on and not switch["open"]
-        self.draft.switches.append(SwitchRow(switch_id, from_bus, to_bus, closed))
+        self.draft.switches.append(SwitchRow(switch_id, from_bus, to_bus, closed, switch["kind"] != "DISCONNECTOR"))
 
 
 def _marks_terminal(switch: Row) -> bool:

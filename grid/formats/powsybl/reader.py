@@ -41,7 +41,7 @@ def read_powsybl(path: Path) -> Grid:
     pypowsybl = _import_quietly()
     draft = Draft(_BASE_MVA)
     try:
-        options = {} if bundle.is_ucte else _CGMES_OPTIONS
+        options = {} if bundle.is_ucte or bundle.is_iidm else _CGMES_OPTIONS
         imported = pypowsybl.network.load_from_binary_buffers([io.BytesIO(bundle.zipped)], options)
         network = Network(imported, path, bundle, draft)
         add_injections(network)
