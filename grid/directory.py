@@ -1,8 +1,21 @@
-"""What people know a grid's elements by: names, substations, voltage levels, areas, places and fuels."""
+"""What a grid file or a names table says that people know each element by.
+
+`naming.py` makes the rest from it. Names are other people's text, and this is where they are made safe.
+"""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, fields
+
+from gridmargin.grid.names import Names
+
+MAX_LABEL_CHARACTERS = 128  # what CGMES allows a name
+
+# Exporters put an object's mRID where it has no name.
+_MRID = re.compile(r"(?:urn:uuid:)?[#_]*[0-9a-f]{8}(?:-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -18,17 +31,99 @@ class Label:
     fuel: str = ""
 
 
+FIELDS = tuple(field.name for field in fields(Label))
+COORDINATES = ("latitude", "longitude")
+
+
 class Directory:
-    """The labels that a grid file or a names table gives, by element id."""
+    """Labels by element id. They are kept as columns of text, so a grid reaches a worker as a plain copy."""
 
     def __init__(self, labels: Mapping[str, Label] | None = None, *, opaque_ids: bool = False) -> None:
         """`opaque_ids` says that the ids mean nothing to people, as the mRIDs of CGMES do."""
-        self._labels = dict(labels or {})
         self.opaque_ids = opaque_ids
+        # Each has ids of one table, and some of their fields. A later one overrides an earlier one.
+        self._layers: list[tuple[Names, dict[str, Names]]] = []
+        self._add_labels(labels or {})
 
-    def get(self, element: str) -> Label:
-        """An element's own label."""
-        return self._labels.get(element, Label())
+    def with_labels(self, labels: Mapping[str, Label]) -> "Directory":
+        """This directory, with whatever these labels give in place of its own."""
+        directory = copy(self)
+        directory._add_labels(labels)
+        return directory
+
+    def with_columns(self, ids: Names, columns: Mapping[str, Sequence[str] | Sequence[float]]) -> "Directory":
+        """The same for elements of one table, from a column for each field of `Label` that is given."""
+        directory = copy(self)
+        directory._add_columns(ids, columns)
+        return directory
+
+    def column(self, ids: Names, field: str) -> list[str]:
+        """One field of a table's elements, as text that is empty where none is given."""
+        cells = [""] * len(ids)
+        for labelled, columns in self._layers:
+            if field in columns and len(ids) and _table_of(labelled[0]) == _table_of(ids[0]):
+                if labelled is ids:
+                    cells = [new or old for new, old in zip(columns[field], cells, strict=True)]
+                    continue
+                for element, cell in zip(labelled, columns[field], strict=True):
+                    if cell and element in ids:
+                        cells[ids.positions[element]] = cell
+        return cells
+
+    @property
+    def has_names(self) -> bool:
+        """Whether any element can be called anything but its id."""
+        return any(
+            not columns.keys().isdisjoint(("name", "substation", "voltage_level"))
+            for _, columns in self._layers
+        )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Directory) and vars(self) == vars(other)
+        return isinstance(other, Directory) and self._contents() == other._contents()
+
+    def _contents(self) -> tuple[bool, dict[tuple[str, str], str]]:
+        return self.opaque_ids, {
+            (element, field): cell
+            for ids, columns in self._layers
+            for field, cells in columns.items()
+            for element, cell in zip(ids, cells, strict=True)
+            if cell
+        }
+
+    def _add_labels(self, labels: Mapping[str, Label]) -> None:
+        by_table = defaultdict(list)
+        for element in labels:
+            by_table[_table_of(element)].append(element)
+        for ids in by_table.values():
+            rows = [labels[element] for element in ids]
+            self._add_columns(Names(ids), {field: [getattr(row, field) for row in rows] for field in FIELDS})
+
+    def _add_columns(self, ids: Names, columns: Mapping[str, Sequence[str] | Sequence[float]]) -> None:
+        texts = {field: _as_text(field, cells) for field, cells in columns.items()}
+        if given := {field: Names(cells) for field, cells in texts.items() if any(cells)}:
+            self._layers = [*self._layers, (ids, given)]
+
+
+def tidied(text: str) -> str:
+    """Text on one line: without padding, and without characters that do not print."""
+    if not text.isprintable():
+        text = "".join(each for each in text if each.isprintable() or each.isspace())
+    return " ".join(text.split())
+
+
+def _as_text(field: str, cells: Sequence[str] | Sequence[float]) -> list[str]:
+    if field in COORDINATES:
+        return [repr(degrees) if math.isfinite(degrees) else "" for degrees in map(float, cells)]
+    safe = {cell: _safe(str(cell)) for cell in set(cells)}
+    return [safe[cell] for cell in cells]
+
+
+def _safe(cell: str) -> str:
+    text = tidied(cell)
+    if len(text) > MAX_LABEL_CHARACTERS:
+        return text[: MAX_LABEL_CHARACTERS - 1] + "…"
+    return "" if _MRID.fullmatch(text) else text
+
+
+def _table_of(element: str) -> str:
+    return element.partition(":")[0]

@@ -13,6 +13,7 @@ import numpy as np
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.directory import Directory, Label
 from gridmargin.grid.names import Names
+from gridmargin.grid.naming import naming_of
 from gridmargin.grid.points import Table
 
 
@@ -223,12 +224,23 @@ class Grid:
 
     def label_of(self, element: str) -> Label:
         """All that people know an element by. What it lacks, it takes from its buses."""
-        return self.directory.get(element)
+        naming = naming_of(self)
+        return naming.label(*found) if (found := naming.locate(element)) else Label()
 
     def name_of(self, element: str) -> str:
         """The `name` of a record: the element's own, or one made from its buses' names, or else its id."""
-        return self.label_of(element).name or element
+        naming = naming_of(self)
+        return naming.names(found[0])[found[1]] if (found := naming.locate(element)) else element
 
     def title_of(self, element: str) -> str:
         """How a message calls an element: by its name, with whatever else it takes to tell it from others."""
-        return self.name_of(element)
+        naming = naming_of(self)
+        return naming.titles(found[0])[found[1]] if (found := naming.locate(element)) else element
+
+    def names_of(self, table: Table) -> tuple[str, ...]:
+        """`name_of` each element of a table. It is worked out once."""
+        return naming_of(self).names(table)
+
+    def titles_of(self, table: Table) -> tuple[str, ...]:
+        """`title_of` each element of a table."""
+        return naming_of(self).titles(table)

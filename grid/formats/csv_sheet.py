@@ -11,22 +11,22 @@ from gridmargin.grid.formats.sheet import (
     MAX_ROWS,
     MAX_TITLE_ROWS,
     NUMERIC,
+    POINT_LIST,
+    Form,
     Sheet,
-    header_score,
-    no_header,
 )
 
 _DELIMITERS = ",;\t|"
 _MAX_LINE_CHARACTERS = 65_536
 _LAST_LINE = "\x00"  # no decoded file holds it; if it is not read as a row of its own, a quote was left open
-_SWALLOWED_ROW = re.compile(r"\n.*[,;\t|] *(?:bus|branch|gen|load|shunt|switch):", re.IGNORECASE)
+_SWALLOWED_ROW = re.compile(r"\n(?:.*[,;\t|])? *(?:bus|branch|gen|load|shunt|switch|dc):", re.IGNORECASE)
 # What a spreadsheet would run as a formula, or turn into a number or a date (the address 1/12).
 # An apostrophe in front keeps it as text.
 _NOT_TEXT = re.compile(r"'*(?:[=+\-@]|\d[\d/:.,\-+eE]*\Z)")
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')  # another way that exports keep 007 as text
 
 
-def read_csv(text: str, path: str) -> Sheet:
+def read_csv(text: str, path: str, form: Form = POINT_LIST) -> Sheet:
     """The table in a text, whatever its delimiter and whatever stands above its header."""
     if text.count("\n") > MAX_ROWS:
         raise InputError.at(path, None, f"the file is over the limit of {MAX_ROWS:,} lines")
@@ -34,12 +34,12 @@ def read_csv(text: str, path: str) -> Sheet:
     if max(map(len, lines)) > _MAX_LINE_CHARACTERS:
         line = next(n for n, content in enumerate(lines, 1) if len(content) > _MAX_LINE_CHARACTERS)
         raise InputError.at(path, line, f"the line is over the limit of {_MAX_LINE_CHARACTERS:,} characters")
-    start, delimiter, header = _find_header(lines, path)
+    start, delimiter, header = _find_header(lines, path, form)
     if len(header) > MAX_COLUMNS and any(header[MAX_COLUMNS:]):
         raise InputError.at(path, start, f"the header is over the limit of {MAX_COLUMNS} columns")
-    sheet = Sheet(path, delimiter)
+    sheet = Sheet(path, delimiter, form=form)
     positions = sheet.read_header(header, start)
-    numeric = [positions[name] for name in NUMERIC if name in positions]
+    numeric = [positions[name] for name in form.numeric if name in positions]
     sheet.read_rows(_rows(sheet, lines[start:], header, numeric))
     if "'" in text or "=" in text:
         sheet.columns = {name: [_unguarded(cell) for cell in cells] for name, cells in sheet.columns.items()}
@@ -75,18 +75,18 @@ def _unguarded(cell: str) -> str:
     return cell
 
 
-def _find_header(lines: Sequence[str], path: str) -> tuple[int, str, list[str]]:
+def _find_header(lines: Sequence[str], path: str, form: Form) -> tuple[int, str, list[str]]:
     """The header's line, delimiter and cells: those that name the most known columns."""
     best, found = 0, None
     for number, line in enumerate(lines[: MAX_TITLE_ROWS + 1], 1):
         for delimiter in _DELIMITERS:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            if (score := header_score(cells)) > best:
+            if (score := form.header_score(cells)) > best:
                 best, found = score, (number, delimiter, cells)
-        if best >= 3 and not line.lstrip().startswith("#"):  # a remark may list the columns too
+        if best >= form.sure_score and not line.lstrip().startswith("#"):  # a remark may list the columns too
             break
     if found is None:
-        raise no_header(path)
+        raise form.no_header(path)
     return found
 
 

@@ -9,6 +9,7 @@ from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.matpower.case import build_grid
 from gridmargin.grid.formats.matpower.mat_file import MAT_MARK, read_mat
 from gridmargin.grid.formats.matpower.script import looks_like_script, read_script
+from gridmargin.grid.formats.names_file import with_names
 from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, read_bytes
 from gridmargin.grid.model import Grid
 
@@ -21,15 +22,16 @@ _RDF_OR_UCTE = re.compile(r"\A\s*<.*?<(?:\w+:)?(?:RDF|network)\b|\A\s*##[CN]", r
 _log = logging.getLogger(__name__)
 
 
-def load_grid(path: str | PathLike[str]) -> Grid:
+def load_grid(path: str | PathLike[str], names: str | PathLike[str] | None = None) -> Grid:
     """Read a MATPOWER, PSS/E RAW, CGMES or UCTE grid, and log what it holds that we do not model.
 
-    Raises `InputError`, which names the line and the cause, if the file cannot be used.
+    `names` is a table of names, substations, areas and places, which add to the file's or override them.
+    Raises `InputError`, which names the line and the cause, if a file cannot be used.
     """
     grid = _read(Path(path))
     for warning in grid.warnings:
         _log.warning("%s: %s", path, warning)
-    return grid
+    return grid if names is None else with_names(grid, names)
 
 
 def _read(path: Path) -> Grid:

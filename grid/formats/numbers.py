@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from gridmargin.grid.arrays import Floats
-from gridmargin.grid.formats.sheet import NUMERIC, NumberCell, Sheet
+from gridmargin.grid.formats.sheet import NumberCell, Sheet
 from gridmargin.grid.formats.text import quoted
 
 _SPACES = " \u00a0\u202f\u2009'’"  # these group thousands, and are never a decimal mark
@@ -67,7 +67,7 @@ class NumberReader:
     @cached_property
     def _decimal_mark(self) -> str | None:
         """The one mark that the sheet's clear numbers use, or else the one that goes with its delimiter."""
-        columns = [self._sheet.columns.get(name, []) for name in NUMERIC]
+        columns = [self._sheet.columns.get(name, []) for name in self._sheet.form.numeric]
         usual = "," if self._sheet.delimiter == ";" else "."
         if usual == "." and not any("," in "".join(cells) for cells in columns):
             return usual

@@ -1,8 +1,8 @@
-"""A point list as columns of text, wherever it came from, and the faults found in it."""
+"""A point list or a names table as columns of text, wherever it came from, and the faults found in it."""
 
 import logging
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 
@@ -16,6 +16,8 @@ COLUMNS = (
     "element",
     "end",
     "sigma",
+    "accuracy_pct",
+    "deadband",
     "unit",
     "scale",
     "offset",
@@ -24,7 +26,7 @@ COLUMNS = (
     "value",
 )
 REQUIRED = COLUMNS[:3]
-NUMERIC = ("sigma", "scale", "offset", "value")
+NUMERIC = ("sigma", "accuracy_pct", "deadband", "scale", "offset", "value")
 
 MAX_POINTS = 1_000_000  # every voltage, injection and flow of a 70,000-bus grid comes to 560,000
 MAX_ROWS = 2 * MAX_POINTS + 100  # with an empty row after each
@@ -42,6 +44,40 @@ class NumberCell(str):
     """The text of a cell that was stored as a number, so that its point is surely a decimal point."""
 
 
+@dataclass(frozen=True)
+class Form:
+    """A kind of table. Each has a column named element."""
+
+    rows: str  # what its rows are, for messages
+    columns: tuple[str, ...]
+    required: tuple[str, ...]
+    numeric: tuple[str, ...]
+    aliases: Mapping[str, str] = field(default_factory=dict)  # other headings for a column
+    # Users have columns of their own with headings like these, so a near miss is only warned of.
+    lenient: tuple[str, ...] = ()
+
+    @property
+    def sure_score(self) -> int:
+        """The `header_score` of a row that is surely the header."""
+        return max(len(self.required), 2)
+
+    def heading(self, cell: str) -> str:
+        name = cell.strip().strip(_INVISIBLE + "#").strip().casefold()
+        return self.aliases.get(name, name)
+
+    def header_score(self, cells: Sequence[str]) -> int:
+        """How much a row looks like the header: the number of known columns in it."""
+        return len(set(map(self.heading, cells[:MAX_COLUMNS])).intersection(self.columns))
+
+    def no_header(self, path: str) -> InputError:
+        *others, last = self.columns[: self.sure_score]
+        cause = f"no header row was found: it names the columns {', '.join(others)} and {last}"
+        return InputError.at(path, 1, cause)
+
+
+POINT_LIST = Form("points", COLUMNS, REQUIRED, NUMERIC, lenient=("accuracy_pct", "deadband"))
+
+
 @dataclass(eq=False)
 class Sheet:
     """The known columns of a table, trimmed. `delimiter` is empty unless it came from a CSV file."""
@@ -52,6 +88,7 @@ class Sheet:
     columns: dict[str, list[str]] = field(default_factory=dict)
     lines: list[int] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
+    form: Form = POINT_LIST
     _unlisted: int = 0
     _positions: dict[str, int] = field(default_factory=dict)
 
@@ -82,21 +119,24 @@ class Sheet:
 
     def read_header(self, cells: Sequence[str], line: int) -> dict[str, int]:
         """Find each known column's position. Other columns are the user's own, unless they look misspelt."""
-        self.header_line = line
-        names = [_column_name(cell) for cell in cells]
+        self.header_line, form = line, self.form
+        names = [form.heading(cell) for cell in cells]
         for position, name in enumerate(names):
-            if name in COLUMNS and self._positions.setdefault(name, position) != position:
+            if name in form.columns and self._positions.setdefault(name, position) != position:
                 self.blame_line(line, f"there are two columns named {name}")
-        absent = [name for name in COLUMNS if name not in self._positions]
+        absent = [name for name in form.columns if name not in self._positions]
         others = []
-        for name in (name for name in names if name and name not in COLUMNS):
-            if meant := _meant_column(name, absent):
+        for name in (name for name in names if name and name not in form.columns):
+            meant = _meant_column(name, absent)
+            if meant in form.lenient:
+                others.append(f"{quoted(name)} (did you mean {meant}?)")
+            elif meant:
                 absent.remove(meant)
                 self.blame_line(line, f"unknown column {quoted(name)}; did you mean {meant}?")
                 self._positions[meant] = names.index(name)  # so that its cells are checked in this run too
             else:
                 others.append(quoted(name))
-        if missing := [name for name in REQUIRED if name in absent]:
+        if missing := [name for name in form.required if name in absent]:
             self.blame_line(line, f"the header has no column named {' or '.join(missing)}")
             self.raise_problems()
         if others:
@@ -107,40 +147,29 @@ class Sheet:
         """Take the rows under the header, each with its line, but not empty rows and remarks."""
         self.columns = {name: [] for name in self._positions}
         takers = [(self.columns[name].append, position) for name, position in self._positions.items()]
-        point, kind, element = (self._positions[name] for name in REQUIRED)
+        element = self._positions["element"]
         width = max(self._positions.values()) + 1
         for line, cells in rows:
             if len(cells) < width:
                 cells = [*cells, *[""] * (width - len(cells))]
-            if ":" not in cells[element] and self._is_filler(cells, cells[point], cells[kind]):
+            if (":" not in cells[element] or cells[element][0] == "#") and self._is_filler(cells):
                 continue
             if len(self.lines) == MAX_POINTS:
-                raise InputError.at(self.path, line, f"the list is over the limit of {MAX_POINTS:,} points")
+                cause = f"the list is over the limit of {MAX_POINTS:,} {self.form.rows}"
+                raise InputError.at(self.path, line, cause)
             self.lines.append(line)
             for take, position in takers:
                 take(cells[position])
         self.columns = {name: _trimmed(cells) for name, cells in self.columns.items()}
 
-    def _is_filler(self, cells: Sequence[str], point: str, kind: str) -> bool:
+    def _is_filler(self, cells: Sequence[str]) -> bool:
         """An empty row, a remark after #, or the header again where two lists were joined."""
+        kind = cells[self._positions["kind"]] if "kind" in self._positions else ""
         return (
             not any(cells[position].strip() for position in self._positions.values())
             or (cells[0].lstrip().startswith("#") and kind.strip().upper() not in Kind.__members__)
-            or (_column_name(point), _column_name(kind)) == ("point", "kind")
+            or all(self.form.heading(cells[self._positions[name]]) == name for name in self.form.required[:2])
         )
-
-
-def header_score(cells: Sequence[str]) -> int:
-    """How much a row looks like the header: the number of known columns in it."""
-    return len({_column_name(cell) for cell in cells[:MAX_COLUMNS]}.intersection(COLUMNS))
-
-
-def no_header(path: str) -> InputError:
-    return InputError.at(path, 1, "no header row was found: it names the columns point, kind and element")
-
-
-def _column_name(cell: str) -> str:
-    return cell.strip().strip(_INVISIBLE + "#").strip().casefold()
 
 
 def _meant_column(name: str, absent: Sequence[str]) -> str | None:

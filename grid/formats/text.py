@@ -3,6 +3,7 @@
 import codecs
 import logging
 import os
+import re
 import stat
 from os import PathLike
 
@@ -10,6 +11,8 @@ from gridmargin.grid.errors import InputError
 
 MEGABYTE = 1_000_000
 ZIP_MARK = b"PK\x03\x04"
+# Control characters, those that break a line or reverse its direction, and halves of a character.
+CONTROL_CHARACTER = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 # The UTF-32 marks come first because the little-endian one starts like UTF-16's.
 _MARKS = (

@@ -15,10 +15,10 @@ from gridmargin.grid.formats.sheet import (
     MAX_COLUMNS,
     MAX_ROWS,
     MAX_TITLE_ROWS,
+    POINT_LIST,
+    Form,
     NumberCell,
     Sheet,
-    header_score,
-    no_header,
 )
 from gridmargin.grid.formats.text import MEGABYTE, quoted
 
@@ -27,8 +27,8 @@ UNPACKED_LIMIT_BYTES = 200 * MEGABYTE  # some 500,000 points
 _log = logging.getLogger(__name__)
 
 
-def read_workbook(data: bytes, path: str) -> Sheet:
-    """The worksheet that looks most like a point list. Formulas give the results that were saved."""
+def read_workbook(data: bytes, path: str, form: Form = POINT_LIST) -> Sheet:
+    """The worksheet that looks most like a table of this form. Formulas give the results that were saved."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             # zipfile stops at the size that a member declares, so the sum is a true bound.
@@ -37,7 +37,7 @@ def read_workbook(data: bytes, path: str) -> Sheet:
                 raise InputError.at(path, None, f"{cause}; save it as CSV")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not touch the cells
-            return _read(data, path)
+            return _read(data, path, form)
     except InputError:
         raise
     except Exception as error:  # openpyxl lets the errors of zip, zlib, XML and its own checks through
@@ -52,14 +52,17 @@ def _open(data: bytes, *, results: bool) -> Any:
     return book
 
 
-def _read(data: bytes, path: str) -> Sheet:
-    headers = [(*_find_header(worksheet), worksheet) for worksheet in _open(data, results=True).worksheets]
-    score, line, header, worksheet = max(headers, key=lambda found: min(found[0], 3))
+def _read(data: bytes, path: str, form: Form) -> Sheet:
+    headers = [
+        (*_find_header(worksheet, form), worksheet) for worksheet in _open(data, results=True).worksheets
+    ]
+    score, line, header, worksheet = max(headers, key=lambda found: min(found[0], form.sure_score))
     if not score:
-        raise no_header(path)
-    if others := [quoted(found[3].title) for found in headers if found[0] >= 3 and found[3] is not worksheet]:
+        raise form.no_header(path)
+    alike = (found[3] for found in headers if found[0] >= form.sure_score)
+    if others := [quoted(other.title) for other in alike if other is not worksheet]:
         _log.warning("%s: only sheet %s is read, not %s", path, quoted(worksheet.title), ", ".join(others))
-    sheet = Sheet(path)
+    sheet = Sheet(path, form=form)
     positions = sheet.read_header(header, line)
     blanks: set[tuple[int, int]] = set()
     sheet.read_rows(_rows(sheet, worksheet, positions, blanks))
@@ -68,10 +71,10 @@ def _read(data: bytes, path: str) -> Sheet:
     return sheet
 
 
-def _find_header(worksheet: Any) -> tuple[int, int, list[str]]:
+def _find_header(worksheet: Any, form: Form) -> tuple[int, int, list[str]]:
     rows = worksheet.iter_rows(max_row=MAX_TITLE_ROWS + 1, max_col=MAX_COLUMNS, values_only=True)
     texts = ([_text(value) for value in row] for row in rows)
-    scored = ((header_score(cells), line, cells) for line, cells in enumerate(texts, 1))
+    scored = ((form.header_score(cells), line, cells) for line, cells in enumerate(texts, 1))
     return max(scored, key=lambda found: found[0], default=(0, 1, []))
 
 
