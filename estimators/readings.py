@@ -2,46 +2,59 @@
 
 import numpy as np
 
-from gridmargin.grid.arrays import Floats
-from gridmargin.grid.network import network_of
-from gridmargin.grid.points import Kind, PointList, Table
-from gridmargin.grid.schedule import consumption_mva, running_gens, served_loads
+from gridmargin.grid.arrays import Complexes, Floats
+from gridmargin.grid.live import settings_of
+from gridmargin.grid.points import TWO_ENDED, Kind, PointList, Table, terminal_buses
 from gridmargin.grid.state import State
 
 
 def true_readings(state: State, points: PointList) -> Floats:
-    """The raw value of every point. Flows through zero-impedance branches are not known, and are NaN."""
-    grid = state.operation.grid
-    network, branches = network_of(grid), grid.branches
-    gen = (grid.gens.p_mw + 1j * grid.gens.q_mvar) * running_gens(grid) / grid.base_mva
-    load = consumption_mva(grid.loads, state.vm) * served_loads(grid) / grid.base_mva
-    injection = grid.buses.fixed_mva * state.energised / grid.base_mva
-    np.add.at(injection, grid.gens.bus, gen)
-    np.subtract.at(injection, grid.loads.bus, load)
-    current = network.admittance.end_currents(state.vm, state.va)
-    current[branches.in_service & ~network.topology.carrying & state.energised[branches.from_bus]] = np.nan
-    current = current.ravel()
-    flow = (state.vm * np.exp(1j * state.va))[network.end_buses] * current.conj()
+    """The raw value of every point.
 
-    quantities: dict[tuple[Table, Kind], Floats] = {
-        (Table.BUS, Kind.VM): state.vm,
-        (Table.BUS, Kind.VA): np.angle(np.exp(1j * state.va)),
-        (Table.BRANCH, Kind.IM): np.abs(current),
-        (Table.BRANCH, Kind.IA): np.angle(current),
-        (Table.BRANCH, Kind.TAP): np.repeat(branches.tap, 2),
-        (Table.BRANCH, Kind.RATING): np.repeat(branches.rating_mva / grid.base_mva, 2),
-        (Table.BRANCH, Kind.STATUS): np.repeat(branches.in_service.astype(np.float64), 2),
-        (Table.GEN, Kind.STATUS): grid.gens.in_service.astype(np.float64),
-        (Table.LOAD, Kind.STATUS): grid.loads.in_service.astype(np.float64),
-        (Table.SHUNT, Kind.STATUS): grid.shunts.in_service.astype(np.float64),
-        (Table.SWITCH, Kind.STATUS): grid.switches.in_service.astype(np.float64),
+    It is NaN where the state does not tell: in a loop of closed switches, in an island with no solution,
+    and for the position of a tap changer that stands between two steps.
+    """
+    settings = settings_of(state.grid, points)
+    return points.to_raw(np.where(points.kind < Kind.STATUS, analog_readings(state, points), settings))
+
+
+def analog_readings(state: State, points: PointList) -> Floats:
+    """The value of each measurement, in solver units. The points that set the model get NaN.
+
+    An element that is out of service reads no voltage at its terminal.
+    """
+    grid, flows, bus = state.grid, state.flows, terminal_buses(state.grid, points)
+    vm, va = state.vm.copy(), np.angle(np.exp(1j * state.va))
+    vm[state.unsolved_buses] = va[state.unsolved_buses] = np.nan
+    powers_mva: dict[Table, Complexes] = {
+        Table.BUS: flows.bus_mva,
+        Table.BRANCH: flows.branch_mva,
+        Table.GEN: flows.gen_mva,
+        Table.LOAD: flows.load_mva,
+        Table.SHUNT: flows.shunt_mva,
+        Table.SWITCH: flows.switch_mva[:, None] * np.array([1, -1]),
+        Table.DC: flows.dc_link_mva,
     }
-    for table, power in ((Table.BUS, injection), (Table.GEN, gen), (Table.LOAD, load), (Table.BRANCH, flow)):
-        quantities[table, Kind.P], quantities[table, Kind.Q] = power.real, power.imag
+    power, current = np.zeros((2, len(points)), np.complex128)
+    voltage = vm[bus]
+    for table, power_mva in powers_mva.items():
+        mine = np.flatnonzero(points.table == table)
+        element = points.element[mine]
+        place = 2 * element + points.at_to_end[mine] if table in TWO_ENDED else element
+        power[mine] = power_mva.ravel()[place] / grid.base_mva
+        if table == Table.BRANCH:
+            current[mine] = flows.branch_current.ravel()[place]
+        elif table == Table.SWITCH:
+            current[mine] = np.abs(power[mine]) / np.where(voltage[mine] > 0, voltage[mine], 1)
+        if table != Table.BUS:
+            voltage[mine[~getattr(grid, table.attribute).in_service[element]]] = 0
 
-    index = np.where(points.table == Table.BRANCH, 2 * points.element + points.at_to_end, points.element)
-    values = np.full(len(points), np.nan)
-    for (table, kind), quantity in quantities.items():
-        mine = (points.table == table) & (points.kind == kind)
-        values[mine] = quantity[index[mine]]
-    return points.to_raw(values)
+    quantities = {
+        Kind.VM: voltage,
+        Kind.VA: va[bus],
+        Kind.P: power.real,
+        Kind.Q: power.imag,
+        Kind.IM: np.abs(current),
+        Kind.IA: np.angle(current),
+    }
+    return np.select([points.kind == kind for kind in quantities], list(quantities.values()), np.nan)

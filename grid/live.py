@@ -1,29 +1,135 @@
-"""The grid as telemetry says it stands now: statuses, taps and dynamic ratings."""
+"""The grid as telemetry says it stands now: statuses, taps, steps, set points and live limits."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gridmargin.grid.arrays import Bools, Floats
-from gridmargin.grid.model import Grid
-from gridmargin.grid.points import Kind, PointList, Table
+from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.model import BusKind, Grid, Steps
+from gridmargin.grid.points import INDICATIONS, Kind, PointList, Table
 
-_TABLES = {
-    Table.BRANCH: "branches",
-    Table.GEN: "gens",
-    Table.LOAD: "loads",
-    Table.SHUNT: "shunts",
-    Table.SWITCH: "switches",
+_LARGEST = np.finfo(np.float64).max
+_ABOVE_ZERO = np.finfo(np.float64).tiny
+# In the solvers' units. A ratio outside its range is a step number or a fault: no transformer has one.
+_RANGES = {
+    Kind.STATUS: (0.0, 1.0),
+    Kind.REGULATING: (0.0, 1.0),
+    Kind.TAP: (0.5, 1.5),
+    Kind.VM_SET: (0.5, 1.5),
+    Kind.SHIFT: (-math.pi, math.pi),
+    Kind.RATING: (_ABOVE_ZERO, _LARGEST),
+    Kind.EMERGENCY_RATING: (_ABOVE_ZERO, _LARGEST),
 }
-# No transformer has a ratio outside this range; such a value is a step position or a fault.
-_TAP_RANGE = (0.5, 1.5)
+# A step number that comes through a transducer is rounded, if it is this near to a whole one.
+_STEP_TOLERANCE = 0.25
+# A setting is on a step if it is within this share of the change from one step to the next.
+_ON_STEP = 0.01
+
+# The kinds that are simply a column of their element's table.
+_COLUMNS = {
+    Kind.TAP: "tap",
+    Kind.SHIFT: "shift_deg",
+    Kind.RATING: "rating_mva",
+    Kind.EMERGENCY_RATING: "emergency_mva",
+    Kind.VM_SET: "vm_set",
+    Kind.P_MIN: "p_min_mw",
+    Kind.P_MAX: "p_max_mw",
+    Kind.STATUS: "in_service",
+    Kind.REGULATING: "regulating",
+}
+# A change in any other column moves flows at once.
+_LIMITS_AND_SET_POINTS = {"rating_mva", "emergency_mva", "vm_set", "regulating", "p_min_mw", "p_max_mw"}
+
+_Columns = dict[str, NDArray[Any]]
+
+
+def _scale(kind: Kind, grid: Grid) -> float:
+    """What turns a value in the solvers' units into its column's."""
+    if kind == Kind.SHIFT:
+        return 180 / math.pi
+    return grid.base_mva if _COLUMNS[kind].endswith(("_mva", "_mw")) else 1.0
+
+
+def _stepped(grid: Grid, points: PointList) -> Iterator[tuple[int, Table, Steps]]:
+    """Each position point, with its element's steps."""
+    for table, listed in ((Table.BRANCH, grid.branch_steps), (Table.SHUNT, grid.shunt_steps)):
+        mine = np.flatnonzero((points.kind == Kind.POSITION) & (points.table == table)).tolist()
+        steps = {each.element: each for each in listed} if mine else {}
+        yield from ((point, table, steps[points.element.item(point)]) for point in mine)
+
+
+def _step_count(steps: Steps) -> int:
+    return len(next(iter(steps.columns.values())))
+
+
+def position_of(grid: Grid, table: Table, steps: Steps) -> float:
+    """The number of the step on which a branch or shunt stands, or NaN if it stands between two."""
+    rows = getattr(grid, table.attribute)
+    values = np.array(list(steps.columns.values()))
+    now = np.array([getattr(rows, column)[steps.element] for column in steps.columns])
+    size = np.abs(np.diff(values)).max(axis=1, initial=0)
+    moving = size > 0
+    off = (np.abs(values - now[:, None])[moving] / size[moving, None]).max(axis=0, initial=0)
+    return float(steps.first + off.argmin()) if off.min() <= _ON_STEP else math.nan
+
+
+def settings_of(grid: Grid, points: PointList) -> Floats:
+    """What the points that set the model would read in this grid, in solver units. The others get NaN."""
+    values = np.full(len(points), np.nan)
+    for kind, column in _COLUMNS.items():
+        of_kind = np.flatnonzero(points.kind == kind)
+        for table in np.unique(points.table[of_kind]).tolist():
+            mine, rows = of_kind[points.table[of_kind] == table], getattr(grid, Table(table).attribute)
+            values[mine] = getattr(rows, column)[points.element[mine]] / _scale(kind, grid)
+    regulators = np.flatnonzero(points.kind == Kind.REGULATING)
+    values[regulators] *= grid.buses.kind[grid.gens.bus[points.element[regulators]]] != BusKind.LOAD
+    for point, table, steps in _stepped(grid, points):
+        values[point] = position_of(grid, table, steps)
+    return np.where(np.isinf(values), np.nan, values)
+
+
+class SensibleValues:
+    """The values that each point may give the model."""
+
+    def __init__(self, grid: Grid, points: PointList) -> None:
+        self._points = points
+        self._low, self._high = np.full(len(points), -_LARGEST), np.full(len(points), _LARGEST)
+        for kind, (low, high) in _RANGES.items():
+            self._low[points.kind == kind], self._high[points.kind == kind] = low, high
+        for point, _, steps in _stepped(grid, points):
+            self._low[point], self._high[point] = steps.first, steps.first + _step_count(steps) - 1
+        self._whole = np.isin(points.kind, (*INDICATIONS, Kind.POSITION))
+        self._tolerance = np.where(points.kind == Kind.POSITION, _STEP_TOLERANCE, 0.0)
+
+    def taken(self, values: Floats, points: Ints) -> Floats:
+        """These points' values, in solver units, as the model takes them: NaN where they make no sense."""
+        taken = np.where(self._whole[points], np.round(values), values)
+        with np.errstate(invalid="ignore"):
+            near = np.abs(values - taken) <= self._tolerance[points]
+        return np.where(near & (taken >= self._low[points]) & (taken <= self._high[points]), taken, np.nan)
+
+    def refuses(self, values: Floats) -> Bools:
+        """Which of these values, one for each point, are given and make no sense."""
+        return np.isnan(self.taken(values, np.arange(len(values)))) & ~np.isnan(values)
+
+    def describe(self, point: int) -> str:
+        """The range of a position, tap, shift or set point, in its own unit."""
+        low, high = (each[point] / self._points.per_unit[point] for each in (self._low, self._high))
+        if self._points.kind[point] == Kind.POSITION:
+            return f"one of the positions {low:g} to {high:g}"
+        return f"between {low:.4g} and {high:.4g} {self._points.unit[point]}"
 
 
 class LiveGrid:
-    """Applies status, tap and rating points to a grid.
+    """Applies the points that set the model to a grid.
 
     A missing or senseless value leaves the last good one in force, and the file's before any has come.
     Where several points give one element's status, as at a line's two ends, any open one opens it.
+    A `tap` or `shift` comes before the `position` of the same branch.
     """
 
     def __init__(self, grid: Grid, points: PointList) -> None:
@@ -35,56 +141,92 @@ class LiveGrid:
             points.table[index],
             points.element[index],
         )
+        self._sensible = SensibleValues(grid, points)
+        self._steps = {
+            int(np.searchsorted(index, point)): steps for point, _, steps in _stepped(grid, points)
+        }
+        self._by_position: dict[Table, _Columns] = {table: {} for table in Table}
         self._known = np.full(len(index), np.nan)
         self._last = np.zeros(0)
         self.senseless = np.zeros(0, np.int64)  # the points whose last value was refused
+        self.switched = False  # the last update moved a status, tap, shift or position
 
     def update(self, values: Floats) -> Grid:
-        """Take one value for each point, in solver units. The grid is a new object only if it changed."""
-        new = values[self._points]
+        """Take one value for each point, in solver units.
+
+        The grid is a new object only if it changed, and so is each of its tables and columns.
+        """
+        new, self.switched = values[self._points], False
         if np.array_equal(new.view(np.int64), self._last.view(np.int64)):  # by bits, so NaN equals NaN
             return self.grid
-        self._last, usable = new, self._makes_sense(new)
-        self.senseless = self._points[~usable & ~np.isnan(new)]
-        changed = usable & (new != self._known)
-        if changed.any():
-            self._known[changed] = new[changed]
-            self._apply_statuses()
-            self._apply_settings()
+        self._last, taken = new, self._sensible.taken(new, self._points)
+        self.senseless = self._points[np.isnan(taken) & ~np.isnan(new)]
+        changed = np.flatnonzero(~np.isnan(taken) & (taken != self._known))
+        self._known[changed] = taken[changed]
+        for point in changed[self._kind[changed] == Kind.POSITION].tolist():
+            self._step(point)
+        for table in np.unique(self._table[changed]).tolist():
+            moved = self._put(Table(table), self._columns(Table(table)))
+            self.switched |= not moved <= _LIMITS_AND_SET_POINTS
         return self.grid
 
-    def _makes_sense(self, values: Floats) -> Bools:
-        status = (self._kind == Kind.STATUS) & ((values == 0) | (values == 1))
-        tap = (self._kind == Kind.TAP) & (values >= _TAP_RANGE[0]) & (values <= _TAP_RANGE[1])
-        rating = (self._kind == Kind.RATING) & (values > 0) & np.isfinite(values)
-        return np.asarray(status | tap | rating)
+    def _step(self, point: int) -> None:
+        steps, table = self._steps[point], Table(self._table[point])
+        columns = self._by_position[table]
+        for name, by_step in steps.columns.items():
+            if name not in columns:
+                columns[name] = getattr(getattr(self._file, table.attribute), name).copy()
+            columns[name][steps.element] = by_step[int(self._known[point]) - steps.first]
 
-    def _apply_statuses(self) -> None:
-        for table, name in _TABLES.items():
-            mine = (self._kind == Kind.STATUS) & (self._table == table)
-            in_service = getattr(self._file, name).in_service.copy()
-            in_service[self._element[mine & (self._known == 1)]] = True
-            in_service[self._element[mine & (self._known == 0)]] = False
-            now = getattr(self.grid, name)
-            if not np.array_equal(in_service, now.in_service):
-                self.grid = replace(self.grid, **{name: replace(now, in_service=in_service)})
+    def _columns(self, table: Table) -> _Columns:
+        """The columns of one table that its points have a say in."""
+        rows, columns = getattr(self._file, table.attribute), dict(self._by_position[table])
+        known = np.flatnonzero((self._table == table) & ~np.isnan(self._known))
+        given: dict[Kind, Ints] = {}
+        for kind, name in _COLUMNS.items():
+            mine = known[self._kind[known] == kind]
+            if kind in INDICATIONS:
+                mine = mine[np.argsort(-self._known[mine], kind="stable")]  # so that an open one is the last
+            given[kind] = self._element[mine]
+            if len(mine):
+                columns[name] = columns.get(name, getattr(rows, name)).copy()
+                columns[name][given[kind]] = self._known[mine] * _scale(kind, self._file)
+        if len(given[Kind.RATING]):
+            scaled = np.setdiff1d(given[Kind.RATING], given[Kind.EMERGENCY_RATING])
+            self._scale_emergency_ratings(columns, scaled)
+        if len(limited := np.concatenate([given[Kind.P_MIN], given[Kind.P_MAX]])):
+            # What a unit can give now comes first, as when the wind falls below a farm's least output.
+            least = columns.setdefault("p_min_mw", rows.p_min_mw.copy())
+            least[limited] = np.minimum(least, columns.get("p_max_mw", rows.p_max_mw))[limited]
+        if len(given[Kind.REGULATING]):
+            self._admit_regulators(columns["regulating"], given[Kind.REGULATING])
+        return columns
 
-    def _apply_settings(self) -> None:
-        file, now = self._file.branches, self.grid.branches
-        tap = self._overlaid(Kind.TAP, file.tap, 1.0)
-        rating = self._overlaid(Kind.RATING, file.rating_mva, self._file.base_mva)
-        if not (np.array_equal(tap, now.tap) and np.array_equal(rating, now.rating_mva)):
-            # The weather that moves the normal rating moves the emergency one in proportion.
-            ratio = np.divide(
-                file.emergency_mva, file.rating_mva, out=np.ones(len(tap)), where=file.rating_mva > 0
-            )
-            emergency = np.where(rating == file.rating_mva, file.emergency_mva, rating * ratio)
-            self.grid = replace(
-                self.grid, branches=replace(now, tap=tap, rating_mva=rating, emergency_mva=emergency)
-            )
+    def _scale_emergency_ratings(self, columns: _Columns, branches: Ints) -> None:
+        """The weather that moves the normal rating moves the emergency one in proportion."""
+        file, rating = self._file.branches, columns["rating_mva"]
+        branches = branches[rating[branches] != file.rating_mva[branches]]
+        normal, emergency = file.rating_mva[branches], file.emergency_mva[branches]
+        ratio = np.divide(emergency, normal, out=np.ones(len(branches)), where=normal > 0)
+        columns.setdefault("emergency_mva", file.emergency_mva.copy())[branches] = rating[branches] * ratio
 
-    def _overlaid(self, kind: Kind, from_file: Floats, scale: float) -> Floats:
-        known = (self._kind == kind) & ~np.isnan(self._known)
-        values = from_file.copy()
-        values[self._element[known]] = self._known[known] * scale
-        return values
+    def _admit_regulators(self, regulating: Bools, reported: Ints) -> None:
+        """No unit regulates at a load bus. Change the kind of those where one does, for that unit alone."""
+        bus, kind = self._file.gens.bus, self._file.buses.kind.copy()
+        switched_on = reported[regulating[reported] & (kind[bus[reported]] == BusKind.LOAD)]
+        regulating[np.isin(bus, bus[switched_on])] = False
+        regulating[switched_on] = True
+        kind[bus[switched_on]] = BusKind.GENERATOR
+        self._put(Table.BUS, {"kind": kind})
+
+    def _put(self, table: Table, columns: _Columns) -> set[str]:
+        """Put into the grid those of these columns that differ from its own, and name them."""
+        now = getattr(self.grid, table.attribute)
+        moved = {
+            name: values.copy()
+            for name, values in columns.items()
+            if not np.array_equal(values, getattr(now, name))
+        }
+        if moved:
+            self.grid = replace(self.grid, **{table.attribute: replace(now, **moved)})
+        return set(moved)

@@ -2,9 +2,15 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.names import Names
+
+if TYPE_CHECKING:
+    from gridmargin.grid.model import Grid
 
 
 class Kind(IntEnum):
@@ -28,6 +34,9 @@ class Kind(IntEnum):
     P_MAX = 15
 
 
+INDICATIONS = (Kind.STATUS, Kind.REGULATING)  # the kinds that are 1 or 0
+
+
 class Table(IntEnum):
     """The table of the grid that holds a point's element. Element names start with these, in lower case."""
 
@@ -45,13 +54,16 @@ class Table(IntEnum):
         return ("buses", "branches", "gens", "loads", "shunts", "switches", "dc_links")[self]
 
 
+TWO_ENDED = (Table.BRANCH, Table.SWITCH, Table.DC)
+
+
 @dataclass(frozen=True, eq=False)
 class PointList:
     """Points in the file's order.
 
     A value arrives raw. `raw·scale + offset` is in the point's `unit`, as `sigma` is. That times
     `per_unit` is what the solvers use: per unit on the grid's base (ratings too), radians, or the
-    plain status or tap ratio.
+    plain status, tap ratio or step number.
     """
 
     names: Names
@@ -79,3 +91,23 @@ class PointList:
     def to_raw(self, values: Floats) -> Floats:
         """The inverse of `to_solver_units`."""
         return (values / self.per_unit - self.offset) / self.scale
+
+
+def terminal_buses(grid: "Grid", points: PointList) -> Ints:
+    """The bus of the file at which each point sits. A set point sits at the bus that it regulates."""
+    return buses_at(grid, points.kind, points.table, points.element, points.at_to_end)
+
+
+def buses_at(grid: "Grid", kind: Ints, table: Ints, element: Ints, at_to_end: Bools) -> Ints:
+    """`terminal_buses`, from the columns of a list that is still being read. A row with no table gets −1."""
+    bus = np.where(table == Table.BUS, element, -1)
+    for each in Table:
+        mine, rows = np.flatnonzero(table == each), getattr(grid, each.attribute)
+        at = element[mine]
+        if each in TWO_ENDED:
+            bus[mine] = np.where(at_to_end[mine], rows.to_bus[at], rows.from_bus[at])
+        elif each == Table.GEN:
+            bus[mine] = np.where(kind[mine] == Kind.VM_SET, rows.regulated_bus[at], rows.bus[at])
+        elif each != Table.BUS:
+            bus[mine] = rows.bus[at]
+    return bus

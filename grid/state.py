@@ -8,6 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.flows import (
+    BranchFlow,
+    DcLinkFlow,
+    ElementPower,
+    Flows,
+    branch_records,
+    dc_link_records,
+    find_flows,
+    power_records,
+    unknown_flows,
+)
 from gridmargin.grid.model import BusKind, Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import served_loads
@@ -70,6 +81,44 @@ class State(ABC):
         if self.status != "converged":
             raise ValueError(f"the state is {self.status}, not converged")
         return self._find_operation()
+
+    @cached_property
+    def flows(self) -> Flows:
+        """Every element's power, as arrays. A stale estimate has those that go with its voltages."""
+        if not np.isfinite(np.delete(self.vm, self.unsolved_buses)).all() or not self.energised.any():
+            return unknown_flows(self.grid)
+        operation = self.operation if self.status == "converged" else self._find_operation()
+        return find_flows(self.grid, operation.grid, self.vm, self.va, self.unsolved_buses)
+
+    @cached_property
+    def branches(self) -> tuple[BranchFlow, ...]:
+        """Each branch's flows and loading, in the file's order."""
+        return branch_records(self.grid, self.flows, self._alive())
+
+    @cached_property
+    def gens(self) -> tuple[ElementPower, ...]:
+        """What each generator produces."""
+        return power_records(self.grid, self.grid.gens.ids, self.flows.gen_mva)
+
+    @cached_property
+    def loads(self) -> tuple[ElementPower, ...]:
+        """What each load consumes."""
+        return power_records(self.grid, self.grid.loads.ids, self.flows.load_mva)
+
+    @cached_property
+    def dc_links(self) -> tuple[DcLinkFlow, ...]:
+        """What each DC link takes at its two ends."""
+        return dc_link_records(self.grid, self.flows, self._alive())
+
+    def _alive(self) -> Bools:
+        alive = self.energised.copy()
+        alive[self.unsolved_buses] = True
+        return alive
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy for a worker goes without the flows, which cost more to send than to find again."""
+        dropped = ("flows", "branches", "gens", "loads", "dc_links")
+        return {name: value for name, value in vars(self).items() if name not in dropped}
 
     def deviation(self, bus: Ints, far_bus: Ints, gradient: Floats) -> Floats | None:
         """The standard deviations of functions of two neighbours each, from their gradients by (θ, v, θ, v).

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -12,9 +13,10 @@ from gridmargin.grid.formats.numbers import NumberReader
 from gridmargin.grid.formats.quantities import QUANTITIES, Base, Unit, find_kind, find_unit
 from gridmargin.grid.formats.sheet import Sheet
 from gridmargin.grid.formats.text import quoted
+from gridmargin.grid.live import SensibleValues
 from gridmargin.grid.model import Grid
 from gridmargin.grid.names import Names
-from gridmargin.grid.points import Kind, PointList, Table
+from gridmargin.grid.points import INDICATIONS, TWO_ENDED, Kind, PointList, Table, buses_at
 
 MAX_NAME_CHARACTERS = 256
 
@@ -22,10 +24,10 @@ _UNKNOWN = -1  # in a row that is already blamed
 _NO_END, _FROM, _TO = 0, 1, 2
 _ENDS = {"": _NO_END, "from": _FROM, "to": _TO}
 _MEASURED = (Kind.VM, Kind.VA, Kind.P, Kind.Q, Kind.IM, Kind.IA)
-_FLOWS = (Kind.P, Kind.Q, Kind.IM, Kind.IA)
 # Control characters, those that break a line or reverse its direction, and halves of a character.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _STATUS_WORDS = {"closed": "1", "on": "1", "true": "1", "open": "0", "off": "0", "false": "0"}
+_TABLE_WORDS = {Table.DC: "DC link"}
 _MISSING_WORDS = frozenset({"nan", "na", "n/a", "#n/a", "null"})
 
 
@@ -34,8 +36,13 @@ def check_points(sheet: Sheet, grid: Grid) -> PointList:
     _check_names(sheet)
     kind, units = _kinds_and_units(sheet)
     table, element = _elements(sheet, grid, kind)
+
+    def title(row: int) -> str:
+        return quoted(grid.title_of(grid.ids_of(Table(table[row]))[element[row]]))
+
+    _check_places(sheet, grid, kind, table, element, title)
     end = _ends(sheet, kind, table)
-    per_unit = _per_unit(sheet, grid, units, _base_kv(grid, table, element, end))
+    per_unit = _per_unit(sheet, grid, units, title, _base_kv(grid, kind, table, element, end))
     numbers = NumberReader(sheet)
     scale = np.nan_to_num(numbers.column("scale"), nan=1.0)
     _blame(sheet, scale == 0, "scale", "would erase the value; leave it empty for 1")
@@ -57,12 +64,12 @@ def check_points(sheet: Sheet, grid: Grid) -> PointList:
     )
 
 
-def check_values(sheet: Sheet, points: PointList) -> Floats:
+def check_values(sheet: Sheet, grid: Grid, points: PointList) -> Floats:
     """A snapshot's raw values, with NaN for those that are missing."""
     if "value" not in sheet.columns:
         sheet.blame_line(sheet.header_line, "a snapshot needs a column named value")
     cells = ["" if cell.lower() in _MISSING_WORDS else cell for cell in sheet["value"]]
-    for row in np.flatnonzero(points.kind == Kind.STATUS).tolist():
+    for row in np.flatnonzero(np.isin(points.kind, INDICATIONS)).tolist():
         if digit := _STATUS_WORDS.get(cells[row].lower()):
             if (points.scale[row], points.offset[row]) == (1, 0):
                 cells[row] = digit
@@ -77,9 +84,23 @@ def check_values(sheet: Sheet, points: PointList) -> Floats:
     neither = ~np.isnan(values) & (values != 0) & (values != 1)
     _blame(sheet, (points.kind == Kind.STATUS) & neither, "value", "is neither closed (1) nor open (0)")
     _blame(sheet, (points.kind == Kind.TAP) & (values <= 0), "value", "is not a positive tap ratio")
-    _blame(sheet, (points.kind == Kind.RATING) & (values < 0), "value", "is a negative rating")
+    _blame(sheet, (points.kind == Kind.REGULATING) & neither, "value", "is neither on (1) nor off (0)")
+    is_rating = np.isin(points.kind, (Kind.RATING, Kind.EMERGENCY_RATING))
+    _blame(sheet, is_rating & (values < 0), "value", "is a negative rating")
     _blame(sheet, np.isinf(values), "value", "is too large once it is scaled")
+    if not sheet.problems:
+        _check_settings(sheet, grid, points, values)
     return raw
+
+
+def _check_settings(sheet: Sheet, grid: Grid, points: PointList, values: Floats) -> None:
+    """The settings that the model would pass over. A stopped unit may well show a set point of zero."""
+    sensible = SensibleValues(grid, points)
+    checked = np.isin(points.kind, (Kind.POSITION, Kind.SHIFT)) | (
+        (points.kind == Kind.VM_SET) & (values != 0)
+    )
+    for row in np.flatnonzero(checked & sensible.refuses(values * points.per_unit)).tolist():
+        sheet.blame(row, f"value {quoted(sheet['value'][row])} is not {sensible.describe(row)}")
 
 
 def _blame(sheet: Sheet, faulty: Bools, column: str, cause: str) -> None:
@@ -133,43 +154,62 @@ def _elements(sheet: Sheet, grid: Grid, kind: Ints) -> tuple[Ints, Ints]:
     for row in np.flatnonzero(table == _UNKNOWN).tolist():
         likely = tuple(Table) if kind[row] == _UNKNOWN else QUANTITIES[Kind(kind[row])].tables
         sheet.blame(row, index.why_not(names[row], likely) if sheet.has_room else "")
-    for each, quantity in QUANTITIES.items():
-        tables = " or ".join(allowed.name.lower() for allowed in quantity.tables)
-        misplaced = (kind == each) & ~np.isin(table, (*quantity.tables, _UNKNOWN))
-        _blame(sheet, misplaced, "element", f"has no {each.name.lower()}: that kind goes on a {tables}")
     return table, element
+
+
+def _check_places(
+    sheet: Sheet, grid: Grid, kind: Ints, table: Ints, element: Ints, title: Callable[[int], str]
+) -> None:
+    """Each kind must be one that its element has."""
+
+    def blame(faulty: Bools, cause: str) -> None:
+        for row in np.flatnonzero(faulty).tolist():
+            sheet.blame(row, f"element {title(row)} {cause}" if sheet.has_room else "")
+
+    for each, quantity in QUANTITIES.items():
+        tables = " or ".join(_TABLE_WORDS.get(allowed, allowed.name.lower()) for allowed in quantity.tables)
+        misplaced = (kind == each) & ~np.isin(table, (*quantity.tables, _UNKNOWN))
+        blame(misplaced, f"has no {each.name.lower()}: that kind goes on a {tables}")
+    for each_table, steps, instead in (
+        (Table.BRANCH, grid.branch_steps, "use the kind tap or shift, with a scale and offset for the steps"),
+        (Table.SHUNT, grid.shunt_steps, "use the kind status for its breaker, and q for its Mvar"),
+    ):
+        stepless = ~np.isin(element, [each.element for each in steps])
+        blame(
+            (kind == Kind.POSITION) & (table == each_table) & stepless,
+            f"has no table of positions in the grid file; {instead}",
+        )
 
 
 def _ends(sheet: Sheet, kind: Ints, table: Ints) -> Ints:
     end = np.array([_ENDS.get(cell.lower(), _UNKNOWN) for cell in sheet["end"]], np.int64)
     _blame(sheet, end == _UNKNOWN, "end", "is neither from nor to")
-    on_branch = table == Table.BRANCH
-    needs_end = on_branch & np.isin(kind, _FLOWS) & (end == _NO_END)
+    needs_end = (table == Table.BRANCH) & np.isin(kind, _MEASURED) & (kind != Kind.VA) & (end == _NO_END)
     _blame(sheet, needs_end, "point", "is measured on a branch, and needs an end: from or to")
-    has_no_ends = ~np.isin(table, (Table.BRANCH, Table.SWITCH, _UNKNOWN))
-    _blame(sheet, has_no_ends & (end > _NO_END), "end", "is given, but only a branch has ends")
+    needs_end = (table == Table.DC) & (kind == Kind.Q) & (end == _NO_END)
+    _blame(sheet, needs_end, "point", "is the Mvar of a DC link's converter, and needs an end: from or to")
+    has_no_ends = ~np.isin(table, (*TWO_ENDED, _UNKNOWN))
+    _blame(
+        sheet, has_no_ends & (end > _NO_END), "end", "is given, but only a branch, switch or DC link has ends"
+    )
     return end
 
 
-def _base_kv(grid: Grid, table: Ints, element: Ints, end: Ints) -> Floats:
-    """The nominal voltage where each point is: NaN if it does not matter, and infinite if there are two."""
-    base_kv = np.full(len(table), np.nan)
-    on_bus, on_branch = table == Table.BUS, table == Table.BRANCH
-    base_kv[on_bus] = grid.buses.base_kv[element[on_bus]]
-    at_from = grid.buses.base_kv[grid.branches.from_bus[element[on_branch]]]
-    at_to = grid.buses.base_kv[grid.branches.to_bus[element[on_branch]]]
-    either = np.where(at_from == at_to, at_from, np.inf)
-    base_kv[on_branch] = np.select([end[on_branch] == _FROM, end[on_branch] == _TO], [at_from, at_to], either)
-    return base_kv
+def _base_kv(grid: Grid, kind: Ints, table: Ints, element: Ints, end: Ints) -> Floats:
+    """The nominal voltage where each point is: NaN if that is not known, and infinite if there are two."""
+    base_kv = np.append(grid.buses.base_kv, np.nan)
+    here, there = (base_kv[buses_at(grid, kind, table, element, to)] for to in (end == _TO, end != _TO))
+    return np.where((table == Table.BRANCH) & (end <= _NO_END) & (here != there), np.inf, here)
 
 
-def _per_unit(sheet: Sheet, grid: Grid, units: list[Unit], base_kv: Floats) -> Floats:
+def _per_unit(
+    sheet: Sheet, grid: Grid, units: list[Unit], title: Callable[[int], str], base_kv: Floats
+) -> Floats:
     size = np.array([unit.size for unit in units], np.float64)
     base = np.fromiter((unit.base for unit in units), np.int64, len(units))
     needs_kv = (base == Base.KV) | (base == Base.KA)
     for row in np.flatnonzero(needs_kv & (base_kv == 0)).tolist():
-        element = quoted(sheet["element"][row])
-        cause = f"unit {units[row].name} needs a base kV, and the grid file has none at {element}"
+        cause = f"unit {units[row].name} needs a base kV, and the grid file has none at {title(row)}"
         sheet.blame(row, f"{cause}; add it there, or give this point in pu")
     two_voltages = (base == Base.KA) & np.isinf(base_kv)
     _blame(sheet, two_voltages, "point", "is in amperes on a transformer: say at which end, from or to")

@@ -34,7 +34,7 @@ def load_snapshot(path: str | PathLike[str], grid: Grid) -> tuple[PointList, Flo
     """Read a point list with a `value` column. The values are raw, and NaN where they are missing."""
     sheet = read_sheet(path)
     points = check_points(sheet, grid)
-    values = check_values(sheet, points)
+    values = check_values(sheet, grid, points)
     sheet.raise_problems()
     return points, values
 

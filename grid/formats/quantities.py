@@ -54,7 +54,7 @@ _AMPERES = (Unit("A", 1e-3, Base.KA), Unit("kA", 1.0, Base.KA))
 _CARRY_POWER = (Table.BUS, Table.BRANCH, Table.GEN, Table.LOAD, Table.SWITCH, Table.DC)
 _SWITCHABLE = (Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT, Table.SWITCH, Table.DC)
 
-# Status, tap and rating set the model and are not weighed, so their sigmas only have to be positive.
+# From STATUS on, the kinds set the model and are not weighed, so their sigmas only have to be positive.
 QUANTITIES = {
     Kind.VM: Quantity(
         (Table.BUS, Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT), (_PER_UNIT, *_VOLTS), 0.004
@@ -87,8 +87,20 @@ _OTHER_WORDS = {
     "status": "cb breaker switch state",
     "tap": "ratio",
     "rating": "limit rate dlr",
+    "emergency_rating": "emergency emergency_limit rate_b lte ste tatl",
+    "position": "pos step steps tap_position tap_step tappos tpi sections",
+    "shift": "phase_shift shift_deg pst",
+    "vm_set": "vset vs vref set_point setpoint target_v",
+    "regulating": "avr regulator regulation auto",
+    "p_min": "pmin min_p min_mw",
+    "p_max": "pmax max_p max_mw available capability",
 }
 _KIND_OF_WORD = {word: kind for kind, words in _OTHER_WORDS.items() for word in (kind, *words.split())}
+_WITHOUT_UNIT = {
+    Kind.STATUS: "a status",
+    Kind.REGULATING: "a regulator's state",
+    Kind.POSITION: "a step number",
+}
 _UNIT_SPELLINGS = {"°": "deg", "degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad"}
 
 
@@ -110,8 +122,8 @@ def find_unit(kind: Kind, text: str, *, suggest: bool) -> Unit:
         return QUANTITIES[kind].units[0]
     if key in units:
         return units[key]
-    if kind == Kind.STATUS:
-        raise ValueError(f"a status has no unit, but {quoted(text)} is given")
+    if kind in _WITHOUT_UNIT:
+        raise ValueError(f"{_WITHOUT_UNIT[kind]} has no unit, but {quoted(text)} is given")
     near = get_close_matches(key[:20], units, 1) if suggest else []
     hint = f"; did you mean {units[near[0]].name}?" if near else ""
     known = ", ".join(unit.name for unit in units.values())

@@ -1,18 +1,22 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from gridmargin.grid.formats.point_file import build_points
 from gridmargin.grid.live import LiveGrid
 from gridmargin.grid.network import network_of
+from gridmargin.grid.schedule import regulating_gens
 from tests.support.cases import matpower_grid
+from tests.support.peers_powerflow import changed
+from tests.support.station import station
 from tests.support.telemetry import point, with_load, with_open
 
 NAN = np.nan
 
 
-def live(*rows):
-    grid = matpower_grid("case39")
+def live(*rows, grid=None):
+    grid = grid or matpower_grid("case39")
     points = build_points(grid, rows)
     follower = LiveGrid(grid, points)
     return grid, lambda *values: follower.update(points.to_solver_units(np.array(values, float)))
@@ -40,6 +44,57 @@ def test_taps_and_ratings_follow_their_points_unless_senseless():
     assert not now.gens.in_service[0]
     assert update(17, -1, 0) is now
     assert grid.branches.tap[transformer] == 1.025
+
+
+def test_a_position_sets_the_columns_of_its_step_and_a_tap_comes_before_it():
+    rows = point("position", "branch:transformer"), point("position", "shunt:bank")
+    grid, update = live(*rows, point("tap", "branch:transformer"), grid=station())
+    assert update(-1, 2, NAN) is grid
+    now = update(2.02, 0, NAN)
+    assert (now.branches.tap[1], now.shunts.b_mvar[0]) == (1.05, 0)
+    for senseless in (4, -3, 0.5, np.inf):
+        assert update(senseless, senseless, NAN) is now
+    later = update(0, 3, 1.01)
+    assert (later.branches.tap[1], later.shunts.b_mvar[0]) == (1.01, 35)
+    assert (now.branches.tap[1], now.shunts.b_mvar[0], grid.branches.tap[1]) == (1.05, 0, 0.975)
+
+
+def test_a_phase_shifters_step_moves_its_impedance_too():
+    steps = replace(station().branch_steps[0], first=1, columns={"shift_deg": (0, 5.0), "x": (0.1, 0.12)})
+    rows = point("position", "branch:transformer"), point("shift", "branch:line")
+    _, update = live(*rows, grid=replace(station(), branch_steps=(steps,)))
+    branches = update(2, -7).branches
+    assert (branches.shift_deg.tolist(), branches.x[1]) == (pytest.approx([-7, 5]), 0.12)
+    assert update(2, 200).branches is branches
+
+
+def test_an_emergency_rating_follows_the_normal_one_until_its_own_point_reports():
+    _, update = live(point("rating", "branch:line"), point("emergency_rating", "branch:line"), grid=station())
+    frames = [(100, NAN), (100, 150), (300, NAN), (300, -1)]
+    assert [update(*each).branches.emergency_mva[0] for each in frames] == [120, 150, 150, 150]
+
+
+def test_set_points_and_limits_keep_the_network_and_are_no_switching():
+    grid, kinds = station(), ("vm_set", "p_min", "p_max")
+    points = build_points(grid, [*(point(kind, "gen:small") for kind in kinds), point("status", "dc:link")])
+    follower = LiveGrid(grid, points)
+    now = follower.update(points.to_solver_units(np.array([1.03, 8, 3, 1])))
+    assert (now.gens.vm_set[1], now.gens.p_min_mw[1], now.gens.p_max_mw[1]) == (1.03, 3, 3)
+    assert network_of(now) is network_of(grid) and now.gens.p_mw is grid.gens.p_mw and not follower.switched
+    later = follower.update(points.to_solver_units(np.array([0, 8, 20, 0])))
+    assert (later.gens.vm_set is now.gens.vm_set, later.gens.p_min_mw[1]) == (True, 8)
+    assert follower.senseless.tolist() == [0]
+    assert follower.switched and not later.dc_links.in_service[0]
+
+
+def test_a_regulator_at_a_load_bus_comes_on_without_its_neighbours():
+    shared = changed(matpower_grid("case39"), "gens", bus={8: 0, 9: 0})
+    grid, update = live(point("regulating", "gen:39-1"), grid=shared)
+    assert regulating_gens(grid)[8:].tolist() == [False, False]
+    assert regulating_gens(update(1))[8:].tolist() == [False, True]
+    off = update(0)
+    assert regulating_gens(off)[8:].tolist() == [False, False]
+    assert off.buses.kind.tolist() == grid.buses.kind.tolist()
 
 
 def test_only_a_change_of_status_makes_a_new_network_and_a_breaker_no_new_pattern():

@@ -7,9 +7,10 @@ import pytest
 from gridmargin.grid import load_points
 from gridmargin.grid.formats import sheet
 from gridmargin.grid.formats.point_file import build_points, load_snapshot, write_points
-from gridmargin.grid.points import Kind, Table
+from gridmargin.grid.points import Kind, Table, terminal_buses
 from tests.support.cases import matpower_grid
 from tests.support.small_case import assert_same, read_case, refusal
+from tests.support.station import station
 
 HEADER = "point,kind,element,end,unit,sigma,scale,offset,value"
 ROOT_3 = math.sqrt(3)
@@ -78,6 +79,53 @@ def test_values_and_default_sigmas_convert_by_their_unit(snapshot, cells, raw, s
     assert points.sigma[0] == pytest.approx(sigma, rel=1e-5)
 
 
+def station_snapshot(folder, *rows):
+    (folder / "points.csv").write_text("\n".join(["point,kind,element,end,unit,value", *rows]), "utf-8")
+    return load_snapshot(folder / "points.csv", station())
+
+
+# The base is 100 MVA, so 1 pu of current is 262.4 A at 220 kV.
+@pytest.mark.parametrize(
+    ("cells", "solver", "bus"),
+    [
+        ("vm,gen:small,,kV,121", 1.1, 5),
+        ("vm_set,gen:small,,kV,231", 1.05, 3),
+        ("vm,shunt:bank,,kV,220", 1, 4),
+        ("vm,branch:transformer,to,kV,99", 0.9, 5),
+        ("im,switch:town,,,262.432", 1, 4),
+        ("p,switch:town,to,,50", 0.5, 3),
+        ("p,dc:link,,,40", 0.4, 0),
+        ("q,dc:link,to,,12", 0.12, 2),
+        ("shift,branch:line,,,-90", -math.pi / 2, 0),
+        ("emergency_rating,branch:line,,A,524.864", 2, 0),
+        ("p_max,gen:large,,,250", 2.5, 0),
+        ("position,branch:transformer,,,-2", -2, 3),
+        ("regulating,gen:small,,,ON", 1, 5),
+    ],
+)
+def test_a_point_takes_its_base_from_the_bus_where_it_sits(tmp_path, cells, solver, bus):
+    points, values = station_snapshot(tmp_path, f"X,{cells}")
+    assert points.to_solver_units(values)[0] == pytest.approx(solver, rel=1e-5)
+    assert terminal_buses(station(), points).tolist() == [bus]
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        ("q,dc:link,,,1", "the Mvar of a DC link's converter, and needs an end"),
+        ("position,branch:line,,,1", "element 'Abel–Adams 1' has no table of positions"),
+        ("position,shunt:bank,,Mvar,1", "a step number has no unit"),
+        ("position,branch:transformer,,,3", "value '3' is not one of the positions -2 to 2"),
+        ("position,branch:transformer,,,0.5", "is not one of the positions"),
+        ("vm_set,gen:small,,kV,1.02", "value '1.02' is not between 110 and 330 kV"),
+    ],
+)
+def test_a_setting_that_the_model_cannot_take_is_refused(tmp_path, cells, cause):
+    [(line, found)] = refusal(station_snapshot, tmp_path, f"X,{cells}")
+    assert line == 2
+    assert cause in found
+
+
 def test_scale_and_offset_come_before_the_unit(snapshot):
     points, values = snapshot("X,vm,bus:1,,kV,,0.01,200,3000")
     assert (values[0], points.to_solver_units(values)[0]) == (3000, pytest.approx(1))
@@ -103,10 +151,16 @@ FAULTS = {
     "K,staus,gen:1-1": "did you mean status?",
     "L,q,bus:1,,Mvr": "did you mean Mvar?",
     "M,p,bus:1,,kV": "'kV' is not a unit of p",
-    "N,vm,gen:1-1": "has no vm: that kind goes on a bus",
+    "N,va,gen:1-1": "has no va: that kind goes on a bus",
+    "N2,vm,branch:1-20-1": "needs an end",
+    "N3,position,branch:20-7-1": "no table of positions in the grid file; use the kind tap or shift",
+    "N4,position,shunt:7-1": "use the kind status for its breaker, and q for its Mvar",
+    "N5,avr,gen:1-1": "did you mean regulating?",
+    "N6,regulating,gen:1-1,,,,,,2": "neither on (1) nor off (0)",
+    "N7,emergency_rating,branch:1-20-1,,,,,,-2": "is a negative rating",
     "O,p,branch:1-20-1": "needs an end",
     "P,p,branch:1-20-1,north": "neither from nor to",
-    "Q,p,bus:1,from": "only a branch has ends",
+    "Q,p,bus:1,from": "only a branch, switch or DC link has ends",
     "R,vm,bus:4,,kV": "unit kV needs a base kV",
     "S,im,branch:7-4-1,to": "unit A needs a base kV",
     "T,rating,branch:20-7-1,,A": "say at which end",
