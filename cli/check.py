@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,11 +23,14 @@ from gridmargin.daemon.setup import Setup, open_source, prepare, unknown_sources
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.readings import true_readings
 from gridmargin.grid import InputError, load_grid
+from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.errors import Problem
 from gridmargin.grid.formats.point_checks import check_points
-from gridmargin.grid.formats.point_file import read_sheet
+from gridmargin.grid.formats.sheet_file import read_sheet
 from gridmargin.grid.formats.text import read_text
-from gridmargin.grid.points import Kind
+from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Kind, terminal_buses
+from gridmargin.grid.state import State
 from gridmargin.powerflow import PowerFlow
 
 
@@ -36,7 +40,7 @@ def check_config(path: Path, as_json: bool) -> int:
         setup = _prepare(path)
     except InputError as error:
         if as_json:
-            answer({"status": "invalid", "problems": plain(error.problems)}, True, _lines)
+            answer({"status": "invalid", "problems": plain(error.problems)}, True, lambda _: iter(()))
         raise
     sight, warnings = _sight(setup)
     remarks = held_remarks().lines
@@ -49,7 +53,7 @@ def check_config(path: Path, as_json: bool) -> int:
         "source_count": len(setup.sources),
     }
     remarks.clear()
-    answer(document | sight, as_json, _lines)
+    answer(document | sight, as_json, partial(_lines, setup.grid))
     return ANSWERED
 
 
@@ -78,7 +82,7 @@ def _behind(error: InputError, config: Config) -> list[Problem]:
     if error.problems[0].path != str(config.points):
         return []
     try:
-        points = check_points(read_sheet(config.points), load_grid(config.grid))
+        points = check_points(read_sheet(config.points), load_grid(config.grid, config.names))
     except InputError:
         return []
     problems = unknown_sources(config, points, Counter(points.source))
@@ -99,7 +103,12 @@ def _salvaged(path: Path) -> Config | None:
             {"name": each["name"], "protocol": each["protocol"], "host": "127.0.0.1", "port": 1}
             for each in tables.get("source", ())
         ]
-        kept = {"grid": tables["grid"], "points": tables["points"], "source": sources}
+        kept = {
+            "grid": tables["grid"],
+            "points": tables["points"],
+            "names": tables.get("names"),
+            "source": sources,
+        }
         config = Config.model_validate(kept, context={"base_dir": path.absolute().parent})
         config.came_from(str(path), {})
         return config
@@ -109,18 +118,17 @@ def _salvaged(path: Path) -> Config | None:
 def _sight(setup: Setup) -> tuple[Document, list[str]]:
     """What the estimator makes of perfect readings of the grid file's own power flow."""
     grid, points = setup.grid, setup.points
-    unknown = dict.fromkeys(("observable", "unobservable_buses", "critical_points", "degrees_of_freedom"))
+    unknown = dict.fromkeys(
+        ("observable", "unobservable_buses", "critical_points", "unused_points", "degrees_of_freedom")
+    )
     state = PowerFlow(grid).solve()
     if state.status != "converged":
         return unknown, [
             f"the grid's power flow is {state.status}, so observability is not checked: {state.reason}"
         ]
-    limits, warnings = limits_of(grid), []
-    if not limits.thermal_rows:
-        warnings.append("no branch in the grid file has a rating, so there will be no thermal boundaries")
-    if broken := [limits.name(row) for row in limits.broken(limits.margins(state).margin).tolist()]:
-        warnings.append(f"the grid file's own power flow breaks the limits of {some_of(broken)}")
-    estimate = StateEstimator(grid, points).update(true_readings(state, points))
+    warnings = list(_faults_of(state))
+    readings = true_readings(state, points)
+    estimate = StateEstimator(state.grid, points).update(readings)
     if estimate.status != "converged":
         return unknown | {"observable": False}, [
             *warnings,
@@ -129,19 +137,39 @@ def _sight(setup: Setup) -> tuple[Document, list[str]]:
     unseen = [
         grid.buses.ids[bus] for bus in np.flatnonzero(estimate.energised & ~estimate.observable).tolist()
     ]
+    live = state.energised[terminal_buses(grid, points)]
+    unused = [
+        each.point for each in estimate.points if not each.used and live[points.names.positions[each.point]]
+    ]
     return {
         "observable": not unseen,
         "unobservable_buses": unseen,
         "critical_points": list(estimate.critical_points),
+        "unused_points": unused,
         "degrees_of_freedom": int(estimate.degrees_of_freedom),
     }, warnings
 
 
-def _lines(document: Record) -> Iterator[str]:
+def _faults_of(state: State) -> Iterator[str]:
+    """What is amiss in the grid file's own power flow."""
+    grid, limits = state.grid, limits_of(state.grid)
+    for island in state.unsolved_islands:
+        title, size = grid.title_of(island.element), counted(island.bus_count, "bus", "buses")
+        yield f"the island of {title} ({size}) has no power-flow solution, so its points are not checked"
+    if not limits.thermal_rows:
+        yield "no branch in the grid file has a rating, so there will be no thermal boundaries"
+    if broken := limits.broken(limits.margins(state).margin).tolist():
+        titles = [grid.title_of(limits.name(row)) for row in broken]
+        yield f"the grid file's own power flow breaks the limits of {some_of(titles)}"
+
+
+def _lines(grid: Grid, document: Record) -> Iterator[str]:
     buses, points = counted(document["bus_count"], "bus", "buses"), counted(document["point_count"], "point")
     yield f"No errors: {buses}, {points}, {counted(document['source_count'], 'source')} beside MQTT."
     if unseen := document["unobservable_buses"]:
-        yield f"Not observable: {counted(len(unseen), 'bus', 'buses')}: {some_of(unseen)}."
+        nodes = np.array([grid.buses.ids.positions[bus] for bus in unseen])
+        titles = [grid.title_of(bus) for bus in dict.fromkeys(busbar_ids(grid, nodes))]
+        yield f"Not observable: {counted(len(titles), 'bus', 'buses')}: {some_of(titles)}."
     elif document["observable"]:
         freedom = counted(document["degrees_of_freedom"], "degree")
         yield f"Every energised bus is observable, with {freedom} of freedom."
@@ -150,4 +178,7 @@ def _lines(document: Record) -> Iterator[str]:
         yield f"{count}, whose errors cannot be noticed: {some_of(critical)}."
     elif critical is not None:
         yield "No point is critical."
+    if unused := document["unused_points"]:
+        count = counted(len(unused), "point")
+        yield f"{count} cannot be used with the switches as the grid file has them: {some_of(unused)}."
     yield from (f"warning: {warning}" for warning in document["warnings"])

@@ -10,11 +10,11 @@ from gridmargin.cli.tables import Record
 from gridmargin.cli.terminal import ANSWERED, answer, counted
 from gridmargin.grid import load_grid
 from gridmargin.grid.formats.point_file import write_points
-from gridmargin.simulator.metering import scada_rows
+from gridmargin.simulator.metering import starter_rows
 
 _CONFIG = """\
 # Paths count from this file's folder. `gridmargin check` lists every problem in it.
-grid = {grid}
+{files}
 points = "points.csv"
 state_dir = "state"
 
@@ -40,20 +40,18 @@ port = 9464
 """
 
 
-def write_starter(grid_path: Path, folder: Path, as_json: bool) -> int:
-    """Write gridmargin.toml and points.csv, or neither."""
+def write_starter(grid_path: Path, folder: Path, as_json: bool, names: Path | None = None) -> int:
+    """Write gridmargin.toml and points.csv, or neither. `names` is a names table."""
     config, points = folder / "gridmargin.toml", folder / "points.csv"
-    grid = load_grid(grid_path)
+    grid = load_grid(grid_path, names)
     folder.mkdir(parents=True, exist_ok=True)
     refuse_to_overwrite(config)
     refuse_to_overwrite(points)
-    named, home = grid_path.parent.resolve() / grid_path.name, folder.resolve()
-    named = named.relative_to(home) if named.is_relative_to(home) else named
-    rows = list(scada_rows(grid))
+    files = [_key(key, path, folder) for key, path in (("grid", grid_path), ("names", names)) if path]
+    rows = starter_rows(grid)
     try:
         write_points(points, rows)
-        # A JSON string is also a TOML string.
-        config.write_text(_CONFIG.format(grid=json.dumps(named.as_posix(), ensure_ascii=False)), "utf-8")
+        config.write_text(_CONFIG.format(files="\n".join(files)), "utf-8")
     except BaseException:
         points.unlink(missing_ok=True)
         config.unlink(missing_ok=True)
@@ -64,6 +62,13 @@ def write_starter(grid_path: Path, folder: Path, as_json: bool) -> int:
         _lines,
     )
     return ANSWERED
+
+
+def _key(key: str, path: Path, folder: Path) -> str:
+    """The line that names a file: from the configuration's folder, if it lies in that."""
+    named, home = path.parent.resolve() / path.name, folder.resolve()
+    named = named.relative_to(home) if named.is_relative_to(home) else named
+    return f"{key} = {json.dumps(named.as_posix(), ensure_ascii=False)}"  # a JSON string is a TOML string
 
 
 def _lines(document: Record) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""What lets the next start be warm: the last voltages, and the statuses, taps and ratings in force.
+"""What lets the next start be warm: the last voltages, and the statuses and settings in force.
 
 The file is JSON in gzip, whose checksum shows any damage. docs/alarms.md describes it.
 """
@@ -40,9 +40,9 @@ class Voltages(BaseModel):
 
     @staticmethod
     def of(state: State) -> "Voltages":
-        """Those of a state."""
-        buses = list(state.grid.buses.ids)
-        return Voltages.model_construct(buses=buses, vm=state.vm.tolist(), va_deg=state.va_deg.tolist())
+        """Those of a state. A bus whose voltage is not known has 0, as a dead one has."""
+        vm, va_deg = (np.nan_to_num(each).tolist() for each in (state.vm, state.va_deg))
+        return Voltages.model_construct(buses=list(state.grid.buses.ids), vm=vm, va_deg=va_deg)
 
     def on(self, grid: Grid) -> tuple[Floats, Floats]:
         """Magnitudes and angles in this grid's order. Both are 0 at a bus that is new."""

@@ -49,7 +49,7 @@ class Checkpointer:
         self._newest = outcome.assessment
 
     async def run(self, held: Callable[[], dict[str, float]]) -> None:
-        """Work until `stop`. `held` gives the statuses, taps and ratings in force."""
+        """Work until `stop`. `held` gives the statuses and settings in force."""
         while not self._stopping.is_set():
             with suppress(TimeoutError):
                 async with asyncio.timeout(_LEAST_GAP_S):

@@ -3,6 +3,7 @@
 - While PMUs stream, each aligned instant makes a frame, and other values ride with the next one.
 - Otherwise a frame is made when the input pauses, so that a scan in many messages is one frame.
 - A status that changes back before it has been framed forces a frame, so no change is lost.
+- A status, tap or other setting stays in every frame until a good one replaces it.
 - Values that are reported by exception stay current while their link is up, so frames go on without news.
 """
 
@@ -18,11 +19,11 @@ from gridmargin.adapters.alignment import AlignedFrame, Aligner
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.adapters.source import Readings
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.settings import Config
-from gridmargin.daemon.setup import MQTT_SOURCES
+from gridmargin.daemon.setup import MQTT_SOURCES, Setup
 from gridmargin.daemon.steps import Frame, Step
-from gridmargin.grid.arrays import Ints
-from gridmargin.grid.points import Kind, PointList
+from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.live import SensibleValues
+from gridmargin.grid.points import Kind
 
 TICK_S = 0.1
 
@@ -37,9 +38,9 @@ _log = logging.getLogger(__name__)
 class Intake:
     """The sources' `Sink`. It lives on the event loop, and gives each step to `deliver`."""
 
-    def __init__(
-        self, config: Config, points: PointList, metrics: Metrics, deliver: Callable[[Step], None]
-    ) -> None:
+    def __init__(self, setup: Setup, metrics: Metrics, deliver: Callable[[Step], None]) -> None:
+        config, points = setup.config, setup.points
+        self._points, self._sensible = points, SensibleValues(setup.grid, points)
         self._metrics, self._deliver = metrics, deliver
         self._silent_s = config.input.silent_s
         self._loop = asyncio.get_running_loop()
@@ -48,7 +49,7 @@ class Intake:
         self._heard_at = np.full(len(points), -np.inf)
         self._is_status = points.kind == Kind.STATUS
         self._is_held = points.kind >= Kind.STATUS
-        self._last_status = np.full(len(points), np.nan)
+        self._last_refused = np.full(len(points), np.nan)
         self._unframed_statuses: set[int] = set()
 
         names = [source.name for source in config.source]
@@ -78,15 +79,14 @@ class Intake:
             await asyncio.sleep(TICK_S)
 
     def held(self) -> dict[int, float]:
-        """The statuses, taps and ratings in force, by position."""
-        values = np.where(self._is_status, self._last_status, self._values)
-        points = np.flatnonzero(self._is_held & ~np.isnan(values))
-        return dict(zip(points.tolist(), values[points].tolist(), strict=True))
+        """The statuses and settings in force, by position."""
+        points = np.flatnonzero(self._is_held & ~np.isnan(self._values))
+        return dict(zip(points.tolist(), self._values[points].tolist(), strict=True))
 
     def hold(self, values: Mapping[int, float]) -> None:
         """Put in force what `held` gave, until the sources say otherwise."""
         points = [at for at in values if self._is_held[at]]
-        self._values[points] = self._last_status[points] = [values[at] for at in points]
+        self._values[points] = [values[at] for at in points]
         self._heard_at[points] = time.monotonic()
 
     def succeed(self, old: "Intake", moved: Ints, kept: Collection[str]) -> None:
@@ -170,16 +170,28 @@ class Intake:
 
     def _store(self, readings: Readings, heard_at: float) -> None:
         points, values = readings.points, np.where(np.isfinite(readings.values), readings.values, np.nan)
-        statuses = np.flatnonzero(self._is_status[points] & ~np.isnan(values))
-        statuses = statuses[values[statuses] != self._last_status[points[statuses]]]
-        if len(statuses):
-            changed = points[statuses]
-            if not self._unframed_statuses.isdisjoint(changed.tolist()):
-                self._make_frame()
-            self._unframed_statuses.update(changed.tolist())
-            self._last_status[changed] = values[statuses]
+        held = np.flatnonzero(self._is_held[points])
+        if len(news := held[values[held] != self._values[points[held]]]):
+            values[news] = self._settings(points[news], values[news])
         self._values[points] = values
         self._heard_at[points] = heard_at
+
+    def _settings(self, points: Ints, raw: Floats) -> Floats:
+        """What is in force at these points once these values have come, which differ from the last."""
+        listed = self._points
+        with np.errstate(over="ignore"):
+            values = (raw * listed.scale[points] + listed.offset[points]) * listed.per_unit[points]
+        good = ~np.isnan(self._sensible.taken(values, points))
+        for at in np.flatnonzero(~good & ~np.isnan(raw) & (raw != self._last_refused[points])).tolist():
+            point, value = points.item(at), values[at] / listed.per_unit[points[at]]
+            detail = f"{listed.names[point]} reads {value:g}, which is not {self._sensible.describe(point)}"
+            self.rejected(listed.source[point] or MqttLink.name, "senseless", detail)
+        self._last_refused[points] = np.where(good, np.nan, raw)
+        switched = points[good & self._is_status[points]].tolist()
+        if not self._unframed_statuses.isdisjoint(switched):
+            self._make_frame()
+        self._unframed_statuses.update(switched)
+        return np.where(good, raw, self._values[points])
 
     def _aligned(self, frames: list[AlignedFrame]) -> None:
         for frame in frames:

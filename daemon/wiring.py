@@ -78,7 +78,7 @@ class Wiring:
         self, setup: Setup, link: MqttLink, metrics: Metrics, deliver: Callable[[Step], None], parts: Parts
     ) -> None:
         self._setup, self._link, self._metrics, self._deliver = setup, link, metrics, deliver
-        self.intake = Intake(setup.config, setup.points, metrics, deliver)
+        self.intake = Intake(setup, metrics, deliver)
         self.mqtt = _Relay(self.intake)
         self._ticking = parts.apart()
         self._sources: dict[str, tuple[_Relay, Parts]] = {}
@@ -92,7 +92,7 @@ class Wiring:
                 parts.start(source.run(relay))
 
     def held(self) -> dict[str, float]:
-        """The statuses, taps and ratings in force, by name."""
+        """The statuses and settings in force, by name."""
         names = self._setup.points.names
         return {names[at]: value for at, value in self.intake.held().items()}
 
@@ -111,7 +111,7 @@ class Wiring:
         """Between `stop` and `start`. From here on the frames are of the new point list."""
         old, self._setup = self._setup, setup
         self._metrics.replace_sources(*([each.name for each in it.sources] for it in (old, setup)))
-        intake = Intake(setup.config, setup.points, self._metrics, self._deliver)
+        intake = Intake(setup, self._metrics, self._deliver)
         intake.succeed(self.intake, rewiring.moved, {MqttLink.name, *rewiring.kept})
         self.intake = self.mqtt.intake = intake
         self._link.read_with(setup.points)

@@ -221,8 +221,7 @@ def _forget(flows: Flows, grid: Grid, unsolved: Bools) -> None:
         (flows.branch_current, grid.branches),
         (flows.dc_link_mva, grid.dc_links),
     ):
-        values[table.in_service & unsolved[table.from_bus], 0] = _UNKNOWN
-        values[table.in_service & unsolved[table.to_bus], 1] = _UNKNOWN
+        values[table.in_service & (unsolved[table.from_bus] | unsolved[table.to_bus])] = _UNKNOWN
     for values, at in (
         (flows.gen_mva, grid.gens),
         (flows.load_mva, grid.loads),

@@ -62,7 +62,8 @@ def _stepped(grid: Grid, points: PointList) -> Iterator[tuple[int, Table, Steps]
         yield from ((point, table, steps[points.element.item(point)]) for point in mine)
 
 
-def _step_count(steps: Steps) -> int:
+def step_count(steps: Steps) -> int:
+    """How many positions there are."""
     return len(next(iter(steps.columns.values())))
 
 
@@ -101,7 +102,7 @@ class SensibleValues:
         for kind, (low, high) in _RANGES.items():
             self._low[points.kind == kind], self._high[points.kind == kind] = low, high
         for point, _, steps in _stepped(grid, points):
-            self._low[point], self._high[point] = steps.first, steps.first + _step_count(steps) - 1
+            self._low[point], self._high[point] = steps.first, steps.first + step_count(steps) - 1
         self._whole = np.isin(points.kind, (*INDICATIONS, Kind.POSITION))
         self._tolerance = np.where(points.kind == Kind.POSITION, _STEP_TOLERANCE, 0.0)
 
@@ -117,11 +118,16 @@ class SensibleValues:
         return np.isnan(self.taken(values, np.arange(len(values)))) & ~np.isnan(values)
 
     def describe(self, point: int) -> str:
-        """The range of a position, tap, shift or set point, in its own unit."""
-        low, high = (each[point] / self._points.per_unit[point] for each in (self._low, self._high))
-        if self._points.kind[point] == Kind.POSITION:
+        """What a point's value must be, in its own unit."""
+        kind, low, high = self._points.kind[point], self._low[point], self._high[point]
+        if kind in INDICATIONS:
+            return "1 or 0"
+        if kind == Kind.POSITION:
             return f"one of the positions {low:g} to {high:g}"
-        return f"between {low:.4g} and {high:.4g} {self._points.unit[point]}"
+        if high == _LARGEST:
+            return "above zero" if low > 0 else "finite"
+        per_unit, unit = self._points.per_unit[point], self._points.unit[point]
+        return f"between {low / per_unit:.4g} and {high / per_unit:.4g} {unit}".removesuffix(" ratio")
 
 
 class LiveGrid:

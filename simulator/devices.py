@@ -10,7 +10,7 @@ from gridmargin.adapters.c37118.settings import C37118Settings
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.grid.arrays import Floats, Ints
-from gridmargin.grid.points import Kind, PointList
+from gridmargin.grid.points import INDICATIONS, Kind, PointList
 from gridmargin.simulator.pdc import Pdc
 from gridmargin.simulator.phasor_map import PhasorMap
 
@@ -106,10 +106,15 @@ class _TelecontrolDevice:
         first = {parse(points.address[point]): point for point in own[::-1].tolist()}
         self.points = np.array(sorted(first.values()), np.int64)
         addresses = [points.address[point] for point in self.points]
-        is_status = points.kind[self.points] == Kind.STATUS
+        kind = points.kind[self.points]
+        is_status = np.isin(kind, INDICATIONS)
         try:
-            self._server = (Iec104Station if is_iec104 else Dnp3Outstation)(
-                addresses, is_status, id=settings.id
+            self._server = (
+                Iec104Station(
+                    addresses, is_status, id=settings.id, steps=np.flatnonzero(kind == Kind.POSITION)
+                )
+                if is_iec104
+                else Dnp3Outstation(addresses, is_status, id=settings.id)
             )
         except ValueError as error:
             raise UnservableError("name", str(error)) from None

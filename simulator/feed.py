@@ -57,7 +57,14 @@ class Feed:
 
     async def _scan(self) -> NoReturn:
         start, solvable = time.monotonic(), True
+        dark: set[str] = set()
         while True:
+            state = self._plant.state
+            for island in state.unsolved_islands:
+                if island.element not in dark:
+                    title = state.grid.title_of(island.element)
+                    _log.warning("the island of %s has no solution, and is simulated as dark", title)
+            dark = {island.element for island in state.unsolved_islands}
             try:
                 self._plant.advance(time.monotonic() - start)
                 solvable = True

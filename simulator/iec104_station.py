@@ -15,23 +15,32 @@ from gridmargin.simulator.telecontrol import Backlog, TelecontrolServer, byte_co
 
 _MAX_ASDU_BYTES = 249
 _INVALID = 0x80
-_DOUBLE_POINT, _SHORT_FLOAT = 3, 13  # type identifications
+_DOUBLE_POINT, _STEP_POSITION, _SHORT_FLOAT = 3, 5, 13  # type identifications
+_STEPS = np.arange(-64, 64)  # what the seven bits of a step position hold
 # The standard's t3 and t1.
 _KEEPALIVE_S = 20.0
 _TIMEOUT_S = 15.0
 
 
 class Iec104Station(TelecontrolServer):
-    """Statuses go as double points and the rest as floats.
+    """Statuses go as double points, steps as step positions where they fit, and the rest as floats.
 
     Changes carry no time tag: some masters ignore a report whose type is not that of the interrogation.
     """
 
-    def __init__(self, addresses: Sequence[str], is_status: Bools | Sequence[bool], *, id: int = 1) -> None:
-        """Common address `id` answers even if none of the addresses names it."""
+    def __init__(
+        self,
+        addresses: Sequence[str],
+        is_status: Bools | Sequence[bool],
+        *,
+        id: int = 1,
+        steps: Ints | None = None,
+    ) -> None:
+        """Common address `id` answers even if no address names it. `steps` are places among the addresses."""
         parsed = [parse_address(address) for address in addresses]
         super().__init__(parsed, is_status)
         self._station, self._item = np.array(parsed, np.int64).reshape(-1, 2).T
+        self._is_step = np.isin(np.arange(len(parsed)), [] if steps is None else steps)
         self._stations = sorted({id, *self._station.tolist()})
 
     async def _serve(
@@ -86,21 +95,27 @@ class Iec104Station(TelecontrolServer):
                 yield mirror(Cause.TERMINATION, station)
 
     def _messages(self, positions: Ints, values: Floats, cause: Cause) -> Iterator[bytes]:
+        is_step = self._is_step[positions] & np.isin(np.nan_to_num(values), _STEPS)
+        types = np.select(
+            [self._is_status[positions], is_step], [_DOUBLE_POINT, _STEP_POSITION], _SHORT_FLOAT
+        )
         for station in np.unique(self._station[positions]).tolist():
-            for is_status, type_id in ((True, _DOUBLE_POINT), (False, _SHORT_FLOAT)):
-                chosen = (self._station[positions] == station) & (self._is_status[positions] == is_status)
-                records = _records(self._item[positions[chosen]], values[chosen], is_status)
+            for type_id in (_DOUBLE_POINT, _STEP_POSITION, _SHORT_FLOAT):
+                chosen = (self._station[positions] == station) & (types == type_id)
+                records = _records(self._item[positions[chosen]], values[chosen], type_id)
                 most = (_MAX_ASDU_BYTES - HEADER.size) // records.shape[1]
                 for start in range(0, len(records), most):
                     part = records[start : start + most]
                     yield HEADER.pack(type_id, len(part), cause, 0, station) + part.tobytes()
 
 
-def _records(items: Ints, values: Floats, is_status: bool) -> NDArray[np.uint8]:
+def _records(items: Ints, values: Floats, type_id: int) -> NDArray[np.uint8]:
     """A row for each information object: its address, value and quality."""
     is_bad = np.isnan(values)
-    if is_status:
+    if type_id == _DOUBLE_POINT:
         fields = [byte_columns(np.where(is_bad, _INVALID, np.where(values != 0, 2, 1)), "u1")]
+    elif type_id == _STEP_POSITION:
+        fields = [byte_columns(np.nan_to_num(values) % 128, "u1"), byte_columns(is_bad * _INVALID, "u1")]
     else:
         fields = [byte_columns(np.nan_to_num(values), "<f4"), byte_columns(is_bad * _INVALID, "u1")]
     return np.hstack([byte_columns(items, "<u4")[:, :3], *fields])

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridmargin.adapters.c37118.configuration import BITS_PER_WORD, Analog, DigitalWord, Phasor, Station
 from gridmargin.grid.arrays import Floats, Ints
-from gridmargin.grid.points import Kind, PointList
+from gridmargin.grid.points import INDICATIONS, Kind, PointList
 
 _MAGNITUDES, _ANGLES, _CURRENTS = (Kind.VM, Kind.IM), (Kind.VA, Kind.IA), (Kind.IM, Kind.IA)
 _PHASOR, _ANALOG, _DIGITAL = range(3)
@@ -25,7 +25,7 @@ class PhasorMap:
                 _PHASOR
                 if kind[row] in _MAGNITUDES + _ANGLES
                 else _DIGITAL
-                if kind[row] == Kind.STATUS
+                if kind[row] in INDICATIONS
                 else _ANALOG
             )
             station, _, channel = (" ".join(part.split()) for part in points.address[point].rpartition("/"))

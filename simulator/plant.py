@@ -22,7 +22,10 @@ class NoSolutionError(Exception):
 
 
 class Plant:
-    """A grid in operation. The drift comes on top of `grid`, which may be replaced between steps."""
+    """A grid in operation. The drift comes on top of `grid`, which may be replaced between steps.
+
+    An island that has no solution goes dark, as a real one would. `state.unsolved_islands` names it.
+    """
 
     def __init__(self, grid: Grid, points: PointList, seed: int = 0, drift: float = DRIFT) -> None:
         self._points, self._drift = points, drift
@@ -36,15 +39,18 @@ class Plant:
         if self.state.status != "converged":
             raise NoSolutionError(self.state.reason or self.state.status)
         self.grid = self.state.operation.grid
-        self._truth = true_readings(self.state, points)
+        self._truth = self._readings()
 
     def advance(self, elapsed_s: float) -> None:
         """Solve the grid as it stands this long after the start. With no solution, the last one stays."""
         swing = np.sin(2 * np.pi * elapsed_s / self._period_s + self._phase) - np.sin(self._phase)
-        state = PowerFlow(self._scheduled(1 + self._drift * swing)).solve(self.state, robust=False)
+        grid = self._scheduled(1 + self._drift * swing)
+        # Only the robust solver tells which of several islands has failed.
+        state = PowerFlow(grid).solve(self.state, robust=len(network_of(grid).topology.references) > 1)
         if state.status != "converged":
             raise NoSolutionError(state.reason or state.status)
-        self.state, self._truth = state, true_readings(state, self._points)
+        self.state = state
+        self._truth = self._readings()
 
     def read(self, points: Ints) -> Floats:
         """The raw values of these points, with fresh noise of each one's sigma."""
@@ -53,6 +59,13 @@ class Plant:
         zero = self._zero[points]
         below = self._is_magnitude[points] & ((values - zero) * self._points.scale[points] < 0)
         return np.where(below, 2 * zero - values, values)
+
+    def _readings(self) -> Floats:
+        state = self.state
+        if len(state.unsolved_buses):
+            vm, va_deg = (np.where(state.energised, each, 0.0) for each in (state.vm, state.va_deg))
+            state = replace(state, vm=vm, va_deg=va_deg, unsolved_buses=state.unsolved_buses[:0])
+        return true_readings(state, self._points)
 
     def _scheduled(self, factor: Floats) -> Grid:
         """The grid with its loads scaled. Each island's generators share the change by the room they have."""

@@ -15,7 +15,7 @@ from gridmargin.adapters.c37118.data import Sample
 from gridmargin.adapters.source import ProbedValue, Readings
 from gridmargin.grid.arrays import Ints
 from gridmargin.grid.errors import InputError, Problem
-from gridmargin.grid.points import Kind, PointList
+from gridmargin.grid.points import INDICATIONS, Kind, PointList
 
 # V1 = (Va + a·Vb + a²·Vc) / 3, with a = exp(j·120°).
 _PHASE_TURNS_RAD = np.radians([0.0, 120.0, 240.0])
@@ -47,7 +47,7 @@ _READABLE = {
     Kind.IM: (Signal.PHASOR, Signal.ANALOG),
     Kind.VA: (Signal.PHASOR,),
     Kind.IA: (Signal.PHASOR,),
-    Kind.STATUS: (Signal.DIGITAL, Signal.ANALOG),
+    **dict.fromkeys(INDICATIONS, (Signal.DIGITAL, Signal.ANALOG)),
 }
 
 

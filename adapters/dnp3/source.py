@@ -8,7 +8,7 @@ from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.source import Probe, Source
 from gridmargin.adapters.telecontrol import TelecontrolSource, locate_points, probe_device
 from gridmargin.adapters.tls import TlsSettings
-from gridmargin.grid.points import Kind, PointList
+from gridmargin.grid.points import INDICATIONS, Kind, PointList
 
 _ADDRESS = re.compile(r"\s*(analog|binary|double)\s*/\s*([0-9]{1,12})\s*")
 _LAST_INDEX = 2**32 - 1
@@ -26,7 +26,7 @@ def parse_address(text: str) -> tuple[str, int]:
 
 def _point_address(text: str, kind: Kind) -> str:
     table, index = parse_address(text)
-    if table != "analog" and kind is not Kind.STATUS:
+    if table != "analog" and kind not in INDICATIONS:
         raise ValueError(f"{text!r} is only ever 0 or 1, so it cannot measure {kind.name.lower()}")
     return f"{table}/{index}"
 

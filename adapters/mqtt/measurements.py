@@ -12,7 +12,7 @@ import orjson
 
 from gridmargin.adapters.source import Readings
 from gridmargin.grid.arrays import Bools, Floats, Ints
-from gridmargin.grid.points import Kind, PointList
+from gridmargin.grid.points import INDICATIONS, PointList
 
 SCHEMA = 1
 MAX_PAYLOAD_BYTES = 16 << 20  # about 500,000 points; a larger scan can be split over several messages
@@ -63,7 +63,7 @@ class MeasurementDecoder:
 
     def __init__(self, points: PointList) -> None:
         self._positions = points.names.positions
-        self._is_status = points.kind == Kind.STATUS
+        self._is_status = np.isin(points.kind, INDICATIONS)
         self._last_names: list[str] = []
         self._last_points: Ints = np.zeros(0, np.int64)
 

@@ -1,7 +1,6 @@
 """Checks the cells of a point list against a grid, and turns them into arrays."""
 
 import math
-import re
 from collections.abc import Callable
 from functools import cache
 
@@ -12,7 +11,7 @@ from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.formats.numbers import NumberReader
 from gridmargin.grid.formats.quantities import QUANTITIES, Base, Unit, find_kind, find_unit
 from gridmargin.grid.formats.sheet import Sheet
-from gridmargin.grid.formats.text import quoted
+from gridmargin.grid.formats.text import CONTROL_CHARACTER, quoted
 from gridmargin.grid.live import SensibleValues
 from gridmargin.grid.model import Grid
 from gridmargin.grid.names import Names
@@ -24,8 +23,6 @@ _UNKNOWN = -1  # in a row that is already blamed
 _NO_END, _FROM, _TO = 0, 1, 2
 _ENDS = {"": _NO_END, "from": _FROM, "to": _TO}
 _MEASURED = (Kind.VM, Kind.VA, Kind.P, Kind.Q, Kind.IM, Kind.IA)
-# Control characters, those that break a line or reverse its direction, and halves of a character.
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _STATUS_WORDS = {"closed": "1", "on": "1", "true": "1", "open": "0", "off": "0", "false": "0"}
 _TABLE_WORDS = {Table.DC: "DC link"}
 _MISSING_WORDS = frozenset({"nan", "na", "n/a", "#n/a", "null"})
@@ -113,8 +110,8 @@ def _blame(sheet: Sheet, faulty: Bools, column: str, cause: str) -> None:
 def _check_names(sheet: Sheet) -> None:
     for column in ("point", "source", "address"):
         cells = sheet[column]
-        if _CONTROL.search("".join(cells)):
-            faulty = np.array([_CONTROL.search(cell) is not None for cell in cells])
+        if CONTROL_CHARACTER.search("".join(cells)):
+            faulty = np.array([CONTROL_CHARACTER.search(cell) is not None for cell in cells])
             _blame(sheet, faulty, column, "holds a control character")
         lengths = np.fromiter(map(len, cells), np.int64, len(cells))
         _blame(sheet, lengths > MAX_NAME_CHARACTERS, column, f"is over {MAX_NAME_CHARACTERS} characters long")

@@ -6,17 +6,12 @@ from os import PathLike
 from pathlib import Path
 
 from gridmargin.grid.arrays import Floats
-from gridmargin.grid.errors import InputError
-from gridmargin.grid.formats.csv_sheet import format_csv, read_csv
+from gridmargin.grid.formats.csv_sheet import format_csv
 from gridmargin.grid.formats.point_checks import check_points, check_values
 from gridmargin.grid.formats.sheet import COLUMNS, MAX_POINTS, REQUIRED, Sheet
-from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, read_bytes
+from gridmargin.grid.formats.sheet_file import read_sheet
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import PointList
-
-POINTS_LIMIT_BYTES = 200 * MEGABYTE  # 200 bytes for each of the most points that a list may have
-
-_OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"
 
 
 def load_points(path: str | PathLike[str], grid: Grid) -> PointList:
@@ -60,19 +55,3 @@ def write_points(path: str | PathLike[str], rows: Iterable[Mapping[str, object]]
     text = format_csv(header, listed)
     # Without the mark Excel reads UTF-8 in the local code page.
     Path(path).write_text(text, encoding="ascii" if text.isascii() else "utf-8-sig")
-
-
-def read_sheet(path: str | PathLike[str]) -> Sheet:
-    data = read_bytes(path, POINTS_LIMIT_BYTES)
-    if data.startswith(_OLD_OFFICE_MARK):
-        cause = "this is an old .xls workbook, or one with a password; save it as plain .xlsx or CSV"
-        raise InputError.at(path, None, cause)
-    if data.startswith(ZIP_MARK):
-        from gridmargin.grid.formats.workbook import read_workbook
-
-        sheet = read_workbook(data, str(path))
-    else:
-        sheet = read_csv(decode(data, path), str(path))
-    if not sheet and not sheet.problems:
-        sheet.blame_line(sheet.header_line, "there are no points under the header")
-    return sheet

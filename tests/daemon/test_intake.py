@@ -1,6 +1,7 @@
 import asyncio
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,9 +12,12 @@ from gridmargin.daemon.intake import Intake
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.setup import prepare
 from gridmargin.daemon.steps import MAX_WAITING, Frame, Slot, Step
+from gridmargin.grid.formats.point_file import build_points
 from tests.support.daemons import background, write_config
 from tests.support.deliveries import until
 from tests.support.field import town
+from tests.support.station import station
+from tests.support.telemetry import point
 
 BREAKER, PHASOR = 46, 53
 SOURCES = [
@@ -22,8 +26,8 @@ SOURCES = [
 ]
 
 
-def readings(point, value, stamp=None):
-    return Readings(np.array([point]), np.array([float(value)]), stamp)
+def readings(at, value, stamp=None):
+    return Readings(np.array([at]), np.array([float(value)]), stamp)
 
 
 @pytest.fixture
@@ -31,13 +35,13 @@ async def rig(tmp_path):
     field, steps = town(tmp_path, pmu_buses=[0]), []
     field.rows[BREAKER] |= {"source": "rtu", "address": "1/1"}
     setup = prepare(load_config(write_config(tmp_path, field, SOURCES, input={"silent_s": 0.2})))
-    return Intake(setup.config, setup.points, Metrics([]), steps.append), steps
+    return Intake(setup, Metrics([]), steps.append), steps
 
 
 async def test_a_scan_in_many_messages_is_one_frame(rig):
     intake, steps = rig
-    for point in range(6):
-        intake.scanned("mqtt", readings(point, point))
+    for at in range(6):
+        intake.scanned("mqtt", readings(at, at))
     await until(lambda: steps)
     assert steps[0].frame.values[:7] == pytest.approx([*range(6), math.nan], nan_ok=True)
     assert (steps[0].frame.heard_at[:6] == steps[0].now).all()
@@ -72,6 +76,24 @@ async def test_a_reported_value_ages_only_once_its_link_is_down_and_other_source
     intake.phasors("pdc", readings(PHASOR, 1, 100.0))
     assert steps[-1].frame.heard_at[BREAKER] <= time.monotonic()
     assert steps[-1].outages["rtu"] == "gone" and "pdc" not in steps[-1].outages
+
+
+async def test_a_setting_stays_through_bad_and_senseless_values_and_a_reload(tmp_path, caplog):
+    rows = [point("position", "branch:transformer", name="TAP"), point("vm_set", "gen:large", unit="kV")]
+    setup = prepare(load_config(write_config(tmp_path, town(tmp_path))))
+    setup, steps = replace(setup, grid=station(), points=build_points(station(), rows)), []
+    intake = Intake(setup, Metrics([]), steps.append)
+    for values in ([-2, 225], [math.nan, 0], [17, 0], [17, math.nan]):
+        intake.scanned("mqtt", Readings(np.arange(2), np.array(values, float), None))
+    await until(lambda: steps)
+    assert (steps[0].frame.values.tolist(), steps[0].frame.switched) == ([-2, 225], False)
+    assert [record.getMessage().partition(": ")[2] for record in caplog.records] == [
+        "vm_set gen:large reads 0, which is not between 110 and 330 kV",
+        "TAP reads 17, which is not one of the positions -2 to 2",
+    ]
+    successor = Intake(setup, Metrics([]), steps.append)
+    successor.succeed(intake, np.arange(2), {"mqtt"})
+    assert successor.held() == {0: -2, 1: 225}
 
 
 def through_slot(script):

@@ -116,7 +116,7 @@ def test_a_zero_impedance_branch_carries_what_a_very_short_line_does():
     ours = solved(grid_of(case)).branches[6]
     flows = [ours.p_from_mw, ours.q_from_mvar, ours.p_to_mw, ours.q_to_mvar]
     np.testing.assert_allclose(flows, theirs["branch"][6, 13:17], atol=0.01)
-    assert ours.loading_pct == pytest.approx(math.hypot(*flows[:2]) / theirs["bus"][3, 7], rel=0.02)
+    assert ours.loading_pct == pytest.approx(math.hypot(*flows[2:]) / theirs["bus"][3, 7], rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -5,9 +5,11 @@ import pytest
 
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid.formats.point_file import build_points
-from gridmargin.simulator.metering import scada_rows
+from gridmargin.simulator.metering import scada_rows, starter_rows
 from gridmargin.simulator.plant import NoSolutionError, Plant
 from tests.support.cases import matpower_grid
+from tests.support.peers_powerflow import changed
+from tests.support.station import station
 
 
 def plant_of(name, **options):
@@ -41,3 +43,17 @@ def test_a_grid_with_no_solution_stands_still():
     with pytest.raises(NoSolutionError):
         plant.advance(1.0)
     assert plant.state is state
+
+
+def test_an_island_with_no_solution_goes_dark_and_the_rest_goes_on():
+    grid = station()
+    points = build_points(grid, starter_rows(grid))
+    plant, at = Plant(grid, points), points.names.positions
+    assert np.isfinite(plant.read(np.arange(len(points)))).all()
+    parted = changed(plant.grid, "switches", in_service={1: False})
+    plant.grid = changed(parted, "loads", p_mw={0: 5000})
+    plant.advance(1.0)
+    values = plant.read(np.arange(len(points)))
+    assert len(plant.state.unsolved_islands) == 1
+    assert values[[at["BUS_3_KV"], at["BUS_5_KV"], at["LOAD_town_MW"]]] == pytest.approx([225, 0, 0], abs=8)
+    assert (values[at["SWITCH_coupler_CB"]], values[at["BRANCH_transformer_POS"]]) == (0, -1)

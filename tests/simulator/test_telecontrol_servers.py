@@ -66,15 +66,15 @@ async def heard_by(master, expected):
 
 
 async def test_lib60870_reads_the_station():
-    station = Iec104Station(["7/1", "7/2", "7/70000"], [True, False, False], id=7)
-    station.publish([1, np.nan, -81.25])
+    station = Iec104Station(["7/1", "7/2", "7/70000", "7/3"], [True, False, False, False], id=7, steps=[3])
+    station.publish([1, np.nan, -81.25, -9])
     port = await station.start()
     async with peer("c104_peer") as master:
         await master.call("connect", port, 7)
         await master.call("interrogate")
-        await heard_by(master, {"1": [2, True], "2": [0, False], "70000": [-81.25, True]})
-        station.publish([0, 2.5, -81.25])
-        await heard_by(master, {"1": [1, True], "2": [2.5, True], "70000": [-81.25, True]})
+        await heard_by(master, {"1": [2, True], "2": [0, False], "70000": [-81.25, True], "3": [-9, True]})
+        station.publish([0, 2.5, -81.25, 63])
+        await heard_by(master, {"1": [1, True], "2": [2.5, True], "70000": [-81.25, True], "3": [63, True]})
     await station.close()
 
 

@@ -75,7 +75,7 @@ class Calls:
         """Each object's value, and whether that is good."""
         return {
             point.io_address: [
-                int(point.value) if isinstance(point.value, c104.Double) else point.value,
+                int(point.value) if isinstance(point.value, c104.Double | c104.Int7) else point.value,
                 point.quality.is_good(),
             ]
             for point in self.station.points
