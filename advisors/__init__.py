@@ -1,4 +1,4 @@
-"""What to do about broken and near limits. It imports `assessors`, `powerflow`, `grid` and `kernel`."""
+"""What to do about broken and near limits. It imports `assessors`, `estimators` and the layers below."""
 
 from gridmargin.advisors.advisor import Advisor
 from gridmargin.advisors.controls_file import load_controls

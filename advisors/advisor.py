@@ -3,28 +3,31 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from gridmargin.advisors.controls import Kind, Mark, controls_of
 from gridmargin.advisors.costs import CostError, costs_of
-from gridmargin.advisors.goals import Goals, Wanted
+from gridmargin.advisors.goals import Goals, Wanted, are_trusted
 from gridmargin.advisors.outage_margins import OutageMargins
 from gridmargin.advisors.recommendation import Action, Recommendation, SideEffect, Standing
 from gridmargin.advisors.redispatch import Redispatch
 from gridmargin.advisors.security import Exposure, Securing, Security
 from gridmargin.advisors.stages import Plan, plan_of, with_shedding, without_shedding
 from gridmargin.advisors.trial import Trial
-from gridmargin.advisors.wording import described, no_cure, troubles
+from gridmargin.advisors.wording import Wording, in_doubt
 from gridmargin.assessors import BoundaryAssessor
+from gridmargin.assessors.doubt import buses_in_doubt, with_doubts_of
+from gridmargin.assessors.outages.selection import outage_name, outage_names
 from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import running_gens
 from gridmargin.grid.state import State
 from gridmargin.kernel.pivoting import SingularMatrixError
 from gridmargin.powerflow import PowerFlow
 
 _BOUNDARIES_SHOWN = 5
-_NOT_NEEDED = "No action is needed."
 _UNSOLVED = "The power flow does not reproduce this state, so no advice can be checked."
 
 
@@ -48,11 +51,12 @@ class Advisor:
             raise ValueError(f"margin_mw must be a number from 0 up, but is {margin_mw}")
         if max_moves < 1:
             raise ValueError(f"max_moves must be at least 1, but is {max_moves}")
-        before = self._standing(state)
-        if not (troubles(before, margin_mw) or (security and security.cure)):
-            return Recommendation("secure", (), before, before, _NOT_NEEDED, state.time)
+        before, words = self._standing(state), Wording(state, margin_mw)
+        if not (words.troubles(before) or (security and security.cure)):
+            return _no_actions(state, "secure", before, words.not_needed())
         if (start := self._start(state)) is None:
-            return Recommendation("none", (), before, before, _UNSOLVED, state.time)
+            return _no_actions(state, "none", before, _UNSOLVED)
+        words = Wording(state, margin_mw, start.state.unsolved_islands)
         wanted = _wanted(state, start, margin_mw, max_moves)
         plan, swept = with_shedding(start, wanted, without_shedding(start, wanted)), None
         if security is not None:
@@ -62,12 +66,10 @@ class Advisor:
                 _with_risks(before, securing.outages, securing.before),
                 (securing.outages, exposure),
             )
-        if not troubles(before, margin_mw):
-            return Recommendation("secure", (), before, before, _NOT_NEEDED, state.time)
+        if not words.troubles(before):
+            return _no_actions(start.state, "secure", before, words.not_needed())
         if not plan.helped:
-            return Recommendation(
-                "none", (), before, before, no_cure(before, margin_mw, max_moves), state.time
-            )
+            return _no_actions(start.state, "none", before, words.no_cure(before, max_moves))
         return self._advice(state, before, plan, margin_mw, swept, bool(security and security.cure))
 
     def review(
@@ -101,10 +103,14 @@ class Advisor:
         return self._advice(state, before, plan, margin_mw, swept, bool(security and security.cure))
 
     def _start(self, state: State) -> Trial | None:
-        controls = controls_of(state.operation.grid, self._marks)
-        solved = PowerFlow(controls.grid, state.q_limits).solve(state, robust=False)
+        flow = PowerFlow(state.operation.grid, state.q_limits)
+        solved = flow.solve(state, robust=False)
+        if solved.status != "converged" and len(network_of(state.grid).topology.references) > 1:
+            solved = flow.solve(state)  # an island that it cannot reproduce costs the others nothing
         if solved.status != "converged":
             return None
+        solved = with_doubts_of(state, replace(solved, time=state.time))
+        controls = controls_of(solved.grid, self._marks, buses_in_doubt(solved))
         try:
             return Trial(Redispatch(controls, solved), controls.present, solved, None)
         except SingularMatrixError:
@@ -124,8 +130,9 @@ class Advisor:
         after = _with_risks(after, *swept) if swept and with_risks else after
         moved = trial.settings - controls.present
         gens = moved[controls.of(Kind.GEN_MW)]
+        words = Wording(state, margin_mw, trial.state.unsolved_islands)
         advice = Recommendation(
-            "improved" if troubles(after, margin_mw) else "secure",
+            "improved" if words.troubles(after) or in_doubt(before) else "secure",
             actions,
             before,
             after,
@@ -136,18 +143,27 @@ class Advisor:
             shed_mw=round(float(np.abs(moved[controls.of(Kind.SHED)]).sum()), 6),
             side_effects=_side_effects(*swept) if swept else (),
             outages_checked=len(swept[0].selected) if swept else 0,
+            unsolved_islands=trial.state.unsolved_islands,
         )
-        return replace(advice, message=described(advice, plan.helped, margin_mw))
+        return replace(advice, message=words.described(advice, plan.helped))
 
     def _standing(self, state: State) -> Standing:
         report = BoundaryAssessor(self._grid).assess(state, _BOUNDARIES_SHOWN)
         return Standing(report.violations, report.boundaries)
 
 
+def _no_actions(
+    state: State, status: Literal["secure", "none"], standing: Standing, message: str
+) -> Recommendation:
+    return Recommendation(
+        status, (), standing, standing, message, state.time, unsolved_islands=state.unsolved_islands
+    )
+
+
 def _wanted(state: State, start: Trial, margin_mw: float, max_moves: int) -> Wanted:
     return Wanted(
         state,
-        state.sees(start.model.limits.bus, start.model.limits.far_bus),
+        are_trusted(state, start.model.limits.key),
         margin_mw / state.grid.base_mva,
         max_moves,
     )
@@ -155,13 +171,25 @@ def _wanted(state: State, start: Trial, margin_mw: float, max_moves: int) -> Wan
 
 def _with_risks(standing: Standing, outages: OutageMargins, exposure: Exposure) -> Standing:
     infeasible = tuple(outages.selected[at].name for at in exposure.infeasible.tolist())
-    return replace(standing, risks=outages.violations(exposure.broken), infeasible=infeasible)
+    return replace(
+        standing,
+        risks=outages.violations(exposure.broken),
+        infeasible=infeasible,
+        infeasible_names=outage_names(outages.grid, infeasible),
+    )
 
 
 def _side_effects(outages: OutageMargins, exposure: Exposure) -> tuple[SideEffect, ...]:
-    lost = [SideEffect("infeasible", outages.selected[at].name) for at in exposure.lost.tolist()]
-    harmed = outages.violations(exposure.harmed())
-    return (*lost, *(SideEffect(it.kind, it.outage or "", it.element, it.value, it.limit) for it in harmed))
+    lost = [outages.selected[at].name for at in exposure.lost.tolist()]
+    return (
+        *(SideEffect("infeasible", each, outage_name(outages.grid, each)) for each in lost),
+        *(
+            SideEffect(
+                it.kind, it.outage or "", it.outage_name or "", it.element, it.name, it.value, it.limit
+            )
+            for it in outages.violations(exposure.harmed())
+        ),
+    )
 
 
 def _cost(before: Grid, after: Grid) -> float | None:

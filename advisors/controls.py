@@ -11,11 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from gridmargin.advisors.recommendation import Action, Control
+from gridmargin.assessors.doubt import buses_in_doubt
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.names import Names
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import regulating_gens, running_gens, served_loads
+from gridmargin.grid.schedule import idle_buses, regulating_gens, running_gens, served_loads
+from gridmargin.grid.state import State
 from gridmargin.powerflow.regulation import Regulation
 
 # A set point stays inside its bus's limits. Where the bus has none, or wider ones, it stays inside these.
@@ -159,7 +161,8 @@ class Controls:
             kind = self.kind[at]
             ids: Names = getattr(self.grid, TABLES[kind]).ids
             for element in self.members(at).tolist():
-                yield Action(ids[element], NAMES[kind], float(self.present[at]), float(settings[at]))
+                name = self.grid.name_of(ids[element])
+                yield Action(ids[element], NAMES[kind], self.present.item(at), settings.item(at), name=name)
 
     def settings_of(self, actions: Sequence[Action]) -> Floats | None:
         """The settings after these actions. None if one of them is not of these controls."""
@@ -180,26 +183,35 @@ class Controls:
         return None
 
 
-def controls_of(grid: Grid, marks: Sequence[Mark] = ()) -> Controls:
+def controls_in(state: State, marks: Sequence[Mark] = ()) -> Controls:
+    """The controls of a state, but for those where its topology is in doubt."""
+    return controls_of(state.operation.grid, marks, buses_in_doubt(state))
+
+
+def controls_of(grid: Grid, marks: Sequence[Mark] = (), barred: Bools | None = None) -> Controls:
     """The controls of a grid as it stands, such as `state.operation.grid`. A later mark overrides an earlier.
 
     Without marks: each running generator's MW, each regulated voltage, the tap changers and switched shunts
     whose positions the grid file gives, and each load. Anything else moves only once a mark gives its range.
+    Nothing moves at a `barred` bus, or behind an open breaker.
     """
-    parts = [_of_kind(grid, kind, [mark for mark in marks if mark.kind == kind]) for kind in Kind]
+    barred = idle_buses(grid) if barred is None else idle_buses(grid) | barred
+    parts = [_of_kind(grid, kind, [mark for mark in marks if mark.kind == kind], barred) for kind in Kind]
     names = ("kind", "element", "present", "low", "high", "ramp", "weight")
     arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return Controls(grid, **arrays, positions=tuple(each for part in parts for each in part.positions))
 
 
-def _of_kind(grid: Grid, kind: Kind, marks: Sequence[Mark]) -> Controls:
+def _of_kind(grid: Grid, kind: Kind, marks: Sequence[Mark], barred: Bools) -> Controls:
     present = _column(grid, kind)
     low, high, positions = _ranges(grid, kind)
     allowed, ramp, weight = np.ones(len(low), np.bool_), np.full(len(low), np.inf), np.ones(len(low))
-    usable, decider = _usable(grid, kind), np.arange(len(low))
+    usable, decider = _usable(grid, kind, barred), np.arange(len(low))
     if kind == Kind.GEN_VM:
         held, decider, present = _held_buses(grid)
-        usable = (held >= 0) & (decider == np.arange(len(low)))
+        # A reference holds a voltage in the power flow even if its regulator is off, but has no set point.
+        stuck = (held >= 0) & (~usable | ~grid.gens.regulating | barred[held])
+        usable = (held >= 0) & (decider == np.arange(len(low))) & ~np.isin(held, held[stuck])
     for mark in marks:
         at = slice(None) if mark.element is None else decider[mark.element]
         allowed[at] = mark.allowed
@@ -223,13 +235,15 @@ def _column(grid: Grid, kind: Kind) -> Floats:
     return np.asarray(getattr(getattr(grid, TABLES[kind]), _COLUMNS[kind]))
 
 
-def _usable(grid: Grid, kind: Kind) -> Bools:
-    topology = network_of(grid).topology
+def _usable(grid: Grid, kind: Kind, barred: Bools) -> Bools:
+    topology, branches = network_of(grid).topology, grid.branches
     if TABLES[kind] == "gens":
-        return running_gens(grid)
+        return running_gens(grid) & ~barred[grid.gens.bus]
     if kind == Kind.SHUNT:
-        return grid.shunts.in_service & topology.energised[grid.shunts.bus]
-    return served_loads(grid) if kind == Kind.SHED else topology.carrying
+        return grid.shunts.in_service & (topology.energised & ~barred)[grid.shunts.bus]
+    if kind == Kind.SHED:
+        return served_loads(grid) & ~barred[grid.loads.bus]
+    return topology.carrying & ~barred[branches.from_bus] & ~barred[branches.to_bus]
 
 
 def _ranges(grid: Grid, kind: Kind) -> tuple[Floats, Floats, dict[int, tuple[float, ...]]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Cost, Grid
+from gridmargin.grid.points import Table
 
 # Published corners are rounded, so a convex curve may lie this share of its cost under its own lines.
 _CORNER_ROUNDING = 1e-4
@@ -47,8 +48,8 @@ def costs_of(grid: Grid) -> Costs:
     gens = grid.gens
     costs = gens.costs or (Cost(polynomial=(1.0, 0.0)),) * len(gens.ids)
     lines = [
-        _lines(name, cost.corners if on else ())
-        for name, cost, on in zip(gens.ids, costs, gens.in_service.tolist(), strict=True)
+        _lines(title, cost.corners if on else ())
+        for title, cost, on in zip(grid.titles_of(Table.GEN), costs, gens.in_service.tolist(), strict=True)
     ]
     terms = max([2, *(len(cost.polynomial) for cost in costs)])
     polynomial, padded = np.zeros((len(costs), terms)), np.zeros((len(costs), max([1, *map(len, lines)]), 2))

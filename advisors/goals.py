@@ -17,6 +17,7 @@ import numpy as np
 from gridmargin.advisors.outage_margins import NO_PAIRS
 from gridmargin.advisors.redispatch import Moves, centred
 from gridmargin.advisors.trial import Trial
+from gridmargin.assessors.doubt import limits_in_doubt
 from gridmargin.assessors.limits import TOLERANCE
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
@@ -72,7 +73,7 @@ class Wanted:
     """What is asked of a recommendation."""
 
     state: State  # as it was measured
-    trusted: Bools  # the limits of the intact grid that rest on measurements
+    trusted: Bools  # the limits of the intact grid that advice may rest on
     distance: float  # pu
     max_moves: int
     risks: bool = False  # whether to cure the watched pairs, or only to keep them
@@ -106,7 +107,7 @@ class Goals:
         self._needed = needed = self._needed_for_distance(start)
         self._gap = np.where(broken, -margin, needed - margin)
         trusted = np.concatenate(
-            [wanted.trusted, np.zeros(slacks, np.bool_), _seen(wanted.state, keys) & wanted.risks]
+            [wanted.trusted, np.zeros(slacks, np.bool_), are_trusted(wanted.state, keys) & wanted.risks]
         )
         wanting = broken | ((needed > 0) & (margin < needed / _OVERSHOOT))
         self._relief = self._find_relief(np.flatnonzero(wanting & trusted), moves)
@@ -244,10 +245,10 @@ class Goals:
         return relief
 
 
-def _seen(state: State, key: Ints) -> Bools:
-    """Whether the limits with these keys rest on measurements."""
+def are_trusted(state: State, key: Ints) -> Bools:
+    """Whether the limits with these keys rest on measurements, and on a topology that is not in doubt."""
     topology, (element, kind) = network_of(state.grid).topology, np.divmod(key, 3)
     ends = np.zeros((2, len(key)), np.int64)
     ends[:, kind == 0] = topology.from_bus[element[kind == 0]], topology.to_bus[element[kind == 0]]
     ends[:, kind > 0] = topology.lead[element[kind > 0]]
-    return state.sees(ends[0], ends[1])
+    return state.sees(ends[0], ends[1]) & ~limits_in_doubt(state, key)

@@ -10,15 +10,22 @@ import numpy as np
 
 from gridmargin.advisors.redispatch import Redispatch
 from gridmargin.advisors.response import Response
+from gridmargin.assessors.doubt import limits_in_doubt
 from gridmargin.assessors.limits import KINDS
 from gridmargin.assessors.linear_model import LinearModel
 from gridmargin.assessors.outages.assessor import ContingencyAssessor
-from gridmargin.assessors.outages.selection import OutageLike, every_outage, select, without
+from gridmargin.assessors.outages.selection import (
+    OutageLike,
+    every_outage,
+    id_of,
+    outage_name,
+    select,
+    without,
+)
 from gridmargin.assessors.outages.sweep import Sweep
 from gridmargin.assessors.report import Violation
-from gridmargin.grid.arrays import Complexes, Floats, Ints
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.formats.element_index import ElementIndex
-from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 from gridmargin.kernel.pivoting import SingularMatrixError
@@ -58,11 +65,12 @@ class OutageMargins:
     """One list of outages, in one grid whose controls may move."""
 
     def __init__(
-        self, grid: Grid, outages: Sequence[OutageLike] | None, distributed_slack: bool, threads: int | None
+        self, state: State, outages: Sequence[OutageLike] | None, distributed_slack: bool, threads: int | None
     ) -> None:
-        self._grid, self._distributed_slack, self._threads = grid, distributed_slack, threads
+        self._state, grid = state, state.grid
+        self.grid, self._distributed_slack, self._threads = grid, distributed_slack, threads
         self._outages = every_outage(grid) if outages is None else outages
-        self.selected = select(ElementIndex(grid), self._outages)
+        self.selected = select(grid, self._outages)
         limit = np.full((max(len(grid.branches.ids), len(grid.buses.ids)), 3), np.nan)
         limit[: len(grid.branches.ids), 0] = grid.branches.emergency_mva / grid.base_mva
         limit[: len(grid.buses.ids), 1:] = np.stack([grid.buses.vm_min, grid.buses.vm_max], axis=1)
@@ -73,7 +81,7 @@ class OutageMargins:
     def sweep(self, state: State) -> tuple[Pairs, Ints]:
         """The limits that each outage breaks or worsens, and the outages that have no solution."""
         assessor = ContingencyAssessor(
-            self._grid, state.q_limits, threads=self._threads, distributed_slack=self._distributed_slack
+            self.grid, state.q_limits, threads=self._threads, distributed_slack=self._distributed_slack
         )
         outcomes = assessor.assess(state, self._outages).outcomes
         found = [
@@ -133,10 +141,14 @@ class OutageMargins:
 
     def named(self, names: Sequence[tuple[str, str]]) -> Pairs:
         """The pairs of (outage, element) that are limits after outages of this list, with no margins yet."""
-        place = {each.name: at for at, each in enumerate(self.selected)}
+        place, index = {each.name: at for at, each in enumerate(self.selected)}, ElementIndex(self.grid)
+
+        def as_id(text: str) -> str:
+            return id_of(self.grid, element) if text not in place and (element := index.find(text)) else text
+
         found = [
             (place[outage], key)
-            for outage, element in names
+            for outage, element in (map(as_id, pair) for pair in names)
             for kind, ids in enumerate(self._names)
             if outage in place and element in ids.positions and element != outage
             if np.isfinite(self.limit[key := 3 * ids.positions[element] + kind])
@@ -148,17 +160,32 @@ class OutageMargins:
         """Each limit of these pairs once, with its worst outage, worst first."""
         pairs = pairs[np.argsort(pairs.margin / self.limit[pairs.key], kind="stable")]
         pairs = pairs[np.sort(np.unique(pairs.key, return_index=True)[1])]
-        return tuple(map(self._violation, *(each.tolist() for each in vars(pairs).values())))
+        return tuple(
+            map(self._violation, *(each.tolist() for each in (*vars(pairs).values(), self.in_doubt(pairs))))
+        )
+
+    def in_doubt(self, pairs: Pairs) -> Bools:
+        """The pairs whose limit lies where the topology is in doubt."""
+        return limits_in_doubt(self._state, pairs.key)
 
     def element(self, key: int) -> str:
         """The element that a key limits."""
         return self._names[key % 3][key // 3]
 
-    def _violation(self, outage: int, key: int, margin: float) -> Violation:
+    def _violation(self, outage: int, key: int, margin: float, in_doubt: bool) -> Violation:
         kind, limit = key % 3, self.limit.item(key)
         value, unit = limit + _SIGNS.item(kind) * margin, self._units[kind]
-        name = self.selected[outage].name
-        return Violation(KINDS[kind], self.element(key), value * unit, limit * unit, outage=name)
+        grid, element, label = self.grid, self.element(key), self.selected[outage].name
+        return Violation(
+            KINDS[kind],
+            element,
+            grid.name_of(element),
+            value * unit,
+            limit * unit,
+            outage=label,
+            outage_name=outage_name(grid, label),
+            topology_in_doubt=in_doubt,
+        )
 
     def _voltages(self, state: State, outages: Ints) -> Iterator[Complexes | None]:
         """By bus, with NaN at dead ones. None where only the robust power flow could find any."""

@@ -1,11 +1,12 @@
 """What an advisor returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from operator import attrgetter
 from typing import Literal
 
 from gridmargin.assessors.report import Boundary, BoundaryKind, Violation
+from gridmargin.grid.state import UnsolvedIsland
 
 Control = Literal["p_mw", "vm_pu", "tap", "shift_deg", "b_mvar", "x_pu"]
 
@@ -15,9 +16,14 @@ class Action:
     """One setting to change. `from_` is its present value, which also answers to the name "from"."""
 
     element: str
+    name: str = field(default="", kw_only=True, compare=False)  # the id, unless one is given
     control: Control
     from_: float
     to: float
+
+    def __post_init__(self) -> None:
+        if not self.name:
+            object.__setattr__(self, "name", self.element)
 
 
 setattr(Action, "from", property(attrgetter("from_")))
@@ -32,6 +38,7 @@ class Standing:
     # Only where the advice was to cure them:
     risks: tuple[Violation, ...] = ()  # each limit that an outage would break, with its worst outage
     infeasible: tuple[str, ...] = ()  # the outages that have no solution
+    infeasible_names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,9 @@ class SideEffect:
 
     kind: Literal[BoundaryKind, "infeasible"]
     outage: str
+    outage_name: str
     element: str | None = None
+    name: str | None = None
     value: float | None = None
     limit: float | None = None
 
@@ -52,6 +61,9 @@ class Recommendation:
     "secure": no violation or risk is left and the asked margin holds; no actions if none was needed.
     "improved": the actions help, but a violation, a near boundary or a risk remains.
     "none": nothing was found that helps; there are no actions, and `after` is `before`.
+
+    It speaks only of the islands that have a solution, and is never "secure" while the topology at a broken
+    limit is in doubt.
     """
 
     status: Literal["secure", "improved", "none"]
@@ -65,3 +77,4 @@ class Recommendation:
     shed_mw: float = 0.0
     side_effects: tuple[SideEffect, ...] = ()
     outages_checked: int = 0
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()

@@ -13,7 +13,7 @@ from gridmargin.advisors.recommendation import Action
 from gridmargin.advisors.regulators import Regulators
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import running_gens
+from gridmargin.grid.schedule import slack_gens
 from gridmargin.grid.state import State
 
 # Nobody telephones a plant for less than this: 1 MW on the usual base.
@@ -78,11 +78,8 @@ class Redispatch:
     def __init__(self, controls: Controls, state: State) -> None:
         """`state` is the power flow of the controls' grid."""
         self.controls, grid = controls, controls.grid
-        gens, topology = grid.gens, network_of(grid).topology
-        running = np.flatnonzero(running_gens(grid))
-        at_reference = running[np.isin(topology.lead[gens.bus[running]], topology.references)]
-        # In each island, the generator that takes up the change in losses.
-        self.slacks: Ints = at_reference[np.unique(topology.island[gens.bus[at_reference]], True)[1]]
+        gens = grid.gens
+        self.slacks: Ints = slack_gens(grid)  # they take up the change in losses
         mw = controls.of(Kind.GEN_MW)
         self.slack_controls: Ints = mw[np.isin(controls.element[mw], self.slacks)]
         low_mw, high_mw = gens.p_min_mw.copy(), gens.p_max_mw.copy()

@@ -11,7 +11,7 @@ from gridmargin.advisors.controls import Controls, Kind
 from gridmargin.assessors.linear_model import LinearModel
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import load_slope_of
+from gridmargin.grid.schedule import floating_references, load_slope_of
 from gridmargin.grid.state import State
 from gridmargin.powerflow.jacobian import held_variables
 
@@ -37,7 +37,10 @@ def full_jacobian(state: State) -> "Matrix[np.float64]":
 
 def free_variables(state: State) -> Bools:
     """Which of the flattened (θ, v) the power flow solves for."""
-    return ~held_variables(network_of(state.grid).topology, state.operation.holding).ravel()
+    operation = state.operation
+    return ~held_variables(
+        network_of(state.grid).topology, operation.holding, floating_references(operation.grid)
+    ).ravel()
 
 
 class Regulators:

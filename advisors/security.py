@@ -15,7 +15,7 @@ from gridmargin.advisors.stages import Plan, revised
 from gridmargin.advisors.trial import Trial
 from gridmargin.assessors.limits import TOLERANCE
 from gridmargin.assessors.outages.selection import OutageLike
-from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.state import State
 
 _MOST_ROUNDS = 5
@@ -29,7 +29,7 @@ class Security:
     """How advice treats outages. With `cure=False` it only makes none of them worse."""
 
     cure: bool = True
-    outages: Sequence[OutageLike] | None = None  # None for every branch and generator in service
+    outages: Sequence[OutageLike] | None = None  # None for every branch, generator and DC link
     distributed_slack: bool = False
     _: KW_ONLY
     first: Sequence[tuple[str, str]] = ()  # pairs of (outage, element) to watch from the start
@@ -37,7 +37,7 @@ class Security:
 
     def margins_of(self, state: State) -> OutageMargins:
         """Its outages in a state's grid."""
-        return OutageMargins(state.grid, self.outages, self.distributed_slack, self.threads)
+        return OutageMargins(state, self.outages, self.distributed_slack, self.threads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,7 @@ class Exposure:
     infeasible: Ints
     lost: Ints  # those of the infeasible that had a solution before
     loss: Floats  # for each pair, by how much more it is broken than before, in the goals' units
+    in_doubt: Bools  # for each pair, whether the topology at its limit is
 
     def harmed(self, allowance: float = OUTAGE_ALLOWANCE) -> Pairs:
         """The pairs that the moves make worse."""
@@ -60,18 +61,20 @@ class Exposure:
 
     @property
     def risk_count(self) -> int:
-        """How many limits are at risk, and how many outages have no solution."""
-        return len(np.unique(self.broken.key)) + len(self.infeasible)
+        """How many limits are surely at risk, and how many outages have no solution."""
+        return len(np.unique(self.broken.key[~self.in_doubt])) + len(self.infeasible)
 
 
 def exposure_of(outages: OutageMargins, before: State, after: State) -> Exposure:
     """Sweep the state after some moves. Of the state before, only what that shows to matter is solved."""
     broken, infeasible = outages.sweep(after)
     if after is before:
-        return Exposure(broken, infeasible, infeasible[:0], np.zeros(len(broken)))
+        return Exposure(broken, infeasible, infeasible[:0], np.zeros(len(broken)), outages.in_doubt(broken))
     earlier = np.nan_to_num(outages.margins(before, broken), nan=-np.inf)
     loss = (np.minimum(earlier, 0) - broken.margin) / _units(outages, broken)
-    return Exposure(broken, infeasible, outages.have_solutions(before, infeasible), loss)
+    return Exposure(
+        broken, infeasible, outages.have_solutions(before, infeasible), loss, outages.in_doubt(broken)
+    )
 
 
 class Securing:
@@ -80,7 +83,10 @@ class Securing:
     def __init__(self, start: Trial, wanted: Wanted, security: Security) -> None:
         self._start, self._wanted, self._security = start, wanted, security
         self.outages = outages = security.margins_of(start.state)
-        self.before = Exposure(NO_PAIRS, NO_PAIRS.key, NO_PAIRS.key, NO_PAIRS.margin)  # unless it is to cure
+        # Nothing, unless it is to cure.
+        self.before = Exposure(
+            NO_PAIRS, NO_PAIRS.key, NO_PAIRS.key, NO_PAIRS.margin, outages.in_doubt(NO_PAIRS)
+        )
         if security.cure:
             self.before = self.exposure(start)
         self._watch = Watch(outages, NO_PAIRS, np.zeros((0, len(start.change))))

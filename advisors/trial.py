@@ -10,6 +10,7 @@ import numpy as np
 from gridmargin.advisors.outage_margins import Watch
 from gridmargin.advisors.redispatch import Moves, Redispatch
 from gridmargin.advisors.response import Response
+from gridmargin.assessors.doubt import limits_in_doubt, with_doubts_of
 from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.state import State
@@ -40,8 +41,9 @@ class Trial:
 
     @cached_property
     def violation_count(self) -> int:
-        """How many limits are broken with no outage."""
-        return len(self.model.limits.broken(self.model.margin))
+        """How many limits are broken with no outage, where the topology is not in doubt."""
+        limits = self.model.limits
+        return int((~limits_in_doubt(self.state, limits.key[limits.broken(self.model.margin)])).sum())
 
     @cached_property
     def lengths(self) -> Floats:
@@ -79,7 +81,8 @@ class Trial:
     def at(self, settings: Floats) -> "Trial | None":
         """Put other settings through the AC power flow. None where Newton's method finds no solution."""
         flow = PowerFlow(self.redispatch.controls.apply(settings), self.state.q_limits)
-        return _trial(self.redispatch, settings, flow.solve(self.state, robust=False), self.watch)
+        state = with_doubts_of(self.state, flow.solve(self.state, robust=False))
+        return _trial(self.redispatch, settings, state, self.watch)
 
     def watching(self, watch: Watch) -> "Trial | None":
         """The same solution with other pairs. None if one of their outages has no solution."""

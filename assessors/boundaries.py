@@ -75,8 +75,10 @@ class BoundaryAssessor:
             boundaries, listed = _corrected(model, lengths, rows, boundaries, corrections)
         if count is None:
             boundaries = _with_all_others(model, lengths, rows, boundaries)
-        direction = _best_direction(model, rows)
-        return BoundaryReport(model.state.time, violations_of(model), tuple(boundaries), direction), listed
+        state, direction = model.state, _best_direction(model, rows)
+        return BoundaryReport(
+            state.time, violations_of(model), tuple(boundaries), direction, state.unsolved_islands
+        ), listed
 
     def _linearise(self, state: State) -> LinearModel:
         if len(state.vm) != len(self._grid.buses.ids):
@@ -130,8 +132,10 @@ def _with_all_others(
     at_least_mw = lower_bounds(model, lengths, rows) * model.state.grid.base_mva
     finite = np.isfinite(at_least_mw)
     others = [
-        Boundary(limits.kind(row), limits.name(row), value, limit, None, bound, observable=observable)
-        for (row, value, limit, _, observable), bound in zip(
+        Boundary(
+            *limits.heading(row), value, limit, None, bound, observable=observable, topology_in_doubt=in_doubt
+        )
+        for (row, value, limit, _, observable, in_doubt), bound in zip(
             readings(model, rows[finite]), at_least_mw[finite].tolist(), strict=True
         )
     ]
@@ -155,7 +159,5 @@ def _best_direction(model: LinearModel, rows: Ints) -> tuple[Adjustment, ...]:
         else np.arange(len(size))
     )
     largest = largest[np.argsort(-size[largest])][: np.count_nonzero(size)]
-    length = np.linalg.norm(gradient)
-    return tuple(
-        Adjustment(model.injections.name(index), float(gradient[index] / length)) for index in largest
-    )
+    weights = gradient[largest] / np.linalg.norm(gradient)
+    return tuple(map(Adjustment, *model.injections.named(largest), weights.tolist()))

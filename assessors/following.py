@@ -36,9 +36,11 @@ class Follower:
         self._rows, self._boundaries = rows, boundaries
 
     def follow(self, state: State) -> BoundaryReport | None:
-        """None for a state of another network. The report is not sorted again, and has no direction."""
+        """None for a state of another network, or other doubts. The report is unsorted, with no direction."""
         before, limits, rows = self._model, self._model.limits, self._rows
-        if limits_of(state.grid) is not limits:
+        if limits_of(state.grid) is not limits or not np.array_equal(
+            state.doubtful_buses, before.state.doubtful_buses
+        ):
             return None
         now, margins = copy(before), limits.margins(state)
         now.state, now.margin, now.gradient = state, margins.margin, margins.gradient
@@ -48,7 +50,9 @@ class Follower:
         value = (limits.limit[rows] + limits.sign[rows] * new) * limits.unit(rows)
         columns = zip(self._boundaries, ratio.tolist(), value.tolist(), holds(now, rows), strict=True)
         boundaries = [_scaled(boundary, by, to) for boundary, by, to, holding in columns if holding]
-        report = BoundaryReport(state.time, violations_of(now), (*self._mended(now), *boundaries))
+        report = BoundaryReport(
+            state.time, violations_of(now), (*self._mended(now), *boundaries), (), state.unsolved_islands
+        )
         return with_further(report, self._further)
 
     def _mended(self, now: LinearModel) -> list[Boundary]:
@@ -60,10 +64,23 @@ class Follower:
             return []
         mw_per_value = (now.state.grid.base_mva / limits.unit(rows) / self._length[rows]).tolist()
         found = []
-        for (row, value, limit, sigma, observable), mw in zip(readings(now, rows), mw_per_value, strict=True):
+        for (row, value, limit, sigma, observable, in_doubt), mw in zip(
+            readings(now, rows), mw_per_value, strict=True
+        ):
             distance_mw, sigma_mw = abs(limit - value) * mw, None if sigma is None else sigma * mw
-            named = (limits.kind(row), limits.name(row))
-            found.append(Boundary(*named, value, limit, distance_mw, distance_mw, (), sigma_mw, observable))
+            found.append(
+                Boundary(
+                    *limits.heading(row),
+                    value,
+                    limit,
+                    distance_mw,
+                    distance_mw,
+                    (),
+                    sigma_mw,
+                    observable,
+                    in_doubt,
+                )
+            )
         return found
 
 

@@ -11,13 +11,16 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gridmargin.assessors.doubt import buses_in_doubt
 from gridmargin.assessors.limits import TOLERANCE
 from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
 from gridmargin.assessors.records import drivers_of
 from gridmargin.assessors.report import Boundary, BoundaryKind, BoundaryReport, Violation
 from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
+from gridmargin.grid.points import Table
 from gridmargin.grid.schedule import regulating_gens
 
 Findings: TypeAlias = list[Violation | Boundary]
@@ -30,7 +33,7 @@ class Corridor:
     """Σ weight·(MW into the branch at its from end) ≤ `limit_mw`. Reports call it `corridor:NAME`."""
 
     name: str
-    branches: tuple[tuple[str, float], ...]  # each branch's name and weight, usually +1 or −1
+    branches: tuple[tuple[str, float], ...]  # each branch's id or unique name, and its weight: usually ±1
     limit_mw: float
 
 
@@ -39,6 +42,7 @@ class Sums:
     """Limits sign·(value − limit) ≥ 0 in per unit, and the terms of their values."""
 
     kinds: Sequence[BoundaryKind]
+    elements: Sequence[str]
     names: Sequence[str]
     value: Floats
     limit: Floats
@@ -73,8 +77,8 @@ class Sums:
         margin = np.maximum(self.margin[chosen], 0)
         return Steps(*model.injections.native.steps_to_planes(self.normals(model, chosen), margin, np.inf))
 
-    def trust(self, model: LinearModel, chosen: Ints) -> list[tuple[float | None, bool]]:
-        """For each limit: a bound on its value's standard deviation, and whether it is observable."""
+    def trust(self, model: LinearModel, chosen: Ints) -> list[tuple[float | None, bool, bool]]:
+        """For each limit: a bound on its value's deviation, and whether it is observable and is in doubt."""
         if not len(chosen):
             return []
         terms, count = np.flatnonzero(np.isin(self.owner, chosen)), len(self.value)
@@ -82,7 +86,9 @@ class Sums:
         sigma = model.state.deviation(bus, far_bus, self.gradient[terms])
         sigmas = [None] * len(chosen) if sigma is None else np.bincount(owner, sigma, count)[chosen].tolist()
         seen = np.bincount(owner, ~model.state.sees(bus, far_bus), count)[chosen] == 0
-        return list(zip(sigmas, seen.tolist(), strict=True))
+        doubted = buses_in_doubt(model.state)
+        in_doubt = np.bincount(owner, doubted[bus] | doubted[far_bus], count)[chosen] > 0
+        return list(zip(sigmas, seen.tolist(), in_doubt.tolist(), strict=True))
 
 
 class FurtherLimits:
@@ -92,14 +98,17 @@ class FurtherLimits:
         if reactive < 0:
             raise ValueError(f"the number of reactive limits must not be negative, but is {reactive}")
         self.reactive, self.corridors = reactive, tuple(corridors)
-        seen: set[str] = set()
-        for corridor in self.corridors:
-            if cause := "that name is taken" if corridor.name in seen else _fault(corridor, grid):
-                raise ValueError(f"corridor {corridor.name!r}: {cause}")
+        index, seen, terms = ElementIndex(grid), set[str](), []
+        for owner, corridor in enumerate(self.corridors):
+            try:
+                if corridor.name in seen:
+                    raise ValueError("that name is taken")
+                terms += [(owner, *term) for term in _terms(corridor, grid, index).items()]
+            except ValueError as error:
+                raise ValueError(f"corridor {corridor.name!r}: {error}") from None
             seen.add(corridor.name)
-        terms = [(owner, *term) for owner, each in enumerate(self.corridors) for term in each.branches]
         self._owner = np.array([owner for owner, _, _ in terms], np.int64)
-        self._branch = np.array([grid.branches.ids.positions[name] for _, name, _ in terms], np.int64)
+        self._branch = np.array([branch for _, branch, _ in terms], np.int64)
         self._weight = np.array([weight for _, _, weight in terms], np.float64)
 
     def assess(self, model: LinearModel) -> Findings:
@@ -122,6 +131,7 @@ class FurtherLimits:
         return Sums(
             ["corridor"] * count,
             [f"corridor:{each.name}" for each in self.corridors],
+            [each.name for each in self.corridors],
             np.bincount(self._owner, flow, count).astype(np.float64),
             np.array([each.limit_mw for each in self.corridors]) / state.grid.base_mva,
             np.full(count, -1.0),
@@ -175,20 +185,21 @@ def _distance(boundary: Boundary) -> float:
     return math.inf if boundary.distance_mw is None else boundary.distance_mw
 
 
-def _fault(corridor: Corridor, grid: Grid) -> str | None:
-    branches, names = grid.branches, [name for name, _ in corridor.branches]
-    if not corridor.name or not names:
-        return "it needs a name and at least one branch"
+def _terms(corridor: Corridor, grid: Grid, index: ElementIndex) -> dict[int, float]:
+    """The weight of each of its branches, by position."""
+    if not corridor.name or not corridor.branches:
+        raise ValueError("it needs a name and at least one branch")
     if not all(map(math.isfinite, (corridor.limit_mw, *(weight for _, weight in corridor.branches)))):
-        return "its limit and its weights must be finite"
-    for name in names:
-        if (position := branches.ids.positions.get(name)) is None:
-            return f"the grid has no {name!r}; a branch is named like 'branch:1-2-1', from end first"
-        if names.count(name) > 1:
-            return f"{name} is listed twice"
+        raise ValueError("its limit and its weights must be finite")
+    branches, weights = grid.branches, {}
+    for name, weight in corridor.branches:
+        position = branches.ids.positions[element := index.resolve(name, (Table.BRANCH,))]
+        if position in weights:
+            raise ValueError(f"{grid.title_of(element)} is listed twice")
         if branches.r[position] == 0 and branches.x[position] == 0:
-            return f"{name} has no impedance, so its flow is not known"
-    return None
+            raise ValueError(f"{grid.title_of(element)} has no impedance, so its flow is not known")
+        weights[position] = weight
+    return weights
 
 
 def _reactive_sums(model: LinearModel) -> Sums:
@@ -212,11 +223,12 @@ def _reactive_sums(model: LinearModel) -> Sums:
     by_far = network.admittance.jacobian(vm, state.va, free, np.zeros(n, np.complex128))[entries, 1]
     by_far[:, 1] *= ~operation.holding[columns[entries]]
     gradient = np.column_stack([-by_far[:, 0], np.zeros(len(entries)), by_far])
-    owner = np.searchsorted(buses, rows[entries])
+    owner, names = np.searchsorted(buses, rows[entries]), state.grid.names_of(Table.GEN)
     kinds: tuple[BoundaryKind, ...] = ("reactive_low", "reactive_high")
     return Sums(
         [kind for kind in kinds for _ in buses],
         [gens.ids[gen] for gen in members[first].tolist()] * 2,
+        [names[gen] for gen in members[first].tolist()] * 2,
         np.tile(value, 2),
         np.concatenate([low, high]),
         np.repeat([1.0, -1.0], len(buses)),
@@ -244,13 +256,15 @@ def _violations(model: LinearModel, sums: Sums) -> list[Violation]:
     return [
         Violation(
             sums.kinds[k],
+            sums.elements[k],
             sums.names[k],
             sums.value.item(k) * base,
             sums.limit.item(k) * base,
             None if sigma is None else sigma * base,
             observable,
+            topology_in_doubt=in_doubt,
         )
-        for k, (sigma, observable) in zip(broken.tolist(), sums.trust(model, broken), strict=True)
+        for k, (sigma, observable, in_doubt) in zip(broken.tolist(), sums.trust(model, broken), strict=True)
     ]
 
 
@@ -258,12 +272,20 @@ def _boundaries(model: LinearModel, sums: Sums, chosen: Ints) -> list[Boundary]:
     base, steps, margin = model.state.grid.base_mva, sums.steps(model, chosen), sums.margin
     drivers = drivers_of(model, steps, sums.sign[chosen] * base)
     found = []
-    for index, (sigma, observable) in enumerate(sums.trust(model, chosen)):
+    for index, (sigma, observable, in_doubt) in enumerate(sums.trust(model, chosen)):
         k, distance, length = chosen.item(index), steps.distance.item(index), steps.length.item(index)
         value, limit = sums.value.item(k) * base, sums.limit.item(k) * base
         at_least_mw = max(margin.item(k), 0) / length * base if length > LEAST_LENGTH else None
         boundary = Boundary(
-            sums.kinds[k], sums.names[k], value, limit, None, at_least_mw, observable=observable
+            sums.kinds[k],
+            sums.elements[k],
+            sums.names[k],
+            value,
+            limit,
+            None,
+            at_least_mw,
+            observable=observable,
+            topology_in_doubt=in_doubt,
         )
         if at_least_mw is not None and math.isfinite(distance):
             rate = steps.scale.item(index) / distance if distance > 0 else 1 / length

@@ -10,6 +10,7 @@ from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.names import Names
 from gridmargin.grid.network import network_of
+from gridmargin.grid.points import Table
 from gridmargin.grid.schedule import running_gens, served_loads
 from gridmargin.kernel import native
 
@@ -74,10 +75,12 @@ class Injections:
             return self._grid.gens.ids[self.gens[index]]
         return self._grid.loads.ids[self.loads[index - len(self.gens)]]
 
-    def names(self, indices: Ints) -> list[str]:
-        """The same for many."""
-        names, keys = _names_by_key(self._grid.gens.ids, self._grid.loads.ids), self.keys[indices]
-        return [names[key] for key in keys.tolist()]
+    def named(self, indices: Ints) -> tuple[list[str], list[str]]:
+        """The same for many, and their names."""
+        grid, keys = self._grid, self.keys[indices].tolist()
+        ids, split = _ids_by_key(grid.gens.ids, grid.loads.ids), len(grid.gens.ids)
+        gens, loads = grid.names_of(Table.GEN), grid.names_of(Table.LOAD)
+        return [ids[key] for key in keys], [gens[key] if key < split else loads[key - split] for key in keys]
 
     @property
     def keys(self) -> Ints:
@@ -110,5 +113,5 @@ class Injections:
 
 
 @lru_cache(maxsize=2)
-def _names_by_key(gens: Names, loads: Names) -> list[str]:
+def _ids_by_key(gens: Names, loads: Names) -> list[str]:
     return [*gens, *loads]

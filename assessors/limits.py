@@ -11,10 +11,12 @@ import numpy as np
 
 from gridmargin.assessors.report import BoundaryKind, LimitKind
 from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.busbars import by_prominence
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import Network, network_of
+from gridmargin.grid.points import Table
+from gridmargin.grid.schedule import idle_buses
 from gridmargin.grid.state import State
-from gridmargin.grid.topology import Topology
 from gridmargin.kernel import native
 
 # A set point that lies on a voltage limit, or an optimum that lies on a rating, is no violation.
@@ -37,11 +39,10 @@ class Limits:
     def __init__(self, network: Network, grid: Grid) -> None:
         topology, buses, rating = network.topology, grid.buses, grid.branches.rating_mva
         self._network = network
-        self._names = (grid.branches.ids, buses.ids)
+        self._grid, self._ids = grid, (grid.branches.ids, buses.ids)
         self._base_mva = grid.base_mva
         rated = np.flatnonzero(topology.carrying & (rating > 0) & np.isfinite(rating))
-        low = _tightest(topology, buses.vm_min, buses.vm_min > 0)
-        high = _tightest(topology, -buses.vm_max, np.isfinite(buses.vm_max))
+        low, high = voltage_limited(grid)
         self._ends = np.stack([2 * rated, 2 * rated + 1], axis=1).ravel()
         self._leads = topology.lead[np.concatenate([low, high])]
         self.thermal_rows = len(self._ends)
@@ -94,7 +95,7 @@ class Limits:
 
     def rows_of(self, kind: BoundaryKind, element: str) -> Ints:
         """The rows of one limit: two for a branch, one for a bus, none if it is not in force."""
-        position = self._names[kind != "thermal"].positions[element]
+        position = self._ids[kind != "thermal"].positions[element]
         return self.rows_with_key(3 * position + KINDS.index(kind))
 
     def rows_with_key(self, key: int) -> Ints:
@@ -113,18 +114,33 @@ class Limits:
 
     def name(self, row: int) -> str:
         """The element that a row limits."""
-        return self._names[row >= self.thermal_rows][self.element[row]]
+        return self._ids[row >= self.thermal_rows][self.element[row]]
+
+    def heading(self, row: int) -> tuple[LimitKind, str, str]:
+        """The first fields of a row's record: its kind, its element, and that one's name."""
+        thermal, position = row < self.thermal_rows, self.element.item(row)
+        names = self._grid.names_of(Table.BRANCH if thermal else Table.BUS)
+        return self.kind(row), self._ids[not thermal][position], names[position]
 
     def unit(self, rows: Ints) -> Floats:
         """What turns each row's per-unit value into its reported one: MVA, or per-unit voltage."""
         return np.where(rows < self.thermal_rows, self._base_mva, 1.0)
 
 
-def _tightest(topology: Topology, tightness: Floats, limited: Bools) -> Ints:
-    """The energised buses that have a limit; of merged ones, only that with the tightest."""
-    buses = np.flatnonzero(topology.energised & limited)
-    buses = buses[np.argsort(-tightness[buses], kind="stable")]
-    return np.sort(buses[np.unique(topology.lead[buses], return_index=True)[1]])
+def voltage_limited(grid: Grid) -> tuple[Ints, Ints]:
+    """The buses whose low limits are in force, and those whose high ones are.
+
+    A merged bus has one of each: the tightest, and of equal ones the busbar's. An idle unit's bus has none.
+    """
+    topology, buses, order = network_of(grid).topology, grid.buses, by_prominence(grid)
+    live = topology.energised & ~idle_buses(grid)
+
+    def tightest(tightness: Floats, limited: Bools) -> Ints:
+        found = order[(live & limited)[order]]
+        found = found[np.argsort(-tightness[found], kind="stable")]
+        return np.sort(found[np.unique(topology.lead[found], return_index=True)[1]])
+
+    return tightest(buses.vm_min, buses.vm_min > 0), tightest(-buses.vm_max, np.isfinite(buses.vm_max))
 
 
 def limits_of(grid: Grid) -> Limits:
@@ -133,11 +149,12 @@ def limits_of(grid: Grid) -> Limits:
 
 
 class _Key:
-    """Equal for grids with the same network and the very same arrays of voltage limits."""
+    """Equal for grids with the same network and idle units, and the very same voltage limits and names."""
 
     def __init__(self, network: Network, grid: Grid) -> None:
         self.network, self.grid = network, grid
-        self._identity = (id(network), id(grid.buses.vm_min), id(grid.buses.vm_max))
+        idle = idle_buses(grid).tobytes() if len(network.topology.references) > 1 else b""
+        self._identity = (id(network), id(grid.buses.vm_min), id(grid.buses.vm_max), id(grid.directory), idle)
 
     def __hash__(self) -> int:
         return hash(self._identity)

@@ -15,7 +15,7 @@ from gridmargin.assessors.injections import Injections
 from gridmargin.assessors.limits import Margins, limits_of
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import load_slope_of
+from gridmargin.grid.schedule import floating_references, load_slope_of
 from gridmargin.grid.state import State
 from gridmargin.kernel import native
 from gridmargin.kernel.pivoting import LARGEST_GROWTH, PivotingLU
@@ -62,7 +62,7 @@ class LinearModel:
         self.limits = limits_of(state.grid)
         margins = self.limits.margins(state)
         self.margin, self.gradient = margins.margin, margins.gradient
-        held = held_variables(network.topology, operation.holding)
+        held = held_variables(network.topology, operation.holding, floating_references(operation.grid))
         self.injections = Injections(operation.grid, held, present)
         load_slope = load_slope_of(operation.grid, state.vm)
         self.jacobian = factorise(self._workspace.lu, network, state.vm, state.va, held, load_slope)

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridmargin.assessors.doubt import with_doubts_of
 from gridmargin.assessors.linear_model import LinearModel, Workspace
 from gridmargin.assessors.outages.selection import Selected, without
 from gridmargin.assessors.outages.sweep import Sweep
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Table
-from gridmargin.grid.schedule import regulating_gens, schedule_of
+from gridmargin.grid.schedule import floating_references, regulating_gens, running_links, schedule_of
 from gridmargin.grid.topology import Topology, find_topology
 from gridmargin.kernel import native
 from gridmargin.kernel.pivoting import SingularMatrixError
@@ -38,6 +39,8 @@ class OutageModels:
         self._workspace = Workspace(self._network.pattern)
         self._base = LinearModel(replace(sweep.base, grid=grid), self._workspace)
         self._schedule, self._regulating = schedule_of(grid), regulating_gens(grid)
+        self._floating, links, running = floating_references(grid), grid.dc_links, running_links(grid)
+        self._converters = np.append(links.from_bus[running], links.to_bus[running])
         self._jumpers = grid.branches.in_service & ~self._network.topology.carrying
         self._probes = np.random.default_rng(0).standard_normal((len(self._base.injections), _PROBES))
         self._base_slopes, self._base_length = self._base.slopes(self._probes), self._base.normal_lengths()[1]
@@ -58,12 +61,12 @@ class OutageModels:
     def own(self, outage: Selected) -> LinearModel | None:
         """The model of the outage's own power flow; None where there is none."""
         base = self._sweep.base
-        state = PowerFlow(without(self._grid, outage.elements), base.q_limits).solve(base)
+        state = PowerFlow(without(self._grid, outage.elements), base.q_limits).solve_whole(base)
         if state.status != "converged":
             return None
         shared = network_of(state.grid).pattern is self._workspace.pattern
         try:
-            return LinearModel(state, self._workspace if shared else None)
+            return LinearModel(with_doubts_of(base, state), self._workspace if shared else None)
         except SingularMatrixError:
             return None
 
@@ -73,7 +76,8 @@ class OutageModels:
             chunk = slice(first, first + _CHUNK)
             each = zip(outages[chunk], splitting[chunk], *self._sweep.voltages(outages[chunk]), strict=True)
             for outage, splits, vm, va_deg in each:
-                topology = self._topology(outage, splits)
+                # Bare nodes go dead with no islanding.
+                topology = self._topology(outage, splits or not vm[self._network.topology.active].all())
                 if topology is None or np.isnan(vm).any():
                     yield self.own(outage)
                     continue
@@ -95,7 +99,8 @@ class OutageModels:
         if not splits:
             return before
         after = find_topology(without(self._grid, outage.elements))
-        return after if np.isin(before.references, after.references).all() else None
+        keeps_links = after.energised[self._converters].all()
+        return after if keeps_links and np.isin(before.references, after.references).all() else None
 
     def _model(self, outage: Selected, topology: Topology, vm: Floats, va: Floats) -> LinearModel:
         network, limits, injections = self._network, self._base.limits, self._base.injections
@@ -108,7 +113,7 @@ class OutageModels:
         admittance = native.Admittance(
             network.pattern, topology.from_bus, topology.to_bus, two_port, network.shunt
         )
-        held = held_variables(topology, self._holding(admittance, topology, gens, vm, va))
+        held = held_variables(topology, self._holding(admittance, topology, gens, vm, va), self._floating)
         margins = limits.margins_at(admittance, vm, va)
         gone = ~topology.energised[limits.bus]
         gone[: limits.thermal_rows] |= np.isin(limits.element[: limits.thermal_rows], branches)

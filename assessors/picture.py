@@ -3,7 +3,7 @@
 A point of a plane is (x, y) in MW along its two axes, and the operating point is (0, 0).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, TypeAlias
 
@@ -18,6 +18,7 @@ class PlaneBoundary:
 
     kind: BoundaryKind
     element: str
+    name: str
     distance_mw: float | None  # among all injections, inside their bounds; None if broken or out of reach
     normal: Point | None  # a unit vector; None where no move in this plane changes the limit
     offset_mw: float | None  # negative if it is broken
@@ -30,6 +31,7 @@ class Arrow:
     """The projection of a recommended direction of unit length."""
 
     element: str | None  # the one injection that moves; None for the best direction of all together
+    name: str | None
     weight: float  # +1 to raise that injection, and −1 to lower it
     direction: Point
 
@@ -54,3 +56,5 @@ class Picture:
     time: datetime | None
     planes: tuple[Plane, ...]
     violations: int = 0  # how many limits are broken, drawn or not
+    titles: dict[str, str] = field(default_factory=dict)  # by id, where a name alone would not tell which
+    unsolved: str = ""  # the islands that it says nothing of, in words

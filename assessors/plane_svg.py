@@ -1,7 +1,7 @@
 """A picture as one self-contained SVG: greys for what is normal, and colour only for what is not."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from itertools import pairwise
 
@@ -49,6 +49,8 @@ def svg_of(picture: Picture, title: str = "Operating boundaries", *, near_mw: fl
     if picture.violations:
         broken = "1 limit is" if picture.violations == 1 else f"{picture.violations} limits are"
         parts.append(_text(width - _RIGHT, 56, f"{broken} broken now", _BROKEN, "end", bold=True))
+    if picture.unsolved:
+        parts.append(_text(_LEFT, 73, _short(f"Not judged: {picture.unsolved}.", 160), _NEAR, bold=True))
     key = "White: inside every limit." + " Pink: still broken." * bool(picture.violations)
     if any(each.traced for plane in picture.planes for each in plane.boundaries):
         key += " Curves: full AC limits. Dashes and shading: the linear model."
@@ -59,15 +61,16 @@ def svg_of(picture: Picture, title: str = "Operating boundaries", *, near_mw: fl
     )
     for index, plane in enumerate(picture.planes):
         parts.append(f'<g transform="translate({index * panel + _LEFT} {_TOP})">')
-        parts += [*_Panel(plane, numbers, near_mw, picture.violations).parts(), "</g>"]
+        parts += [*_Panel(plane, numbers, near_mw, picture).parts(), "</g>"]
     return "\n".join([*parts, "</svg>\n"])
 
 
 class _Panel:
     def __init__(
-        self, plane: Plane, numbers: dict[tuple[str, str], int], near_mw: float, violations: int
+        self, plane: Plane, numbers: dict[tuple[str, str], int], near_mw: float, picture: Picture
     ) -> None:
-        self._undrawn = violations - sum(each.broken for each in plane.boundaries)
+        self._titles = picture.titles
+        self._undrawn = picture.violations - sum(each.broken for each in plane.boundaries)
         self._plane, self._numbers, self._near_mw = plane, numbers, near_mw
         self._traced = any(each.traced for each in plane.boundaries)
         self._taken: list[Point] = [(_SIDE / 2, _SIDE / 2)]  # pixels that labels keep clear of
@@ -185,7 +188,7 @@ class _Panel:
             head = [(x + 9 * dx, y + 9 * dy), (x - 4.5 * dy, y + 4.5 * dx), (x + 4.5 * dy, y - 4.5 * dx)]
             yield f'<path d="M{centre} {centre}L{x:.1f} {y:.1f}" stroke="{_INK}" stroke-width="2"/>'
             yield f'<polygon points="{" ".join(f"{a:.1f},{b:.1f}" for a, b in head)}" fill="{_INK}"/>'
-            label = _advice(arrow)
+            label = _advice(arrow, self._titles)
             anchor = "middle" if abs(dx) < 0.5 else "start" if dx > 0 else "end"
             x, y = (x + 14 * dx, y + 20 * dy + 4) if abs(dy) > 0.1 else (x - 40 * dx, y - 11)
             yield _text(x, y, label, anchor=anchor, halo=True)
@@ -203,7 +206,7 @@ class _Panel:
             label = f"{at:+g}".replace("-", "\N{MINUS SIGN}") if at else "0"
             yield _text(x, _SIDE + 16, label, _MUTED, "middle", size=11)
             yield _text(-6, y + 4, label, _MUTED, "end", size=11)
-        across, up = map(_axis_name, self._plane.axes)
+        across, up = (_axis_name(axis, self._titles) for axis in self._plane.axes)
         yield _text(_SIDE / 2, _SIDE + 36, across, anchor="middle")
         yield f'<g transform="rotate(-90)">{_text(-_SIDE / 2, -50, up, anchor="middle")}</g>'
 
@@ -218,7 +221,7 @@ class _Panel:
             distance = "broken" if each.broken else _mw(each.distance_mw, "out of reach")
             here = _mw(each.offset_mw, "not in view") if self._visible(each) else "not in view"
             yield self._badge(_BADGE, y - 4, each)
-            yield _text(26, y, f"{_short(each.element)}, {_LIMITS.get(each.kind, each.kind)}", colour)
+            yield _text(26, y, f"{_title(each, self._titles)}, {_LIMITS.get(each.kind, each.kind)}", colour)
             yield _text(_SIDE - 100, y, distance, colour, "end")
             yield _text(_SIDE, y, here, _MUTED, "end")
         dotted = self._plane.reach and np.abs(self._plane.reach).min() < self._plane.half_width_mw
@@ -226,16 +229,22 @@ class _Panel:
         yield _text(0, y + _LINE + 4, f"{note}; the plane does not.", _MUTED, size=11)
 
 
-def _advice(arrow: Arrow) -> str:
+def _title(
+    record: PlaneBoundary | Arrow | Adjustment, titles: Mapping[str, str], longest: int = _LONGEST_NAME
+) -> str:
+    return _short(titles.get(record.element or "", record.name or ""), longest)
+
+
+def _advice(arrow: Arrow, titles: Mapping[str, str]) -> str:
     if arrow.element is None:
         return "more margin"
-    return f"{'raise' if arrow.weight > 0 else 'lower'} {_short(arrow.element, 20)}"
+    return f"{'raise' if arrow.weight > 0 else 'lower'} {_title(arrow, titles, 20)}"
 
 
-def _axis_name(parts: Sequence[Adjustment]) -> str:
+def _axis_name(parts: Sequence[Adjustment], titles: Mapping[str, str]) -> str:
     if len(parts) == 1 and parts[0].weight == 1:
-        return f"Change in {_short(parts[0].element)}, MW"
-    named = [f"{'more' if each.weight > 0 else 'less'} {_short(each.element, 18)}" for each in parts[:2]]
+        return f"Change in {_title(parts[0], titles)}, MW"
+    named = [f"{'more' if each.weight > 0 else 'less'} {_title(each, titles, 22)}" for each in parts[:2]]
     if abs(parts[0].weight) < _LEAST_NAMED:
         return f"MW of a broad mix, led by {named[0]}"
     return f"MW towards {', '.join(named)}{', …' if len(parts) > 2 else ''}"
@@ -245,7 +254,7 @@ def _mw(value: float | None, missing: str) -> str:
     return missing if value is None else f"{abs(value):,.{2 if abs(value) < 1 else 1}f}"
 
 
-def _short(name: str, longest: int = _LONGEST_NAME) -> str:
+def _short(name: str, longest: int) -> str:
     """Names differ at their ends, so the middle goes."""
     return name if len(name) <= longest else f"{name[: longest // 2]}…{name[1 - longest // 2 :]}"
 

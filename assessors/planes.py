@@ -1,6 +1,6 @@
 """The security plane and the control plane (Tinoco De Rubira 2015, §5.4.4)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -14,6 +14,9 @@ from gridmargin.assessors.ranking import holding_rows, nearest_rows
 from gridmargin.assessors.report import Adjustment
 from gridmargin.assessors.tracing import Tracer
 from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.formats.element_index import ElementIndex
+from gridmargin.grid.islands import islands_named
+from gridmargin.grid.points import Table
 from gridmargin.grid.state import State
 
 # Each axis keeps the injections that are among this many largest of either: enough to recognise it by.
@@ -48,7 +51,25 @@ def picture_of(
     model = LinearModel(state)
     before = {plane.kind: plane for plane in (previous.planes if previous else ())}
     planes = (cut.plane(before.get(cut.kind), trace) for cut in cuts_of(model, count, before, controls))
-    return Picture(state.time, tuple(planes), len(model.limits.broken(model.margin)))
+    return picture_with(model, planes)
+
+
+def picture_with(model: LinearModel, planes: Iterable[Plane]) -> Picture:
+    """The picture of these planes of a model."""
+    state, grid, shown = model.state, model.state.grid, tuple(planes)
+    names = {
+        each.element: each.name
+        for plane in shown
+        for each in (*plane.boundaries, *plane.arrows, *plane.axes[0], *plane.axes[1])
+        if isinstance(each, PlaneBoundary | Arrow | Adjustment) and each.element
+    }
+    return Picture(
+        state.time,
+        shown,
+        len(model.limits.broken(model.margin)),
+        {element: title for element, name in names.items() if (title := grid.title_of(element)) != name},
+        islands_named(grid, state.unsolved_islands) if state.unsolved_islands else "",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +108,7 @@ class Cut:
         tracer, boundaries = Tracer(model, self.basis, half_width), []
         for row, distance_mw in zip([*broken.tolist(), *holding[order].tolist()], distances_mw, strict=True):
             boundary = PlaneBoundary(
-                model.limits.kind(row),
-                model.limits.name(row),
+                *model.limits.heading(row),
                 distance_mw if np.isfinite(distance_mw) else None,
                 _point(normal[row]) if moved[row] else None,
                 offset.item(row) * base if moved[row] else None,
@@ -109,11 +129,15 @@ class Cut:
             self._reach(),
         )
 
+    def _injection(self, index: int) -> tuple[str, str]:
+        element = self.model.injections.name(index)
+        return element, self.model.state.grid.name_of(element)
+
     def _axes(self) -> tuple[tuple[Adjustment, ...], tuple[Adjustment, ...]]:
         parts = np.unique(np.argsort(-np.abs(self.basis), axis=1)[:, :_PARTS])
         x, y = (
             tuple(
-                Adjustment(self.model.injections.name(index), axis.item(index))
+                Adjustment(*self._injection(index), axis.item(index))
                 for index in parts[np.argsort(-np.abs(axis[parts]))].tolist()
                 if axis[index] != 0
             )
@@ -126,11 +150,11 @@ class Cut:
             return ()
         signs = np.sign(self.best)
         single = (
-            Arrow(self.model.injections.name(k), signs.item(k), _point(signs[k] * self.basis[:, k]))
+            Arrow(*self._injection(k), signs.item(k), _point(signs[k] * self.basis[:, k]))
             for k in self.controls
             if signs[k]
         )
-        return Arrow(None, 1.0, _point(self.basis @ self.best / np.linalg.norm(self.best))), *single
+        return Arrow(None, None, 1.0, _point(self.basis @ self.best / np.linalg.norm(self.best))), *single
 
     def _reach(self) -> tuple[Point, Point] | None:
         if self.kind != "control":
@@ -150,9 +174,13 @@ def cuts_of(
     """The security plane and the control plane."""
     injections = model.injections
     index_of = {injections.name(index): index for index in range(len(injections))}
+    if controls is not None:
+        elements = ElementIndex(model.state.grid)
+        controls = [elements.resolve(each, (Table.GEN, Table.LOAD)) for each in controls]
     if controls is not None and (len(controls) != 2 or len(index_of.keys() & set(controls)) != 2):
+        given = " and ".join(map(model.state.grid.title_of, controls)) or "none"
         raise ValueError(
-            f"the controls must be two loads or running generators off the reference, not {controls!r}"
+            f"the controls must be two loads or running generators off the reference, not {given}"
         )
     nearest, steps = nearest_rows(model, model.normal_lengths()[1], count)
     if len(nearest) == 0 or len(injections) < 2:

@@ -16,15 +16,22 @@ from threading import Event
 
 import numpy as np
 
+from gridmargin.assessors.doubt import limits_in_doubt
 from gridmargin.assessors.limits import KINDS
 from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel
 from gridmargin.assessors.outage_models import OutageModels
-from gridmargin.assessors.outages.selection import OutageLike, Selected, every_outage, select
+from gridmargin.assessors.outages.selection import (
+    OutageLike,
+    Selected,
+    every_outage,
+    outage_name,
+    outage_names,
+    select,
+)
 from gridmargin.assessors.outages.sweep import Sweep
 from gridmargin.assessors.ranking import holding_rows, lower_bounds, nearest_rows
 from gridmargin.assessors.records import boundaries_of, refined
 from gridmargin.assessors.report import Boundary, BoundaryReport, Violation
-from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import Grid
 from gridmargin.grid.state import State
 
@@ -41,6 +48,8 @@ class OutageBoundaryReport(BoundaryReport):
 
     infeasible: tuple[str, ...] = ()
     islanded: tuple[str, ...] = ()
+    infeasible_names: tuple[str, ...] = ()
+    islanded_names: tuple[str, ...] = ()
 
 
 def assess_outages(
@@ -55,7 +64,7 @@ def assess_outages(
     """Find the `count` nearest pairs, with at most `per_limit` outages for any limit (None: any number).
 
     With `count=None`, every limit is listed once, with the outage that gives it the least `at_least_mw`.
-    `outages=None` means every branch and generator in service, and `threads=None` every processor.
+    `outages=None` means all that `every_outage` lists, and `threads=None` every processor.
     Raises ValueError for an unknown outage, and for a state with no power flow.
     """
     if (count is not None and count < 0) or any(
@@ -64,8 +73,8 @@ def assess_outages(
         raise ValueError(
             f"count must be at least 0, and the others at least 1: {count=}, {per_limit=}, {threads=}"
         )
-    selected = select(ElementIndex(state.grid), every_outage(state.grid) if outages is None else outages)
     sweep = Sweep(state, state.q_limits, False)
+    selected = select(state.grid, every_outage(sweep.base.grid) if outages is None else outages)
     parts = max(1, min(threads or os.cpu_count() or 1, len(selected) // _CHUNK))
     lists = [selected[k * len(selected) // parts : (k + 1) * len(selected) // parts] for k in range(parts)]
     abandoned = Event()
@@ -89,9 +98,7 @@ def _assess_list(
 ) -> OutageBoundaryReport:
     models = OutageModels(sweep)
     best = (
-        _EveryLimit(state.grid)
-        if count is None
-        else _NearestPairs(state.grid, models, count, per_limit or count)
+        _EveryLimit(state) if count is None else _NearestPairs(state.grid, models, count, per_limit or count)
     )
     violations, infeasible, islanded = list(sweep.thresholds.standing), [], []
     for first in range(0, len(selected), _CHUNK):
@@ -104,7 +111,16 @@ def _assess_list(
             splitting.append(outcome.status == "islanded")
             islanded += [outcome.element] * splitting[-1]
             violations += [
-                Violation(each.kind, each.element, each.value, each.limit, outage=outcome.element)
+                Violation(
+                    each.kind,
+                    each.element,
+                    each.name,
+                    each.value,
+                    each.limit,
+                    outage=outcome.element,
+                    outage_name=outcome.name,
+                    topology_in_doubt=each.topology_in_doubt,
+                )
                 for each in outcome.violations
             ]
         for index, model in zip(solved, models.quick([selected[k] for k in solved], splitting), strict=True):
@@ -116,7 +132,14 @@ def _assess_list(
                 best.offer(index, model)
     boundaries = best.boundaries(selected, refine)
     return OutageBoundaryReport(
-        state.time, tuple(violations), tuple(boundaries), (), tuple(infeasible), tuple(islanded)
+        state.time,
+        tuple(violations),
+        tuple(boundaries),
+        unsolved_islands=sweep.base.unsolved_islands,
+        infeasible=tuple(infeasible),
+        islanded=tuple(islanded),
+        infeasible_names=outage_names(state.grid, infeasible),
+        islanded_names=outage_names(state.grid, islanded),
     )
 
 
@@ -143,6 +166,9 @@ def merge_outage_reports(
         tuple(boundaries[:count]),
         infeasible=tuple(chain.from_iterable(report.infeasible for report in reports)),
         islanded=tuple(chain.from_iterable(report.islanded for report in reports)),
+        infeasible_names=tuple(chain.from_iterable(report.infeasible_names for report in reports)),
+        islanded_names=tuple(chain.from_iterable(report.islanded_names for report in reports)),
+        unsolved_islands=reports[0].unsolved_islands if reports else (),
     )
 
 
@@ -189,11 +215,13 @@ class _NearestPairs:
         for outage, pairs in groupby(sorted(self._pairs, key=lambda pair: pair[1]), lambda pair: pair[1]):
             if (model := self._models.own(outages[outage])) is None:
                 continue
+            label = outages[outage].name
+            name = outage_name(model.state.grid, label)
             keys, lengths = [pair[2] for pair in pairs], model.normal_lengths()
             rows, steps = nearest_rows(model, lengths[1] * np.isin(model.limits.key, keys), len(keys))
             for row, each in zip(rows.tolist(), boundaries_of(model, lengths, rows, steps), strict=True):
                 found.append(
-                    replace(refined(model, row, each) if refine else each, outage=outages[outage].name)
+                    replace(refined(model, row, each) if refine else each, outage=label, outage_name=name)
                 )
         return found
 
@@ -201,8 +229,8 @@ class _NearestPairs:
 class _EveryLimit:
     """For each limit key, the least distance with no bounds so far, and the outage and value behind it."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    def __init__(self, state: State) -> None:
+        self._state, grid = state, state.grid
         self._at_least, self._value, self._limit = np.full((3, _key_count(grid)), np.inf)
         self._outage = np.zeros(_key_count(grid), np.int64)
 
@@ -219,16 +247,19 @@ class _EveryLimit:
         self._value[key] = self._limit[key] + limits.sign[rows] * margin * limits.unit(rows)
 
     def boundaries(self, outages: Sequence[Selected], refine: bool) -> list[Boundary]:
-        grid = self._grid
+        grid, keys = self._state.grid, np.flatnonzero(np.isfinite(self._at_least))
         return [
             Boundary(
                 KINDS[key % 3],
-                (grid.buses if key % 3 else grid.branches).ids[key // 3],
+                element := (grid.buses if key % 3 else grid.branches).ids[key // 3],
+                grid.name_of(element),
                 self._value.item(key),
                 self._limit.item(key),
                 None,
                 self._at_least.item(key) * grid.base_mva,
-                outage=outages[self._outage.item(key)].name,
+                topology_in_doubt=in_doubt,
+                outage=(label := outages[self._outage.item(key)].name),
+                outage_name=outage_name(grid, label),
             )
-            for key in np.flatnonzero(np.isfinite(self._at_least)).tolist()
+            for key, in_doubt in zip(keys.tolist(), limits_in_doubt(self._state, keys).tolist(), strict=True)
         ]

@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from gridmargin.assessors.doubt import limits_in_doubt
 from gridmargin.assessors.linear_model import LinearModel, Steps
 from gridmargin.assessors.ranking import lower_bounds
 from gridmargin.assessors.refinement import land_on_limit
@@ -13,8 +14,11 @@ from gridmargin.assessors.report import Boundary, Driver, Violation
 from gridmargin.grid.arrays import Floats, Ints
 
 
-def readings(model: LinearModel, rows: Ints) -> Iterable[tuple[int, float, float, float | None, bool]]:
-    """For each row: itself, its value at the worse end, its limit, the value's deviation, and its trust."""
+def readings(model: LinearModel, rows: Ints) -> Iterable[tuple[int, float, float, float | None, bool, bool]]:
+    """For each row: itself, its value at the worse end, its limit, and the value's deviation.
+
+    Then whether it is observable, and whether the topology there is in doubt.
+    """
     limits, state = model.limits, model.state
     margin = np.minimum(model.margin[rows], model.margin[limits.twin[rows]])
     unit, limit = limits.unit(rows), limits.limit[rows]
@@ -29,6 +33,7 @@ def readings(model: LinearModel, rows: Ints) -> Iterable[tuple[int, float, float
         (limit * unit).tolist(),
         [None] * len(rows) if sigma is None else (sigma * unit).tolist(),
         state.sees(bus, far_bus).tolist(),
+        limits_in_doubt(state, limits.key[rows]).tolist(),
         strict=True,
     )
 
@@ -37,8 +42,8 @@ def violations_of(model: LinearModel) -> tuple[Violation, ...]:
     """The broken limits, worst first."""
     limits = model.limits
     return tuple(
-        Violation(limits.kind(row), limits.name(row), value, limit, sigma, observable)
-        for row, value, limit, sigma, observable in readings(model, limits.broken(model.margin))
+        Violation(*limits.heading(row), value, limit, sigma, observable, topology_in_doubt=in_doubt)
+        for row, value, limit, sigma, observable, in_doubt in readings(model, limits.broken(model.margin))
     )
 
 
@@ -59,8 +64,7 @@ def boundaries_of(
     )
     return [
         Boundary(
-            limits.kind(row),
-            limits.name(row),
+            *limits.heading(row),
             value,
             limit,
             distance_mw=distance_mw[index],
@@ -68,8 +72,9 @@ def boundaries_of(
             drivers=drivers[index],
             sigma_mw=None if sigma is None else sigma * rates[index],
             observable=observable,
+            topology_in_doubt=in_doubt,
         )
-        for index, (row, value, limit, sigma, observable) in enumerate(readings(model, rows))
+        for index, (row, value, limit, sigma, observable, in_doubt) in enumerate(readings(model, rows))
     ]
 
 
@@ -94,7 +99,7 @@ def drivers_of(model: LinearModel, steps: Steps, value_per_margin: Floats) -> li
     sensitivity = steps.driver_normals * (value_per_margin / base)[:, None]
     real = steps.drivers >= 0
     drivers = map(
-        Driver, injections.names(steps.drivers[real]), shift_mw[real].tolist(), sensitivity[real].tolist()
+        Driver, *injections.named(steps.drivers[real]), shift_mw[real].tolist(), sensitivity[real].tolist()
     )
     return [tuple(islice(drivers, count)) for count in real.sum(axis=1).tolist()]
 

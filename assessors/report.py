@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
+from gridmargin.grid.state import UnsolvedIsland
+
 LimitKind = Literal["thermal", "voltage_low", "voltage_high"]
 # The last three come only when they are asked for.
 BoundaryKind = Literal[LimitKind, "reactive_low", "reactive_high", "corridor"]
@@ -19,11 +21,14 @@ class Violation:
 
     kind: BoundaryKind
     element: str
+    name: str
     value: float
     limit: float
     sigma: float | None = None  # the standard deviation of `value`, where the state is an estimate
     observable: bool = True  # False where `value` leans on pseudo-measurements
     outage: str | None = None  # where it is broken only after this outage, or made worse by it
+    outage_name: str | None = None
+    topology_in_doubt: bool = False  # a switch or branch near it may not be as the state has it
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Driver:
     """An injection that matters to a boundary."""
 
     element: str
+    name: str
     shift_mw: float  # its part of the smallest change that reaches the limit
     sensitivity: float  # the change in the boundary's `value` for each MW more of it
 
@@ -41,6 +47,7 @@ class Boundary:
 
     kind: BoundaryKind
     element: str
+    name: str
     value: float
     limit: float
     distance_mw: float | None  # in the linear model, with injections inside their bounds
@@ -48,7 +55,9 @@ class Boundary:
     drivers: tuple[Driver, ...] = ()
     sigma_mw: float | None = None  # the standard deviation of the distance, where the state is an estimate
     observable: bool = True
+    topology_in_doubt: bool = False
     outage: str | None = None
+    outage_name: str | None = None
     ac_distance_mw: float | None = None  # in the full AC model: refined, or carried from a model update
     shift_mw: dict[str, float] | None = None  # the refined change itself
     # Only from a sequence of frames:
@@ -61,6 +70,7 @@ class Adjustment:
     """One component of the unit direction that most increases the margins."""
 
     element: str
+    name: str
     weight: float
 
 
@@ -72,3 +82,4 @@ class BoundaryReport:
     violations: tuple[Violation, ...]
     boundaries: tuple[Boundary, ...]
     direction: tuple[Adjustment, ...] = ()
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()  # whose limits could not be judged

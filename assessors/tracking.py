@@ -32,7 +32,7 @@ _RENEWAL_S = 1.0
 # Limits that join the list by their scaled distance, and as many by their time: the kernel's lanes, twice.
 _MOST_ADDED = 16
 _LEAST_MARGIN = 1e-12  # pu: keeps 0 / 0 out of a limit that is exactly met
-_SWITCHED = ("branches", "switches", "gens", "loads", "shunts")
+_SWITCHED = ("branches", "switches", "gens", "loads", "shunts", "dc_links")
 
 
 class TrackingAssessor(CorrectedAssessor):
@@ -149,7 +149,7 @@ class TrackingAssessor(CorrectedAssessor):
             self._corridor_pace = _pace(margin, steps)
         moves = _over(margin, self._corridor_pace)
         time_s = _over(sums.margin, self._trends.rate[len(model.limits) :])
-        outlook = dict(zip(sums.names, zip(moves.tolist(), time_s.tolist(), strict=True), strict=True))
+        outlook = dict(zip(sums.elements, zip(moves.tolist(), time_s.tolist(), strict=True), strict=True))
         return [
             _with_outlook(each, *outlook[each.element]) if isinstance(each, Boundary) else each
             for each in of_every_sum(model, sums)
@@ -175,7 +175,7 @@ def _deviation(model: LinearModel, corridors: Sums | None, chosen: Ints) -> Floa
     if sigma is None or corridors is None:
         return sigma
     return np.append(
-        sigma, [each or 0.0 for each, _ in corridors.trust(model, chosen[len(rows) :] - len(limits))]
+        sigma, [each or 0.0 for each, *_ in corridors.trust(model, chosen[len(rows) :] - len(limits))]
     )
 
 

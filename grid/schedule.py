@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.grid.arrays import Bools, Complexes, Floats
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import BusKind, Grid, Loads
 from gridmargin.grid.network import network_of
+
+# An estimate leaves its noise at a bus as a fixed injection. More than this is a converter or the like.
+_LEAST_FIXED_MW = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +91,72 @@ def running_links(grid: Grid) -> Bools:
     return links.in_service & energised[links.from_bus] & energised[links.to_bus]
 
 
+def has_fixed_injection(grid: Grid) -> Bools:
+    """The buses that exchange power with something that is no generator, load or DC link."""
+    return np.abs(grid.buses.fixed_mva.real) > _LEAST_FIXED_MW
+
+
+def idle_buses(grid: Grid) -> Bools:
+    """The buses of units behind an open breaker: islands with nothing to supply, and no line.
+
+    Such a unit may have its transformer with it. One that charges a line is restoring the grid, and counts.
+    """
+    topology, gens, links, branches = network_of(grid).topology, grid.gens, grid.dc_links, grid.branches
+    island, count = topology.island, len(topology.references)
+    if count < 2:
+        return np.zeros(topology.size, np.bool_)
+    kv, running, linked = grid.buses.base_kv, running_gens(grid), running_links(grid)
+    lines = topology.carrying & (kv[branches.from_bus] == kv[branches.to_bus])
+    company = np.bincount(island[gens.bus[running]], minlength=count + 1)[island[gens.bus]] > 1
+    working = has_fixed_injection(grid)
+    for buses in (
+        grid.loads.bus[grid.loads.in_service],
+        gens.bus[running & company & (gens.p_min_mw < 0) & (gens.p_mw < 0)],  # a pump that another unit feeds
+        branches.from_bus[lines],
+        links.from_bus[linked],
+        links.to_bus[linked],
+    ):
+        working[buses] = True
+    is_idle: Bools = np.bincount(island[working], minlength=count + 1) == 0
+    return is_idle[island] & topology.energised if not is_idle[:count].all() else np.zeros_like(working)
+
+
+def synchronised_gens(grid: Grid) -> Bools:
+    """The running generators that are not behind an open breaker."""
+    return running_gens(grid) & ~idle_buses(grid)[grid.gens.bus]
+
+
+def slack_gens(grid: Grid) -> Ints:
+    """The first running generator at each reference: it takes up its island's imbalance."""
+    topology = network_of(grid).topology
+    bus = topology.lead[grid.gens.bus]
+    gens = np.flatnonzero(running_gens(grid) & np.isin(bus, topology.references))
+    return gens[np.unique(bus[gens], return_index=True)[1]]
+
+
 def regulating_gens(grid: Grid) -> Bools:
-    """The running generators that hold a voltage while they have the Mvar for it."""
-    topology, bus = network_of(grid).topology, grid.gens.bus
-    at_reference = np.isin(topology.lead[bus], topology.references)
-    switched_on: Bools = (grid.buses.kind[bus] != BusKind.LOAD) & grid.gens.regulating
-    return running_gens(grid) & (switched_on | at_reference)
+    """The running generators that hold a voltage while they have the Mvar for it.
+
+    An island needs one. Where every regulator is off, the units at its reference hold theirs nonetheless.
+    """
+    topology, gens, running = network_of(grid).topology, grid.gens, running_gens(grid)
+    at_reference = running & np.isin(topology.lead[gens.bus], topology.references)
+    regulating: Bools = (
+        running & gens.regulating & ((grid.buses.kind[gens.bus] != BusKind.LOAD) | at_reference)
+    )
+    if (switched_off := at_reference & ~regulating).any():
+        island = topology.island[gens.bus]
+        regulating |= switched_off & ~np.isin(island, island[regulating])
+    return regulating
+
+
+def floating_references(grid: Grid) -> Ints:
+    """The references whose regulators are off. They balance their islands' MW, and hold no voltage."""
+    gens = grid.gens
+    if gens.regulating.all():
+        return np.zeros(0, np.int64)
+    bus = network_of(grid).topology.lead[gens.bus]
+    return np.setdiff1d(bus[slack_gens(grid)], bus[regulating_gens(grid)])
 
 
 def share_mvar(grid: Grid, sharing: Bools, total_mvar: Floats) -> Floats:

@@ -5,10 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridmargin.grid.arrays import Complexes, Floats
+from gridmargin.grid.busbars import busbar_ids
+from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import Schedule, consumption_mva, running_gens, schedule_of, served_loads
-from gridmargin.grid.state import State
+from gridmargin.grid.points import Table
+from gridmargin.grid.schedule import (
+    Schedule,
+    consumption_mva,
+    running_gens,
+    schedule_of,
+    served_loads,
+)
+from gridmargin.grid.state import State, UnsolvedIsland
 from gridmargin.kernel.pivoting import SingularMatrixError
 from gridmargin.powerflow.equations import Equations, System
 from gridmargin.powerflow.newton import Iterate, within_limits
@@ -26,7 +35,7 @@ _WEAKEST = 5
 
 @dataclass(frozen=True)
 class Transfer:
-    """More power from `sources` to `sinks`: generators, loads or buses, by name.
+    """More power from `sources` to `sinks`: generators, loads or buses, by id or unique name.
 
     Each side shares in proportion to its elements' present MW, or equally if one has none. A load keeps
     its power factor.
@@ -41,6 +50,7 @@ class WeakBus:
     """A bus's voltage at the collapse, and how fast it falls there as a share of the fastest."""
 
     element: str
+    name: str
     vm: float
     share: float
 
@@ -52,6 +62,7 @@ class CollapseMargin:
     status: str
     margin_mw: float | None = None  # the most extra load or transfer for which a solution was found
     weakest: tuple[WeakBus, ...] = ()
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()  # of the state: the margin says nothing of them
 
 
 def collapse_margin(state: State, direction: Transfer | None = None) -> CollapseMargin:
@@ -67,7 +78,7 @@ def collapse_margin(state: State, direction: Transfer | None = None) -> Collapse
     if start is None or not (point := within_limits(system, schedule, start)).converged:
         return CollapseMargin("failed")
     try:
-        return _follow(system, schedule, growth, point)
+        return replace(_follow(system, schedule, growth, point), unsolved_islands=state.unsolved_islands)
     except SingularMatrixError:
         return CollapseMargin("failed")
 
@@ -115,8 +126,10 @@ def _tangent(system: System, schedule: Schedule, growth: Complexes, point: Itera
 def _weakest(system: System, point: Iterate, tangent: Floats) -> tuple[WeakBus, ...]:
     fall = -tangent[:, 1]
     order = np.argsort(-fall, kind="stable")[: min(_WEAKEST, np.count_nonzero(fall > 0))]
-    names = system.grid.buses.ids
-    return tuple(WeakBus(names[i], point.vm[i].item(), (fall[i] / fall[order[0]]).item()) for i in order)
+    return tuple(
+        WeakBus(bus, system.grid.name_of(bus), point.vm[i].item(), (fall[i] / fall[order[0]]).item())
+        for i, bus in zip(order, busbar_ids(system.grid, order), strict=True)
+    )
 
 
 def _load_growth(grid: Grid, vm: Floats) -> Complexes:
@@ -133,13 +146,13 @@ def _load_growth(grid: Grid, vm: Floats) -> Complexes:
 
 def _transfer(grid: Grid, vm: Floats, transfer: Transfer) -> Complexes:
     """The change in injections for each unit of transfer."""
-    network = network_of(grid)
+    network, index = network_of(grid), ElementIndex(grid)
     growth, islands = np.zeros(network.topology.size, np.complex128), set()
     for sign, names in ((1, transfer.sources), (-1, transfer.sinks)):
         if isinstance(names, str) or not names:
             raise ValueError("a transfer needs a tuple of sources and a tuple of sinks")
         buses, present = (
-            np.array(column) for column in zip(*(_element(grid, vm, n) for n in names), strict=True)
+            np.array(column) for column in zip(*(_element(grid, index, vm, n) for n in names), strict=True)
         )
         ratio = np.divide(present.imag, present.real, out=np.zeros(len(buses)), where=present.real != 0)
         weight = np.abs(present.real) if present.real.all() else np.ones(len(buses))
@@ -150,16 +163,16 @@ def _transfer(grid: Grid, vm: Floats, transfer: Transfer) -> Complexes:
     return growth
 
 
-def _element(grid: Grid, vm: Floats, name: str) -> tuple[int, complex]:
+def _element(grid: Grid, index: ElementIndex, vm: Floats, name: str) -> tuple[int, complex]:
     """Its bus, and the power that it would grow in proportion to."""
-    if (k := grid.gens.ids.positions.get(name)) is not None:
+    element = index.resolve(name, (Table.GEN, Table.LOAD, Table.BUS))
+    if (k := grid.gens.ids.positions.get(element)) is not None:
         bus, live, power = grid.gens.bus[k], running_gens(grid)[k], grid.gens.p_mw[k]
-    elif (k := grid.loads.ids.positions.get(name)) is not None:
+    elif (k := grid.loads.ids.positions.get(element)) is not None:
         bus, live, power = grid.loads.bus[k], served_loads(grid)[k], consumption_mva(grid.loads, vm)[k]
-    elif (k := grid.buses.ids.positions.get(name)) is not None:
-        bus, live, power = k, network_of(grid).topology.energised[k], 0
     else:
-        raise ValueError(f"the grid has no generator, load or bus {name!r}")
+        k = grid.buses.ids.positions[element]
+        bus, live, power = k, network_of(grid).topology.energised[k], 0
     if not live:
-        raise ValueError(f"{name} is out of service or de-energised")
+        raise ValueError(f"{grid.title_of(element)} is out of service or de-energised")
     return int(bus), complex(power)

@@ -6,11 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from gridmargin.grid.arrays import Complexes, Floats, Ints
+from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.schedule import Schedule
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.newton import Iterate, within_limits
 from gridmargin.powerflow.robust import Stall
-from gridmargin.powerflow.solution import Delivery, Sensitivity, Shortfall, Solution, solved, unsolved
+from gridmargin.powerflow.solution import (
+    Sensitivity,
+    Solution,
+    deliveries_of,
+    shortfalls_at,
+    solved,
+    unsolved,
+)
 from gridmargin.powerflow.start import flat_start
 
 # The mismatch is spread thinly over every bus. The fewest that hold this share of its square are listed.
@@ -35,21 +43,17 @@ def diagnose(system: System, schedule: Schedule, stall: Stall) -> Solution:
     if (end := within_limits(system, schedule, relieved)).converged:
         return solved(system, replace(end, iterations=iterations + end.iterations))
 
-    buses, mva = grid.buses.ids, shortfall * grid.base_mva
+    mva, sensitive = shortfall * grid.base_mva, _largest(np.abs(stall.relief.imag))[:_RANKED]
     loading = delivery_loading(system, stall.nearest.vm, stall.nearest.va, stall.missing)
     return replace(
         unsolved(system, "the grid cannot carry its schedule", iterations),
         status="infeasible",
-        shortfall=tuple(
-            Shortfall(buses[i], mva[i].real.item(), mva[i].imag.item()) for i in _largest(np.abs(mva))
-        ),
+        shortfall=shortfalls_at(grid, _largest(np.abs(mva)), mva),
         sensitivities=tuple(
-            Sensitivity(buses[i], stall.relief[i].real.item(), stall.relief[i].imag.item())
-            for i in _largest(np.abs(stall.relief.imag))[:_RANKED]
+            Sensitivity(bus, grid.name_of(bus), relief.real, relief.imag)
+            for bus, relief in zip(busbar_ids(grid, sensitive), stall.relief[sensitive].tolist(), strict=True)
         ),
-        deliveries=tuple(
-            Delivery(grid.branches.ids[b], 100 * loading[b].item()) for b in _largest(loading)[:_RANKED]
-        ),
+        deliveries=deliveries_of(grid, _largest(loading)[:_RANKED], loading),
     )
 
 

@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from gridmargin.grid.arrays import Bools, Complexes, Floats
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.network import Network
 from gridmargin.grid.topology import Topology
 from gridmargin.kernel import native
 from gridmargin.kernel.pivoting import LARGEST_GROWTH, PivotingLU
 
 
-def held_variables(topology: Topology, holding: Bools) -> Bools:
-    """For each bus, whether its angle and its magnitude are fixed, given the buses that hold a voltage."""
+def held_variables(topology: Topology, holding: Bools, floating: Ints | None = None) -> Bools:
+    """For each bus, whether its angle and its magnitude are fixed, given the buses that hold a voltage.
+
+    Both are at a reference, but for the magnitudes of the `floating` ones.
+    """
     held = np.stack([~topology.active, ~topology.active | holding], axis=1)
     held[topology.references] = True
+    if floating is not None:
+        held[floating, 1] = False
     return held
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import regulating_gens
+from gridmargin.grid.schedule import floating_references, regulating_gens
 
 _TOLERANCE = 1e-8  # pu, of power and of voltage
 _UNLIMITED_MVAR = 1e5  # stands in for an infinite limit, as in `share_mvar`
@@ -18,11 +18,11 @@ _LEAST_RANGE = 1e-9  # pu: lets controllers with no range share equally
 
 
 class Regulation:
-    """A grid's controllers, in per unit. Every reference is one, and has no limits."""
+    """A grid's controllers, in per unit. A reference that does not float is one, with no limits."""
 
     def __init__(self, grid: Grid, q_limits: bool) -> None:
         topology, gens = network_of(grid).topology, grid.gens
-        n, references = topology.size, topology.references
+        n, references = topology.size, np.setdiff1d(topology.references, floating_references(grid))
         regulating = np.flatnonzero(regulating_gens(grid))
         own, aim = topology.lead[gens.bus[regulating]], topology.lead[gens.regulated_bus[regulating]]
         # A generator cut off from its target, or aimed at an outside supply, regulates its own bus.

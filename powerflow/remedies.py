@@ -7,9 +7,11 @@ from functools import partial
 import numpy as np
 
 from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import Grid
 from gridmargin.grid.names import Names
 from gridmargin.grid.network import network_of
+from gridmargin.grid.points import Table
 from gridmargin.grid.schedule import consumption_mva, schedule_of, served_loads
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.infeasibility import series_voltages
@@ -30,6 +32,7 @@ class Change:
     """A generator's `p_mw`, a load's at its power factor, or a branch's `x_pu`."""
 
     element: str
+    name: str
     control: str
     before: float
     after: float
@@ -53,9 +56,10 @@ def shed_load(infeasible: Solution) -> Remedy | None:
         shed = partial(_with_shed, grid, following)
         share = _shares_to_shed(shed, grid, following, infeasible.q_limits)
         if share is not None and (solution := _least_that_solves(partial(shed, share), infeasible.q_limits)):
-            loads = _changes(grid.loads.ids, "p_mw", grid.loads.p_mw, solution.grid.loads.p_mw)
+            loads = _changes(grid, grid.loads.ids, "p_mw", grid.loads.p_mw, solution.grid.loads.p_mw)
             return Remedy(
-                loads + _changes(grid.gens.ids, "p_mw", grid.gens.p_mw, solution.grid.gens.p_mw), solution
+                loads + _changes(grid, grid.gens.ids, "p_mw", grid.gens.p_mw, solution.grid.gens.p_mw),
+                solution,
             )
     return None
 
@@ -95,12 +99,12 @@ def adjust_reactances(
 
     Only those that relieve the shortfall change, if they are enough. None if no factor restores a solution.
     """
-    grid, branches = _infeasible_grid(infeasible), infeasible.grid.branches
-    if unknown := [name for name in adjustable if name not in branches.ids]:
-        raise ValueError(f"the grid has no branch {unknown[0]!r}")
+    grid = _infeasible_grid(infeasible)
+    branches, index = grid.branches, ElementIndex(grid)
+    ids = {index.resolve(name, (Table.BRANCH,)) for name in adjustable}
+    named = np.array(sorted(branches.ids.positions[each] for each in ids), np.int64)
     if not 0 < least_share < 1:
         raise ValueError(f"least_share must be between 0 and 1, not {least_share}")
-    named = np.unique(np.array([branches.ids.positions[name] for name in adjustable], np.int64))
     system = System(grid, infeasible.q_limits)
     named = named[system.network.topology.carrying[named] & (branches.x[named] > 0)]
     stall = solve_robustly(system, schedule_of(grid))
@@ -116,11 +120,15 @@ def adjust_reactances(
             return replace(grid, branches=replace(branches, x=x))
 
         if (solution := _least_that_solves(lowered, infeasible.q_limits)) is not None:
-            return Remedy(_changes(branches.ids, "x_pu", branches.x, solution.grid.branches.x), solution)
+            return Remedy(
+                _changes(grid, branches.ids, "x_pu", branches.x, solution.grid.branches.x), solution
+            )
     return None
 
 
 def _infeasible_grid(solution: Solution) -> Grid:
+    if solution.whole_grid and any(each.status == "infeasible" for each in solution.unsolved_islands):
+        return solution.whole_grid
     if solution.status != "infeasible":
         raise ValueError(f"the state is {solution.status}, not infeasible")
     return solution.grid
@@ -153,7 +161,7 @@ def _relief_by_reactance(system: System, stall: Stall) -> Floats:
 
 def _least_that_solves(changed: Callable[[float], Grid], q_limits: bool) -> Solution | None:
     """Bisect between no change (0) and the whole of it (1), which must itself have a solution."""
-    whole = PowerFlow(changed(1.0), q_limits).solve()
+    whole = PowerFlow(changed(1.0), q_limits).solve_whole()
     if whole.status != "converged":
         return None
     low, high = 0.0, 1.0
@@ -163,10 +171,12 @@ def _least_that_solves(changed: Callable[[float], Grid], q_limits: bool) -> Solu
             high = middle
         else:
             low = middle
-    solution = PowerFlow(changed(high * _HEADROOM), q_limits).solve()
+    solution = PowerFlow(changed(high * _HEADROOM), q_limits).solve_whole()
     return solution if solution.status == "converged" else whole
 
 
-def _changes(names: Names, control: str, before: Floats, after: Floats) -> tuple[Change, ...]:
+def _changes(grid: Grid, ids: Names, control: str, before: Floats, after: Floats) -> tuple[Change, ...]:
     order = np.argsort(after - before, kind="stable")[: np.count_nonzero(after < before)]
-    return tuple(Change(names[k], control, before[k].item(), after[k].item()) for k in order)
+    return tuple(
+        Change(ids[k], grid.name_of(ids[k]), control, before[k].item(), after[k].item()) for k in order
+    )

@@ -1,12 +1,14 @@
 """The state that a power flow finds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gridmargin.grid.arrays import Bools, Ints
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
+from gridmargin.grid.busbars import busbar_ids
+from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import regulating_gens, schedule_of, share_mvar
+from gridmargin.grid.schedule import regulating_gens, schedule_of, share_mvar, slack_gens
 from gridmargin.grid.state import Operation, State
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.newton import Iterate
@@ -17,6 +19,7 @@ class Shortfall:
     """Load to take off a bus. A negative value is power that cannot leave it."""
 
     element: str
+    name: str
     p_mw: float
     q_mvar: float
 
@@ -26,6 +29,7 @@ class Sensitivity:
     """By how many MVA the shortfall's Euclidean length falls for each MW or Mvar injected at a bus."""
 
     element: str
+    name: str
     per_mw: float
     per_mvar: float
 
@@ -35,21 +39,28 @@ class Delivery:
     """What a branch is asked to deliver, as a share of the most that it can at that power factor."""
 
     element: str
+    name: str
     loading_pct: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(State):
-    """`status` is "converged", or else "infeasible" or "failed" with a `reason` and NaN for every voltage."""
+    """`status` is "converged", or else "infeasible" or "failed" with a `reason` and NaN for every voltage.
+
+    A converged one may have `unsolved_islands`, which its `reason` names.
+    """
 
     iterations: int
     holding: Bools  # the leads whose generators regulate a voltage, their own or a remote one
     at_limit: Ints  # by lead: +1 where its generators are at their upper reactive limit, −1 at their lower
     reason: str = ""  # of a converged one, a warning
-    # Only when infeasible, each with the largest first:
+    # Only of a grid or an island that is infeasible, each with the largest first:
     shortfall: tuple[Shortfall, ...] = ()
     sensitivities: tuple[Sensitivity, ...] = ()
     deliveries: tuple[Delivery, ...] = ()
+    whole_grid: Grid | None = field(
+        default=None, repr=False
+    )  # with its unsolved islands, where `grid` lacks any
 
     def _find_operation(self) -> Operation:
         grid, gens = self.grid, self.grid.gens
@@ -61,11 +72,8 @@ class Solution(State):
         regulating = regulating_gens(grid)
         scheduled_mvar = network.sum_by_bus(gens.bus, gens.q_mvar * regulating).real
 
-        # The first generator at each reference takes up the imbalance; an outside supply has none.
-        at_reference = np.flatnonzero(regulating & np.isin(topology.lead[gens.bus], topology.references))
-        supplied, first = np.unique(topology.lead[gens.bus[at_reference]], return_index=True)
-        p_mw = gens.p_mw.copy()
-        p_mw[at_reference[first]] += extra_mva.real[supplied]
+        slacks, p_mw = slack_gens(grid), gens.p_mw.copy()  # an outside supply has no generator
+        p_mw[slacks] += extra_mva.real[topology.lead[gens.bus[slacks]]]
         q_mvar = share_mvar(grid, regulating, scheduled_mvar + extra_mva.imag)
         buses = replace(grid.buses, vm=self.vm, va_deg=self.va_deg)
         return Operation(
@@ -105,3 +113,17 @@ def unsolved(system: System, reason: str, iterations: int = 0) -> Solution:
         at_limit=np.zeros(n, np.int64),
         reason=reason,
     )
+
+
+def shortfalls_at(grid: Grid, buses: Ints, mva: Complexes) -> tuple[Shortfall, ...]:
+    """The records of these leads, from what every bus lacks."""
+    return tuple(
+        Shortfall(element, grid.name_of(element), power.real, power.imag)
+        for element, power in zip(busbar_ids(grid, buses), mva[buses].tolist(), strict=True)
+    )
+
+
+def deliveries_of(grid: Grid, branches: Ints, loading: Floats) -> tuple[Delivery, ...]:
+    """The records of these branches, from every branch's share of what it can deliver."""
+    ids = grid.branches.ids
+    return tuple(Delivery(ids[b], grid.name_of(ids[b]), 100 * loading.item(b)) for b in branches.tolist())

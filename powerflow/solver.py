@@ -12,6 +12,7 @@ from gridmargin.grid.schedule import schedule_of
 from gridmargin.grid.state import State
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.infeasibility import diagnose
+from gridmargin.powerflow.islands import solve_by_island
 from gridmargin.powerflow.newton import within_limits
 from gridmargin.powerflow.robust import Stall, solve_robustly
 from gridmargin.powerflow.slack import DistributedSlack, capacity_weights
@@ -48,9 +49,25 @@ class PowerFlow:
     def solve(self, start: Literal["flat", "file"] | State = "flat", *, robust: bool = True) -> Solution:
         """Solve from no prior knowledge, from the file's voltages, or from another state.
 
-        With `robust=False` only Newton's method runs, and a hard case ends quickly as "failed".
+        With `robust=False` only Newton's method runs, and a hard case ends quickly as "failed". Otherwise
+        an island that has no solution is left out, and named in `unsolved_islands`.
         """
         system = self._system
+        if not robust or len(system.network.topology.references) < 2:
+            return self._settle(system, start, robust)
+        if (solution := self._settle(system, start, robust=False)).status == "converged":
+            return solution
+        return solve_by_island(
+            system.grid,
+            lambda part, near, robust: self._settle(System(part, system.q_limits), near or start, robust),
+        )
+
+    def solve_whole(self, start: Literal["flat", "file"] | State = "flat") -> Solution:
+        """As `solve`, but converged only if every island is: for asking whether a grid survives a change."""
+        return self._settle(self._system, start, robust=True)
+
+    def _settle(self, system: System, start: str | State, robust: bool) -> Solution:
+        """Power flows until the slack, taps and shunts stand still."""
         if not system.network.topology.active.any():
             return unsolved(system, "no bus is connected to a generator or a reference")
         controls: list[DistributedSlack | SteppedControls] = []

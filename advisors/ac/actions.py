@@ -18,6 +18,7 @@ from gridmargin.advisors.ac.positions import on_positions
 from gridmargin.advisors.ac.relaxation import Problem, Relaxation, Verdict
 from gridmargin.advisors.controls import Controls, Kind
 from gridmargin.advisors.tasks import TaskMap, in_process
+from gridmargin.assessors.doubt import with_doubts_of
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.state import State
@@ -56,11 +57,11 @@ def few_actions(
 ) -> Plan:
     """At most `max_moves` moves that cure the current and voltage limits that are broken in `state`.
 
-    `controls` are those of `state.operation.grid`; `grid` is what `tasks` ships to its workers. MW moves
+    `controls` are from `controls_in`; `grid` is what `tasks` ships to its workers. MW moves
     balance, and the reference takes the change in losses. Load is shed only for a limit that all the other
     controls together cannot cure. Outages are not looked at. Arguments and result can be pickled.
     """
-    present = PowerFlow(controls.grid, state.q_limits).solve(state)
+    present = with_doubts_of(state, PowerFlow(controls.grid, state.q_limits).solve_whole(state))
     if present.status != "converged":
         return Plan("none", controls.present, 0)
     aims = Aims.of(present, as_opf=False)

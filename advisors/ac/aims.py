@@ -13,11 +13,12 @@ from gridmargin.advisors.ac.families import Circuit
 from gridmargin.advisors.ac.optimum import Relaxed
 from gridmargin.advisors.ac.terms import Flow
 from gridmargin.advisors.ac.watch import end_flows_mva
-from gridmargin.assessors.limits import TOLERANCE
+from gridmargin.assessors.doubt import limits_in_doubt
+from gridmargin.assessors.limits import TOLERANCE, voltage_limited
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import regulating_gens
+from gridmargin.grid.schedule import regulating_gens, slack_gens, synchronised_gens
 from gridmargin.grid.state import State
 
 # Each kind of limit, with the sign of its excess and its room to spare: a share of the rating, or per unit.
@@ -59,15 +60,16 @@ class Aims:
         grid = state.operation.grid
         buses, table, gens, base = grid.buses, grid.branches, grid.gens, grid.base_mva
         topology = network_of(grid).topology
-        rated, live = families.rated_branches(grid, table.rating_mva), np.flatnonzero(topology.energised)
+        rated, (low, high) = families.rated_branches(grid, table.rating_mva), voltage_limited(grid)
         turning = families.angle_limited_branches(grid)[: None if as_opf else 0]
-        slacks = slack_gens(grid)
+        synchronised, slacks = synchronised_gens(grid), slack_gens(grid)
+        slacks = slacks[synchronised[slacks]]
         at_reference = np.isin(topology.lead[gens.bus], topology.references) & regulating_gens(grid)
-        unlimited = np.flatnonzero(at_reference & as_opf)
+        unlimited = np.flatnonzero(at_reference & synchronised & as_opf)
         parts = [
             (rated, np.ones(len(table.ids))),
-            (live, np.where(buses.vm_min > 0, buses.vm_min, -np.inf)),
-            (live, buses.vm_max),
+            (low, buses.vm_min),
+            (high, buses.vm_max),
             (turning, np.radians(table.angle_min_deg)),
             (turning, np.radians(table.angle_max_deg)),
             (slacks, gens.p_min_mw / base),
@@ -83,6 +85,9 @@ class Aims:
         broken = aims.broken(before)
         # To advice, a reference outside its MW limits is a fault of the model and not of the grid.
         kept = np.isfinite(limit) & (as_opf | ~broken | (kind <= _NAMES.index("voltage_high")))
+        # Nor is a limit cured where the topology is in doubt. These kinds are in the order of their keys.
+        doubted = np.flatnonzero(broken & (kind <= _NAMES.index("voltage_high")))
+        kept[doubted[limits_in_doubt(state, 3 * element[doubted] + kind[doubted])]] = False
         price = np.where(broken, _CURE_PRICE / (np.abs(before) + 1), 0.0)
         return cls(as_opf, *(each[kept] for each in (kind, element, limit, before, price, before > -_NEAR)))
 
@@ -165,13 +170,7 @@ class Aims:
             else:
                 ids, unit = (grid.buses.ids, 1.0) if "voltage" in name else (grid.gens.ids, grid.base_mva)
             limit, by = self.limit.item(at) * unit, excess.item(at) * spare * unit
-            found.append(Relaxed(name, ids[element], limit + sign * by, limit, by))
+            found.append(
+                Relaxed(name, ids[element], grid.name_of(ids[element]), limit + sign * by, limit, by)
+            )
         return tuple(found)
-
-
-def slack_gens(grid: Grid) -> Ints:
-    """The generators that take up their islands' imbalances in a power flow."""
-    topology = network_of(grid).topology
-    bus = topology.lead[grid.gens.bus]
-    gens = np.flatnonzero(regulating_gens(grid) & np.isin(bus, topology.references))
-    return gens[np.unique(bus[gens], return_index=True)[1]]

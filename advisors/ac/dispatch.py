@@ -14,6 +14,8 @@ from gridmargin.advisors.ac.start import start_at_rest
 from gridmargin.advisors.ac.terms import Flow, Polynomial
 from gridmargin.advisors.ac.watch import Watch, solve_watching
 from gridmargin.advisors.costs import costs_of
+from gridmargin.advisors.islands import leaving_out
+from gridmargin.grid.islands import without_idle_units
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import running_gens
@@ -66,10 +68,29 @@ def optimal_dispatch(
 
     `start` is an earlier result for the same grid file, whose loads, limits and statuses may have changed.
     """
+    grid = without_idle_units(grid)
     check_limits(grid)
     if not network_of(grid).topology.active.any():
         return no_optimum(grid, "infeasible", "no bus is connected to a generator or a reference")
     deadline = Deadline.after(time_limit_s)
+    whole = _optimum_or_nearest(grid, start, deadline)
+    if (
+        whole.status != "infeasible"
+        or (rest := leaving_out(grid, [each.element for each in whole.relaxed])) is None
+    ):
+        return whole
+    if (found := _optimum_or_nearest(rest.grid, None, deadline)).status != "optimal":
+        return whole
+    return replace(
+        found,
+        reason=rest.reason,
+        iterations=whole.iterations + found.iterations,
+        relaxed=whole.relaxed,
+        unsolved_islands=rest.unsolved,
+    )
+
+
+def _optimum_or_nearest(grid: Grid, start: Optimum | None, deadline: Deadline) -> Optimum:
     found = _solve(grid, start, deadline)
     if found.status in ("optimal", "time_limit"):
         return found
@@ -90,7 +111,8 @@ def check_limits(grid: Grid) -> None:
     for unit, low, high in (("MW", gens.p_min_mw, gens.p_max_mw), ("Mvar", gens.q_min_mvar, gens.q_max_mvar)):
         crossed = running_gens(grid) & ((low > high) | (low == np.inf) | (high == -np.inf))
         for gen in np.flatnonzero(crossed)[:1].tolist():
-            raise LimitError(f"{gens.ids[gen]}: no output lies between {low[gen]:g} and {high[gen]:g} {unit}")
+            title = grid.title_of(gens.ids[gen])
+            raise LimitError(f"{title}: no output lies between {low[gen]:g} and {high[gen]:g} {unit}")
 
 
 def _solve(grid: Grid, start: Optimum | None, deadline: Deadline) -> Optimum:

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gridmargin.advisors.ac.optimum import Relaxed
+from gridmargin.assessors.limits import voltage_limited
 from gridmargin.assessors.outages.selection import Selected
 from gridmargin.assessors.outages.sweep import Sweep
 from gridmargin.grid.arrays import Floats, Ints
@@ -30,6 +31,7 @@ class EmergencyLimits:
         self._grid, rating = grid, grid.branches.emergency_mva
         self._per_rating = grid.base_mva / np.where(rating > 0, rating, np.inf)
         self._firsts = np.array([0, len(rating), len(rating) + len(grid.buses.ids)])
+        self._network, self._limited = network_of(grid), voltage_limited(grid)
         self.size = len(rating) + 2 * len(grid.buses.ids)
 
     def excess(self, grid: Grid, vm: Floats, va: Floats, opened: Sequence[int] = ()) -> Floats:
@@ -37,8 +39,11 @@ class EmergencyLimits:
         loading = self._loadings(grid, vm, va)
         thermal = np.maximum(loading[:, 0], loading[:, 1]) - 1
         thermal[list(opened)] = -1
-        low = np.where(vm > 0, grid.buses.vm_min - vm, -1.0)
-        return np.concatenate([thermal, VOLTAGE_WEIGHT * low, VOLTAGE_WEIGHT * (vm - grid.buses.vm_max)])
+        low, high = np.full((2, len(vm)), -1.0)
+        at_low, at_high = self._limited if network_of(grid) is self._network else voltage_limited(grid)
+        low[at_low] = np.where(vm > 0, grid.buses.vm_min - vm, -1.0)[at_low]
+        high[at_high] = (vm - grid.buses.vm_max)[at_high]
+        return np.concatenate([thermal, VOLTAGE_WEIGHT * low, VOLTAGE_WEIGHT * high])
 
     def _loadings(self, grid: Grid, vm: Floats, va: Floats) -> Floats:
         network = network_of(grid)
@@ -83,9 +88,18 @@ class EmergencyLimits:
         for key, kind, at in zip(keys.tolist(), *(each.tolist() for each in self.split(keys)), strict=True):
             limit = (grid.branches.emergency_mva, grid.buses.vm_min, grid.buses.vm_max)[kind].item(at)
             by = excess.item(key) * (1 / VOLTAGE_WEIGHT if kind else limit)
-            name = (grid.buses if kind else grid.branches).ids[at]
+            element = (grid.buses if kind else grid.branches).ids[at]
             value = limit - by if kind == 1 else limit + by
-            found.append(Relaxed(("thermal", "voltage_low", "voltage_high")[kind], name, value, limit, by))
+            found.append(
+                Relaxed(
+                    ("thermal", "voltage_low", "voltage_high")[kind],
+                    element,
+                    grid.name_of(element),
+                    value,
+                    limit,
+                    by,
+                )
+            )
         return tuple(found)
 
     def swept(self, sweep: Sweep, outages: Sequence[Selected]) -> Iterator[Floats | None]:

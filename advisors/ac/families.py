@@ -14,7 +14,7 @@ from gridmargin.advisors.ac.terms import BranchFlows, Flow, Polynomial
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import running_gens, schedule_of
+from gridmargin.grid.schedule import regulating_gens, running_gens, schedule_of
 from gridmargin.powerflow.regulation import Regulation
 
 # With no limit of its own a voltage stays inside these (pu), or the least losses would lie at infinity.
@@ -160,11 +160,15 @@ def branch_constants(grid: Grid, branches: Ints) -> Floats:
 
 
 def bound_generators(circuit: Circuit) -> None:
-    """Each generator stays inside its MW and Mvar limits, and starts in the middle."""
+    """Each generator stays inside its MW and Mvar limits, and starts in the middle.
+
+    One whose regulator is off keeps its Mvar.
+    """
     program, gens, running = circuit.program, circuit.grid.gens, circuit.running
+    manual = ~gens.regulating & ~regulating_gens(circuit.grid)
     for columns, least, most in (
         (circuit.p, gens.p_min_mw, gens.p_max_mw),
-        (circuit.q, gens.q_min_mvar, gens.q_max_mvar),
+        (circuit.q, *np.where(manual, gens.q_mvar, [gens.q_min_mvar, gens.q_max_mvar])),
     ):
         low, high = least[running] / circuit.grid.base_mva, most[running] / circuit.grid.base_mva
         program.bound(columns[running], low, high)

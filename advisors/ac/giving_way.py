@@ -16,7 +16,9 @@ from gridmargin.advisors.ac.program import Program
 from gridmargin.advisors.ac.start import start_at_rest
 from gridmargin.advisors.ac.terms import Flow
 from gridmargin.advisors.ac.watch import Watch, end_flows_mva, solve_watching
+from gridmargin.assessors.limits import voltage_limited
 from gridmargin.grid.arrays import Floats
+from gridmargin.grid.busbars import busbar_of
 from gridmargin.grid.model import Grid
 
 # The prices, against 1 for an overload as large as the rating. So 0.01 pu counts as 10 % of a rating.
@@ -74,7 +76,9 @@ def _relaxed(circuit: Circuit, end: Iterate) -> Iterator[Relaxed]:
 
     def unbalanced(kind: str) -> Floats:
         lacking, surplus = (end.x[end.columns.blocks[kind, step][1]] for step in (1.0, -1.0))
-        return np.bincount(circuit.leads, (lacking - surplus) * base, len(vm)).astype(np.float64)
+        return np.bincount(busbar_of(grid)[circuit.leads], (lacking - surplus) * base, len(vm)).astype(
+            np.float64
+        )
 
     p_mw, q_mvar = unbalanced("p_balance"), unbalanced("q_balance")
     flow = end_flows_mva(grid, vm, va)[0].max(axis=1, initial=0)
@@ -82,16 +86,17 @@ def _relaxed(circuit: Circuit, end: Iterate) -> Iterator[Relaxed]:
     across, turning = np.degrees(va[table.from_bus] - va[table.to_bus]), families.angle_limited_branches(grid)
     allowed = across.copy()
     allowed[turning] = np.clip(across, table.angle_min_deg, table.angle_max_deg)[turning]
+    low, high = (np.isin(np.arange(len(vm)), each) for each in voltage_limited(grid))
     # Each kind's values, the nearest values that its limits allow, and the size of 1 pu.
-    for kind, names, value, limit, unit in (
+    for kind, ids, value, limit, unit in (
         ("p_balance", buses.ids, p_mw, 0 * p_mw, base),
         ("q_balance", buses.ids, q_mvar, 0 * q_mvar, base),
         ("thermal", table.ids, flow, np.minimum(flow, rating), flow),
-        ("voltage_low", buses.ids, vm, np.maximum(vm, buses.vm_min) * (vm > 0), 1.0),
-        ("voltage_high", buses.ids, vm, np.minimum(vm, buses.vm_max), 1.0),
+        ("voltage_low", buses.ids, vm, np.where(low, np.maximum(vm, buses.vm_min), vm), 1.0),
+        ("voltage_high", buses.ids, vm, np.where(high, np.minimum(vm, buses.vm_max), vm), 1.0),
         ("angle", table.ids, across, allowed, np.degrees(1.0)),
     ):
         by = np.abs(value - limit)
         broken = np.flatnonzero(by > _REPORTED * unit)
         for at in broken[np.argsort(-by[broken], kind="stable")].tolist():
-            yield Relaxed(kind, names[at], value.item(at), limit.item(at), by.item(at))
+            yield Relaxed(kind, ids[at], grid.name_of(ids[at]), value.item(at), limit.item(at), by.item(at))

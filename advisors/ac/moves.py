@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmargin.advisors.ac import families
-from gridmargin.advisors.ac.aims import slack_gens
 from gridmargin.advisors.ac.families import Circuit
 from gridmargin.advisors.ac.program import OBJECTIVE, Program
 from gridmargin.advisors.ac.regulators import Regulators
@@ -17,7 +16,7 @@ from gridmargin.advisors.ac.terms import Product
 from gridmargin.advisors.controls import Controls, Kind
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import regulating_gens
+from gridmargin.grid.schedule import regulating_gens, slack_gens
 from gridmargin.grid.state import State
 
 _BRANCH_KINDS = (Kind.TAP, Kind.SHIFT, Kind.REACTANCE)  # in the order of `Circuit.settings`

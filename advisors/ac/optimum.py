@@ -10,6 +10,7 @@ from gridmargin.advisors.costs import costs_of
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
+from gridmargin.grid.state import UnsolvedIsland
 from gridmargin.powerflow.regulation import Regulation
 
 
@@ -22,6 +23,7 @@ class Relaxed:
 
     kind: str
     element: str
+    name: str
     value: float
     limit: float
     by: float  # the distance between the two
@@ -46,6 +48,7 @@ class Optimum:
     iterations: int
     relaxed: tuple[Relaxed, ...] = ()
     iterate: Iterate | None = field(default=None, repr=False)  # for a warm start
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()  # left out of an optimal one; `relaxed` is then theirs
 
     def dispatched(self) -> Grid:
         """The grid with these outputs, voltages and set points."""

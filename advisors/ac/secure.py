@@ -15,15 +15,12 @@ from gridmargin.advisors.ac.guarded import Guard
 from gridmargin.advisors.ac.ipopt import Deadline, Status
 from gridmargin.advisors.ac.optimum import Optimum, no_optimum
 from gridmargin.advisors.ac.survey import Survey, Unsecured
-from gridmargin.advisors.ac.threat import Threat
 from gridmargin.advisors.ac.watch import Watch, solve_watching
-from gridmargin.advisors.dc.result import Remedy
-from gridmargin.advisors.recommendation import Action
+from gridmargin.advisors.dc.result import Remedy, remedy_of
 from gridmargin.advisors.tasks import Progress, quietly
 from gridmargin.advisors.umbrella.result import Constraint
-from gridmargin.assessors.outages.selection import OutageLike, every_outage, select
+from gridmargin.assessors.outages.selection import OutageLike, Selected, every_outage, select
 from gridmargin.assessors.outages.sweep import Sweep
-from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import Grid
 from gridmargin.powerflow import PowerFlow
 
@@ -56,16 +53,36 @@ def secure_dispatch(
 ) -> SecureOptimum:
     """Preventive, or with a `ramp` corrective: each generator then moves by up to that share of its capacity.
 
-    `outages` are by default each branch and generator. `start` has limits that are expected to bind. Raises
-    CostError, LimitError, and ValueError for an unknown outage.
+    `outages` are by default each branch, generator and DC link. `start` has limits that are expected to
+    bind. Raises CostError, LimitError, and ValueError for an unknown outage.
     """
-    listed = list(
-        dict.fromkeys(select(ElementIndex(grid), every_outage(grid) if outages is None else outages))
-    )
+    listed = None if outages is None else list(dict.fromkeys(select(grid, outages)))
     deadline = Deadline.after(time_limit_s)
-    optimum = optimal_dispatch(grid, time_limit_s=time_limit_s)
-    if optimum.status != "optimal":
-        return SecureOptimum(optimum)
+    plain = optimal_dispatch(grid, time_limit_s=time_limit_s)
+    if plain.status != "optimal":
+        return SecureOptimum(plain)
+    listed = select(plain.grid, every_outage(plain.grid)) if listed is None else listed
+    found = _secured(plain, listed, ramp, start, deadline, progress)
+    if not plain.unsolved_islands:
+        return found
+    reason = "; ".join(filter(None, [found.optimum.reason, plain.reason]))
+    return replace(
+        found,
+        optimum=replace(
+            found.optimum, reason=reason, relaxed=plain.relaxed, unsolved_islands=plain.unsolved_islands
+        ),
+    )
+
+
+def _secured(
+    optimum: Optimum,
+    listed: list[Selected],
+    ramp: float,
+    start: Iterable[Constraint],
+    deadline: Deadline,
+    progress: Progress,
+) -> SecureOptimum:
+    grid = optimum.grid
     guard = Guard(grid, optimum, ramp)
     survey = Survey(grid, listed, guard, start)
     swept: list[SecureOptimum] = []  # the dispatches that met every outage
@@ -78,7 +95,7 @@ def secure_dispatch(
     )
     for rounds in range(_MOST_ROUNDS):
         progress("Rounds", rounds, _MOST_ROUNDS)
-        base = PowerFlow(optimum.dispatched()).solve("file")
+        base = PowerFlow(optimum.dispatched()).solve_whole("file")
         if base.status != "converged":
             reason = "the power flow does not reproduce a dispatch"
             break
@@ -126,12 +143,8 @@ def _step(last: Optimum, guard: Guard, survey: Survey, deadline: Deadline) -> Op
 
 def _result(optimum: Optimum, survey: Survey) -> SecureOptimum:
     unsecured = survey.unsecured
-    corrections = tuple(_remedy(threat, optimum) for threat in survey.remedied)
+    corrections = tuple(
+        remedy_of(optimum.grid, [threat.outage.name], optimum.p_mw, threat.change_mw(optimum.grid))
+        for threat in survey.remedied
+    )
     return SecureOptimum(optimum, len(survey.outages) - len(unsecured), unsecured, corrections)
-
-
-def _remedy(threat: Threat, optimum: Optimum) -> Remedy:
-    ids, p_mw, change = optimum.grid.gens.ids, optimum.p_mw, threat.change_mw(optimum.grid)
-    moved = np.flatnonzero(change).tolist()
-    actions = tuple(Action(ids[gen], "p_mw", p_mw.item(gen), (p_mw + change).item(gen)) for gen in moved)
-    return Remedy((threat.outage.name,), actions)

@@ -10,7 +10,7 @@ from gridmargin.advisors.ac.guarded import Guard
 from gridmargin.advisors.ac.optimum import Relaxed
 from gridmargin.advisors.ac.threat import MARGIN, Threat
 from gridmargin.advisors.umbrella.result import Constraint
-from gridmargin.assessors.outages.selection import Selected
+from gridmargin.assessors.outages.selection import Selected, outage_name
 from gridmargin.assessors.outages.sweep import Sweep
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.model import Grid
@@ -29,6 +29,7 @@ class Unsecured:
     """An outage that the dispatch does not survive, and its worst limits: none if it leaves no power flow."""
 
     outage: str
+    outage_name: str
     relaxed: tuple[Relaxed, ...]
 
 
@@ -122,10 +123,9 @@ class Survey:
 
     def _note(self, outage: Selected, excess: Floats | None) -> bool:
         self._failed.pop(outage, None)
-        if excess is None:
-            self._failed[outage] = Unsecured(outage.name, ())
-        elif excess.max() > BROKEN:
-            self._failed[outage] = Unsecured(outage.name, self._limits.broken(excess, _MOST_LISTED))
+        if excess is None or excess.max() > BROKEN:
+            broken = () if excess is None else self._limits.broken(excess, _MOST_LISTED)
+            self._failed[outage] = Unsecured(outage.name, outage_name(self._guard.grid, outage.name), broken)
         return outage in self._failed
 
     def judge(self, shortfalls: Sequence[float]) -> None:

@@ -14,6 +14,7 @@ from gridmargin.advisors.ac.emergency import BROKEN, VOLTAGE_WEIGHT, EmergencyLi
 from gridmargin.assessors.outages.continuation import Nose, ease_in
 from gridmargin.assessors.outages.selection import Selected, without
 from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import running_gens, schedule_of
@@ -79,7 +80,9 @@ class Threat:
         if whole:
             self.excess = excess.copy()
         else:
-            weakest = grid.buses.ids[int(np.argmin((state.vm - base.vm) * state.energised))]
+            (weakest,) = busbar_ids(
+                state.grid, np.argmin((state.vm - base.vm) * state.energised, keepdims=True)
+            )
             key = limits.key_of("voltage_low", weakest)
             assert key is not None
             excess[key] = max(excess.item(key), _LIFT)

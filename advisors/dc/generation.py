@@ -23,7 +23,9 @@ def output_range(network: DcNetwork) -> tuple[Floats, Floats]:
     gens = network.grid.gens
     low, high = np.where(network.running, gens.p_min_mw, 0), np.where(network.running, gens.p_max_mw, 0)
     if len(crossed := np.flatnonzero(low > high)):
-        raise CostError(f"{gens.ids[int(crossed[0])]}: its least MW are above its most")
+        raise CostError(
+            f"{network.grid.title_of(gens.ids[int(crossed[0])])}: its least MW are above its most"
+        )
     # An infinite limit is replaced by more than the rest of the grid could give or take.
     both = np.concatenate([low, high, network.demand])
     far = 2 * np.abs(both[np.isfinite(both)]).sum() + network.grid.base_mva
@@ -57,7 +59,7 @@ class Generation:
         if len(gens):
             self._costs, ends = costs[gens], np.linspace(low[gens], high[gens], _SEGMENTS + 1)
             if len(concave := gens[(self._costs.smooth(ends, 2) < 0).any(axis=0)]):
-                name = network.grid.gens.ids[int(concave[0])]
+                name = network.grid.title_of(network.grid.gens.ids[int(concave[0])])
                 raise CostError(f"{name}: its cost is not convex between its MW limits")
             self._segments = lp.add_columns(_SEGMENTS * len(gens), 0, 0, 0)
             chains = np.column_stack([self.columns[gens], self._segments.reshape(_SEGMENTS, -1).T])

@@ -12,7 +12,7 @@ import numpy as np
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import Network, network_of
-from gridmargin.grid.schedule import running_gens, served_loads
+from gridmargin.grid.schedule import other_injections_mva, running_gens, served_loads
 from gridmargin.kernel import native
 from gridmargin.kernel.pivoting import LARGEST_GROWTH, PivotingLU, SingularMatrixError
 
@@ -33,7 +33,7 @@ class DcNetwork:
         self.running: Bools = running_gens(grid)
         self.load_mw: Floats = grid.loads.p_mw * served_loads(grid)
         conductance = np.bincount(grid.shunts.bus, grid.shunts.g_mw * grid.shunts.in_service, n)
-        demand = np.bincount(grid.loads.bus, self.load_mw, n) + conductance - grid.buses.fixed_mva.real
+        demand = np.bincount(grid.loads.bus, self.load_mw, n) + conductance - other_injections_mva(grid).real
         self.demand: Floats = demand * self.topology.energised
         self._solve = _factorise(network, self.susceptance)
 
@@ -74,12 +74,17 @@ class DcNetwork:
         angles, b = self.transfer_angles(np.array([branch]))[:, 0], self.susceptance[branch]
         bypass = 1 - b * (angles[self.topology.from_bus[branch]] - angles[self.topology.to_bus[branch]])
         if abs(bypass) < LEAST_BYPASS:
-            raise SingularMatrixError(f"the DC model is singular without {self.grid.branches.ids[branch]}")
+            raise singular_without(self.grid, branch)
         after = copy(self)
         after.susceptance = self.susceptance.copy()
         after.susceptance[branch] = 0
         after._solve = lambda rhs: self._solve(rhs) + np.outer(angles, b / bypass * (angles @ rhs))
         return after
+
+
+def singular_without(grid: Grid, branch: int) -> SingularMatrixError:
+    """The error for a branch that next to nothing can bypass."""
+    return SingularMatrixError(f"the DC model is singular without {grid.title_of(grid.branches.ids[branch])}")
 
 
 def _factorise(network: Network, susceptance: Floats) -> Callable[[Floats], Floats]:

@@ -15,12 +15,14 @@ from gridmargin.advisors.dc.network import DcNetwork
 from gridmargin.advisors.dc.outages import Outages, selected
 from gridmargin.advisors.dc.prices import at_reference, prices_of
 from gridmargin.advisors.dc.program import Program, hold_outages, least_widened
-from gridmargin.advisors.dc.result import Dispatch, Relaxed, Remedy, Unsecured
+from gridmargin.advisors.dc.result import Dispatch, Relaxed, Unsecured, remedy_of
 from gridmargin.advisors.dc.security import Hold, Security
-from gridmargin.advisors.recommendation import Action
+from gridmargin.advisors.islands import leaving_out
 from gridmargin.advisors.umbrella.result import Constraint
-from gridmargin.assessors.outages.selection import OutageLike
+from gridmargin.assessors.outages.selection import OutageLike, outage_name, outage_names
 from gridmargin.grid.arrays import Floats
+from gridmargin.grid.busbars import busbar_ids
+from gridmargin.grid.islands import without_idle_units
 from gridmargin.grid.model import Grid
 from gridmargin.kernel.pivoting import SingularMatrixError
 
@@ -41,7 +43,27 @@ def dc_opf(
     `outages` are by default those of each branch. `start` has limits that are expected to bind; all the
     others are checked too. Raises CostError for costs that are not convex, ValueError for unknown outages.
     """
-    costs, start = costs_of(grid), tuple(start)
+    grid, start, outages = without_idle_units(grid), tuple(start), None if outages is None else list(outages)
+    whole = _dc_opf(grid, secure, outages, ramp, start)
+    if (
+        whole.status != "infeasible"
+        or (rest := leaving_out(grid, [each.element for each in whole.relaxed])) is None
+    ):
+        return whole
+    found = _dc_opf(rest.grid, secure, outages, ramp, start)
+    if found.status != "optimal":
+        return whole
+    return replace(found, reason=rest.reason, relaxed=whole.relaxed, unsolved_islands=rest.unsolved)
+
+
+def _dc_opf(
+    grid: Grid,
+    secure: Secure | None,
+    outages: list[OutageLike] | None,
+    ramp: float,
+    start: tuple[Constraint, ...],
+) -> Dispatch:
+    costs = costs_of(grid)
     listed = selected(grid, outages) if secure else []
     try:
         network = DcNetwork(grid)
@@ -88,7 +110,8 @@ def _solution(program: Program, costs: Costs) -> Dispatch:
     unlimited = np.isinf(np.where(p_mw > 0, gens.p_max_mw, gens.p_min_mw)) & network.running
     at_end = np.isclose(p_mw, np.where(p_mw > 0, program.generation.high, program.generation.low))
     if len(runaway := np.flatnonzero(unlimited & at_end & (p_mw != 0))):
-        reason = f"the cost falls without end as {gens.ids[int(runaway[0])]} moves, and it has no MW limit"
+        unit = network.grid.title_of(gens.ids[int(runaway[0])])
+        reason = f"the cost falls without end as {unit} moves, and it has no MW limit"
         return Dispatch(status="unbounded", reason=reason)
     injection = network.injection(p_mw)
     va_deg = np.degrees(network.angles(injection)) + at_reference(network, network.grid.buses.va_deg)
@@ -130,7 +153,7 @@ def _relaxed(network: DcNetwork, costs: Costs) -> Dispatch:
 def _secured(dispatch: Dispatch, security: Security, impossible: set[int], corrective: bool) -> Dispatch:
     if (p_mw := dispatch.p_mw) is None:
         return dispatch
-    outages, unsecured = security.outages, []
+    outages, grid, unsecured = security.outages, security.outages.network.grid, []
     for outage in np.flatnonzero(security.holds == Hold.OFF).tolist():
         after, found = outages.after(outage), security.correction(outage, p_mw) if corrective else None
         relaxed = _broken(
@@ -139,16 +162,18 @@ def _secured(dispatch: Dispatch, security: Security, impossible: set[int], corre
         if found:
             relaxed = _imbalances(after, found.imbalance_mw) + relaxed
         cause: Literal["impossible", "conflict"] = "impossible" if outage in impossible else "conflict"
-        unsecured.append(Unsecured(outages.names[outage], cause, relaxed))
-    names, remedies = outages.network.grid.gens.ids, []
-    for served, move_mw in security.mended:
-        if moved := np.flatnonzero(np.abs(move_mw) > TOLERANCE_MW / 100).tolist():
-            actions = (Action(names[g], "p_mw", float(p_mw[g]), float(p_mw[g] + move_mw[g])) for g in moved)
-            remedies.append(Remedy(tuple(outages.names[k] for k in sorted(served)), tuple(actions)))
+        label = outages.names[outage]
+        unsecured.append(Unsecured(label, outage_name(grid, label), cause, relaxed))
+    remedies = [
+        remedy_of(grid, [outages.names[k] for k in sorted(served)], p_mw, np.where(moved, move_mw, 0))
+        for served, move_mw in security.mended
+        if (moved := np.abs(move_mw) > TOLERANCE_MW / 100).any()
+    ]
     return replace(
         dispatch,
         outages=len(outages) - len(unsecured),
         islanded=outages.islanded,
+        islanded_names=outage_names(grid, outages.islanded),
         unsecured=tuple(unsecured),
         corrections=tuple(remedies),
     )
@@ -156,8 +181,10 @@ def _secured(dispatch: Dispatch, security: Security, impossible: set[int], corre
 
 def _imbalances(network: DcNetwork, short_mw: Floats) -> tuple[Relaxed, ...]:
     return tuple(
-        Relaxed("p_balance", network.grid.buses.ids[bus], short, 0.0, abs(short))
-        for bus, short in zip(network.topology.references.tolist(), short_mw.tolist(), strict=True)
+        Relaxed("p_balance", bus, network.grid.name_of(bus), short, 0.0, abs(short))
+        for bus, short in zip(
+            busbar_ids(network.grid, network.topology.references), short_mw.tolist(), strict=True
+        )
         if abs(short) > TOLERANCE_MW / 100
     )
 
@@ -171,5 +198,5 @@ def _broken(network: DcNetwork, limits: Limits, flow_mw: Floats) -> tuple[Relaxe
         )
         element = network.grid.branches.ids[int(limits.branch[limit])]
         kind = "thermal" if limits.side(limit).kind == "thermal" else "angle"
-        broken.append(Relaxed(kind, element, value, bound, abs(value - bound)))
+        broken.append(Relaxed(kind, element, network.grid.name_of(element), value, bound, abs(value - bound)))
     return tuple(broken)

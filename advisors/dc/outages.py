@@ -10,15 +10,14 @@ from functools import lru_cache
 import numpy as np
 
 from gridmargin.advisors.dc.limits import emergency_limits
-from gridmargin.advisors.dc.network import LEAST_BYPASS, DcNetwork
+from gridmargin.advisors.dc.network import LEAST_BYPASS, DcNetwork, singular_without
 from gridmargin.assessors.outages.losses import cut_off
-from gridmargin.assessors.outages.selection import OutageLike, Selected, select, without
+from gridmargin.assessors.outages.selection import OutageLike, Selected, live_branches, select, without
 from gridmargin.grid.arrays import Bools, Floats, Ints
-from gridmargin.grid.formats.element_index import ElementIndex
+from gridmargin.grid.busbars import bare_nodes
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Table
 from gridmargin.grid.topology import find_topology
-from gridmargin.kernel.pivoting import SingularMatrixError
 
 _BLOCK_ENTRIES = 100_000  # factors are formed in blocks that stay in the processor's cache
 _LANES = 16  # the columns of one pass through the kernel's factors
@@ -28,9 +27,9 @@ _KEPT_BUSES = 1_000_000  # networks after outages are kept until they have this 
 def selected(grid: Grid, outages: Iterable[OutageLike] | None) -> list[Selected]:
     """These outages, once each, or else that of every branch in service."""
     if outages is None:
-        on = np.flatnonzero(grid.branches.in_service).tolist()
+        on = np.flatnonzero(live_branches(grid)).tolist()
         return [Selected(grid.branches.ids[branch], ((Table.BRANCH, branch),)) for branch in on]
-    return list(dict.fromkeys(select(ElementIndex(grid), outages)))
+    return list(dict.fromkeys(select(grid, outages)))
 
 
 def single_branch(network: DcNetwork, outage: Selected) -> int:
@@ -45,6 +44,11 @@ class Outages:
     def __init__(self, network: DcNetwork, listed: list[Selected]) -> None:
         self.network, self.limits = network, emergency_limits(network)
         branch, bridge = [single_branch(network, each) for each in listed], bridges(network)
+        # A line that hangs open is a bridge to bare nodes alone, and gets a network of its own.
+        topology = network.topology
+        occupied = np.bincount(topology.lead, ~bare_nodes(network.grid)) > 0
+        hanging = bridge & ~(occupied[topology.from_bus] & occupied[topology.to_bus])
+        branch = [-1 if at >= 0 and hanging[at] else at for at in branch]
         split = [
             bridge[at] if at >= 0 else _splits(network, each) for at, each in zip(branch, listed, strict=True)
         ]
@@ -120,8 +124,7 @@ class Outages:
             )
             self._bypass[branches] = 1 - network.susceptance[branches] * across
         if len(singular := missing[np.abs(self._bypass[missing]) < LEAST_BYPASS]):
-            name = network.grid.branches.ids[int(singular[0])]
-            raise SingularMatrixError(f"the DC model is singular without {name}")
+            raise singular_without(network.grid, singular.item(0))
         return self._bypass[opened]
 
     def _blocks(self, count: int) -> Iterator[slice]:
@@ -130,8 +133,9 @@ class Outages:
 
 
 def _splits(network: DcNetwork, outage: Selected) -> bool:
-    """Whether the outage cuts off any bus other than those that it names."""
+    """Whether the outage cuts off any bus other than those that it names, and bare nodes."""
     buses, _ = cut_off(network.topology, find_topology(without(network.grid, outage.elements)))
+    buses = buses[~bare_nodes(network.grid)[buses]]
     return bool(set(buses.tolist()) - {at for table, at in outage.elements if table == Table.BUS})
 
 

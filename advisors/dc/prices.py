@@ -12,6 +12,7 @@ from gridmargin.advisors.dc.limits import Limits
 from gridmargin.advisors.dc.network import DcNetwork
 from gridmargin.advisors.dc.program import Program
 from gridmargin.advisors.dc.result import Binding, Cause, Prices
+from gridmargin.assessors.outages.selection import outage_name
 from gridmargin.grid.arrays import Floats
 
 _CAUSES = 5  # listed for each bus
@@ -33,14 +34,26 @@ def prices_of(program: Program) -> Prices:
             if (balance := np.sum([dual[cut.row] * cut.balance for cut in cuts], axis=0)).any():
                 total += balance @ security.outages.after(outage).members()
     binding, parts = [], []
-    for name, state, limits, limit, price in sorted(_shadow_prices(program), key=lambda each: -each[-1]):
+    for lost, state, limits, limit, price in sorted(_shadow_prices(program), key=lambda each: -each[-1]):
         branch = limits.branch[limit : limit + 1]
         part = -price * limits.sign[limit] * state.sensitivities(branch)[0]
         total += part
         if price > _LEAST_PRICE:
             (kind, end), element = limits.side(limit), network.grid.branches.ids[int(branch[0])]
             bound, mw_per_unit = limits.in_units(state, limit, limits.bound_mw[limit])
-            binding.append(Binding(kind, element, end, name, bound, price * mw_per_unit))
+            after = lost and outage_name(network.grid, lost)
+            binding.append(
+                Binding(
+                    kind,
+                    element,
+                    network.grid.name_of(element),
+                    end,
+                    lost,
+                    after,
+                    bound,
+                    price * mw_per_unit,
+                )
+            )
             parts.append(np.nan_to_num(part - at_reference(network, part)))
     energy = at_reference(network, total)
     causes = _causes(binding, np.reshape(parts, (len(parts), len(total))))
@@ -69,7 +82,7 @@ def _causes(binding: list[Binding], parts: Floats) -> tuple[tuple[Cause, ...], .
     largest = np.argsort(-np.abs(parts), axis=0, kind="stable")[:_CAUSES]
     return tuple(
         tuple(
-            Cause(binding[at].element, binding[at].outage, price)
+            Cause(binding[at].element, binding[at].name, binding[at].outage, binding[at].outage_name, price)
             for at, price in zip(places, prices, strict=True)
             if abs(price) > _LEAST_PRICE
         )

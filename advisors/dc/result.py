@@ -1,10 +1,16 @@
 """What the DC OPF finds. The fields are those of its JSON."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from gridmargin.advisors.recommendation import Action
+from gridmargin.assessors.outages.selection import outage_names
 from gridmargin.grid.arrays import Floats
+from gridmargin.grid.model import Grid
+from gridmargin.grid.state import UnsolvedIsland
 
 
 @dataclass(frozen=True)
@@ -13,8 +19,10 @@ class Binding:
 
     kind: str
     element: str
+    name: str
     end: str | None  # at which the MW enter
     outage: str | None
+    outage_name: str | None
     limit: float  # MW, or degrees
     price: float  # what one more MW or degree of it would save each hour
 
@@ -24,7 +32,9 @@ class Cause:
     """One limit's part in a bus's price."""
 
     element: str
+    name: str
     outage: str | None
+    outage_name: str | None
     price: float
 
 
@@ -37,6 +47,7 @@ class Relaxed:
 
     kind: str
     element: str
+    name: str
     value: float  # MW, or degrees
     limit: float
     by: float
@@ -47,6 +58,7 @@ class Unsecured:
     """An outage that the dispatch does not survive."""
 
     outage: str
+    outage_name: str
     # "impossible": no dispatch does. "conflict": none does that also survives the other outages.
     cause: Literal["impossible", "conflict"]
     relaxed: tuple[Relaxed, ...]  # from this dispatch, after the best moves if it is corrective
@@ -57,7 +69,18 @@ class Remedy:
     """Moves, inside the ramps, that keep every limit after any one of some outages."""
 
     outages: tuple[str, ...]
+    outage_names: tuple[str, ...]
     actions: tuple[Action, ...]
+
+
+def remedy_of(grid: Grid, outages: Sequence[str], p_mw: Floats, move_mw: Floats) -> Remedy:
+    """The record of these moves from a dispatch, by generator."""
+    ids, to_mw = grid.gens.ids, p_mw + move_mw
+    actions = (
+        Action(ids[gen], "p_mw", p_mw.item(gen), to_mw.item(gen), name=grid.name_of(ids[gen]))
+        for gen in np.flatnonzero(move_mw).tolist()
+    )
+    return Remedy(tuple(outages), outage_names(grid, outages), tuple(actions))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +107,8 @@ class Dispatch:
     relaxed: tuple[Relaxed, ...] = ()
     outages: int = 0  # how many it survives
     islanded: tuple[str, ...] = ()
+    islanded_names: tuple[str, ...] = ()
     unsecured: tuple[Unsecured, ...] = ()
     corrections: tuple[Remedy, ...] = ()
     rounds: int = 0
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()  # left out of an optimal one; `relaxed` is then theirs

@@ -8,6 +8,7 @@ import numpy as np
 from gridmargin.advisors.distributed.rounds import MESSAGES_PER_LINE, Memory, Neighbours, Rules, run_rounds
 from gridmargin.advisors.tasks import Progress, TaskMap, in_process, quietly
 from gridmargin.grid.arrays import Complexes, Floats
+from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.model import BusKind, Generators, Grid
 from gridmargin.grid.names import Names
 from gridmargin.grid.network import network_of
@@ -15,7 +16,7 @@ from gridmargin.grid.schedule import running_gens
 from gridmargin.powerflow import PowerFlow
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.infeasibility import delivery_loading
-from gridmargin.powerflow.solution import Delivery, Shortfall
+from gridmargin.powerflow.solution import Delivery, Shortfall, deliveries_of, shortfalls_at
 
 Model = Literal["ac", "decoupled"]
 
@@ -58,7 +59,8 @@ def distributed_flow(
     agents = Neighbours(grid, rules.q_limits)
     if not (regulation := agents.regulation).direct.all():
         remote = np.flatnonzero(regulation.bus != regulation.target)[0]
-        bus, target = (grid.buses.ids[each[remote]] for each in (regulation.bus, regulation.target))
+        ends = np.array([regulation.bus[remote], regulation.target[remote]])
+        bus, target = map(grid.title_of, busbar_ids(grid, ends))
         raise NotLocalError(f"{bus} regulates the voltage of {target}, and here a bus can hold only its own")
     memory = agents.start()
     while not memory.ending and memory.rounds < rules.most_rounds:
@@ -107,7 +109,7 @@ def _outcome(grid: Grid, model: Model, rules: Rules, agents: Neighbours, memory:
     if not memory.ending:
         return replace(failed, reason=f"the rounds had not settled after {memory.rounds:,}")
 
-    central = PowerFlow(grid, rules.q_limits).solve()
+    central = PowerFlow(grid, rules.q_limits).solve_whole()
     deliveries = _deliveries(grid, model, memory, mismatch)
     if memory.ending == "at_rest":
         if central.status == "converged":
@@ -135,7 +137,7 @@ def _mismatches(grid: Grid, mva: Complexes) -> tuple[Shortfall, ...]:
     """At rest these are A·w·Aᵀ·λ, and with them taken off the voltages solve the power flow."""
     size = np.abs(mva)
     listed = np.argsort(-size, kind="stable")[: np.count_nonzero(size > _LISTED_SHARE * size.max())]
-    return tuple(Shortfall(grid.buses.ids[i], mva[i].real.item(), mva[i].imag.item()) for i in listed)
+    return shortfalls_at(grid, listed, mva)
 
 
 def _deliveries(grid: Grid, model: Model, memory: Memory, mismatch: Complexes) -> tuple[Delivery, ...]:
@@ -144,7 +146,7 @@ def _deliveries(grid: Grid, model: Model, memory: Memory, mismatch: Complexes) -
     else:
         loading = _decoupled_loading(grid, memory)
     ranked = np.argsort(-loading, kind="stable")[: min(np.count_nonzero(loading > 0), _RANKED)]
-    return tuple(Delivery(grid.branches.ids[b], 100 * loading[b].item()) for b in ranked)
+    return deliveries_of(grid, ranked, loading)
 
 
 def _decoupled_loading(grid: Grid, memory: Memory) -> Floats:

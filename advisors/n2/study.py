@@ -9,14 +9,16 @@ import numpy as np
 from gridmargin.advisors.dc.lp import SolverError
 from gridmargin.advisors.dc.opf import RAMP, Secure, dc_opf
 from gridmargin.advisors.dc.outages import selected
+from gridmargin.advisors.islands import covered_by
 from gridmargin.advisors.n2.pairs import Pairs
 from gridmargin.advisors.n2.recovery import terms_of
 from gridmargin.advisors.n2.sampling import Correction, draw, interval, odds_of
 from gridmargin.advisors.tasks import Progress, TaskMap, in_process, quietly
-from gridmargin.assessors.outages.selection import OutageLike
+from gridmargin.assessors.outages.selection import OutageLike, outage_names
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
+from gridmargin.grid.state import UnsolvedIsland
 from gridmargin.kernel.pivoting import SingularMatrixError
 
 SAMPLES = 200
@@ -37,6 +39,7 @@ class Pair:
     """Two outages that were solved together."""
 
     outages: tuple[str, str]
+    outage_names: tuple[str, ...]
     cost: float
     shed_mw: float
 
@@ -56,6 +59,7 @@ class DoubleOutages:
     price: Floats | None = None
     congestion: Floats | None = None
     congestion_sd: Floats | None = None  # the standard error of that estimate
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()
 
 
 def study_pairs(
@@ -78,12 +82,18 @@ def study_pairs(
         return DoubleOutages(
             status="infeasible" if base.status == "infeasible" else "failed", reason=base.reason, pairs=count
         )
+    grid = covered_by(grid, base.unsolved_islands)
+    if base.unsolved_islands:
+        listed = selected(grid, outages)
+        count = _count_pairs(grid, len(listed), samples)
     pairs = Pairs(grid, terms_of(grid, base.p_mw, ramp, shed_price), listed, tasks, progress)
     try:
         found = _enumerated(pairs, count) if samples >= count else _sampled(pairs, count, samples, seed)
     except (SolverError, SingularMatrixError) as error:
         return DoubleOutages(status="failed", reason=str(error), pairs=count)
-    return replace(found, base_cost=base.objective)
+    return replace(
+        found, base_cost=base.objective, reason=base.reason, unsolved_islands=base.unsolved_islands
+    )
 
 
 def _count_pairs(grid: Grid, outages: int, samples: int) -> int:
@@ -141,7 +151,10 @@ def _result(
         samples=len(solved),
         expected_cost=estimate[0],
         interval=estimate[1:],
-        worst=tuple(Pair((names[one], names[other]), *outcome) for (one, other), outcome in worst),
+        worst=tuple(
+            Pair(both := (names[one], names[other]), outage_names(pairs.grid, both), *outcome)
+            for (one, other), outcome in worst
+        ),
         price=price,
         congestion=congestion,
         congestion_sd=sd,

@@ -11,6 +11,7 @@ from gridmargin.advisors.dc.network import DcNetwork
 from gridmargin.advisors.dc.opf import RAMP, Secure, dc_opf
 from gridmargin.advisors.dc.outages import Outages, selected
 from gridmargin.advisors.dc.result import Dispatch
+from gridmargin.advisors.islands import covered_by
 from gridmargin.advisors.tasks import Progress, TaskMap, followed, in_process, quietly
 from gridmargin.advisors.umbrella.dc_rows import FeasibleSet, Scope, Variables
 from gridmargin.advisors.umbrella.discovery import discover
@@ -56,6 +57,8 @@ def dc_umbrella(
             status="infeasible" if dispatch.status == "infeasible" else "failed",
             reason=dispatch.reason,
         )
+    grid = covered_by(grid, dispatch.unsolved_islands)
+    found = replace(found, reason=dispatch.reason, unsolved_islands=dispatch.unsolved_islands)
     unsecured = tuple(each.outage for each in dispatch.unsecured)
     left_out = {*unsecured, *dispatch.islanded}
     listed = [each for each in selected(grid, outages) if each.name not in left_out] if secure else []
@@ -67,8 +70,8 @@ def dc_umbrella(
         else:
             total, umbrella = _by_outage(grid, listed, scope, tasks, progress)
     except SolverError as error:
-        return replace(found, status="failed", reason=str(error))
-    return replace(found, total=total, umbrella=umbrella)
+        return replace(found, status="failed", reason=str(error)).named(grid)
+    return replace(found, total=total, umbrella=umbrella).named(grid)
 
 
 def faces_of(

@@ -4,16 +4,18 @@ The file is the JSON that `study umbrella --json` prints. It names elements, so 
 statuses or ratings. It is only ever a starting set: whoever loads it still checks every limit.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from typing import Any, Literal, TypeAlias
 
 import orjson
 from pydantic import TypeAdapter, ValidationError
 
+from gridmargin.assessors.outages.selection import outage_name, outage_names
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.text import MEGABYTE, quoted, read_text
 from gridmargin.grid.model import Grid
+from gridmargin.grid.state import UnsolvedIsland
 
 SCHEMA = 1
 MAX_BYTES = 100 * MEGABYTE  # about 800,000 constraints
@@ -39,7 +41,9 @@ class Constraint:
 
     kind: Kind
     element: str
+    name: str = field(default="", kw_only=True, compare=False)  # both names are from `UmbrellaSet.named`
     outage: str | None = None
+    outage_name: str | None = field(default=None, kw_only=True, compare=False)
     end: Literal["from", "to"] | None = None  # of a rating; in the DC model, the end at which the MW enter
     undecided: bool = False  # kept because nothing proved it redundant, though nothing showed it to bind
 
@@ -58,8 +62,27 @@ class UmbrellaSet:
     outages: int = 0  # how many the set covers
     islanded: tuple[str, ...] = ()  # outages that are left out because they split the grid
     unsecured: tuple[str, ...] = ()  # or because no dispatch survives them
+    islanded_names: tuple[str, ...] = ()
+    unsecured_names: tuple[str, ...] = ()
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()  # which the set does not cover
     total: int  # the constraints before any was dropped
     umbrella: tuple[Constraint, ...]
+
+    def named(self, grid: Grid) -> "UmbrellaSet":
+        """With the names that this grid has for its ids."""
+        return replace(
+            self,
+            islanded_names=outage_names(grid, self.islanded),
+            unsecured_names=outage_names(grid, self.unsecured),
+            umbrella=tuple(
+                replace(
+                    each,
+                    name=grid.name_of(each.element),
+                    outage_name=each.outage and outage_name(grid, each.outage),
+                )
+                for each in self.umbrella
+            ),
+        )
 
     def pairs(self) -> list[tuple[str, str]]:
         """(outage, element) for each limit after an outage, once each."""
@@ -99,4 +122,4 @@ def load_umbrella(path: str | PathLike[str], grid: Grid) -> UmbrellaSet:
         if not any(each.element in table.ids for table in (grid.branches, grid.gens, grid.buses)):
             cause = f"the grid has no {quoted(each.element)}: is this set for another grid?"
             raise InputError.at(path, None, cause)
-    return found
+    return found.named(grid)

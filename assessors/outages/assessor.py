@@ -8,8 +8,8 @@ from itertools import chain
 from gridmargin.assessors.outages.report import ContingencyReport
 from gridmargin.assessors.outages.selection import OutageLike, every_outage, select
 from gridmargin.assessors.outages.sweep import Sweep
-from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Table
 from gridmargin.grid.state import State
 
 # Outages for each call of the kernel. At a chunk's end the lanes run empty, which is 1 % of this many.
@@ -34,19 +34,19 @@ class ContingencyAssessor:
     ) -> None:
         if threads is not None and threads < 1:
             raise ValueError(f"threads must be at least 1, not {threads}")
-        self._grid, self._index = grid, ElementIndex(grid)
+        self._grid = grid
         self._q_limits, self._distributed_slack = q_limits, bool(distributed_slack)
         self._threads = threads or _processors()
         self._last: tuple[State, Sweep] | None = None
 
     def assess(self, state: State, outages: Iterable[OutageLike] | None = None) -> ContingencyReport:
-        """An outage is an element's name, or several that go out together.
+        """An outage is an element's id or unique name, or several that go out together.
 
-        None means every branch and generator in service. Raises ValueError for an unknown name, and for
-        a state with no power flow.
+        None means every branch, generator and DC link in service. Raises ValueError for an unknown name,
+        and for a state with no power flow.
         """
         sweep = self._sweep_of(state)
-        selected = select(self._index, every_outage(state.grid) if outages is None else outages)
+        selected = select(self._grid, every_outage(sweep.base.grid) if outages is None else outages)
         size = (
             _CHUNK if self._threads == 1 else min(_CHUNK, len(selected) // (4 * self._threads) + _LEAST_CHUNK)
         )
@@ -56,7 +56,12 @@ class ContingencyAssessor:
         else:
             with ThreadPoolExecutor(self._threads, "outages") as pool:
                 outcomes = list(pool.map(sweep.outcomes, chunks))
-        return ContingencyReport(state.time, sweep.thresholds.standing, tuple(chain.from_iterable(outcomes)))
+        return ContingencyReport(
+            state.time,
+            sweep.thresholds.standing,
+            tuple(chain.from_iterable(outcomes)),
+            sweep.base.unsolved_islands,
+        )
 
     def __getstate__(self) -> dict[str, object]:
         """A copy for a worker leaves the kernel's objects behind."""
@@ -72,10 +77,7 @@ class ContingencyAssessor:
 
 
 def _shape(grid: Grid) -> list[int]:
-    return [
-        len(table.ids)
-        for table in (grid.buses, grid.branches, grid.gens, grid.loads, grid.shunts, grid.switches)
-    ]
+    return [len(grid.ids_of(table)) for table in Table]
 
 
 def _processors() -> int:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.model import Grid
 from gridmargin.grid.schedule import schedule_of
 from gridmargin.powerflow.equations import System
@@ -53,7 +54,7 @@ def ease_in(grid: Grid, before: Solution, distributed_slack: bool) -> Solution |
                 return solved(system, point)
             step = min(step, 1 - reached)
         elif reached and step <= min(_SHORT_STEP, _SHARE_OF_REST * (1 - reached)):
-            return Nose(reached, grid.buses.ids[int(np.argmin(point.vm - start.vm))])
+            return Nose(reached, *busbar_ids(grid, np.argmin(point.vm - start.vm, keepdims=True)))
         elif (step := step / 2) < _LEAST_STEP:
             break
     return None

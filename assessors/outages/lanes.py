@@ -12,7 +12,7 @@ from gridmargin.assessors.outages.thresholds import Thresholds
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import BusKind
 from gridmargin.grid.points import Table
-from gridmargin.grid.schedule import regulating_gens, running_gens, schedule_of
+from gridmargin.grid.schedule import regulating_gens, running_gens, running_links, schedule_of
 from gridmargin.kernel import native
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.slack import capacity_weights
@@ -71,6 +71,9 @@ class Lanes:
         # To open one of these parts merged buses, which changes the pattern.
         jumpers = grid.branches.in_service & topology.energised[topology.from_bus] & ~topology.carrying
         self._jumpers = set(np.flatnonzero(jumpers).tolist())
+        # A DC link stops with either of its ends, and the lanes keep every injection as it is.
+        links, running = grid.dc_links, running_links(grid)
+        self._converters = topology.lead[np.append(links.from_bus[running], links.to_bus[running])]
 
     def solve(self, outages: Sequence[Selected], *, voltages: bool = False) -> Batch:
         """Solve those that the lanes can: outages of branches and generators that do not stall."""
@@ -86,6 +89,7 @@ class Lanes:
         iterations, extremes, breached, values, cut, phasors = self._model.sweep(
             len(outages), np.array(owners, np.int64), np.array(elements, np.int64), voltages
         )
+        suited[cut[np.isin(cut[:, 1], self._converters), 0]] = False
         solved = suited & (extremes[:, 0] > self._doubtful_vm)
         kept = solved[breached[:, 0]]
         cut = cut[solved[cut[:, 0]]]

@@ -4,11 +4,13 @@ The buses that an outage cuts off are told by a *label* each: the reference of i
 """
 
 from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 
 from gridmargin.assessors.outages.selection import Element
 from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.busbars import bare_nodes
 from gridmargin.grid.model import BusKind, Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Table
@@ -42,7 +44,7 @@ class Losses:
         self._load: Floats = np.where(served_loads(grid), consumption_mva(loads, grid.buses.vm).real, 0)
         self._output: Floats = np.where(running, gens.p_mw, 0)
         self._capacity: Floats = np.where(running, np.maximum(gens.p_max_mw, gens.p_mw), 0)
-        self._size = n
+        self._size, self._bare = n, bare_nodes(grid)
         declared = np.flatnonzero(grid.buses.kind == BusKind.REFERENCE)
         self._outside_supplies = np.setdiff1d(declared, gens.bus)
 
@@ -52,6 +54,14 @@ class Losses:
         label[leads] = labels
         buses = np.flatnonzero(label[self._lead] >= DEAD)
         return buses, label[self._lead[buses]]
+
+    def status(self, buses: Ints) -> Literal["solved", "islanded"]:
+        """Of an outage that cuts these buses off. Bare nodes, as at the open end of a line, are no island."""
+        return "solved" if self._bare[buses].all() else "islanded"
+
+    def has_no_load(self, buses: Ints) -> bool:
+        """Whether nothing is supplied at these buses."""
+        return not self._load[np.isin(self._load_bus, buses)].any()
 
     def of(
         self, elements: Iterable[Element], buses: Ints | None = None, labels: Ints | None = None

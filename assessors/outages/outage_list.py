@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from itertools import chain, repeat
 from os import PathLike
 
-from gridmargin.assessors.outages.selection import Outage, name_of, why_not
+from gridmargin.assessors.outages.selection import Outage, id_of, why_not
 from gridmargin.grid.errors import InputError, Problem
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, quoted, read_bytes
@@ -28,7 +28,7 @@ _DELIMITER = re.compile(r"[,;\t|]")
 # A cell in quotes may hold line breaks. A remark is matched first, so that its quotes open nothing.
 _QUOTED_CELL = re.compile(r'^#.*|(?:^|(?<=[,;\t|]))"(?:[^"]|"")*+"(?=[,;\t|]|$)', re.MULTILINE)
 _CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f-\x9f]")  # colour codes, then any other
-_TABLE = r"(?:bus|branch|gen|load|shunt|switch)\s*:"
+_TABLE = r"(?:bus|branch|gen|load|shunt|switch|dc)\s*:"
 _ELEMENT = re.compile(_TABLE, re.IGNORECASE)
 # Inside a cell, an element ends where a space or a mark comes before the next one.
 _BETWEEN = re.compile(rf"[\s,;|+](?={_TABLE})", re.IGNORECASE)
@@ -137,6 +137,10 @@ def _outage(cells: list[str], grid: Grid, index: ElementIndex) -> Outage:
             raise ValueError(f"{cause} If {quoted(name)} is the outage's name, put a word in front of it")
     elements = []
     for cell in cells:
+        # An element's name may hold what would otherwise start a remark.
+        if "#" in cell and (found := index.find(cell)) is not None:
+            elements.append(found)
+            continue
         listed, remark, _ = re.sub(r" #[^\v]*\v", " ", f" {cell}").partition(" #")
         for piece in filter(None, (piece.strip(_AROUND) for piece in _BETWEEN.split(listed))):
             if (found := index.find(piece)) is None:
@@ -146,5 +150,5 @@ def _outage(cells: list[str], grid: Grid, index: ElementIndex) -> Outage:
             break
     if not elements:
         raise ValueError(f"the outage {quoted(name)} has no element")
-    names = tuple(dict.fromkeys(name_of(grid, element) for element in elements))
+    names = tuple(dict.fromkeys(id_of(grid, element) for element in elements))
     return Outage(name or " + ".join(names), names)

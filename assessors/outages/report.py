@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Literal
 
 from gridmargin.assessors.report import LimitKind, Violation
+from gridmargin.grid.state import UnsolvedIsland
 
 Status = Literal["solved", "islanded", "infeasible"]
 
@@ -18,10 +19,12 @@ class OutageViolation:
 
     kind: LimitKind
     element: str
+    name: str
     value: float
     limit: float
     before: float  # the value before the outage
     cause: Literal["caused", "worsened"]
+    topology_in_doubt: bool = False
 
     @property
     def excess(self) -> float:
@@ -34,6 +37,7 @@ class Outcome:
     """The grid after one outage. An infeasible one has a `reason`, and None for its voltage and loading."""
 
     element: str
+    name: str
     status: Status
     min_vm: float | None  # of the buses that are still energised
     max_loading_pct: float | None  # of the emergency rating; 0 where no branch has a rating
@@ -61,3 +65,4 @@ class ContingencyReport:
     time: datetime | None
     standing: tuple[Violation, ...]
     outcomes: tuple[Outcome, ...]
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()  # whose outages and limits could not be judged

@@ -1,25 +1,23 @@
 """Which elements each outage takes out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress, repeat
 from typing import TypeAlias
 
+from gridmargin.grid.arrays import Bools
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import BusKind, Grid
+from gridmargin.grid.naming import id_key
+from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Table
+from gridmargin.grid.schedule import idle_buses, running_links, synchronised_gens
 
 Element: TypeAlias = tuple[Table, int]
 
-_TABLES = {
-    Table.BUS: "buses",
-    Table.BRANCH: "branches",
-    Table.GEN: "gens",
-    Table.LOAD: "loads",
-    Table.SHUNT: "shunts",
-    Table.SWITCH: "switches",
-}
 # What a name with no table in it most likely means.
 _LIKELY_TABLES = (Table.BRANCH, Table.GEN)
+_JOINT = " + "  # between the ids in the name of an outage that has none of its own
 
 
 @dataclass(frozen=True)
@@ -42,21 +40,49 @@ class Selected:
 
 
 def every_outage(grid: Grid) -> list[str]:
-    """Each branch and then each generator that is in service, in the file's order."""
-    tables = (grid.branches, grid.gens)
-    return [
-        name for table in tables for name, on in zip(table.ids, table.in_service.tolist(), strict=True) if on
-    ]
+    """Each energised branch, each synchronised generator and each running DC link, in the file's order."""
+    live = {
+        Table.BRANCH: live_branches(grid),
+        Table.GEN: synchronised_gens(grid),
+        Table.DC: running_links(grid),
+    }
+    return [element for table, on in live.items() for element in compress(grid.ids_of(table), on.tolist())]
 
 
-def select(index: ElementIndex, outages: Iterable[OutageLike]) -> list[Selected]:
+def live_branches(grid: Grid) -> Bools:
+    """The branches in service in a working island. One that its breakers have switched out is not."""
+    branches, live = grid.branches, network_of(grid).topology.energised & ~idle_buses(grid)
+    return branches.in_service & live[branches.from_bus] & live[branches.to_bus]
+
+
+def outage_name(grid: Grid, outage: str) -> str:
+    """The `name` beside an outage: the user's own, or those of its elements."""
+    return _each_element(grid.name_of, outage)
+
+
+def outage_title(grid: Grid, outage: str) -> str:
+    """The same for a message."""
+    return _each_element(grid.title_of, outage)
+
+
+def outage_names(grid: Grid, outages: Iterable[str]) -> tuple[str, ...]:
+    """`outage_name` of each."""
+    return tuple(outage_name(grid, each) for each in outages)
+
+
+def _each_element(called: Callable[[str], str], outage: str) -> str:
+    return _JOINT.join(map(called, outage.split(_JOINT)))
+
+
+def select(grid: Grid, outages: Iterable[OutageLike]) -> list[Selected]:
     """Find every element. Raises ValueError at the first name that the grid does not have."""
     if isinstance(outages, str | Outage):
         raise ValueError("outages must be a list, also where there is only one")
-    return [_select(index, outage, number) for number, outage in enumerate(outages, 1)]
+    index = ElementIndex(grid)
+    return [_select(grid, index, outage, number) for number, outage in enumerate(outages, 1)]
 
 
-def _select(index: ElementIndex, outage: OutageLike, number: int) -> Selected:
+def _select(grid: Grid, index: ElementIndex, outage: OutageLike, number: int) -> Selected:
     given = outage.elements if isinstance(outage, Outage) else outage
     names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     if not names:
@@ -68,13 +94,30 @@ def _select(index: ElementIndex, outage: OutageLike, number: int) -> Selected:
         if (element := index.find(name)) is None:
             raise ValueError(f"outage {number}: {why_not(index, name)}")
         elements.append(element)
-    return Selected(outage.name if isinstance(outage, Outage) else " + ".join(names), tuple(elements))
+    if isinstance(outage, Outage):
+        return Selected(outage.name, tuple(elements))
+    return Selected(_JOINT.join(map(_as_id, repeat(grid), names, elements)), tuple(elements))
 
 
-def name_of(grid: Grid, element: Element) -> str:
-    """An element's name as the grid spells it."""
-    name: str = getattr(grid, _TABLES[element[0]]).ids[element[1]]
-    return name
+def _as_id(grid: Grid, given: str, element: Element) -> str:
+    """An id as the caller spelt it, and in place of a name the grid's own."""
+    own = id_of(grid, element)
+    return given if given == own or id_key(given) == id_key(own) else own
+
+
+def id_of(grid: Grid, element: Element) -> str:
+    """An element's id."""
+    return grid.ids_of(element[0])[element[1]]
+
+
+def buses_of(grid: Grid, element: Element) -> tuple[int, ...]:
+    """The bus or buses at which an element stands."""
+    table, position = element
+    if table == Table.BUS:
+        return (position,)
+    rows = getattr(grid, table.attribute)
+    ends = ("bus",) if table in (Table.GEN, Table.LOAD, Table.SHUNT) else ("from_bus", "to_bus")
+    return tuple(getattr(rows, end).item(position) for end in ends)
 
 
 def why_not(index: ElementIndex, name: str) -> str:
@@ -90,8 +133,8 @@ def without(grid: Grid, elements: Iterable[Element]) -> Grid:
             kind[position] = BusKind.ISOLATED
             grid = replace(grid, buses=replace(grid.buses, kind=kind))
         else:
-            rows = getattr(grid, _TABLES[table])
+            rows = getattr(grid, table.attribute)
             in_service = rows.in_service.copy()
             in_service[position] = False
-            grid = replace(grid, **{_TABLES[table]: replace(rows, in_service=in_service)})
+            grid = replace(grid, **{table.attribute: replace(rows, in_service=in_service)})
     return grid

@@ -6,13 +6,15 @@ from itertools import repeat
 
 import numpy as np
 
+from gridmargin.assessors.doubt import with_doubts_of
 from gridmargin.assessors.outages.continuation import Nose, ease_in
 from gridmargin.assessors.outages.lanes import Batch, Lanes
 from gridmargin.assessors.outages.losses import Losses, cut_off
-from gridmargin.assessors.outages.report import Outcome
-from gridmargin.assessors.outages.selection import Selected, without
+from gridmargin.assessors.outages.report import OutageViolation, Outcome
+from gridmargin.assessors.outages.selection import Selected, buses_of, outage_name, without
 from gridmargin.assessors.outages.thresholds import Thresholds
-from gridmargin.grid.arrays import Floats
+from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.islands import islands_named
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 from gridmargin.powerflow.solution import Solution
@@ -28,7 +30,7 @@ class Sweep:
 
     def __init__(self, state: State, q_limits: bool, distributed_slack: bool) -> None:
         # A state that was found with other options is only near a solution of these equations.
-        self.base = PowerFlow(state.operation.grid, q_limits).solve(state)
+        self.base = with_doubts_of(state, PowerFlow(state.operation.grid, q_limits).solve(state))
         if self.base.status != "converged":
             raise ValueError(f"there is no power flow even before any outage: {self.base.reason}")
         self._grid, self._distributed_slack = self.base.operation.grid, distributed_slack
@@ -39,7 +41,7 @@ class Sweep:
 
     def outcomes(self, outages: Sequence[Selected]) -> list[Outcome]:
         """What each outage leads to."""
-        found = self._from_lanes(outages, self.lanes.solve(outages))
+        found = self._from_lanes(outages, self.lanes.solve(outages)) | self._unjudged(outages)
         allowance = repeat(True, max(1, _ROBUST_BUSES // self._topology.size))
         return [
             found.get(index) or self._from_solution(outage, self.solution(outage, allowance))
@@ -57,14 +59,13 @@ class Sweep:
             return direct
         eased = ease_in(grid, self.base, self._distributed_slack)
         if isinstance(eased, Nose):
-            reason = (
-                f"the voltage collapses near {eased.weakest} after {int(100 * eased.share)} % of the outage"
-            )
+            weakest, percent = grid.title_of(eased.weakest), int(100 * eased.share)
+            reason = f"the voltage collapses near {weakest} after {percent} % of the outage"
             return replace(direct, status="infeasible", reason=reason)
         if eased and (arrived := flow.solve(eased, robust=False)).status == "converged":
             return arrived
         if allowance is None or next(allowance, False):
-            return flow.solve(self.base)
+            return flow.solve_whole(self.base)
         return replace(direct, reason=f"unconfirmed: {direct.reason}; assess it alone to try harder")
 
     def voltages(self, outages: Sequence[Selected]) -> tuple[Floats, Floats]:
@@ -79,6 +80,21 @@ class Sweep:
             vm[index], va_deg[index] = solution.vm, solution.va_deg
         return vm, va_deg
 
+    def _unjudged(self, outages: Sequence[Selected]) -> dict[int, Outcome]:
+        """The outages that lie wholly in unsolved islands. To pass them as harmless would be a guess."""
+        if not self.base.unsolved_islands:
+            return {}
+        grid, unsolved = self._grid, set(self.base.unsolved_buses.tolist())
+        islands = islands_named(grid, self.base.unsolved_islands)
+        reason = f"unconfirmed: even before it, there is no solution for {islands}"
+        return {
+            index: Outcome(
+                outage.name, outage_name(grid, outage.name), "infeasible", None, None, 0.0, 0.0, reason=reason
+            )
+            for index, outage in enumerate(outages)
+            if not any(unsolved.isdisjoint(buses_of(grid, each)) for each in outage.elements)
+        }
+
     def _from_lanes(self, outages: Sequence[Selected], batch: Batch) -> dict[int, Outcome]:
         violations = self.thresholds.violations(*batch.breaches)
         min_vm, loading_pct = batch.min_vm.tolist(), (100 * batch.max_loading).tolist()
@@ -86,9 +102,12 @@ class Sweep:
         for index in np.flatnonzero(batch.solved).tolist():
             outage, leads = outages[index], batch.cut_off.get(index)
             cut = self._losses.with_merged(*leads) if leads else ()
+            if cut and index in violations and self._may_idle(cut[0], violations[index][0]):
+                continue
             found[index] = Outcome(
                 outage.name,
-                "islanded" if cut else "solved",
+                outage_name(self._grid, outage.name),
+                self._losses.status(cut[0]) if cut else "solved",
                 min_vm[index],
                 loading_pct[index],
                 *self._losses.of(outage.elements, *cut),
@@ -96,11 +115,18 @@ class Sweep:
             )
         return found
 
+    def _may_idle(self, cut: Ints, violations: Sequence[OutageViolation]) -> bool:
+        """Whether a broken limit may be at a unit that is left on its own, which the lanes cannot tell."""
+        positions = self._grid.buses.ids.positions
+        broken = [positions[each.element] for each in violations if each.kind != "thermal"]
+        return bool(np.isin(broken, cut).any()) and self._losses.has_no_load(cut)
+
     def _from_solution(self, outage: Selected, solution: Solution) -> Outcome:
         buses, labels = cut_off(self._topology, network_of(solution.grid).topology)
         outcome = Outcome(
             outage.name,
-            "islanded" if len(buses) else "solved",
+            outage_name(self._grid, outage.name),
+            self._losses.status(buses),
             None,
             None,
             *self._losses.of(outage.elements, buses, labels),

@@ -8,11 +8,13 @@ from typing import get_args
 
 import numpy as np
 
+from gridmargin.assessors.doubt import limits_in_doubt
 from gridmargin.assessors.limits import TOLERANCE, Limits
 from gridmargin.assessors.outages.report import OutageViolation
 from gridmargin.assessors.report import LimitKind, Violation
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.network import network_of
+from gridmargin.grid.points import Table
 from gridmargin.grid.state import State
 
 # A limit that is broken already moves a little with every outage. Less than this is not held against one.
@@ -23,6 +25,7 @@ MOST_LISTED = 100
 
 _KINDS: tuple[LimitKind, ...] = get_args(LimitKind)
 _THERMAL = _KINDS.index("thermal")
+_TABLES = (Table.BRANCH, Table.BUS, Table.BUS)
 _SIGNS = np.array([-1.0, 1.0, -1.0])  # of each kind's margin
 
 
@@ -41,17 +44,22 @@ class Thresholds:
     def __init__(self, state: State) -> None:
         grid = state.grid
         limits, value = limited_values(state)
-        self._names = (grid.branches.ids, grid.buses.ids, grid.buses.ids)
+        self._state = state
         self._units = (grid.base_mva, 1.0, 1.0)
         standing = limits.broken(limits.sign * (value - limits.limit))
         self.standing = tuple(
             Violation(
-                limits.kind(row),
-                limits.name(row),
+                *limits.heading(row),
                 (value[row] * unit).item(),
                 (limits.limit[row] * unit).item(),
+                topology_in_doubt=in_doubt,
             )
-            for row, unit in zip(standing.tolist(), limits.unit(standing), strict=True)
+            for row, unit, in_doubt in zip(
+                standing.tolist(),
+                limits.unit(standing),
+                limits_in_doubt(state, limits.key[standing]).tolist(),
+                strict=True,
+            )
         )
 
         # Merged buses have one row between them. An outage may part them, so each needs a threshold.
@@ -81,21 +89,23 @@ class Thresholds:
         """For each outage that has any: its worst violations, and the number of the others."""
         order = np.lexsort((key, -np.abs(value / self.limit[key] - 1), outage))
         owners, first, counts = np.unique(outage[order], return_index=True, return_counts=True)
-        found = {}
+        found, in_doubt = {}, limits_in_doubt(self._state, key)
         for owner, start, count in zip(owners.tolist(), first.tolist(), counts.tolist(), strict=True):
             listed = order[start : start + min(count, MOST_LISTED)]
-            records = tuple(map(self._record, key[listed].tolist(), value[listed].tolist()))
+            records = tuple(map(self._record, *(each[listed].tolist() for each in (key, value, in_doubt))))
             found[owner] = records, count - len(listed)
         return found
 
-    def _record(self, key: int, value: float) -> OutageViolation:
+    def _record(self, key: int, value: float, in_doubt: bool) -> OutageViolation:
         element, kind = divmod(key, 3)
-        unit = self._units[kind]
+        grid, unit = self._state.grid, self._units[kind]
         return OutageViolation(
             _KINDS[kind],
-            self._names[kind][element],
+            grid.ids_of(_TABLES[kind])[element],
+            grid.names_of(_TABLES[kind])[element],
             value * unit,
             self.limit.item(key) * unit,
             self._before.item(key) * unit,
             "worsened" if self._broken[key] else "caused",
+            in_doubt,
         )

@@ -83,7 +83,7 @@ def test_an_easy_cure_takes_two_moves_and_leaves_room():
     advice = advise(grid)
     assert (advice.status, len(advice.actions)) == ("secure", 2)
     assert -0.02 < assert_confirmed(peer, rating, grid, advice)[: len(rating)][rating > 0].max() < -0.009
-    assert "cures branch:8-9-1" in advice.message
+    assert f"cures {grid.title_of('branch:8-9-1')}" in advice.message
 
 
 def test_a_violation_that_no_control_can_touch_does_not_block_the_cure_of_another():
@@ -102,7 +102,9 @@ def test_a_line_that_only_feeds_load_is_cured_by_the_least_shedding_or_not_at_al
     assert_confirmed(peer, rating, grid, advice)
     advice = advise(grid, marks=NO_SHEDDING)
     assert (advice.status, advice.actions) == ("none", ())
-    assert advice.after == advice.before and "no cure for branch:12-117-1" in advice.message
+    assert (
+        advice.after == advice.before and f"no cure for {grid.title_of('branch:12-117-1')}" in advice.message
+    )
 
 
 def test_a_secure_grid_gets_no_actions():

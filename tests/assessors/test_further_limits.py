@@ -121,7 +121,7 @@ def test_a_corridor_is_broken_past_its_limit_and_counts_no_open_branch():
 @pytest.mark.parametrize(
     ("corridors", "cause"),
     [
-        ([Corridor("a", (("branch:39-1-1", 1),), 5)], "has no 'branch:39-1-1'"),
+        ([Corridor("a", (("branch:39-1-1", 1),), 5)], "has no element 'branch:39-1-1'; did you mean"),
         ([Corridor("a", (), 5)], "at least one branch"),
         ([Corridor("a", (("branch:1-2-1", 1),) * 2, 5)], "listed twice"),
         ([Corridor("a", (("branch:1-2-1", 1),), float("nan"))], "finite"),

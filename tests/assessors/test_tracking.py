@@ -154,7 +154,15 @@ def test_the_level_falls_for_a_steady_limit_and_rises_for_a_closing_one(
     value, moves, time_s, by_mw, slack, level
 ):
     boundary = Boundary(
-        "thermal", "branch:1-2-1", value, 100, 1, 1, scaled_distance=moves, time_to_limit_s=time_s
+        "thermal",
+        "branch:1-2-1",
+        "Abel-Adams 1",
+        value,
+        100,
+        1,
+        1,
+        scaled_distance=moves,
+        time_to_limit_s=time_s,
     )
     assert alert_level(boundary, by_mw, slack) == level
 

@@ -92,10 +92,10 @@ def test_the_job_and_its_result_survive_pickling():
 @pytest.mark.parametrize(
     ("sources", "sinks", "message"),
     [
-        (("gen:99-1",), ("bus:4",), "no generator, load or bus 'gen:99-1'"),
+        (("gen:99-1",), ("bus:4",), "no element 'gen:99-1'"),
         ((), ("bus:4",), "a tuple of sources"),
         ("gen:2-1", ("bus:4",), "a tuple of sources"),
-        (("gen:3-1",), ("bus:4",), "gen:3-1 is out of service"),
+        (("gen:3-1",), ("bus:4",), "Bus 3 HV unit 1 is out of service"),
         (("gen:8-1",), ("bus:4",), "different islands"),
     ],
 )

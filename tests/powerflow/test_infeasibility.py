@@ -163,7 +163,7 @@ def test_reactances_that_cannot_cure_give_no_remedy():
 
 
 def test_remedies_refuse_what_they_cannot_use():
-    with pytest.raises(ValueError, match="no branch 'branch:1-99-1'"):
+    with pytest.raises(ValueError, match="no element 'branch:1-99-1'"):
         adjust_reactances(infeasible(weak_case14()), ["branch:1-99-1"])
     with pytest.raises(ValueError, match="between 0 and 1"):
         adjust_reactances(infeasible(weak_case14()), INTO_14, least_share=0)

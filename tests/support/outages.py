@@ -6,11 +6,17 @@ import numpy as np
 
 from gridmargin.assessors.outages.selection import select
 from gridmargin.assessors.outages.sweep import Sweep
-from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.powerflow import PowerFlow
 from tests.support.lightsim import MOST_ITERATIONS, lightsim_model
 
-TABLES = {"branch": "branches", "gen": "gens", "load": "loads", "shunt": "shunts", "switch": "switches"}
+TABLES = {
+    "branch": "branches",
+    "gen": "gens",
+    "load": "loads",
+    "shunt": "shunts",
+    "switch": "switches",
+    "dc": "dc_links",
+}
 
 
 def outaged(grid, outage):
@@ -34,7 +40,7 @@ def swept_phasors(state, outages, distributed_slack=False):
     """The sweep's voltages by outage and bus, and which outages its lanes solved."""
     sweep, selected = (
         Sweep(state, state.q_limits, distributed_slack),
-        select(ElementIndex(state.grid), outages),
+        select(state.grid, outages),
     )
     vm, va_deg = sweep.voltages(selected)
     return vm * np.exp(1j * np.radians(va_deg)), sweep.lanes.solve(selected).solved

@@ -1,6 +1,6 @@
 """Danielski's two buses, and AC points that obey nothing but an umbrella set."""
 
-from dataclasses import astuple
+from operator import attrgetter
 
 import numpy as np
 
@@ -28,16 +28,18 @@ mpc.gen = [1 100 0 80 -80 1 100 1 200 0; 2 100 0 70 -70 1 100 1 150 0];
 mpc.branch = [1 2 0.02 0.2 0.5 0 0 0 0 0 1 -360 360; 1 2 0.025 0.25 0.45 0 0 0 0 0 1 -360 360];
 """
 
+_key = attrgetter("kind", "element", "outage", "end")
+
 
 def names(found):
-    return {astuple(each)[:4] for each in found.umbrella}
+    return {_key(each) for each in found.umbrella}
 
 
 def state_of(grid, found, outage):
     """The grid after an outage or None, the limits that an AC set keeps there, and those that it drops."""
     after = without(grid, selected(grid, [outage])[0].elements) if outage else grid
     limits, named = limits_of(after, outage is None), names(found)
-    kept = [each for each in limits if astuple(each.named(grid, outage, False))[:4] in named]
+    kept = [each for each in limits if _key(each.named(grid, outage, False)) in named]
     return after, kept, [each for each in limits if each not in kept]
 
 

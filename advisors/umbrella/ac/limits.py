@@ -6,6 +6,7 @@ import numpy as np
 
 from gridmargin.advisors.ac.families import angle_limited_branches, rated_branches
 from gridmargin.advisors.umbrella.result import Constraint, Kind
+from gridmargin.assessors.limits import voltage_limited
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
@@ -43,8 +44,8 @@ class Limit:
 def limits_of(grid: Grid, intact: bool) -> list[Limit]:
     """After an outage the emergency ratings hold, and no limit on angles."""
     buses, gens, branches, base = grid.buses, grid.gens, grid.branches, grid.base_mva
-    live, running = np.flatnonzero(network_of(grid).topology.energised), np.flatnonzero(running_gens(grid))
-    angled = angle_limited_branches(grid) if intact else live[:0]
+    (low, high), running = voltage_limited(grid), np.flatnonzero(running_gens(grid))
+    angled = angle_limited_branches(grid) if intact else low[:0]
     rating = branches.rating_mva if intact else branches.emergency_mva
     ends = (2 * rated_branches(grid, rating)[:, None] + np.arange(2)).ravel()
     families: list[tuple[Kind, Ints, Floats]] = [
@@ -52,8 +53,8 @@ def limits_of(grid: Grid, intact: bool) -> list[Limit]:
         ("active_high", running, gens.p_max_mw / base),
         ("reactive_low", running, gens.q_min_mvar / base),
         ("reactive_high", running, gens.q_max_mvar / base),
-        ("voltage_low", live[buses.vm_min[live] > 0], buses.vm_min),
-        ("voltage_high", live, buses.vm_max),
+        ("voltage_low", low, buses.vm_min),
+        ("voltage_high", high, buses.vm_max),
         ("angle_low", angled, np.radians(branches.angle_min_deg)),
         ("angle_high", angled, np.radians(branches.angle_max_deg)),
         ("thermal", ends, np.repeat(rating, 2) / base),

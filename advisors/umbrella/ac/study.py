@@ -14,6 +14,8 @@ from gridmargin.advisors.umbrella.ac.state import StateUmbrella, state_umbrella
 from gridmargin.advisors.umbrella.result import UmbrellaSet
 from gridmargin.assessors.outages.losses import cut_off
 from gridmargin.assessors.outages.selection import OutageLike, Selected, without
+from gridmargin.grid.busbars import bare_nodes
+from gridmargin.grid.islands import without_idle_units
 from gridmargin.grid.model import Grid
 from gridmargin.grid.topology import find_topology
 
@@ -40,6 +42,7 @@ def ac_umbrella(
     )
     if not find_topology(grid).active.any():
         return replace(found, status="infeasible", reason="no bus is connected to a generator or a reference")
+    grid = without_idle_units(grid)
     listed = selected(grid, outages) if secure else []
     islanded = dict.fromkeys(each.name for each in listed if _splits(grid, each))
     studied = [each for each in listed if each.name not in islanded]
@@ -54,12 +57,12 @@ def ac_umbrella(
         reason = "no dispatch inside the limits was found, nor a proof that there is none"
         return replace(found, status="failed", reason=reason)
     after = list(zip((each.name for each in studied), states, strict=True))
-    return _gathered(grid, replace(found, islanded=tuple(islanded)), [(None, intact), *after])
+    return _gathered(grid, replace(found, islanded=tuple(islanded)), [(None, intact), *after]).named(grid)
 
 
 def _splits(grid: Grid, outage: Selected) -> bool:
     before, after = find_topology(grid), find_topology(without(grid, outage.elements))
-    return any(len(each) for each in cut_off(before, after))
+    return not bare_nodes(grid)[cut_off(before, after)[0]].all()
 
 
 def _state_after(grid: Grid, outage: Selected | None, load_range: tuple[float, float]) -> StateUmbrella:

@@ -1,0 +1,56 @@
+"""The nodes of substations as people see them: which one a merged bus goes by, and which hold nothing."""
+
+import re
+from functools import lru_cache
+
+import numpy as np
+
+from gridmargin.grid.arrays import Bools, Ints
+from gridmargin.grid.model import Grid
+from gridmargin.grid.names import Names
+from gridmargin.grid.network import network_of
+from gridmargin.grid.schedule import has_fixed_injection
+
+# The readers give a busbar an id of its own, and number the other nodes of its bus or voltage level.
+_NUMBERED_NODE = re.compile(r"_n\d+$")
+
+
+def by_prominence(grid: Grid) -> Ints:
+    """Every bus: busbars in the file's order, then the other nodes, those with the most switches first.
+
+    No status enters into it, so a merged bus keeps its name while bays are switched in and out.
+    """
+    size, switches = len(grid.buses.ids), grid.switches
+    if not len(switches.ids):
+        return np.arange(size)
+    bays = np.bincount(np.append(switches.from_bus, switches.to_bus), minlength=size)
+    return np.argsort(np.where(_is_numbered(grid.buses.ids), -bays, -bays.max() - 1), kind="stable")
+
+
+def busbar_of(grid: Grid) -> Ints:
+    """For each bus, the most prominent of those that it is merged with."""
+    lead, order = network_of(grid).topology.lead, by_prominence(grid)
+    leads, first = np.unique(lead[order], return_index=True)
+    busbar = np.zeros(len(lead), np.int64)
+    busbar[leads] = order[first]
+    return busbar[lead]
+
+
+def busbar_ids(grid: Grid, buses: Ints) -> list[str]:
+    """The ids that results give to the merged buses of these."""
+    return [grid.buses.ids[bus] for bus in busbar_of(grid)[buses].tolist()]
+
+
+def bare_nodes(grid: Grid) -> Bools:
+    """The nodes at a switch that have no load, generator, shunt or converter in service."""
+    bare, links = np.zeros(len(grid.buses.ids), np.bool_), grid.dc_links
+    bare[grid.switches.from_bus] = bare[grid.switches.to_bus] = True
+    for table in (grid.loads, grid.gens, grid.shunts):
+        bare[table.bus[table.in_service]] = False
+    bare[links.from_bus[links.in_service]] = bare[links.to_bus[links.in_service]] = False
+    return bare & ~has_fixed_injection(grid)
+
+
+@lru_cache(maxsize=2)
+def _is_numbered(ids: Names) -> Bools:
+    return np.array([bool(_NUMBERED_NODE.search(each)) for each in ids], np.bool_)

@@ -1,0 +1,59 @@
+"""Studying some of a grid's islands without the others."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridmargin.grid.arrays import Bools
+from gridmargin.grid.busbars import busbar_ids
+from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
+from gridmargin.grid.schedule import idle_buses, other_injections_mva, running_links, served_loads
+from gridmargin.grid.state import UnsolvedIsland, unsolved_island, with_isolated
+
+# With less than both of these shares, of the load and of the merged buses, islands are scraps of their grid.
+_LEAST_LOAD_SHARE, _LEAST_BUS_SHARE = 0.2, 0.5
+_NAMED = 3  # islands in one message
+
+
+def without_islands(grid: Grid, buses: Bools) -> Grid:
+    """The grid less the islands of these buses. A DC link to one keeps its power at its other end."""
+    if not buses.any():
+        return grid
+    links = grid.dc_links
+    crossing = running_links(grid) & (buses[links.from_bus] != buses[links.to_bus])
+    if crossing.any():
+        fixed_mva = other_injections_mva(replace(grid, dc_links=replace(links, in_service=crossing)))
+        grid = replace(grid, buses=replace(grid.buses, fixed_mva=fixed_mva))
+    return with_isolated(grid, np.flatnonzero(buses))
+
+
+def without_idle_units(grid: Grid) -> Grid:
+    """The grid less the units behind open breakers, which no dispatch can use."""
+    return without_islands(grid, idle_buses(grid))
+
+
+def are_scraps(grid: Grid, buses: Bools) -> bool:
+    """Whether these islands are so small a part of the grid that an answer for them is none for it."""
+    working = network_of(grid).topology.active & ~idle_buses(grid)
+    load_mw = np.abs(grid.loads.p_mw) * served_loads(grid)
+    has_load = load_mw[buses[grid.loads.bus]].sum() > _LEAST_LOAD_SHARE * load_mw.sum()
+    return not (has_load or (working & buses).sum() >= max(_LEAST_BUS_SHARE * working.sum(), 1))
+
+
+def island_record(grid: Grid, island: int, status: str, reason: str) -> UnsolvedIsland:
+    """`unsolved_island`, going by the busbar of its reference."""
+    (element,) = busbar_ids(grid, network_of(grid).topology.references[[island]])
+    return replace(unsolved_island(grid, island, status, reason), element=element, name=grid.name_of(element))
+
+
+def islands_named(grid: Grid, islands: Sequence[UnsolvedIsland]) -> str:
+    """Such as "the island of Abel (2 buses, 900 MW of load)", with the largest first."""
+    named = [
+        f"{grid.title_of(each.element)} ({each.bus_count:,} bus{'es' * (each.bus_count != 1)}, "
+        f"{each.load_mw:z,.0f} MW of load)"
+        for each in sorted(islands, key=lambda each: -each.load_mw)[:_NAMED]
+    ]
+    more = f" and {len(islands) - _NAMED} more" if len(islands) > _NAMED else ""
+    return f"the island{'s' * (len(islands) > 1)} of {', '.join(named)}{more}"
