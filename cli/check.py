@@ -14,8 +14,7 @@ from pydantic import ValidationError
 
 from gridmargin.assessors.limits import limits_of
 from gridmargin.cli.slips import likely_slips
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, answer, counted, held_remarks, some_of
+from gridmargin.cli.terminal import ANSWERED, Record, answer, counted, held_remarks, some_of
 from gridmargin.daemon.config import CONFIG_LIMIT_BYTES, load_config
 from gridmargin.daemon.documents import Document, plain
 from gridmargin.daemon.settings import Config

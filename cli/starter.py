@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from gridmargin.cli.files import refuse_to_overwrite
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, answer, counted
+from gridmargin.cli.terminal import ANSWERED, Record, answer, counted
 from gridmargin.grid import load_grid
 from gridmargin.grid.formats.point_file import write_points
 from gridmargin.simulator.metering import starter_rows

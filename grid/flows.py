@@ -4,9 +4,9 @@ A closed switch has no impedance, so its flow follows from no voltage. It is the
 connected behind it, unless it lies in a loop of such links, where the flow may divide in any way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -27,6 +27,7 @@ from gridmargin.grid.topology import Topology
 
 _UNKNOWN = complex(np.nan, np.nan)
 _Amount = TypeVar("_Amount", np.int64, np.complex128)
+_Record = TypeVar("_Record")
 
 
 @dataclass(frozen=True)
@@ -237,30 +238,32 @@ def branch_records(grid: Grid, flows: Flows, alive: Bools) -> tuple[BranchFlow, 
     table = grid.branches
     in_service = table.in_service & alive[table.from_bus] & alive[table.to_bus]
     loading = np.where(_rated(grid), flows.loading_pct(grid).astype(object), np.array(None))
-    columns = (*_named(grid, table.ids), in_service.tolist(), *_parts(flows.branch_mva), loading.tolist())
-    return tuple(map(BranchFlow, *columns))
+    return _records(BranchFlow, grid, table.ids, in_service, *_parts(flows.branch_mva), loading)
 
 
 def dc_link_records(grid: Grid, flows: Flows, alive: Bools) -> tuple[DcLinkFlow, ...]:
     """A record for each DC link."""
     table = grid.dc_links
     in_service = table.in_service & alive[table.from_bus] & alive[table.to_bus]
-    return tuple(map(DcLinkFlow, *_named(grid, table.ids), in_service.tolist(), *_parts(flows.dc_link_mva)))
+    return _records(DcLinkFlow, grid, table.ids, in_service, *_parts(flows.dc_link_mva))
 
 
 def power_records(grid: Grid, ids: Names, power_mva: Complexes) -> tuple[ElementPower, ...]:
     """A record for each generator, or each load."""
-    return tuple(map(ElementPower, *_named(grid, ids), *_parts(power_mva[:, None])))
+    return _records(ElementPower, grid, ids, *_parts(power_mva[:, None]))
 
 
 def _rated(grid: Grid) -> Bools:
     return (grid.branches.rating_mva > 0) & np.isfinite(grid.branches.rating_mva)
 
 
-def _named(grid: Grid, ids: Names) -> tuple[Names, Iterator[str]]:
-    return ids, map(grid.name_of, ids)
+def _records(
+    record: Callable[..., _Record], grid: Grid, ids: Names, *columns: NDArray[Any]
+) -> tuple[_Record, ...]:
+    rows = zip(ids, map(grid.name_of, ids), *(column.tolist() for column in columns), strict=True)
+    return tuple(record(*row) for row in rows)
 
 
-def _parts(power_mva: Complexes) -> list[list[float]]:
+def _parts(power_mva: Complexes) -> list[Floats]:
     """The MW and the Mvar of each column. Adding zero takes the sign off a zero."""
-    return [(part + 0.0).tolist() for column in power_mva.T for part in (column.real, column.imag)]
+    return [part + 0.0 for column in power_mva.T for part in (column.real, column.imag)]

@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 
 from gridmargin.adapters.source import Readings
+from gridmargin.daemon.checkpoint import FILE, read_checkpoint
 from gridmargin.daemon.config import load_config
 from gridmargin.daemon.intake import Intake
 from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.replay import replay
 from gridmargin.daemon.setup import prepare
 from gridmargin.daemon.steps import MAX_WAITING, Frame, Slot, Step
 from gridmargin.grid.formats.point_file import build_points
-from tests.support.daemons import background, write_config
+from tests.support.daemons import Daemon, background, repeating, subscribed, write_config
 from tests.support.deliveries import until
 from tests.support.field import town
 from tests.support.station import station
@@ -94,6 +96,33 @@ async def test_a_setting_stays_through_bad_and_senseless_values_and_a_reload(tmp
     successor = Intake(setup, Metrics([]), steps.append)
     successor.succeed(intake, np.arange(2), {"mqtt"})
     assert successor.held() == {0: -2, 1: 225}
+
+
+@pytest.mark.slow
+async def test_settings_outlast_a_restart_and_are_replayed(tmp_path):
+    field = town(tmp_path)
+    field.set("branches", "branch:1-4-1", shift_deg=-4.0)
+    field.rows += [point("shift", "branch:1-4-1", name="PST"), point("rating", "branch:1-4-1", name="DLR")]
+    field.rows += [point("regulating", "gen:2-1", name="AVR")]
+
+    def sending(settings):
+        return repeating(0.1, lambda: mqtt.send(field.scan() | settings))
+
+    async with Daemon(tmp_path, field, advice={"enabled": False}, recording={"enabled": True}) as daemon:
+        async with subscribed(daemon.mqtt_port) as mqtt:
+            async with sending({"PST": -4, "DLR": 120, "AVR": False}):
+                alert = await mqtt.alert("violation", limit=120)
+            async with sending({"PST": None, "DLR": -1}):
+                await daemon.counted("input_rejected_total", "senseless")
+        assert await daemon.stop() == 0
+        config = load_config(daemon.config)
+        assert read_checkpoint(config.state_dir / FILE).held.items() > {("PST", -4), ("DLR", 120), ("AVR", 0)}
+        await daemon.start()
+        async with subscribed(daemon.mqtt_port) as mqtt, sending({}):
+            await mqtt.document("state", status="converged", consistent=True, rejected=[])
+        assert await daemon.stop() == 0
+    violations = [(each["event"], each["id"]) for each in replay(config) if each["kind"] == "violation"]
+    assert violations == [("raised", alert["id"])]
 
 
 def through_slot(script):
