@@ -16,6 +16,7 @@ MAX_LABEL_CHARACTERS = 128  # what CGMES allows a name
 
 # Exporters put an object's mRID where it has no name.
 _MRID = re.compile(r"(?:urn:uuid:)?[#_]*[0-9a-f]{8}(?:-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
+_SHORTEST_MRID = 32
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,14 @@ class Label:
 
 
 FIELDS = tuple(field.name for field in fields(Label))
-COORDINATES = ("latitude", "longitude")
+LARGEST_DEGREES = {"latitude": 90, "longitude": 180}
+COORDINATES = tuple(LARGEST_DEGREES)
+# What else people write above a column of labels.
+OTHER_HEADINGS = {
+    **dict.fromkeys(("lon", "long", "lng"), "longitude"),
+    "lat": "latitude",
+    "voltage level": "voltage_level",
+}
 
 
 class Directory:
@@ -79,16 +87,7 @@ class Directory:
         )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Directory) and self._contents() == other._contents()
-
-    def _contents(self) -> tuple[bool, dict[tuple[str, str], str]]:
-        return self.opaque_ids, {
-            (element, field): cell
-            for ids, columns in self._layers
-            for field, cells in columns.items()
-            for element, cell in zip(ids, cells, strict=True)
-            if cell
-        }
+        return isinstance(other, Directory) and vars(self) == vars(other)
 
     def _add_labels(self, labels: Mapping[str, Label]) -> None:
         by_table = defaultdict(list)
@@ -114,8 +113,12 @@ def tidied(text: str) -> str:
 def _as_text(field: str, cells: Sequence[str] | Sequence[float]) -> list[str]:
     if field in COORDINATES:
         return [repr(degrees) if math.isfinite(degrees) else "" for degrees in map(float, cells)]
-    safe = {cell: _safe(str(cell)) for cell in set(cells)}
-    return [safe[cell] for cell in cells]
+    texts = list(map(str, cells))
+    joined = f" {' '.join(filter(None, texts))} "
+    if joined.isprintable() and "  " not in joined and max(map(len, texts), default=0) < _SHORTEST_MRID:
+        return texts  # as nearly every column is
+    safe = {text: _safe(text) for text in set(texts)}
+    return [safe[text] for text in texts]
 
 
 def _safe(cell: str) -> str:

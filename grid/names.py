@@ -36,5 +36,11 @@ class Names:
     def __contains__(self, name: object) -> bool:
         return name in self.positions
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Names) and (self._count, self._joined) == (other._count, other._joined)
+
+    def __hash__(self) -> int:
+        return hash(self._joined)
+
     def __getstate__(self) -> dict[str, object]:
         return {"_count": self._count, "_joined": self._joined}

@@ -6,12 +6,16 @@ Everything is worked out for a whole table at the first call, and kept for all g
 import math
 import re
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cache, cached_property
+from operator import is_
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.directory import COORDINATES, FIELDS, Label, tidied
-from gridmargin.grid.points import Table
+from gridmargin.grid.points import TWO_ENDED, Table
 from gridmargin.kernel import native
 
 if TYPE_CHECKING:
@@ -28,8 +32,8 @@ _NOUNS = {
     Table.SWITCH: " switch",
     Table.DC: " DC link",
 }
-_TWO_ENDED = (Table.BRANCH, Table.SWITCH, Table.DC)
-_STAR_ID, _STAR_POINT = "bus:star_", " star point"
+STAR_ID = "bus:star_"
+STAR_POINT = " star point"  # after the name of its three-winding transformer
 _NODE_ID = re.compile(r"(bus:.+)_n(\d+)")
 _NODE_SWITCH_ID = re.compile(r"switch:\d+_n(\d+)-\d+_n(\d+-.+)")
 _DASHES = str.maketrans("\u2010\u2011\u2013\u2014\u2212", "-----")  # what people type, or get, for a hyphen
@@ -56,13 +60,13 @@ class Naming:
         self.titles = cache(self._titles)
         self._own = cache(lambda table, field: grid.directory.column(grid.ids_of(table), field))
         self._of_buses = cache(self._inherited)
-        self._ends = cache(self._bus_columns)
+        self._ends = cache(lambda table: [column.tolist() for column in _bus_columns(grid, table)])
 
-    def is_of(self, grid: "Grid") -> bool:
-        """Whether this was made from the very ids and labels that `grid` has."""
-        own = self._grid
-        return own is grid or (
-            own.directory is grid.directory and all(own.ids_of(each) is grid.ids_of(each) for each in Table)
+    def suits(self, grid: "Grid") -> bool:
+        """Whether a grid has the same elements, places and labels, as each copy that a worker gets has."""
+        return _sources(grid) == _sources(self._grid) and all(
+            np.array_equal(ours, theirs)
+            for ours, theirs in zip(_wiring(grid), _wiring(self._grid), strict=True)
         )
 
     def locate(self, element: str) -> tuple[Table, int] | None:
@@ -82,12 +86,6 @@ class Naming:
         return Label(**texts, latitude=latitude, longitude=longitude)
 
     # What an element takes from its buses
-
-    def _bus_columns(self, table: Table) -> list[Sequence[int]]:
-        rows = getattr(self._grid, table.attribute)
-        if table == Table.BUS:
-            return [range(len(rows.ids))]
-        return [rows.from_bus.tolist(), rows.to_bus.tolist()] if table in _TWO_ENDED else [rows.bus.tolist()]
 
     def _buses(self, table: Table, position: int) -> list[int]:
         return [column[position] for column in self._ends(table)]
@@ -139,7 +137,7 @@ class Naming:
     @cached_property
     def _stars(self) -> dict[int, list[int]]:
         """The branches of each three-winding transformer, by its star point."""
-        stars = {at for at, element in enumerate(self._grid.buses.ids) if element.startswith(_STAR_ID)}
+        stars = {at for at, element in enumerate(self._grid.buses.ids) if element.startswith(STAR_ID)}
         legs = defaultdict(list)
         for branch, bus in enumerate(self._ends(Table.BRANCH)[1] if stars else ()):
             if bus in stars:
@@ -195,10 +193,10 @@ class Naming:
         for star, legs in self._stars.items():
             windings = self._grid.branches.from_bus[legs].tolist()
             if not names[star] and any(self._places[bus] for bus in windings):
-                stem = _STAR_ID + "".join(f"{self._numbers[bus]}_" for bus in windings)
+                stem = STAR_ID + "".join(f"{self._numbers[bus]}_" for bus in windings)
                 element = self._grid.buses.ids[star]
                 circuit = f" {element.removeprefix(stem)}" if element.startswith(stem) else ""
-                names[star] = self._between(windings) + circuit + _STAR_POINT
+                names[star] = self._between(windings) + circuit + STAR_POINT
         in_yards, counts = {bus for yard in self._switchyards for bus in yard}, Counter[str]()
         with_nodes = {bus for bus, _ in self._nodes.values()}
         for bus, place in enumerate(self._places):
@@ -218,7 +216,7 @@ class Naming:
         for star, legs in self._stars.items():
             if (name := self.names(Table.BUS)[star]) != self._grid.buses.ids[star]:
                 for number, leg in enumerate(legs, 1):
-                    names[leg] = names[leg] or f"{name.removesuffix(_STAR_POINT)} winding {number}"
+                    names[leg] = names[leg] or f"{name.removesuffix(STAR_POINT)} winding {number}"
 
     def _name_equipment(self, table: Table, names: list[str]) -> None:
         """The circuit is the id's last part. Where the id is of another form, the elements are counted."""
@@ -300,6 +298,8 @@ class Naming:
             alike = _split(alike, lambda position: ", ".join(words[position]))
         counted = {position: count for each in alike for count, position in enumerate(each, 1)}
         for position in group:
+            if not words[position] and (substation := self._text(table, position, "substation")):
+                words[position].append(substation)
             if position in counted or not words[position]:
                 opaque = self._grid.directory.opaque_ids
                 words[position].append(f"no. {counted.get(position, 1)}" if opaque else ids[position])
@@ -315,15 +315,32 @@ def _split(groups: Iterable[list[int]], word: Callable[[int], str]) -> list[list
     return [part for part in parts.values() if len(part) > 1]
 
 
+def _sources(grid: "Grid") -> tuple[object, ...]:
+    tables = grid.buses, grid.branches, grid.gens, grid.loads, grid.shunts, grid.switches, grid.dc_links
+    return grid.directory, *[rows.ids for rows in tables]
+
+
+def _bus_columns(grid: "Grid", table: Table) -> list[Ints]:
+    rows = getattr(grid, table.attribute)
+    if table == Table.BUS:
+        return [np.arange(len(rows.ids))]
+    return [rows.from_bus, rows.to_bus] if table in TWO_ENDED else [rows.bus]
+
+
+def _wiring(grid: "Grid") -> list[Floats | Ints]:
+    return [grid.buses.base_kv, *(column for table in Table for column in _bus_columns(grid, table))]
+
+
 # A daemon has one grid, and for a moment two while it reloads.
-_recent: deque[Naming] = deque(maxlen=4)
+_recent: deque[tuple[tuple[object, ...], Naming]] = deque(maxlen=4)
 
 
 def naming_of(grid: "Grid") -> Naming:
     """The grid's naming. Grids that differ only in statuses and values share one."""
-    for naming in tuple(_recent):
-        if naming.is_of(grid):
+    sources, recent = _sources(grid), tuple(_recent)
+    for theirs, naming in recent:
+        if all(map(is_, sources, theirs)):
             return naming
-    naming = Naming(grid)
-    _recent.appendleft(naming)
+    naming = next((naming for _, naming in recent if naming.suits(grid)), None) or Naming(grid)
+    _recent.appendleft((sources, naming))
     return naming

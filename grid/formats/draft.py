@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -153,6 +153,11 @@ class Draft:
             self.warn(f"{place} as {given}", "a repeated id is renamed")
         return given
 
+    def name(self, element: str, name: str) -> None:
+        """Label an element with its name alone, if it has one."""
+        if name:
+            self.labels[element] = Label(name)
+
     def add_bus(self, row: BusRow) -> int:
         """Add a bus and give its position."""
         self.buses.append(row)
@@ -191,7 +196,18 @@ class Draft:
             directory=Directory(self.labels, opaque_ids=self.opaque_ids),
         )
         _align_fixed_generators(grid)
-        return grid
+        return replace(grid, warnings=(*grid.warnings, *dead_link_warnings(grid)))
+
+
+def dead_link_warnings(grid: Grid) -> list[str]:
+    """A file may schedule power over a link whose far end it leaves without a source."""
+    links = grid.dc_links
+    if not links.in_service.any():
+        return []
+    energised = find_topology(grid).energised
+    dead = links.in_service & ~(energised[links.from_bus] & energised[links.to_bus])
+    places = [grid.title_of(links.ids[link]) for link in np.flatnonzero(dead).tolist()]
+    return [f"a DC link with a dead end carries nothing ({_some(places)})"] if places else []
 
 
 def _align_fixed_generators(grid: Grid) -> None:

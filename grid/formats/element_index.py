@@ -90,12 +90,14 @@ class ElementIndex:
         first, _, others = rest.partition("-")
         second, dash, circuit = others.partition("-")
         yield self._with_ids(f"{prefix}:{rest}" for prefix in prefixes), ""
-        yield map(self._spelt, self._by_name(text, tables)), ""
+        name = text.split(":", 1)[-1]
+        named = self._by_name(text, tables) or self._by_name(name, tables)
+        yield map(self._spelt, named[:_SUGGESTIONS]), ""
         yield self._with_ids(f"{prefix}:{second}-{first}{dash}{circuit}" for prefix in prefixes), _SWAPPED
         for stem in (rest, rest.rpartition("-")[0], f"{second}-{first}"):
             keys = (key for prefix in prefixes for key in self._by_stem.get(f"{prefix}:{stem}", []))
             yield self._with_ids(keys), ""
-        if self._grid.directory.has_names and len(name := text.split(":", 1)[-1]) <= _LONGEST_NEAR_MISS:
+        if self._grid.directory.has_names and len(name) <= _LONGEST_NEAR_MISS:
             for search, remark in ((_NameIndex.reversed, _SWAPPED), (_NameIndex.near, "")):
                 found = [(table, at) for table in tables for at in search(self._names_in(table), name)]
                 yield map(self._spelt, found[:_CANDIDATES]), remark
@@ -175,10 +177,14 @@ class _NameIndex:
         return [position for key in keys for position in self._by_key.get(key, [])[:_SUGGESTIONS]]
 
     def near(self, name: str) -> list[int]:
-        """Those that differ in their punctuation, in their last word or qualifier, or by one slip."""
+        """Those that differ in their punctuation, in their last words, or by one slip."""
         key = name_key(name)
         bare = _letters(key)
-        for texts in ([bare], _slips(bare, _ALPHABET) if len(bare) > 3 else (), map(_letters, _stems(key))):
+        for texts in (
+            [bare],
+            _slips(bare, _ALPHABET) if len(bare) > 3 else (),
+            map(_letters, _stems(key)[:1]),
+        ):
             if found := [position for text in texts for position in self._by_letters.get(text, ())]:
                 return found
         return []
@@ -190,7 +196,7 @@ class _NameIndex:
         for texts in (lambda key: [key], _stems):
             for key, positions in self._by_key.items():
                 for letters in filter(None, map(_letters, texts(key))):
-                    found[letters] += positions[: _SUGGESTIONS - len(found[letters])]
+                    found[letters] = list(dict.fromkeys(found[letters] + positions))[:_SUGGESTIONS]
         return found
 
 
@@ -199,8 +205,8 @@ def _letters(key: str) -> str:
 
 
 def _stems(key: str) -> list[str]:
-    """A title without its qualifier, or a name without its last word, which is often the circuit."""
-    return [key.rpartition(" (" if key.endswith(")") else " ")[0]]
+    """A name without its last word, which is often the circuit, and without its last two, as "unit 1"."""
+    return [key.rsplit(" ", count)[0] for count in (1, 2) if key.count(" ") >= count]
 
 
 def _split(key: str) -> tuple[str, str]:

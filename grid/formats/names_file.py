@@ -10,7 +10,15 @@ from os import PathLike
 import numpy as np
 
 from gridmargin.grid.arrays import Floats
-from gridmargin.grid.directory import COORDINATES, FIELDS, MAX_LABEL_CHARACTERS, Label, tidied
+from gridmargin.grid.directory import (
+    COORDINATES,
+    FIELDS,
+    LARGEST_DEGREES,
+    MAX_LABEL_CHARACTERS,
+    OTHER_HEADINGS,
+    Label,
+    tidied,
+)
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.formats.numbers import NumberReader
 from gridmargin.grid.formats.sheet import Form, NumberCell, Sheet
@@ -18,15 +26,7 @@ from gridmargin.grid.formats.sheet_file import read_sheet
 from gridmargin.grid.formats.text import CONTROL_CHARACTER, quoted
 from gridmargin.grid.model import Grid
 
-_FORM = Form(
-    rows="elements",
-    columns=("element", *FIELDS),
-    required=("element",),
-    numeric=COORDINATES,
-    aliases={"lat": "latitude", "voltage level": "voltage_level"}
-    | dict.fromkeys(("lon", "long", "lng"), "longitude"),
-)
-_LARGEST_DEGREES = {"latitude": 90, "longitude": 180}
+_FORM = Form("elements", ("element", *FIELDS), ("element",), COORDINATES, OTHER_HEADINGS)
 
 
 def with_names(grid: Grid, path: str | PathLike[str]) -> Grid:
@@ -76,7 +76,7 @@ def _degrees(sheet: Sheet, field: str) -> Floats:
     """No angle runs into thousands, so the mark in 33,396 is surely a decimal one."""
     cells = sheet[field]
     degrees = NumberReader(sheet).column(field, [NumberCell(cell.removesuffix("°")) for cell in cells])
-    largest = _LARGEST_DEGREES[field]
+    largest = LARGEST_DEGREES[field]
     for row in np.flatnonzero(np.abs(degrees) > largest).tolist():
         sheet.blame(row, f"{field} {quoted(cells[row])} is not in degrees from -{largest} to {largest}")
     return degrees

@@ -14,6 +14,7 @@ COLUMNS = (
     "point",
     "kind",
     "element",
+    "name",  # the element's, for people: it is not used
     "end",
     "sigma",
     "accuracy_pct",
@@ -75,7 +76,7 @@ class Form:
         return InputError.at(path, 1, cause)
 
 
-POINT_LIST = Form("points", COLUMNS, REQUIRED, NUMERIC, lenient=("accuracy_pct", "deadband"))
+POINT_LIST = Form("points", COLUMNS, REQUIRED, NUMERIC, lenient=("name", "accuracy_pct", "deadband"))
 
 
 @dataclass(eq=False)

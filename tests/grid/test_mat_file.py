@@ -14,7 +14,8 @@ def case():
 
     frames = CaseFrames(str(matpower_path("case14")))
     tables = {name: getattr(frames, name).to_numpy() for name in ("bus", "gen", "branch", "gencost")}
-    return {"version": "2", "baseMVA": np.uint8(100), "bus_name": np.array(["a", "b"], object), **tables}
+    names = np.array(list(frames.bus_name), object)
+    return {"version": "2", "baseMVA": np.uint8(100), "bus_name": names, **tables}
 
 
 @pytest.mark.parametrize("compressed", [False, True])
@@ -22,6 +23,14 @@ def case():
 def test_a_saved_case_reads_like_its_m_file(tmp_path, case, structure, compressed):
     savemat(tmp_path / "case.mat", {structure: case} if structure else case, do_compression=compressed)
     assert_same(load_grid(tmp_path / "case.mat"), matpower_grid("case14"))
+
+
+@pytest.mark.parametrize("stored", [str, object], ids=["padded matrix", "cell array"])
+def test_names_are_read_in_any_script(tmp_path, case, stored):
+    names = ["Århus Øst", "Αθήνα", *(f"Bus {number}" for number in range(3, 15))]
+    savemat(tmp_path / "case.mat", {"mpc": case | {"bus_name": np.array(names, stored)}})
+    grid = load_grid(tmp_path / "case.mat")
+    assert list(map(grid.name_of, grid.buses.ids)) == names
 
 
 def test_files_that_matlab_wrote_read_as_scipy_reads_them():

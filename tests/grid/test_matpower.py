@@ -6,6 +6,7 @@ import pytest
 
 from gridmargin.grid import load_grid
 from gridmargin.grid.model import Cost
+from gridmargin.grid.schedule import other_injections_mva
 from tests.support.cases import matpower_grid, matpower_path, outside_path
 from tests.support.small_case import CASE, assert_same, read_case, refusal
 
@@ -99,11 +100,19 @@ def test_zeros_and_infinities_mean_what_they_do_in_matpower(tmp_path):
     assert grid.warnings == ()
 
 
-def test_a_dc_line_becomes_two_injections_less_its_losses(tmp_path):
+def test_a_dc_line_is_one_link_that_delivers_its_power_less_its_losses(tmp_path):
     rows = "20 4 1 10 0 3 -2 1 1 0 99 0 0 0 0 1 0.05; 1 7 0 50 50 0 0 1 1 0 99 0 0 0 0 0 0"
     grid = read_case(tmp_path, f"{CASE}mpc.dcline = [{rows}];")
-    assert grid.buses.fixed_mva.tolist() == [0, -10 + 3j, 0, 8.5 - 2j]
-    assert "(1 of 2) are fixed injections" in grid.warnings[0]
+    links = grid.dc_links
+    assert (list(links.ids), links.in_service.tolist()) == (["dc:20-4-1", "dc:1-7-1"], [True, False])
+    assert links.p_mw.tolist() == [10, 50]
+    assert other_injections_mva(grid).tolist() == [0, -10 + 3j, 0, 8.5 - 2j]
+    assert "limits of DC lines" in grid.warnings[0]
+
+
+def test_a_dc_line_that_runs_backwards_has_the_losses_of_matpowers_formula(tmp_path):
+    grid = read_case(tmp_path, f"{CASE}mpc.dcline = [20 4 1 -10 0 0 0 1 1 -99 99 0 0 0 0 1 0.05];")
+    assert grid.dc_links.delivered_mw.tolist() == [-10 - 1 - 0.05 * -10]
 
 
 def test_a_switch_is_closed_only_if_its_state_and_status_say_so(tmp_path):
@@ -113,11 +122,11 @@ def test_a_switch_is_closed_only_if_its_state_and_status_say_so(tmp_path):
 
 
 def test_what_is_not_modelled_is_logged_and_labels_are_not(tmp_path, caplog):
-    extra = "mpc.storage = [1 2];\nmpc.if.map = [1 -2];\nmpc.bus_name = {'a}%'; 'b''s'};\nmpc.gen(1, 12) = 9;"
+    extra = "mpc.storage = [1 2];\nmpc.if.map = [1 -2];\nmpc.gentype = {'a}%'; 'b''s'};\nmpc.gen(1, 12) = 9;"
     read_case(tmp_path, CASE + extra)
     assert "mpc.storage, mpc.if" in caplog.text
     assert "capability curves" in caplog.text
-    assert "bus_name" not in caplog.text
+    assert "gentype" not in caplog.text
 
 
 def test_costs_that_do_not_match_the_generators_are_left_out_with_a_warning(tmp_path):

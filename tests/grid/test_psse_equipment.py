@@ -11,6 +11,7 @@ import pytest
 from gridmargin.grid import load_grid
 from gridmargin.grid.formats.psse import read_raw
 from gridmargin.grid.model import BusKind
+from gridmargin.grid.schedule import other_injections_mva
 from tests.support.raw_cases import (
     BUSES,
     peer_voltages,
@@ -256,7 +257,7 @@ def bridges(bus, rest=""):
 def test_a_two_terminal_line_loses_what_its_resistance_takes(schedule, drawn, delivered):
     grid = raw_grid(dc=f"'LINK',{schedule}\n{bridges(1)}\n{bridges(2)}")
     tangent = math.tan(math.radians(18))
-    assert grid.buses.fixed_mva[:2] == pytest.approx(
+    assert other_injections_mva(grid)[:2] == pytest.approx(
         [-drawn * (1 + 1j * tangent), delivered * (1 - 1j * tangent)]
     )
 
@@ -280,7 +281,7 @@ def test_a_bipolar_multi_terminal_line_has_a_voltage_on_each_pole():
 def test_a_vsc_line_pays_its_losses_at_the_end_that_holds_the_dc_voltage():
     """0.5 kA leaves at 200 kV and arrives at 198 kV. Each converter loses 0.5 MW + 1 MW per kA."""
     grid = raw_grid(vsc="'V 1',1,4\n1,1,2,200,0.8,500,1\n2,2,1,98,1.03,500,1,0,0,0,1,200,-200")
-    assert grid.buses.fixed_mva[:2] == pytest.approx([-101 - 75.75j, 98])
+    assert other_injections_mva(grid)[:2] == pytest.approx([-101 - 75.75j, 98])
     assert grid.gens.ids[1] == "gen:2-VSCV1"
     assert abs(voltages(grid)["bus:2"]) == pytest.approx(1.03)
 

@@ -8,9 +8,9 @@ import pytest
 
 from gridmargin.grid import load_grid
 from gridmargin.grid.errors import InputError
-from gridmargin.grid.model import BusKind
+from gridmargin.grid.model import BusKind, DcLinks
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import schedule_of
+from gridmargin.grid.schedule import other_injections_mva, schedule_of
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import outside_path
 from tests.support.raw_cases import peer_voltages, solve_with_peer, voltages, worst_difference
@@ -91,7 +91,7 @@ def with_converters_of(network, grid):
     fixed = np.zeros_like(grid.buses.fixed_mva)
     for station in network.get_lcc_converter_stations(all_attributes=True).fillna(0).itertuples():
         fixed[grid.buses.ids.positions[f"bus:{station.bus_breaker_bus_id[1:]}"]] -= station.p + 1j * station.q
-    return replace(grid, buses=replace(grid.buses, fixed_mva=fixed))
+    return replace(grid, buses=replace(grid.buses, fixed_mva=fixed), dc_links=DcLinks())
 
 
 @pytest.mark.parametrize("path", READ, ids=lambda path: path.name)
@@ -107,13 +107,17 @@ def test_every_other_file_is_read_and_agrees_with_pypowsybl_where_that_solves_it
             mismatch = mismatch_mva(grid, np.array([theirs[bus] for bus in grid.buses.ids]))
             assert np.abs(mismatch[grid.buses.kind == BusKind.LOAD]).max() < 1e-3
             return
-        ours = voltages(with_converters_of(network, grid) if grid.buses.fixed_mva.any() else grid)
+        ours = voltages(
+            with_converters_of(network, grid)
+            if len(grid.dc_links.ids) or grid.buses.fixed_mva.any()
+            else grid
+        )
         assert worst_difference(ours, theirs) < 1e-5
 
 
 def test_converters_draw_what_the_stored_solution_of_the_300_bus_case_needs():
     grid = load_grid(FOLDER / "powsybl/IEEE300Bus.raw")
-    converters = np.flatnonzero(grid.buses.fixed_mva)
+    converters = np.flatnonzero(other_injections_mva(grid))
     assert [grid.buses.ids[bus] for bus in converters] == ["bus:119", "bus:120"]
     stored = grid.buses.vm * np.exp(1j * np.radians(grid.buses.va_deg))
     assert np.abs(mismatch_mva(grid, stored)[converters]).max() < 0.3

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from gridmargin.grid import load_grid
+from gridmargin.grid.directory import Directory
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.psse import looks_like_raw, read_raw
 from tests.support.raw_cases import raw_text
@@ -19,7 +20,7 @@ CLEAN = raw_text(transformer=TRANSFORMERS, switched="3,1,0,1,1.05,0.95,0,100,' '
 
 
 def content(grid):
-    return pickle.dumps(replace(grid, name="", warnings=()))
+    return pickle.dumps(replace(grid, name="", warnings=(), directory=Directory()))
 
 
 def body(change):

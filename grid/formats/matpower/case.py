@@ -1,22 +1,36 @@
 """What the tables of a MATPOWER case mean."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from gridmargin.grid.arrays import Complexes, Floats
+from gridmargin.grid.arrays import Floats
 from gridmargin.grid.errors import InputError, Problem
+from gridmargin.grid.formats.draft import dead_link_warnings
 from gridmargin.grid.formats.matpower.fields import Field
+from gridmargin.grid.formats.matpower.labels import only_labels, read_labels
 from gridmargin.grid.formats.matpower.table import BusIndex, CaseTable
-from gridmargin.grid.model import Branches, Buses, BusKind, Cost, Generators, Grid, Loads, Shunts, Switches
+from gridmargin.grid.model import (
+    Branches,
+    Buses,
+    BusKind,
+    Cost,
+    DcLinks,
+    Generators,
+    Grid,
+    Loads,
+    Shunts,
+    Switches,
+)
 from gridmargin.grid.names import Names
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
 _MODELLED = frozenset({*_REQUIRED, "version", "gencost", "dcline", "switch"})
-# Labels, and what a solver leaves behind in a saved case. None of them describes the network.
+# Remarks, and what a solver leaves behind in a saved case. None of them describes the network.
 _WITHOUT_EFFECT = frozenset(
-    {"areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel", "name", "comments"}
+    {"areas", "name", "comments"}
     | {"success", "et", "iterations", "f", "order", "om", "x", "mu", "var", "lin", "nle", "nli", "qdc", "raw"}
 )
 _PIECEWISE, _POLYNOMIAL = 1, 2  # gencost's MODEL
@@ -44,17 +58,18 @@ def build_grid(fields: Mapping[str, Field], path: Path) -> Grid:
     grid = Grid(
         name="".join(filter(str.isprintable, path.stem)),
         base_mva=_base_mva(fields["baseMVA"], path),
-        buses=_buses(bus, index, _dc_injections(table("dcline", "LOSS1"), bus, index, warnings)),
+        buses=_buses(bus, index),
         branches=_branches(branch, index),
         gens=_generators(gen, table("gencost", "NCOST"), index, warnings),
         loads=_loads(bus, index),
         shunts=_shunts(bus, index),
         switches=_switches(table("switch", "STATUS"), index, warnings),
-        warnings=tuple(warnings),
+        dc_links=_dc_links(table("dcline", "LOSS1"), index, warnings),
     )
     if problems:
         raise InputError(sorted(problems, key=lambda problem: problem.line or 0))
-    return grid
+    grid = replace(grid, directory=read_labels(fields, grid, bus.optional("BUS_AREA"), warnings))
+    return replace(grid, warnings=(*warnings, *dead_link_warnings(grid)))
 
 
 def _version(field: Field | None, gen: CaseTable, branch: CaseTable, path: Path) -> int:
@@ -80,13 +95,14 @@ def _unmodelled(fields: Mapping[str, Field]) -> list[str]:
         for name, field in fields.items()
         if name not in _MODELLED
         and name not in _WITHOUT_EFFECT
+        and not only_labels(name, field)
         and not isinstance(field.value, str)
         and (field.value is None or field.value.size)
     ]
     return [f"not modelled, and left out: {', '.join(names)}"] if names else []
 
 
-def _buses(table: CaseTable, index: BusIndex, fixed_mva: Complexes) -> Buses:
+def _buses(table: CaseTable, index: BusIndex) -> Buses:
     kind, base_kv, vm_max = table.optional("BUS_TYPE"), table.finite("BASE_KV"), table.limit("VMAX")
     known = np.isin(kind, list(BusKind))
     table.refuse(~known, "BUS_TYPE", "the types are 1 (PQ), 2 (PV), 3 (reference) and 4 (isolated)")
@@ -103,7 +119,7 @@ def _buses(table: CaseTable, index: BusIndex, fixed_mva: Complexes) -> Buses:
         va_deg=table.finite("VA"),
         vm_min=vm_min,
         vm_max=vm_max,
-        fixed_mva=fixed_mva,
+        fixed_mva=np.zeros(len(table), np.complex128),
     )
 
 
@@ -208,24 +224,26 @@ def _costs(table: CaseTable, generators: int, warnings: list[str]) -> tuple[Cost
     )
 
 
-def _dc_injections(table: CaseTable, bus: CaseTable, index: BusIndex, warnings: list[str]) -> Complexes:
-    """Each line takes PF at one end and gives it, less its losses, at the other, as in MATPOWER."""
+def _dc_links(table: CaseTable, index: BusIndex, warnings: list[str]) -> DcLinks:
+    """Each line takes PF at one end and gives PF − LOSS0 − LOSS1·PF at the other, as in MATPOWER."""
     from_bus, to_bus = index.find(table, "F_BUS"), index.find(table, "T_BUS")
-    isolated = bus.optional("BUS_TYPE") == BusKind.ISOLATED
-    running = (table.finite("BR_STATUS") > 0) & ~isolated[from_bus] & ~isolated[to_bus]
-    sent = table.finite("PF")
-    injections = np.zeros(len(bus), np.complex128)
+    sent, share = table.finite("PF"), table.finite("LOSS1")
+    links = DcLinks(
+        ids=index.ids_between("dc", from_bus, to_bus),
+        from_bus=from_bus,
+        to_bus=to_bus,
+        p_mw=sent,
+        loss_mw=table.finite("LOSS0"),
+        loss_share=np.where(sent < 0, -share, share),  # MATPOWER's losses change their sign with PF
+        q_from_mvar=table.finite("QF"),
+        q_to_mvar=table.finite("QT"),
+        in_service=table.finite("BR_STATUS") > 0,
+    )
     with np.errstate(all="ignore"):
-        received = sent - table.finite("LOSS0") - table.finite("LOSS1") * sent
-        table.refuse(~np.isfinite(received), "PF", "the losses overflow")
-        np.add.at(injections, from_bus[running], (-sent + 1j * table.finite("QF"))[running])
-        np.add.at(injections, to_bus[running], (received + 1j * table.finite("QT"))[running])
+        table.refuse(~np.isfinite(links.delivered_mw), "PF", "the losses overflow")
     if len(table):
-        warnings.append(
-            f"mpc.dcline: DC lines in service ({running.sum()} of {len(table)}) are fixed injections; "
-            "their voltage control, limits and outages are not modelled"
-        )
-    return injections
+        warnings.append("mpc.dcline: the voltage control and the limits of DC lines are not modelled")
+    return links
 
 
 def _switches(table: CaseTable, index: BusIndex, warnings: list[str]) -> Switches:

@@ -71,8 +71,7 @@ class Evaluator:
         if scanner.kind == "text":
             return Field(scanner.advance()[1:-1], line)
         if scanner.token == "{":
-            scanner.skip_cells()
-            return Field(None, line)
+            return Field(None, line, cells=scanner.cells())
         values = self.expression()
         return self._literal if values is self._literal.value else Field(values.copy(), line)
 

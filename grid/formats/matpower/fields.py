@@ -16,6 +16,8 @@ class Field:
     value: Matrix | str | None
     line: int | None = None  # where it is assigned; a .mat file has no lines
     row_lines: Sequence[int] = ()  # each row's line, for a table that is written out
+    cells: Sequence[Sequence[str]] = ()  # the rows of a cell array, as text
+    headings: Sequence[str] = ()  # from a %column_names% line above it, as PowerModels.jl has them
 
     def line_of(self, row: int) -> int | None:
         return self.row_lines[row] if row < len(self.row_lines) else self.line

@@ -1,13 +1,14 @@
 """The fields of a case in a MATLAB .mat file, in the format of `save -v6` and `save -v7`.
 
 SciPy's reader trusts the sizes and type codes in a file, so a damaged one can crash the process.
-A case needs only matrices, texts and one structure, and this reads those with every size checked.
+A case needs only matrices, texts, cell arrays of texts and one structure. This checks every size in those.
 """
 
 import math
 import struct
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -23,10 +24,12 @@ _BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}  # the header ends with 
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TEXT_TYPES = {16: "u1", 17: "u2", 18: "u4"}
-_STRUCTURE, _TEXT, _NUMERIC = 2, 4, range(6, 16)  # array classes
+_ENCODINGS = {1: "latin-1", 2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}
+_CELLS, _STRUCTURE, _TEXT, _NUMERIC = 1, 2, 4, range(6, 16)  # array classes
 _COMPLEX = 0x800
 _MAX_FIELDS = 10_000
-_MAX_TEXT = 100  # the only text that matters is the version
+_MAX_TEXT = 100  # of a field's name, or the version
+_MAX_CELLS = 1_000_000  # labels beyond this many are passed over
 
 
 def read_mat(data: bytes, path: Path, limit_bytes: int) -> dict[str, Field]:
@@ -54,7 +57,7 @@ class _Reader:
     def __init__(self, order: str, path: Path, limit_bytes: int) -> None:
         self._order, self._path = order, path
         self._limit_bytes = self._bytes_left = limit_bytes
-        self._fields_left = _MAX_FIELDS
+        self._fields_left, self._cells_left = _MAX_FIELDS, _MAX_CELLS
 
     def variables(self, data: memoryview) -> tuple[dict[str, Field], dict[str, dict[str, Field]]]:
         variables, structures = {}, {}
@@ -109,6 +112,23 @@ class _Reader:
             raise ValueError("a size is not an integer")
         return [int(number) for number in numbers]
 
+    def _has_room_for(self, cells: int) -> bool:
+        if fits := 0 <= cells <= self._cells_left:
+            self._cells_left -= cells
+        return fits
+
+    def _text(self, element: tuple[int, memoryview]) -> str:
+        encoding = _ENCODINGS[element[0]]
+        if encoding in ("utf-16", "utf-32"):
+            encoding += "-le" if self._order == "<" else "-be"
+        return str(element[1], encoding, "replace")
+
+    def _cell(self, body: memoryview) -> str:
+        """The text in a cell, which is empty if it holds anything else."""
+        parts = list(islice(self._elements(body), 4))  # flags, shape, name and characters
+        is_text = len(parts) == 4 and struct.unpack_from(f"{self._order}I", parts[0][1])[0] & 0xFF == _TEXT
+        return self._text(parts[3]) if is_text else ""
+
     def _array(self, body: memoryview) -> tuple[str, Field, dict[str, memoryview]]:
         """An array's name and value, and its members if it is one structure."""
         self._fields_left -= 1
@@ -128,8 +148,17 @@ class _Reader:
             with np.errstate(invalid="ignore"):  # a signalling NaN is refused later, like any other
                 return name, Field(numbers.astype(np.float64).reshape(shape, order="F")), {}
         if flags & 0xFF == _TEXT:
-            codes = self._integers(next(parts)) if math.prod(shape) else []
-            return name, Field("".join(chr(code) if 0 < code < 128 else "?" for code in codes)), {}
+            text = self._text(next(parts)) if math.prod(shape) else ""
+            rows = shape[0] if self._has_room_for(shape[0]) else 0
+            cells = [[text[row::rows]] for row in range(rows)]  # characters are stored column by column
+            return name, Field(text[:_MAX_TEXT], cells=cells), {}
+        if flags & 0xFF == _CELLS and len(shape) == 2 and self._has_room_for(math.prod(shape)):
+            texts = [self._cell(next(parts)[1]) for _ in range(math.prod(shape))]
+            return (
+                name,
+                Field(None, cells=[texts[row :: shape[0]] for row in range(shape[0] if texts else 0)]),
+                {},
+            )
         if flags & 0xFF == _STRUCTURE and math.prod(shape) == 1:
             width, names = self._integers(next(parts))[0], next(parts)[1]
             starts = range(0, len(names), width)[: _MAX_FIELDS + 1] if names else range(0)

@@ -1,12 +1,15 @@
 """The tokens of the small part of MATLAB that case files use."""
 
 import re
+from collections.abc import Sequence
 
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.text import quoted
 
 # Rows of plain numbers are read in bulk and do not count. This allows arithmetic in 100,000 rows.
 MAX_TOKENS = 2_000_000
+MAX_CELL_ARRAY_CHARACTERS = 20_000_000  # the bus names of a 70,000-bus grid take 1,400,000
+_HEADING_CHARACTERS = 1_000
 
 _TOKEN = re.compile(
     r"""(?P<space>(?:[^\S\n]++|[%\#][^\n]*+|\.\.\.[^\n]*+\n?)*+)
@@ -17,6 +20,10 @@ _TOKEN = re.compile(
 )
 _TEXT = re.compile(r"""'(?:[^'\n]++|'')*+'|"(?:[^"\n]++|"")*+\"""")
 _CELLS = re.compile(r"""(?:[^{}'"%#=]++|'[^'\n]*+'|"[^"\n]*+"|[%#][^\n]*+)*+""")
+# In a cell array: a comment or a continuation, else a text, the end of a row, or a number.
+_CELL = re.compile(rf"""[%#][^\n]*+|\.\.\.[^\n]*+\n?|({_TEXT.pattern}|[;\n]|[^\s,;'"%#]++)""")
+_PLAIN_LIST = re.compile(r"(?:\s*+'[^'\n]*+';)++\s*+")
+_HEADINGS = re.compile(r"[ \t]*+%column_names%(.*)")
 _BLOCK_COMMENT_MARK = re.compile(r"^[ \t]*+%([{}])[ \t]*+$", re.MULTILINE)
 
 
@@ -72,14 +79,25 @@ class Scanner:
             raise self.unexpected("a name")
         return self.advance()
 
-    def skip_cells(self) -> None:
-        """Pass over a cell array. It holds labels, which no calculation uses."""
-        line, position, depth = self.line, self.start, 0
+    def headings(self) -> list[str]:
+        """The words of a %column_names% comment on the line above this token's."""
+        if self.source.find("%column_names%", max(self.start - _HEADING_CHARACTERS, 0), self.start) < 0:
+            return []
+        lines = self.source[max(self.start - _HEADING_CHARACTERS, 0) : self.start].rsplit("\n", 2)
+        comment = _HEADINGS.match(lines[-2]) if len(lines) > 1 else None
+        return comment[1].replace(",", " ").split() if comment else []
+
+    def cells(self) -> list[Sequence[str]]:
+        """The rows of a cell array. One that is nested or over the limit is passed over, and has none."""
+        line, position, depth, start = self.line, self.start, 0, self.start + 1
+        nested = False
         while (mark := self.source[position : position + 1]) in ("{", "}"):
             depth += 1 if mark == "{" else -1
+            nested |= depth > 1
             if not depth:
                 self.jump(position + 1)
-                return
+                passed_over = nested or position - start > MAX_CELL_ARRAY_CHARACTERS
+                return [] if passed_over else _cell_rows(self.source[start:position])
             cells = _CELLS.match(self.source, position + 1)
             position = cells.end() if cells else position + 1
         self.line += self.source.count("\n", self.start, position)
@@ -96,6 +114,23 @@ class Scanner:
 
     def error(self, cause: str) -> InputError:
         return InputError.at(self.path, self.line, cause)
+
+
+def _cell_rows(text: str) -> list[Sequence[str]]:
+    if _PLAIN_LIST.fullmatch(text):  # one text to a row, as MATPOWER writes them, is read in bulk
+        return list(zip(text.split("'")[1::2], strict=True))
+    rows: list[Sequence[str]] = []
+    row: list[str] = []
+    for token in filter(None, _CELL.findall(text + "\n;")):
+        if token in ";\n":
+            if row:
+                rows.append(row)
+                row = []
+        elif (quote := token[0]) in "'\"":
+            row.append(token[1:-1].replace(quote * 2, quote))
+        else:
+            row.append("" if token == "[]" else token)
+    return rows
 
 
 def _without_block_comments(source: str, path: str) -> str:

@@ -142,7 +142,7 @@ class _Script:
             return
         if scanner.kind != "name":
             raise scanner.unexpected("an assignment")
-        name = self._evaluator.dotted_name()
+        headings, name = scanner.headings(), self._evaluator.dotted_name()
         if scanner.token == "(" and name in self._variables:
             self._assign_part(name)
         elif scanner.accept("="):
@@ -150,7 +150,8 @@ class _Script:
                 raise scanner.error(
                     "only the fields of mpc can be assigned: a case cannot load or call another"
                 )
-            self._variables[name] = self._evaluator.value()
+            field = self._evaluator.value()
+            self._variables[name] = replace(field, headings=headings) if headings else field
         else:
             cause = f"the statement that starts with {quoted(name)} is not supported, and is never executed"
             raise InputError.at(

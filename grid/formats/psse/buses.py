@@ -7,6 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gridmargin.grid.directory import LARGEST_DEGREES, Label
+from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import BusRow, Draft, ShuntRow, SwitchRow
 from gridmargin.grid.formats.psse.records import Record
 from gridmargin.grid.formats.psse.sections import RawFile
@@ -17,8 +19,9 @@ from gridmargin.kernel import native
 _Terminal: TypeAlias = tuple[int, str, str, tuple[int, ...]]
 
 _OTHER_BUSES = {"B": 1, "2": 1, "3": 2}
-# Terminals that go unclaimed in a sound file: of induction machines, and of blocked DC lines and FACTS.
+# Terminals that go unclaimed in a sound file: of induction machines, and of DC and FACTS left out.
 _OPTIONAL_TERMINALS = frozenset("IDVNA")
+_BREAKER = 2  # of the types of switching device; 1 is a plain connector, and 3 a disconnector
 
 
 class BusIndex:
@@ -30,10 +33,16 @@ class BusIndex:
         self._nodes: dict[tuple[int, int], int] = {}
         self._split: set[int] = set()  # the buses that have nodes
         self._terminals: dict[_Terminal, list[tuple[int, str]]] = defaultdict(list)
+        self._area_names = {area.text(0): area.name(4) for area in raw.records("area")}
         for record in raw.records("bus"):
             self._add_bus(record, raw.revision)
-        for substation in raw.groups("substation"):
-            self._add_substation(substation[1:])
+        for head, *records in raw.groups("substation"):
+            self._add_substation(head, records)
+
+    @property
+    def nodes(self) -> set[int]:
+        """The positions of the substations' nodes."""
+        return set(self._nodes.values())
 
     def number(self, record: Record, position: int, name: str) -> int:
         """The bus that a field names. A minus sign only marks a metered end or a side."""
@@ -80,6 +89,11 @@ class BusIndex:
             vm_max=1.1,
         )
         self._buses[number] = self._draft.add_bus(row)
+        name, area = record.name(1), record.text(6 if revision <= 30 else 4)
+        # Some programs write a bus's number where it has no name.
+        self._draft.labels[row.id] = Label(
+            "" if name == str(number) else name, area=self._area_names.get(area) or area
+        )
         if revision > 30:
             self._read_voltage_limits(record, row)
         elif shunt := record.pair(4, "GL", "BL"):
@@ -95,7 +109,7 @@ class BusIndex:
             self._draft.warn(record.place, "NVLO is above NVHI: the two are swapped")
             row.vm_min, row.vm_max = row.vm_max, row.vm_min
 
-    def _add_substation(self, records: list[Record]) -> None:
+    def _add_substation(self, head: Record, records: list[Record]) -> None:
         lists: list[list[Record]] = [[], [], []]
         current = 0
         for record in records:
@@ -110,12 +124,15 @@ class BusIndex:
                 raise record.error(f"node {node} is defined twice")
         bus_of = {node: self.number(record, 2, "I") for node, record in nodes.items()}
         positions = self._add_nodes(nodes, bus_of, _by_importance(nodes, switches, terminals))
+        self._label_buses(head, set(bus_of.values()))
         for record in switches:
             ends = _node(record, 0, "NI", nodes), _node(record, 1, "NJ", nodes)
             label = "-".join(f"{bus_of[node]}_n{node}" for node in ends)
             switch_id = self._draft.unique(f"switch:{label}-{record.label(2)}", record.place)
-            row = SwitchRow(switch_id, positions[ends[0]], positions[ends[1]], is_closed(record, 5))
+            from_bus, to_bus = (positions[node] for node in ends)
+            row = SwitchRow(switch_id, from_bus, to_bus, is_closed(record, 5), is_breaker(record, 4))
             self._draft.switches.append(row)
+            self._draft.name(switch_id, record.name(3))
             if record.limit(8, "RATE1", 0):
                 self._draft.warn(record.place, "the ratings of switching devices are not monitored")
         for record in terminals:
@@ -123,6 +140,20 @@ class BusIndex:
             if record.integer(0, "I") != bus_of[node]:
                 raise record.error(f"node {node} belongs to bus {bus_of[node]}, not to bus {record.text(0)}")
             self._terminals[_terminal(record)].append((positions[node], record.place))
+
+    def _label_buses(self, substation: Record, numbers: set[int]) -> None:
+        """The nodes take these labels from their buses."""
+        try:
+            place = substation.number(2, "LATI", 0), substation.number(3, "LONG", 0)
+        except InputError:
+            place = math.inf, math.inf
+        if any(abs(degrees) > most for degrees, most in zip(place, LARGEST_DEGREES.values(), strict=True)):
+            self._draft.warn(substation.place, "a substation's place is not in degrees, and is left out")
+            place = 0, 0
+        latitude, longitude = place if any(place) else (math.nan, math.nan)
+        name, labels = substation.name(1) or f"substation {substation.text(0)}", self._draft.labels
+        for bus_id in (self.row(number).id for number in numbers):
+            labels[bus_id] = replace(labels[bus_id], substation=name, latitude=latitude, longitude=longitude)
 
     def _add_nodes(
         self, nodes: dict[int, Record], bus_of: dict[int, int], order: list[int]
@@ -147,6 +178,7 @@ class BusIndex:
                 va_deg=record.number(5, "VA", bus.va_deg),
             )
             self._nodes[number, node] = self._draft.add_bus(row)
+            self._draft.name(row.id, record.name(1))
         for number, node in main.items():
             if not nodes[node].status(3):
                 self.row(number).kind = BusKind.ISOLATED
@@ -156,6 +188,10 @@ class BusIndex:
 def is_closed(switch: Record, position: int) -> bool:
     """Status 2 is stuck closed."""
     return switch.code(position, "STATUS", 1, 0, 2) != 0
+
+
+def is_breaker(switch: Record, position: int) -> bool:
+    return switch.text(position) == str(_BREAKER)
 
 
 def _node(record: Record, position: int, name: str, nodes: dict[int, Record]) -> int:

@@ -1,14 +1,17 @@
-"""DC lines, as the injections that their converters make at the scheduled operating point.
+"""DC lines at their scheduled operating point: a link for two terminals, and fixed injections for more.
 
 Units here are kV, kA, ohms and MW.
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from gridmargin.grid.arrays import Floats
-from gridmargin.grid.formats.draft import Draft, GeneratorRow
+from gridmargin.grid.errors import InputError
+from gridmargin.grid.formats.draft import DcLinkRow, Draft, GeneratorRow
 from gridmargin.grid.formats.psse.buses import BusIndex
 from gridmargin.grid.formats.psse.equipment import mvar_at_power_factor
 from gridmargin.grid.formats.psse.records import Record
@@ -16,7 +19,6 @@ from gridmargin.grid.formats.psse.sections import RawFile
 
 _BLOCKED, _POWER, _CURRENT = 0, 1, 2
 _VSC_OFF, _VSC_HOLDS_KV, _VSC_HOLDS_MW = 0, 1, 2
-_FIXED = "a DC line is read as fixed injections at its converters"
 _OVERLOADED = "the DC line cannot carry its scheduled power at its scheduled voltage"
 
 # The mean DC voltage of a six-pulse bridge for each kV between the AC phases.
@@ -25,29 +27,78 @@ _BRIDGE_RATIO = 3 * math.sqrt(2) / math.pi
 _LEAST_OHMS = 1e-6
 # Each round shrinks the error by about the line's relative loss, so a sound line needs fewer than ten.
 _ROUNDS, _SETTLED_KA = 100, 1e-9
+# No line loses more of what it carries. A larger part is the no-load loss of one that carries little.
+_MOST_LOSS_SHARE = 0.1
+
+# What a line's two converters give to the AC grid, from its records and its buses' stored voltages.
+_Injections: TypeAlias = Callable[[Record, list[Record], list[float], Draft], list[complex]]
 
 
 def add_two_terminal_lines(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
-    for head, rectifier, inverter in raw.groups("two-terminal DC"):
+    for head, *ends in raw.groups("two-terminal DC"):
         mode = head.code(1, "MDC", _BLOCKED, _BLOCKED, _CURRENT)
-        if mode == _BLOCKED:
-            draft.warn(head.place, "a blocked DC line is left out")
-            continue
-        ohms, demand = head.number(2, "RDC"), head.number(3, "SETVL")
-        # The schedule holds RCOMP ohms from the inverter. A negative SETVL is the inverter's MW.
-        kv, compounding = head.positive(4, "VSCHD"), head.number(6, "RCOMP", 0)
-        if mode == _CURRENT:
-            ka = abs(demand) / 1000
-        else:
-            ka = _current(head, abs(demand), kv, ohms - compounding if demand > 0 else -compounding)
-        inverter_kv = kv - compounding * ka
-        _add_bridges(rectifier, "D", head, inverter_kv + ohms * ka, ka, buses, draft)
-        _add_bridges(inverter, "D", head, inverter_kv, -ka, buses, draft)
-        draft.warn(head.place, _FIXED)
-        if any(end.number(17 if raw.revision >= 35 else 16, "XCAP", 0) for end in (rectifier, inverter)):
+        _add_link(head, ends, "D", mode != _BLOCKED, _two_terminal_injections, buses, draft)
+        if any(end.number(17 if raw.revision >= 35 else 16, "XCAP", 0) for end in ends if mode != _BLOCKED):
             draft.warn(
                 head.place, "commutating capacitors are not modelled, so a converter's Mvar are too high"
             )
+
+
+def _add_link(
+    head: Record,
+    ends: list[Record],
+    kind: str,
+    running: bool,
+    injections: _Injections,
+    buses: BusIndex,
+    draft: Draft,
+) -> list[int]:
+    """Add a link, with the schedule that it has or would have, and give the positions of its ends."""
+    positions: list[int] = []
+    try:
+        numbers = [buses.number(end, 0, "the converter" if kind == "D" else "IBUS") for end in ends]
+        positions = [buses.connect(number, kind, head.label(0)) for number in numbers]
+        mva = injections(head, ends, [draft.buses[position].vm for position in positions], draft)
+        idle_mw = sum(_vsc_loss(end, 0) for end in ends) if kind == "V" else 0.0
+    except InputError:
+        if running:
+            raise
+        if not positions:
+            draft.warn(head.place, "a blocked DC line without both of its buses is left out")
+            return []
+        draft.warn(head.place, "a blocked DC line has no sound schedule, and would start at 0 MW")
+        mva, idle_mw = [0j, 0j], 0.0
+    # Either converter of a VSC line may be the rectifier.
+    sender, receiver = (1, 0) if kind == "V" and mva[1].real < mva[0].real else (0, 1)
+    sent, loss = -mva[sender].real, -sum(mva).real
+    share = min(max((loss - idle_mw) / sent, 0), _MOST_LOSS_SHARE) if sent > 0 else 0.0
+    link = DcLinkRow(
+        draft.unique(f"dc:{head.label(0)}", head.place), positions[sender], positions[receiver], sent, running
+    )
+    link.loss_mw, link.loss_share = loss - share * sent, share
+    link.q_from_mvar, link.q_to_mvar = mva[sender].imag, mva[receiver].imag
+    draft.dc_links.append(link)
+    draft.name(link.id, "" if head.name(0).isdigit() else head.name(0))
+    draft.warn(head.place, "a DC line keeps its scheduled MW and Mvar: its controls are not modelled")
+    return positions
+
+
+def _two_terminal_injections(
+    head: Record, ends: list[Record], vm: list[float], draft: Draft
+) -> list[complex]:
+    """The SETVL of a blocked line is taken for MW."""
+    ohms, demand = head.number(2, "RDC"), head.number(3, "SETVL")
+    # The schedule holds RCOMP ohms from the inverter. A negative SETVL is the inverter's MW.
+    kv, compounding = head.positive(4, "VSCHD"), head.number(6, "RCOMP", 0)
+    if head.integer(1, "MDC", _BLOCKED) == _CURRENT:
+        ka = abs(demand) / 1000
+    else:
+        ka = _current(head, abs(demand), kv, ohms - compounding if demand > 0 else -compounding)
+    inverter_kv = kv - compounding * ka
+    return [
+        -_drawn(ends[0], head, inverter_kv + ohms * ka, ka, vm[0], draft),
+        -_drawn(ends[1], head, inverter_kv, -ka, vm[1], draft),
+    ]
 
 
 def _current(head: Record, mw: float, kv: float, ohms: float) -> float:
@@ -58,10 +109,8 @@ def _current(head: Record, mw: float, kv: float, ohms: float) -> float:
     return 2 * mw / (kv + math.sqrt(discriminant))
 
 
-def _add_bridges(
-    record: Record, kind: str, head: Record, kv: float, ka: float, buses: BusIndex, draft: Draft
-) -> None:
-    """Add what a line-commutated converter draws. The current is positive in a rectifier.
+def _drawn(record: Record, head: Record, kv: float, ka: float, vm: float, draft: Draft) -> complex:
+    """What a line-commutated converter draws. The current is positive in a rectifier.
 
     For each bridge, with valve-side voltage E, firing or extinction angle a and overlap u:
 
@@ -69,22 +118,17 @@ def _add_bridges(
         cos(a + u)   = cos a − √2·Xc·|ka| / E
         Q / |P|      = (2u + sin 2a − sin 2(a + u)) / (cos 2a − cos 2(a + u))
     """
-    number = buses.number(record, 0, "the converter")
-    bus = draft.buses[buses.connect(number, kind, head.label(0))]
     if not ka:
-        return
+        return 0j
     bridges, reactance = record.code(1, "the number of bridges", None, 0, 99), abs(record.number(5, "XC"))
     if not bridges:
         draft.warn(record.place, "a converter has no bridges, so the Mvar that it draws are missing")
-        bus.fixed_mva -= kv * ka
-        return
+        return complex(kv * ka)
     ideal_kv = kv / bridges + 2 * record.number(4, "RC") * ka
     if ideal_kv <= 0:
         raise head.error(_OVERLOADED)
     e_cos = (ideal_kv + 3 / math.pi * reactance * abs(ka)) / _BRIDGE_RATIO
-    stored_e = (
-        bus.vm * record.positive(6, "EBAS") * record.positive(7, "TR", 1) / record.positive(8, "TAP", 1)
-    )
+    stored_e = vm * record.positive(6, "EBAS") * record.positive(7, "TR", 1) / record.positive(8, "TAP", 1)
     angle = math.acos(e_cos / stored_e) if stored_e > e_cos else 0.0
     # In a solved case the stored tap and voltage give an angle in range. Otherwise the tap would move.
     least, most = sorted((record.number(2, "the largest angle"), record.number(3, "the least angle")))
@@ -97,22 +141,30 @@ def _add_bridges(
     if spread > 1e-9:  # without overlap the quotient is 0/0, with tan a as its limit
         tangent = (2 * (end - angle) + math.sin(2 * angle) - math.sin(2 * end)) / spread
     mw = bridges * ideal_kv * ka
-    bus.fixed_mva -= complex(mw, abs(mw) * tangent)
+    return complex(mw, abs(mw) * tangent)
 
 
 def add_vsc_lines(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
     for head, *ends in raw.groups("VSC DC"):
-        types = [end.code(1, "TYPE", None, _VSC_OFF, _VSC_HOLDS_MW) for end in ends]
-        if not head.status(1, "MDC") or _VSC_OFF in types:
-            draft.warn(head.place, "a blocked DC line is left out")
-            continue
-        draft.warn(head.place, _FIXED)
-        scheduled = [end.number(3, "DCSET") for end in ends]
-        if types == [_VSC_HOLDS_MW] * 2 and sum(scheduled) <= 0:  # as other programs export a solved line
-            for end, mw in zip(ends, scheduled, strict=True):
-                _add_vsc(end, head.label(0), mw, raw.revision, buses, draft)
-            continue
-        if types[0] == types[1]:
+        running = head.status(1, "MDC") and _VSC_OFF not in _vsc_types(ends)
+        positions = _add_link(head, ends, "V", running, _vsc_injections, buses, draft)
+        for end, bus in zip(ends, positions, strict=True) if running else ():
+            if _holds_voltage(end):
+                _add_vsc_regulator(end, head.label(0), bus, raw.revision, buses, draft)
+
+
+def _vsc_types(ends: list[Record]) -> list[int]:
+    return [end.code(1, "TYPE", None, _VSC_OFF, _VSC_HOLDS_MW) for end in ends]
+
+
+def _holds_voltage(end: Record) -> bool:
+    return end.code(2, "MODE", 1, 1, 2) == 1
+
+
+def _vsc_injections(head: Record, ends: list[Record], vm: list[float], draft: Draft) -> list[complex]:
+    types, injected = _vsc_types(ends), [end.number(3, "DCSET") for end in ends]
+    if types != [_VSC_HOLDS_MW] * 2 or sum(injected) > 0:  # else as other programs export a solved line
+        if sorted(types) != [_VSC_HOLDS_KV, _VSC_HOLDS_MW]:
             raise head.error("one converter must hold the DC voltage (TYPE 1) and the other the MW (TYPE 2)")
         holds_kv, holds_mw = ends if types[0] == _VSC_HOLDS_KV else reversed(ends)
         kv, ohms = holds_kv.positive(3, "DCSET"), head.number(2, "RDC")
@@ -120,9 +172,11 @@ def add_vsc_lines(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
         ka = 0.0  # towards the converter that holds the MW
         for _ in range(_ROUNDS):
             ka = _current(head, mw + _vsc_loss(holds_mw, ka), kv, -ohms)
-        for end in ends:
-            injected = mw if end is holds_mw else -kv * ka - _vsc_loss(end, ka)
-            _add_vsc(end, head.label(0), injected, raw.revision, buses, draft)
+        injected = [mw if end is holds_mw else -kv * ka - _vsc_loss(end, ka) for end in ends]
+    return [
+        complex(mw, 0 if _holds_voltage(end) else mvar_at_power_factor(mw, end, 4, "ACSET"))
+        for end, mw in zip(ends, injected, strict=True)
+    ]
 
 
 def _vsc_loss(end: Record, ka: float) -> float:
@@ -134,14 +188,11 @@ def _vsc_loss(end: Record, ka: float) -> float:
     return mw
 
 
-def _add_vsc(end: Record, name: str, mw: float, revision: int, buses: BusIndex, draft: Draft) -> None:
+def _add_vsc_regulator(
+    end: Record, name: str, bus: int, revision: int, buses: BusIndex, draft: Draft
+) -> None:
     """The file does not store the Mvar of a converter that holds a voltage, so a generator finds them."""
     number = buses.number(end, 0, "IBUS")
-    bus = buses.connect(number, "V", name)
-    draft.buses[bus].fixed_mva += mw
-    if end.code(2, "MODE", 1, 1, 2) == 2:
-        draft.buses[bus].fixed_mva += 1j * mvar_at_power_factor(mw, end, 4, "ACSET")
-        return
     node = end.integer(14, "NREG", 0) if revision >= 35 else 0
     regulated = buses.regulated(end, abs(end.integer(13, "VSREG", 0)), node, bus)
     q_min, q_max = sorted((end.limit(11, "MAXQ", 9999), end.limit(12, "MINQ", -9999)))
@@ -152,7 +203,7 @@ def _add_vsc(end: Record, name: str, mw: float, revision: int, buses: BusIndex, 
 def add_multi_terminal_lines(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
     for head, *parts in raw.groups("multi-terminal DC"):
         if head.code(4, "MDC", _BLOCKED, _BLOCKED, _CURRENT) == _BLOCKED:
-            draft.warn(head.place, "a blocked DC line is left out")
+            draft.warn(head.place, "a blocked multi-terminal DC line is left out")
             continue
         first_bus = head.integer(1, "NCONV")
         first_link = first_bus + head.integer(2, "NDCBS")
@@ -163,9 +214,12 @@ def add_multi_terminal_lines(raw: RawFile, buses: BusIndex, draft: Draft) -> Non
         if held[0] not in numbers:
             raise head.error(f"VCONV names bus {held[0]}, which has no converter of this line")
         kv, ka = _solve_dc(head, converters, [number in held for number in numbers], conductance, incidence)
-        for converter, its_kv, its_ka in zip(converters, kv.tolist(), ka.tolist(), strict=True):
-            _add_bridges(converter, "N", head, its_kv, its_ka, buses, draft)
-        draft.warn(head.place, _FIXED)
+        for converter, number, its_kv, its_ka in zip(
+            converters, numbers, kv.tolist(), ka.tolist(), strict=True
+        ):
+            bus = draft.buses[buses.connect(number, "N", head.label(0))]
+            bus.fixed_mva -= _drawn(converter, head, its_kv, its_ka, bus.vm, draft)
+        draft.warn(head.place, "a multi-terminal DC line is read as fixed injections at its converters")
 
 
 def _dc_network(

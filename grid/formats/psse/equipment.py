@@ -1,15 +1,18 @@
 """Loads, generators, lines and system switching devices."""
 
 import math
+from collections import defaultdict
 
+from gridmargin.grid.directory import Label
 from gridmargin.grid.formats.draft import BranchRow, Draft, GeneratorRow, LoadRow, SwitchRow
-from gridmargin.grid.formats.psse.buses import BusIndex, is_closed
+from gridmargin.grid.formats.psse.buses import BusIndex, is_breaker, is_closed
 from gridmargin.grid.formats.psse.records import Record
 from gridmargin.grid.formats.psse.sections import RawFile
 from gridmargin.grid.model import BusKind
 
 # What PSS/E takes for a generator's MW and Mvar limits where they are omitted.
 _DEFAULT_LIMIT = 9999.0
+_WIND_MODES = (1, 2, 3)  # of WMOD; 4 is any other infeed
 
 
 def add_loads(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
@@ -31,6 +34,7 @@ def add_generators(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
     # Revision 35 put NREG after IREG, and BASLOD after PB. Revision 34 has NREG last.
     shift = int(raw.revision >= 35)
     idle_swings = {row.id: None for row in draft.buses if row.kind == BusKind.REFERENCE}
+    supplied: dict[int, set[int]] = defaultdict(set)  # the positions of each swing bus's units
     for record in raw.records("generator"):
         number, label = buses.number(record, 0, "I"), record.label(1)
         bus = buses.connect(number, "M", label)
@@ -57,10 +61,19 @@ def add_generators(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
         if remote not in (0, number) and record.number(15 + shift, "RMPCT", 100) != 100:
             draft.warn(record.place, "RMPCT, a plant's share in regulating a remote bus, is not used")
         draft.gens.append(row)
+        if record.integer(26 + 2 * shift, "WMOD", 0) in _WIND_MODES:
+            draft.labels[row.id] = Label(fuel="wind")
+        if buses.row(number).kind == BusKind.REFERENCE:
+            supplied[number].add(bus)
         if row.in_service:
             idle_swings.pop(buses.row(number).id, None)
     for bus_id in idle_swings:
         draft.warn(bus_id, "a swing bus has no generator in service")
+    # A reference without a unit of its own stands for an outside supply, which a busbar is not,
+    # unless no unit in the case runs.
+    for number, positions in supplied.items() if any(gen.in_service for gen in draft.gens) else ():
+        if not any(draft.buses[position] is buses.row(number) for position in positions):
+            buses.row(number).kind = BusKind.GENERATOR
 
 
 def _apply_power_factor(record: Record, position: int, row: GeneratorRow) -> None:
@@ -151,12 +164,15 @@ def add_lines(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
         )
         row.rating_mva, row.emergency_mva = read_ratings(record, ratings_at, raw, draft)
         add_branch(row, record, draft)
+        draft.name(row.id, record.name(6) if raw.revision >= 34 else "")
 
 
 def add_switches(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
     for record in raw.records("system switching device"):
         label, from_bus, to_bus = _ends(record, buses)
         switch_id = draft.unique(f"switch:{label}", record.place)
-        draft.switches.append(SwitchRow(switch_id, from_bus, to_bus, is_closed(record, 16)))
+        closed = is_closed(record, 16)
+        draft.switches.append(SwitchRow(switch_id, from_bus, to_bus, closed, is_breaker(record, 19)))
+        draft.name(switch_id, record.name(20))
         if record.limit(4, "RATE1", 0):
             draft.warn(record.place, "the ratings of switching devices are not monitored")

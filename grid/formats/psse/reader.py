@@ -4,7 +4,7 @@ from pathlib import Path
 
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import Draft
-from gridmargin.grid.formats.psse import dc, equipment, facts, shunts, transformers
+from gridmargin.grid.formats.psse import bays, dc, equipment, facts, shunts, transformers
 from gridmargin.grid.formats.psse.buses import BusIndex
 from gridmargin.grid.formats.psse.sections import RawFile
 from gridmargin.grid.model import Grid
@@ -24,7 +24,7 @@ _STEPS = (
 )
 
 _NOT_MODELLED = {
-    "area": "areas are not used, and their interchange is not controlled",
+    "area": "the interchange of areas is not controlled",
     "multi-section line": "multi-section lines are not grouped: each section is a branch of its own",
     "zone": "zones are not used",
     "inter-area transfer": "inter-area transfers are not used",
@@ -45,6 +45,7 @@ def read_raw(text: str, path: Path) -> Grid:
     buses = BusIndex(raw, draft)
     for add in _STEPS:
         add(raw, buses, draft)
+    bays.leave_to_breakers(draft, buses.nodes)
     buses.report_unclaimed_terminals()
     for section, cause in _NOT_MODELLED.items():
         for place in raw.places(section):

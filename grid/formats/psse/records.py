@@ -62,6 +62,10 @@ class Record:
         field = self.fields[position]
         return field[1:-1].strip() if field and field[0] in _QUOTES else field
 
+    def name(self, position: int) -> str:
+        """A name, in which a quote may be doubled."""
+        return self.text(position).replace("''", "'")
+
     def label(self, position: int) -> str:
         """A circuit or unit id."""
         label = self.text(position)

@@ -4,11 +4,12 @@ from itertools import accumulate
 
 import numpy as np
 
+from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import Draft, ShuntRow
 from gridmargin.grid.formats.psse.buses import BusIndex
 from gridmargin.grid.formats.psse.records import Record
 from gridmargin.grid.formats.psse.sections import RawFile
-from gridmargin.grid.model import SwitchedShunt
+from gridmargin.grid.model import Steps, SwitchedShunt
 
 _LOCKED, _DISCRETE, _CONTINUOUS = 0, 1, 2
 _BLOCKS = 8
@@ -54,22 +55,31 @@ def add_switched_shunts(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
         draft.shunts.append(ShuntRow(shunt_id, bus, 0.0, record.number(initial_at, "BINIT", 0), in_service))
 
         mode = record.integer(mode_at, "MODSW", _DISCRETE)
-        if mode not in (_LOCKED, _DISCRETE, _CONTINUOUS):
+        regulates = mode in (_DISCRETE, _CONTINUOUS)
+        if not regulates and mode != _LOCKED:
             draft.warn(record.place, "a switched shunt that follows another device (MODSW 3 to 6) is fixed")
-        elif mode != _LOCKED:
+        try:
             any_order = raw.revision >= 32 and record.integer(mode_at + 1, "ADJM", 0) == 1
-            steps = _totals(_steps(record, initial_at + 1, raw.revision), any_order)
+            steps = tuple(_totals(_steps(record, initial_at + 1, raw.revision), any_order))
+        except InputError:
+            if regulates:
+                raise
+            draft.warn(record.place, "the blocks of a locked shunt cannot be read, so it has no steps")
+            continue
+        if len(steps) > 1:  # position 0 has nothing switched in, and reactors count downwards from it
+            draft.shunt_steps.append(Steps(len(draft.shunts) - 1, -steps.index(0), {"b_mvar": steps}))
+        if regulates:
             if mode == _CONTINUOUS:
                 draft.warn(
                     record.place, "a continuous switched shunt (MODSW 2) is read as one with fine steps"
                 )
-                steps = sorted({0.0, *np.linspace(steps[0], steps[-1], _CONTINUOUS_STEPS).tolist()})
+                steps = tuple(sorted({0.0, *np.linspace(steps[0], steps[-1], _CONTINUOUS_STEPS).tolist()}))
             remote = abs(record.integer(band_at + 2, "SWREG", 0))
             node = record.integer(band_at + 3, "NREG", 0) if raw.revision >= 35 else 0
             low, high = sorted((record.number(band_at, "VSWHI", 1), record.number(band_at + 1, "VSWLO", 1)))
             regulated = buses.regulated(record, remote, node, bus)
             if len(steps) > 1:
-                control = SwitchedShunt(len(draft.shunts) - 1, tuple(steps), regulated, low, high)
+                control = SwitchedShunt(len(draft.shunts) - 1, steps, regulated, low, high)
                 draft.switched_shunts.append(control)
 
 

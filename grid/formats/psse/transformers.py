@@ -10,19 +10,25 @@ Moving t2 over to the from end gives tap = t1 / t2 and z·t2². Three windings m
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
+from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import BranchRow, BusRow, Draft
 from gridmargin.grid.formats.psse.buses import BusIndex
 from gridmargin.grid.formats.psse.equipment import add_branch, read_ratings
 from gridmargin.grid.formats.psse.records import Record
 from gridmargin.grid.formats.psse.sections import RawFile
-from gridmargin.grid.model import BusKind, TapChanger
+from gridmargin.grid.model import BusKind, Steps, TapChanger
+from gridmargin.grid.naming import STAR_POINT
 
 _WATTS_PER_MW = 1e6
 _VOLTAGE_CONTROL = 1
+_ANGLE_CONTROLS = (3, 5)
+# A range beyond these is a filler, such as the default of 0.9 to 1.1 where ratios are in kV.
+_LEAST_RATIO, _MOST_RATIO = 0.25, 4.0
 # The winding, counted from 0, that each status of a three-winding transformer opens alone.
 _OPEN_WINDING = {2: 1, 3: 2, 4: 0}
 # Files say "continuous" with up to 9,999 positions. Real tap changers have a few dozen.
@@ -52,6 +58,7 @@ class _Winding:
     per_unit: float  # turns WINDV, RMA and RMI into per unit of the bus's base voltage
     nominal: float  # NOMV in per unit of the bus's base voltage
     ratio: float
+    corrects_own_branch: bool  # its correction table does not apply to the impedance of a pair of windings
 
 
 def add_transformers(raw: RawFile, buses: BusIndex, draft: Draft) -> None:
@@ -86,6 +93,7 @@ class _Converter:
         row.y_from = self._magnetising(head, impedances, first)
         row.in_service = head.status(11, "STAT")
         add_branch(row, head, self._draft)
+        self._draft.name(row.id, head.name(10))
 
     def add_three_winding(self, head: Record, impedances: Record, records: list[Record]) -> None:
         windings = self._windings(head, records)
@@ -100,6 +108,7 @@ class _Converter:
             va_deg=impedances.number(10, "ANSTAR", 0),
         )
         star_bus = self._draft.add_bus(star)
+        self._draft.name(star_id, head.name(10) and head.name(10) + STAR_POINT)
         legs = self._star_impedances(head, impedances, windings)
         for leg, winding in enumerate(windings):
             bus = self._buses.connect(winding.number, "3", circuit, *numbers[:leg], *numbers[leg + 1 :])
@@ -112,6 +121,7 @@ class _Converter:
     def _windings(self, head: Record, records: list[Record]) -> list[_Winding]:
         """CW gives ratios in per unit of the bus's base (1), in kV (2), or in per unit of NOMV (3)."""
         code = head.code(4, "CW", 1, 1, 3)
+        by_pairs = len(records) == 3 and self._raw.revision >= 34 and head.integer(21, "ZCOD", 0) == 1
         windings = []
         for position, record in enumerate(records):
             number = self._buses.number(head, position, "IJK"[position])
@@ -122,7 +132,7 @@ class _Converter:
             nominal = nominal_kv / base_kv if nominal_kv and base_kv else 1.0
             per_unit = 1.0 if code == 1 else 1 / base_kv if code == 2 else nominal
             given = record.positive(0, f"WINDV{position + 1}", base_kv if code == 2 else 1)
-            windings.append(_Winding(record, number, per_unit, nominal, given * per_unit))
+            windings.append(_Winding(record, number, per_unit, nominal, given * per_unit, not by_pairs))
         return windings
 
     def _rated_mva(self, impedances: Record, pair: int) -> float:
@@ -147,7 +157,7 @@ class _Converter:
         """ZCOD says whether correction applies to the legs (0) or to the measured pairs (1)."""
         pairs = [self._impedance(head, impedances, pair) for pair in range(3)]
         factors = [self._factor(winding) for winding in windings]
-        if self._raw.revision >= 34 and head.integer(21, "ZCOD", 0) == 1:
+        if not windings[0].corrects_own_branch:
             pairs, factors = [z * factor for z, factor in zip(pairs, factors, strict=True)], [1, 1, 1]
         legs = [(pairs[leg] + pairs[leg - 1] - pairs[leg - 2]) / 2 * factors[leg] for leg in range(3)]
         noise = _ROUNDING * max(map(abs, pairs))
@@ -164,14 +174,17 @@ class _Converter:
         b_mvar = -math.sqrt(max(y_mva * y_mva - g_mw * g_mw, 0))
         return complex(g_mw, b_mvar) / self._draft.base_mva / winding.nominal**2
 
-    def _factor(self, winding: _Winding) -> complex:
+    def _table(self, winding: _Winding) -> _Correction | None:
         record = winding.record
-        if not (table := record.integer(self._range_at + 5, "TAB", 0)):
-            return 1
-        if not (correction := self._corrections.get(table)):
+        if not (number := record.integer(self._range_at + 5, "TAB", 0)):
+            return None
+        if not (correction := self._corrections.get(number)):
             self._draft.warn(record.place, "an impedance correction table is missing or empty: none applies")
-            return 1
-        return correction.factor(winding.ratio, record.number(2, "ANG", 0))
+        return correction
+
+    def _factor(self, winding: _Winding) -> complex:
+        correction = self._table(winding)
+        return correction.factor(winding.ratio, winding.record.number(2, "ANG", 0)) if correction else 1
 
     def _branch(
         self, wanted_id: str, winding: _Winding, from_bus: int, to_bus: int, z: complex, far_ratio: float
@@ -189,23 +202,62 @@ class _Converter:
             self._draft.warn(
                 record.place, "a transformer that controls a flow (COD 2 to 5) keeps its setting"
             )
+        try:
+            self._add_steps(winding, row, abs(mode), far_ratio)
+        except InputError:
+            self._draft.warn(record.place, "the range of a locked tap cannot be read, so it has no steps")
         return row
+
+    def _range(self, record: Record) -> tuple[float, float, int]:
+        """RMI, RMA and the number of positions."""
+        at = self._range_at
+        lowest, highest = sorted((record.number(at, "RMA", 1.1), record.number(at + 1, "RMI", 0.9)))
+        return lowest, highest, record.integer(at + 4, "NTP", 33)
+
+    def _add_steps(self, winding: _Winding, row: BranchRow, mode: int, far_ratio: float) -> None:
+        """Positions count from 1 at RMI. A range that the file leaves out is no table of the device's."""
+        record = winding.record
+        lowest, highest, count = self._range(record)
+        if not (mode or record.text(self._range_at)) or not 2 <= count <= _MOST_TAPS or lowest == highest:
+            return
+        # With no mode to say what the range is of, only an angle can be negative.
+        if mode in _ANGLE_CONTROLS or (not mode and lowest < 0):
+            shifts = _spread(lowest, highest, count, 1.0)
+            columns, settings = {"shift_deg": shifts}, ((winding.ratio, shift) for shift in shifts)
+        elif lowest * winding.per_unit >= _LEAST_RATIO and highest * winding.per_unit <= _MOST_RATIO:
+            taps = _spread(lowest, highest, count, winding.per_unit / far_ratio)
+            columns, settings = {"tap": taps}, ((tap * far_ratio, row.shift_deg) for tap in taps)
+        else:
+            return
+        if (correction := self._table(winding)) and winding.corrects_own_branch:
+            plain = complex(row.r, row.x) / (self._factor(winding) or 1)
+            impedances = [plain * correction.factor(*setting) for setting in settings]
+            columns |= {"r": tuple(z.real for z in impedances), "x": tuple(z.imag for z in impedances)}
+        elif correction:
+            cause = "impedance correction between windings (ZCOD 1) stays as it is at the file's tap"
+            self._draft.warn(record.place, cause)
+        self._draft.branch_steps.append(Steps(len(self._draft.branches), 1, columns))
 
     def _add_tap_changer(self, record: Record, own_bus: int, per_unit: float) -> None:
         at = self._range_at
         number = abs(record.integer(self._mode_at + 1, "CONT", 0))
         node = record.integer(self._mode_at + 2, "NOD", 0) if self._raw.revision >= 35 else 0
-        lowest, highest = sorted((record.number(at, "RMA", 1.1), record.number(at + 1, "RMI", 0.9)))
+        lowest, highest, count = self._range(record)
         low, high = sorted((record.number(at + 2, "VMA", 1.1), record.number(at + 3, "VMI", 0.9)))
-        count = min(record.integer(at + 4, "NTP", 33), _MOST_TAPS)
         if not number or count < 2 or not 0 < lowest < highest:
             self._draft.warn(record.place, "a tap changer without a regulated bus or a range keeps its ratio")
             return
         if record.pair(at + 6, "CR", "CX"):
             self._draft.warn(record.place, "the load drop compensation of a tap changer is not modelled")
-        taps = tuple((np.linspace(lowest, highest, count) * per_unit).tolist())
+        taps = _spread(lowest, highest, min(count, _MOST_TAPS), per_unit)
         regulated = self._buses.regulated(record, number, node, own_bus)
         self._draft.tap_changers.append(TapChanger(len(self._draft.branches), taps, regulated, low, high))
+
+
+@lru_cache(maxsize=1024)
+def _spread(lowest: float, highest: float, count: int, scale: float) -> tuple[float, ...]:
+    """Even steps. Transformers with one range share one tuple, in memory and in a pickle."""
+    return tuple((np.linspace(lowest, highest, count) * scale).tolist())
 
 
 def _correction(lines: list[Record], revision: int) -> tuple[int, _Correction | None]:
