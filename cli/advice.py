@@ -8,13 +8,11 @@ from gridmargin.advisors import Advisor, Security, load_controls
 from gridmargin.assessors.outages.outage_list import load_outages
 from gridmargin.cli import tables
 from gridmargin.cli.studies import SINGULAR, Case, unanswered, why_not
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, answer
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Record
+from gridmargin.cli.view import View
 from gridmargin.daemon import documents
 from gridmargin.daemon.documents import Document
 from gridmargin.kernel.pivoting import SingularMatrixError
-
-_RISKS_SHOWN = 20
 
 
 @dataclass(frozen=True)
@@ -30,9 +28,10 @@ class Asked:
     distributed_slack: bool
 
 
-def print_recommendation(case: Case, asked: Asked, as_json: bool) -> int:
+def print_recommendation(case: Case, asked: Asked, view: View) -> int:
     """`recommend`"""
     state = case.state()
+    view = view.of(state)
     marks = load_controls(asked.controls, state.grid) if asked.controls else ()
     outages = load_outages(asked.outage_list, state.grid) if asked.outage_list else None
     security = (
@@ -40,35 +39,28 @@ def print_recommendation(case: Case, asked: Asked, as_json: bool) -> int:
     )
     nothing: Document = {"actions": [], "before": None, "after": None}
     if state.status != "converged":
-        return unanswered(why_not(state) | nothing, as_json)
+        return unanswered(why_not(state) | nothing, view)
     try:
         advice = Advisor(state.grid, marks).recommend(
             state, margin_mw=asked.margin_mw, max_moves=asked.max_moves, security=security
         )
     except SingularMatrixError:
-        return unanswered(SINGULAR | nothing, as_json)
-    answer(documents.recommendation_document(advice), as_json, _lines)
+        return unanswered(SINGULAR | nothing, view)
+    view.answer(documents.recommendation_document(advice), _lines)
     return NO_ANSWER if advice.status == "none" else ANSWERED
 
 
-def _lines(document: Record) -> Iterator[str]:
-    yield f"{document['status'].capitalize()}. {document['message']}"
+def _lines(document: Record, view: View) -> Iterator[str]:
+    yield from (f"{document['status'].capitalize()}. {document['message']}", "")
     if document["actions"]:
-        yield ""
-        yield from tables.actions(document["actions"])
+        yield from tables.actions(document["actions"], view)
         if document["cost_per_hour"] is not None:
             yield f"The cost of generation changes by {document['cost_per_hour']:+,.0f} an hour."
+        yield ""
     for name in ("before", "after") if document["actions"] else ("before",):
         standing, when = document[name], name if document["actions"] else "now"
-        if standing["violations"]:
-            yield ""
-            yield from tables.violations(f"Violations {when}", standing["violations"])
-        if risks := standing["risks"]:
-            yield ""
-            title = f"Limits at risk {when}" + f": the worst {_RISKS_SHOWN} of {len(risks):,}" * (
-                len(risks) > _RISKS_SHOWN
-            )
-            yield from tables.violations(title, risks[:_RISKS_SHOWN])
+        yield from tables.violations(f"Violations {when}", standing["violations"], view)
+        yield from tables.violations(f"Limits at risk {when}", standing["risks"], view)
         if standing["boundaries"]:
-            yield ""
-            yield f"Nearest boundary {when}: {tables.nearest(standing['boundaries'][0])}."
+            yield f"Nearest boundary {when}: {tables.nearest(standing['boundaries'][0], view)}."
+            yield from [""] * (when == "before")

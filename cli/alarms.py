@@ -12,8 +12,7 @@ from urllib.parse import quote, urlencode
 import orjson
 
 from gridmargin.cli.broker import reachable
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Refusal, answer, complain, counted, table
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Record, Refusal, answer, complain, counted, table
 from gridmargin.daemon.config import Config, load_config
 from gridmargin.daemon.settings import is_loopback
 from gridmargin.daemon.tokens import read_token

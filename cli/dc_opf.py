@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import median
 from typing import cast
 
 import numpy as np
@@ -13,15 +14,14 @@ from gridmargin.advisors.dc.result import Dispatch
 from gridmargin.advisors.umbrella.result import load_umbrella
 from gridmargin.assessors import load_outages
 from gridmargin.cli import tables
-from gridmargin.cli.studies import Case, unanswered, why_not
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, answer, counted, some_of, table
+from gridmargin.cli.studies import Case, grid_of, unanswered
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Record, counted, some_of
+from gridmargin.cli.view import ELEMENT, TOP, View
 from gridmargin.daemon.documents import Document, plain
-from gridmargin.grid import Grid, InputError, load_grid
+from gridmargin.grid import Grid, InputError
 from gridmargin.grid.names import Names
 from gridmargin.grid.network import network_of
 
-_SHOWN = 30  # of the limits and outages; the JSON has them all
 _CAUSES = {"impossible": "no dispatch can", "conflict": "at odds with other outages"}
 
 _log = logging.getLogger(__name__)
@@ -32,12 +32,13 @@ def print_dc_opf(
     secure: str | None,
     outage_list: Path | None,
     ramp: float | None,
-    as_json: bool,
+    view: View,
     umbrella: Path | None = None,
 ) -> int:
     """`secure` is "preventive" or "corrective", and `ramp` a share of each generator's capacity."""
-    if not isinstance(grid := grid_of(case), Grid):
-        return unanswered(grid | {"objective": None, "gens": [], "buses": []}, as_json)
+    view = view.of(basis := case.basis())
+    if not isinstance(grid := grid_of(basis), Grid):
+        return unanswered(grid | {"objective": None, "gens": [], "buses": []}, view)
     outages = None if outage_list is None else load_outages(outage_list, grid)
     start = () if umbrella is None else load_umbrella(umbrella, grid).umbrella
     warn_without_costs(grid)
@@ -46,16 +47,8 @@ def print_dc_opf(
         dispatch = dc_opf(grid, mode, outages, RAMP if ramp is None else ramp, start)
     except CostError as error:
         raise InputError.at(case.grid, None, str(error)) from None
-    answer(_document(grid, mode, dispatch), as_json, _lines)
+    view.answer(_document(grid, mode, dispatch, view), _lines)
     return ANSWERED if dispatch.status == "optimal" else NO_ANSWER
-
-
-def grid_of(case: Case) -> Grid | Document:
-    """The file's grid, or that with the snapshot's statuses and loads; or else why there is no estimate."""
-    if case.snapshot is None:
-        return load_grid(case.grid)
-    estimate = case.estimate()
-    return estimate.operation.grid if estimate.status == "converged" else why_not(estimate)
 
 
 def warn_without_costs(grid: Grid) -> None:
@@ -64,8 +57,16 @@ def warn_without_costs(grid: Grid) -> None:
         _log.warning("the grid has no costs: each MW counts 1, and this dispatch is one of many as cheap")
 
 
-def _document(grid: Grid, secure: Secure | None, dispatch: Dispatch) -> Document:
-    listed = ("relaxed", "outages", "islanded", "unsecured", "corrections")
+def _document(grid: Grid, secure: Secure | None, dispatch: Dispatch, view: View) -> Document:
+    listed = (
+        "relaxed",
+        "outages",
+        "islanded",
+        "islanded_names",
+        "unsecured",
+        "corrections",
+        "unsolved_islands",
+    )
     return {
         "status": dispatch.status,
         "reason": dispatch.reason,
@@ -73,16 +74,17 @@ def _document(grid: Grid, secure: Secure | None, dispatch: Dispatch) -> Document
         "secure": secure,
         "objective": dispatch.objective,
         "gens": records(grid.gens.ids, p_mw=dispatch.p_mw, q_mvar=None) if dispatch.p_mw is not None else [],
-        "buses": _buses(grid, dispatch) if dispatch.p_mw is not None else [],
+        "buses": _buses(grid, dispatch, view) if dispatch.p_mw is not None else [],
         "branches": records(grid.branches.ids, p_mw=dispatch.flow_mw) if dispatch.p_mw is not None else [],
         "binding": plain(dispatch.prices.binding) if dispatch.prices else [],
     } | {name: plain(getattr(dispatch, name)) for name in listed}
 
 
-def _buses(grid: Grid, dispatch: Dispatch) -> list[Document]:
+def _buses(grid: Grid, dispatch: Dispatch, view: View) -> list[Document]:
     prices, vm = dispatch.prices, network_of(grid).topology.energised.astype(np.float64)
-    return records(
-        grid.buses.ids,
+    return bus_records(
+        grid,
+        view,
         vm=vm,
         va_deg=dispatch.va_deg,
         price=prices and prices.total,
@@ -98,71 +100,86 @@ def records(ids: Names, **columns: object) -> list[Document]:
     return [dict(zip(("id", *columns), row, strict=True)) for row in zip(ids, *values, strict=True)]
 
 
-def _lines(document: Record) -> Iterator[str]:
-    if document["gens"]:
-        yield from table({"generator": "", "MW": "z,.2f"}, ((g["id"], g["p_mw"]) for g in document["gens"]))
-        yield ""
-        money = dict.fromkeys(("price", "energy", "congestion"), "z,.3f")
-        yield from table(
-            {"bus": "", "va deg": "z.3f", **money, "mostly from": ""},
-            ((bus["id"], bus["va_deg"], *map(bus.get, money), _cause(bus)) for bus in document["buses"]),
-        )
-    yield from first_of(
+def bus_records(grid: Grid, view: View, **columns: object) -> list[Document]:
+    """The same for the buses. Those of an island with no estimate have no figures."""
+    buses = records(grid.buses.ids, **columns)
+    for at in () if view.state is None else view.state.unsolved_buses.tolist():
+        buses[at] |= {name: None for name, value in buses[at].items() if isinstance(value, float)}
+    return buses
+
+
+def dearest_and_cheapest(buses: Sequence[Record], view: View) -> Sequence[Record]:
+    """One for each merged bus. Where not all fit in a table, those whose prices stand out come first."""
+    buses = view.merged(buses)
+    if view.every or len(buses) <= TOP:
+        return buses
+    usual = median([bus["price"] for bus in buses if bus["price"] is not None] or [0.0])
+    return sorted(buses, key=lambda bus: 1.0 if bus["price"] is None else -abs(bus["price"] - usual))
+
+
+def _lines(document: Record, view: View) -> Iterator[str]:
+    gens = tables.rows_of(tables.largest_first(document["gens"], "p_mw"), "id p_mw")
+    yield from view.top("Generators, the largest first", {"generator": ELEMENT, "MW": "z,.2f"}, gens)
+    money = dict.fromkeys(("price", "energy", "congestion"), "z,.3f")
+    yield from view.top(
+        "Prices",
+        {"bus": ELEMENT, "va deg": "z.3f", **money, "mostly from": ""},
+        [
+            (bus["id"], bus["va_deg"], *map(bus.get, money), _cause(bus, view))
+            for bus in dearest_and_cheapest(document["buses"], view)
+        ],
+    )
+    yield from view.top(
         "Binding limits",
-        {"kind": "", "branch": "", "after": "", "limit": ",.2f", "price": ",.3f"},
-        [(b["kind"], b["element"], b["outage"], b["limit"], b["price"]) for b in document["binding"]],
+        {"branch": ELEMENT, "kind": "", "after": ELEMENT, "limit": ",.2f", "price": ",.3f"},
+        [(b["element"], b["kind"], b["outage"], b["limit"], b["price"]) for b in document["binding"]],
     )
     amounts = {"value": "z,.2f", "limit": "z,.2f", "by": ",.2f"}
-    yield from first_of(
+    yield from view.top(
         "Limits that give way, in MW or degrees",
-        {"kind": "", "element": "", **amounts},
-        [(each["kind"], each["element"], *map(each.get, amounts)) for each in document["relaxed"]],
+        {"element": ELEMENT, "kind": "", **amounts},
+        [(each["element"], each["kind"], *map(each.get, amounts)) for each in document["relaxed"]],
     )
-    yield from first_of(
+    yield from view.top(
         "Outages that are not secured, and their worst limits in MW",
-        {"outage": "", "why": "", "element": "", **amounts},
+        {"outage": ELEMENT, "why": "", "element": ELEMENT, **amounts},
         [
             (each["outage"], _CAUSES[each["cause"]], worst.get("element"), *map(worst.get, amounts))
             for each in document["unsecured"]
             for worst in each["relaxed"][:1] or [{}]
         ],
     )
-    yield from first_of(
+    yield from view.top(
         "Moves after an outage",
         {"after": "", "moves": ""},
-        [(some_of(each["outages"], 2), moves_of(each["actions"])) for each in document["corrections"]],
+        [
+            (view.some_of(each["outages"], 2), moves_of(each["actions"], view))
+            for each in document["corrections"]
+        ],
     )
-    if document["gens"]:
-        yield ""
-    yield from _summary(document)
+    yield from _summary(document, view)
 
 
-def first_of(title: str, columns: dict[str, str], rows: Sequence[Sequence[object]]) -> Iterator[str]:
-    """A titled table of the first rows, or nothing if there is none."""
-    if rows:
-        yield ""
-        yield title + (f" (the first {_SHOWN} of {len(rows):,})" if len(rows) > _SHOWN else "")
-        yield from table(columns, rows[:_SHOWN])
-
-
-def _cause(bus: Record) -> str:
+def _cause(bus: Record, view: View) -> str:
     if not bus["causes"]:
         return ""
     element, outage = bus["causes"][0]["element"], bus["causes"][0]["outage"]
-    return f"{element} after {outage}" if outage else str(element)
+    return view.title(element) + (f" after {view.title(outage)}" if outage else "")
 
 
-def moves_of(actions: Sequence[Record]) -> str:
+def moves_of(actions: Sequence[Record], view: View) -> str:
+    """The largest moves, in a few words."""
     largest = sorted(actions, key=lambda each: -abs(each["to"] - each["from"]))
-    return some_of([f"{each['element']} {each['to'] - each['from']:+,.1f} MW" for each in largest], 3)
+    moves = [f"{view.title(each['element'])} {each['to'] - each['from']:+,.1f} MW" for each in largest]
+    return some_of(moves, len(moves) if view.every else 3)
 
 
-def _summary(document: Record) -> Iterator[str]:
+def _summary(document: Record, view: View) -> Iterator[str]:
     if document["status"] != "optimal":
         yield from tables.no_state(document)
         return
     if document["islanded"]:
-        yield f"Left out, because they split the grid: {some_of(document['islanded'])}."
+        yield f"Left out, because they split the grid: {view.some_of(document['islanded'])}."
     yield f"Optimal: {document['objective']:,.2f} an hour."
     if document["secure"]:
         rest = f"; {len(document['unsecured']):,} NOT secured" if document["unsecured"] else ""

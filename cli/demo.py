@@ -18,9 +18,8 @@ from gridmargin.cli import tables
 from gridmargin.cli.broker import client_of
 from gridmargin.cli.demo_stage import FRAME_RATE, DemoError, Stage, open_stage
 from gridmargin.cli.services import until_stopped
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, complain, counted, held_remarks, say
-from gridmargin.cli.watch import Narrator, documents, subscribe
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Record, complain, counted, held_remarks, say
+from gridmargin.cli.watch import Narrator, documents, subscribe, view_of
 from gridmargin.daemon.documents import rfc3339
 from gridmargin.daemon.settings import HttpSettings
 from gridmargin.daemon.tokens import read_token
@@ -101,9 +100,10 @@ class _Audience:
         self.note("simulator", text, "bold")
 
     def show_strained(self) -> None:
-        for boundary in self.latest["boundaries"]["boundaries"]:
+        document = self.latest["boundaries"]
+        for boundary in document["boundaries"]:
             if boundary["element"] == story.STRAINED:
-                self.note("boundaries", f"{tables.nearest(boundary)}.")
+                self.note("boundaries", f"{tables.nearest(boundary, view_of(document))}.")
 
     def alerts(self, *kinds: str) -> list[str]:
         """The ids of the alerts of these kinds that stand on the strained line."""
@@ -136,17 +136,19 @@ class _Audience:
 
 
 async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
-    plant, latest = stage.plant, audience.latest
+    plant, latest, title = stage.plant, audience.latest, stage.setup.grid.title_of
     # These PMUs alone see little of the grid, so they join once SCADA has given a first estimate.
     await audience.until("the first estimate", lambda: "boundaries" in latest)
     stage.feed.streaming = True
     await audience.until("a calm start", lambda: _is_calm(latest))
     await audience.catch_up(plant)
-    audience.scene(f"A calm day, with {story.IN_MAINTENANCE} out for maintenance. No alerts stand.")
+    audience.scene(f"A calm day, with {title(story.IN_MAINTENANCE)} out for maintenance. No alerts stand.")
     audience.show_strained()
     await asyncio.sleep(_PAUSE_S)
 
-    audience.scene(f"Load rises by {story.RISE_MW:.0f} MW, and {' and '.join(story.PLANT)} pick it up.")
+    audience.scene(
+        f"Load rises by {story.RISE_MW:.0f} MW, and {' and '.join(map(title, story.PLANT))} pick it up."
+    )
     for _ in range(_RISE_STEPS):
         plant.grid = story.with_more_load(plant.grid, story.RISE_MW / _RISE_STEPS)
         await audience.catch_up(plant)
@@ -155,7 +157,7 @@ async def _tell(stage: Stage, audience: _Audience, keep_running: bool) -> None:
     await audience.until("the warning of an outage", lambda: audience.alerts("contingency"))
     await asyncio.sleep(_PAUSE_S)
 
-    audience.scene(f"Before anyone acts, that parallel 500 kV line trips: {story.TRIPPED}.")
+    audience.scene(f"Before anyone acts, that parallel 500 kV line trips: {title(story.TRIPPED)}.")
     plant.grid = story.opened(plant.grid, story.TRIPPED)
     await audience.until("the alert of the overload", lambda: audience.alerts("violation"))
     await audience.until("a recommendation that cures the overload", audience.cure)

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from gridmargin.advisors.n2.study import DoubleOutages, SizeError, study_pairs
 from gridmargin.cli import tables
-from gridmargin.cli.dc_opf import first_of, grid_of, records, warn_without_costs
+from gridmargin.cli.dc_opf import bus_records, warn_without_costs
 from gridmargin.cli.long_studies import Study, lost_task
-from gridmargin.cli.studies import unanswered
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, answer, counted, table
+from gridmargin.cli.studies import grid_of, unanswered
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Record, counted
+from gridmargin.cli.view import ELEMENT, View
 from gridmargin.daemon.documents import Document, plain
 from gridmargin.daemon.executor import TaskError
 from gridmargin.grid import Grid, InputError
@@ -16,11 +16,12 @@ from gridmargin.grid import Grid, InputError
 _SMALL_BRANCHES, _SMALL_SAMPLES = 100, 1_000  # such a study takes seconds
 
 
-def print_n2(study: Study, samples: int, seed: int, shed_price: float, as_json: bool) -> int:
+def print_n2(study: Study, samples: int, seed: int, shed_price: float, view: View) -> int:
     """The mean over all pairs, or an estimate of it."""
     nothing: Document = {"expected_cost": None, "interval": None}
-    if not isinstance(grid := grid_of(study.case), Grid):
-        return unanswered(grid | nothing, as_json)
+    view = view.of(basis := study.case.basis())
+    if not isinstance(grid := grid_of(basis), Grid):
+        return unanswered(grid | nothing, view)
     outages, branches = study.outages(grid), len(grid.branches.ids)
     warn_without_costs(grid)
     small = branches <= _SMALL_BRANCHES and min(samples, branches**2 // 2) <= _SMALL_SAMPLES
@@ -32,34 +33,33 @@ def print_n2(study: Study, samples: int, seed: int, shed_price: float, as_json: 
     except SizeError as error:
         raise InputError.at(study.outage_list or study.case.grid, None, str(error)) from None
     except TaskError as error:
-        return unanswered(lost_task(error) | nothing, as_json)
+        return unanswered(lost_task(error) | nothing, view)
     terms = {"seed": seed, "secure": study.secure, "ramp": study.ramp, "shed_price": shed_price}
-    answer(_document(grid, found) | terms, as_json, _lines)
+    view.answer(_document(grid, found, view) | terms, _lines)
     return ANSWERED if found.status == "complete" else NO_ANSWER
 
 
-def _document(grid: Grid, found: DoubleOutages) -> Document:
+def _document(grid: Grid, found: DoubleOutages, view: View) -> Document:
     document: Document = plain(found)
     prices = {name: document.pop(name) for name in ("price", "congestion", "congestion_sd")}
-    return document | {"buses": [] if found.price is None else records(grid.buses.ids, **prices)}
+    return document | {"buses": [] if found.price is None else bus_records(grid, view, **prices)}
 
 
-def _lines(document: Record) -> Iterator[str]:
+def _lines(document: Record, view: View) -> Iterator[str]:
     if document["status"] != "complete":
         yield from tables.no_state(document)
         return
-    yield "The worst pairs found"
-    yield from table(
-        {"outage": "", "and": "", "cost": ",.2f", "shed MW": "z,.2f"},
-        ((*each["outages"], each["cost"], each["shed_mw"]) for each in document["worst"]),
+    yield from view.top(
+        "The worst pairs found",
+        {"outage": ELEMENT, "and": ELEMENT, "cost": ",.2f", "shed MW": "z,.2f"},
+        [(*each["outages"], each["cost"], each["shed_mw"]) for each in document["worst"]],
     )
-    congested = sorted(document["buses"], key=lambda bus: -abs(bus["congestion"] or 0))
-    yield from first_of(
+    congested = tables.largest_first(view.merged(document["buses"]), "congestion")
+    yield from view.top(
         "Expected prices, the most congested first",
-        {"bus": "", "price": "z,.2f", "congestion": "z,.2f", "standard error": ",.2f"},
+        {"bus": ELEMENT, "price": "z,.2f", "congestion": "z,.2f", "standard error": ",.2f"},
         [(bus["id"], bus["price"], bus["congestion"], bus["congestion_sd"]) for bus in congested],
     )
-    yield ""
     expected, intact = document["expected_cost"], document["base_cost"]
     yield f"Expected cost {expected:,.2f} an hour, against {intact:,.2f} intact."
     (low, high), pairs = document["interval"], counted(document["pairs"], "pair")

@@ -13,19 +13,20 @@ from gridmargin.advisors.ac.dispatch import LimitError, optimal_dispatch
 from gridmargin.advisors.ac.optimum import Optimum
 from gridmargin.advisors.ac.relaxation import generation_cost
 from gridmargin.advisors.ac.secure import SecureOptimum, secure_dispatch
-from gridmargin.advisors.controls import controls_of
+from gridmargin.advisors.controls import controls_in
 from gridmargin.advisors.controls_file import load_controls
 from gridmargin.advisors.costs import CostError
 from gridmargin.advisors.dc.opf import RAMP
 from gridmargin.advisors.umbrella.result import load_umbrella
 from gridmargin.assessors import load_outages
+from gridmargin.assessors.doubt import with_doubts_of
 from gridmargin.cli import tables
 from gridmargin.cli.cluster import task_map
-from gridmargin.cli.dc_opf import first_of, grid_of, moves_of, records
+from gridmargin.cli.dc_opf import bus_records, dearest_and_cheapest, moves_of, records
 from gridmargin.cli.long_studies import lost_task, progress_bar
-from gridmargin.cli.studies import Case, unanswered, why_not
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, answer, counted, some_of, table
+from gridmargin.cli.studies import Case, grid_of, unanswered, why_not
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Record, counted, table
+from gridmargin.cli.view import ELEMENT, View
 from gridmargin.daemon.documents import Document, plain
 from gridmargin.daemon.executor import TaskError
 from gridmargin.grid import Grid, InputError
@@ -46,11 +47,12 @@ def print_opf(
     ramp: float | None,
     umbrella: Path | None,
     time_limit_s: float | None,
-    as_json: bool,
+    view: View,
 ) -> int:
     """`secure` is "preventive" or "corrective", and `ramp` a share of each generator's capacity."""
-    if not isinstance(grid := grid_of(case), Grid):
-        return unanswered(grid | _NOTHING, as_json)
+    view = view.of(basis := case.basis())
+    if not isinstance(grid := grid_of(basis), Grid):
+        return unanswered(grid | _NOTHING, view)
     outages = None if outage_list is None else load_outages(outage_list, grid)
     start = () if umbrella is None else load_umbrella(umbrella, grid).umbrella
     if not case.q_limits:
@@ -63,7 +65,7 @@ def print_opf(
             share = 0.0 if secure == "preventive" else RAMP if ramp is None else ramp
             found = secure_dispatch(grid, outages, share, start, time_limit_s=time_limit_s, progress=progress)
     outcomes = {name: plain(getattr(found, name)) for name in ("outages", "unsecured", "corrections")}
-    answer(_document(found.optimum) | {"secure": secure} | outcomes, as_json, _lines)
+    view.answer(_document(found.optimum, view) | {"secure": secure} | outcomes, _lines)
     return ANSWERED if found.optimum.status == "optimal" else NO_ANSWER
 
 
@@ -74,30 +76,31 @@ def print_few_moves(
     curve: bool,
     workers: int,
     time_limit_s: float | None,
-    as_json: bool,
+    view: View,
 ) -> int:
     """`opf --max-moves`"""
     given = case.state()
+    view = view.of(given)
     marks = () if control_file is None else load_controls(control_file, given.grid)
     state = (
         given if given.status != "converged" else PowerFlow(given.operation.grid, case.q_limits).solve(given)
     )
     if not isinstance(state, Solution) or state.status != "converged":
-        return unanswered(why_not(state) | _NOTHING | {"actions": []}, as_json)
-    controls = controls_of(state.operation.grid, marks)
+        return unanswered(why_not(state) | _NOTHING | {"actions": []}, view)
+    controls = controls_in(with_doubts_of(given, state), marks)
     caps = range(0 if curve else max_moves, max_moves + 1)
     try:
         with _optimising(case, controls.grid), task_map(workers, None) as tasks:
             plans = cheapest_actions(state, controls, caps, time_limit_s=time_limit_s, tasks=tasks)
     except TaskError as error:
-        return unanswered(lost_task(error) | _NOTHING | {"actions": []}, as_json)
-    document = _document(_as_optimum(plans[-1], max_moves)) | {
+        return unanswered(lost_task(error) | _NOTHING | {"actions": []}, view)
+    document = _document(_as_optimum(plans[-1], max_moves), view) | {
         "secure": None,
         "present_objective": generation_cost(state),
         "actions": plain(controls.actions(plans[-1].settings)),
         "curve": [_point(cap, plan) for cap, plan in zip(caps, plans, strict=True)] if curve else None,
     }
-    answer(document, as_json, _lines)
+    view.answer(document, _lines)
     return ANSWERED if document["status"] == "optimal" else NO_ANSWER
 
 
@@ -134,9 +137,9 @@ def _point(cap: int, plan: Plan) -> Document:
     return {"max_moves": cap, "moves": plan.moves, "objective": cost, "broken": len(plan.broken)}
 
 
-def _document(found: Optimum) -> Document:
+def _document(found: Optimum, view: View) -> Document:
     grid, solved = found.grid, not np.isnan(found.vm).all()
-    buses = records(grid.buses.ids, vm=found.vm, va_deg=found.va_deg, price=found.price)
+    buses = bus_records(grid, view, vm=found.vm, va_deg=found.va_deg, price=found.price)
     return {
         "status": found.status,
         "reason": found.reason or None,
@@ -145,49 +148,53 @@ def _document(found: Optimum) -> Document:
         "gens": records(grid.gens.ids, p_mw=found.p_mw, q_mvar=found.q_mvar) if solved else [],
         "buses": buses if solved else [],
         "relaxed": plain(found.relaxed),
+        "unsolved_islands": plain(found.unsolved_islands),
     }
 
 
-def _lines(document: Record) -> Iterator[str]:
+def _lines(document: Record, view: View) -> Iterator[str]:
     if "actions" in document:
-        yield from _few_moves(document)
-    elif document["gens"]:
-        yield from table(
-            {"generator": "", "MW": "z,.2f", "Mvar": "z,.2f"}, ([*g.values()] for g in document["gens"])
+        yield from _few_moves(document, view)
+    else:
+        gens = tables.rows_of(tables.largest_first(document["gens"], "p_mw"), "id p_mw q_mvar")
+        columns = {"generator": ELEMENT, "MW": "z,.2f", "Mvar": "z,.2f"}
+        yield from view.top("Generators, the largest first", columns, gens)
+        buses = tables.rows_of(dearest_and_cheapest(document["buses"], view), "id vm va_deg price")
+        yield from view.top(
+            "Prices", {"bus": ELEMENT, "vm": ".4f", "va deg": "z.3f", "price": "z,.3f"}, buses
         )
-        yield ""
-        columns = {"bus": "", "vm": ".4f", "va deg": "z.3f", "price": "z,.3f"}
-        yield from table(columns, ([*bus.values()] for bus in document["buses"]))
-    yield from first_of(
+    yield from view.top(
         "Limits that give way, in MVA, MW, Mvar, pu or degrees",
-        {"kind": "", "element": "", **_AMOUNTS},
-        [(each["kind"], each["element"], *map(each.get, _AMOUNTS)) for each in document["relaxed"]],
+        {"element": ELEMENT, "kind": "", **_AMOUNTS},
+        [(each["element"], each["kind"], *map(each.get, _AMOUNTS)) for each in document["relaxed"]],
     )
-    yield from first_of(
+    yield from view.top(
         "Outages that are not secured, and their worst limits",
-        {"outage": "", "kind": "", "element": "", **_AMOUNTS},
+        {"outage": ELEMENT, "kind": "", "element": ELEMENT, **_AMOUNTS},
         [
             (each["outage"], worst["kind"], worst.get("element"), *map(worst.get, _AMOUNTS))
             for each in document.get("unsecured", ())
             for worst in each["relaxed"][:1] or [{"kind": "no power flow"}]
         ],
     )
-    yield from first_of(
+    yield from view.top(
         "Moves after an outage",
         {"after": "", "moves": ""},
-        [(some_of(each["outages"]), moves_of(each["actions"])) for each in document.get("corrections", ())],
+        [
+            (view.some_of(each["outages"]), moves_of(each["actions"], view))
+            for each in document.get("corrections", ())
+        ],
     )
-    if document["gens"]:
-        yield ""
     yield from _summary(document)
 
 
-def _few_moves(document: Record) -> Iterator[str]:
-    yield from tables.actions(document["actions"]) if document["actions"] else ["No moves."]
+def _few_moves(document: Record, view: View) -> Iterator[str]:
+    yield from tables.actions(document["actions"], view) if document["actions"] else ["No moves."]
+    yield ""
     if document["curve"]:
-        yield ""
         columns = {"at most": "d", "moves": "d", "cost": ",.2f", "broken limits": ",d"}
         yield from table(columns, ([*each.values()] for each in document["curve"]))
+        yield ""
 
 
 def _summary(document: Record) -> Iterator[str]:

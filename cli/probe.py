@@ -10,8 +10,17 @@ from pydantic import ValidationError
 
 from gridmargin.adapters.source import Probe, ProbedValue
 from gridmargin.cli.files import refuse_to_overwrite
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Refusal, answer, complain, counted, printable, table
+from gridmargin.cli.terminal import (
+    ANSWERED,
+    NO_ANSWER,
+    Record,
+    Refusal,
+    answer,
+    complain,
+    counted,
+    printable,
+    table,
+)
 from gridmargin.daemon.documents import plain
 from gridmargin.grid.formats.point_file import write_points
 

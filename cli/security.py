@@ -10,7 +10,8 @@ from gridmargin.assessors.planes import picture_of
 from gridmargin.assessors.post_outage import assess_outages
 from gridmargin.cli import tables
 from gridmargin.cli.studies import SINGULAR, Case, unanswered, why_not
-from gridmargin.cli.terminal import ANSWERED, Refusal, answer
+from gridmargin.cli.terminal import ANSWERED, Refusal
+from gridmargin.cli.view import View
 from gridmargin.daemon import documents
 from gridmargin.daemon.documents import Document
 from gridmargin.grid import State
@@ -31,41 +32,43 @@ class Asked:
     plot: Path | None
 
 
-def print_boundaries(case: Case, asked: Asked, as_json: bool) -> int:
+def print_boundaries(case: Case, asked: Asked, view: View) -> int:
     """`boundaries`"""
     state = case.state()
+    view = view.of(state)
     nothing: Document = {"violations": [], "boundaries": []}
     if state.status != "converged":
-        return unanswered(why_not(state) | nothing, as_json)
+        return unanswered(why_not(state) | nothing, view)
     try:
         document = {"status": state.status, **_boundaries(state, asked), "collapse": None}
         if asked.plot is not None:
             _draw(state, asked.plot)
     except SingularMatrixError:
-        return unanswered(SINGULAR | nothing, as_json)
+        return unanswered(SINGULAR | nothing, view)
     if asked.collapse:
         try:
             margin = collapse_margin(state, None if asked.collapse is True else asked.collapse)
         except ValueError as error:
             raise Refusal(f"{case.grid}: {error}") from None
         document["collapse"] = documents.plain(margin)
-    answer(document, as_json, tables.boundaries)
+    view.answer(document, tables.boundaries)
     return ANSWERED
 
 
 def print_contingencies(
-    case: Case, outage_list: Path | None, distributed_slack: bool, threads: int | None, as_json: bool
+    case: Case, outage_list: Path | None, distributed_slack: bool, threads: int | None, view: View
 ) -> int:
     """`contingencies`"""
     state = case.state()
+    view = view.of(state)
     outages = None if outage_list is None else load_outages(outage_list, state.grid)
     if state.status != "converged":
-        return unanswered(why_not(state) | {"outcomes": []}, as_json)
+        return unanswered(why_not(state) | {"outcomes": []}, view)
     assessor = ContingencyAssessor(
         state.grid, case.q_limits, threads=threads, distributed_slack=distributed_slack
     )
     document = {"status": state.status} | documents.contingencies_document(assessor.assess(state, outages))
-    answer(document, as_json, tables.contingencies)
+    view.answer(document, tables.contingencies)
     return ANSWERED
 
 

@@ -43,7 +43,7 @@ def _slips_of(points: PointList, point: int, protocol: str | None) -> Iterator[s
         if kind == Kind.IM and unit != "A":
             yield f"a C37.118 phasor is in amperes, but the unit is {unit} with no scale"
     if protocol in ("iec104", "dnp3") and kind == Kind.TAP and unscaled and points.offset[point] == 0:
-        yield "a tap usually comes as a step position, which needs a scale and an offset to be a ratio"
+        yield "a tap usually comes as a step position: give it a scale and an offset, or the kind position"
     if protocol is None and points.address[point]:
         yield "it has an address but no source, so it is expected over MQTT"
     if kind == Kind.VM and not _VM_SIGMAS[0] <= points.sigma[point] * points.per_unit[point] <= _VM_SIGMAS[1]:

@@ -1,17 +1,21 @@
 """The commands that find one state of a grid."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gridmargin.assessors.doubt import with_doubts_of
 from gridmargin.cli import tables
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Refusal, answer
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Refusal
+from gridmargin.cli.view import View
 from gridmargin.daemon import documents
 from gridmargin.daemon.documents import Document
 from gridmargin.grid import Grid, State, load_grid
+from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.formats.point_file import load_snapshot
+from gridmargin.grid.points import Table
 from gridmargin.powerflow import PowerFlow, adjust_reactances, shed_load
 from gridmargin.powerflow.solution import Solution
 
@@ -30,21 +34,32 @@ class Case:
     grid: Path
     snapshot: Path | None
     q_limits: bool
+    names: Path | None = None
 
     def estimate(self, plain: bool = False) -> "Estimate":
         """The estimate of the snapshot."""
         from gridmargin.estimators import StateEstimator
 
         assert self.snapshot is not None
-        grid = load_grid(self.grid)
+        grid = load_grid(self.grid, self.names)
         points, values = load_snapshot(self.snapshot, grid)
         return StateEstimator(grid, points, plain=plain, q_limits=self.q_limits).update(values)
 
+    def basis(self) -> State | Grid:
+        """The estimate if there is a snapshot, and else the file's grid."""
+        return load_grid(self.grid, self.names) if self.snapshot is None else self.estimate()
+
     def state(self) -> State:
         """The estimate if there is a snapshot, and else the power flow."""
-        if self.snapshot is not None:
-            return self.estimate()
-        return PowerFlow(load_grid(self.grid), q_limits=self.q_limits).solve()
+        basis = self.basis()
+        return basis if isinstance(basis, State) else PowerFlow(basis, q_limits=self.q_limits).solve()
+
+
+def grid_of(basis: State | Grid) -> Grid | Document:
+    """The file's grid, or that with an estimate's statuses and loads; or else why there is no estimate."""
+    if isinstance(basis, Grid):
+        return basis
+    return basis.operation.grid if basis.status == "converged" else why_not(basis)
 
 
 @dataclass(frozen=True)
@@ -58,18 +73,17 @@ class Controls:
     adjustable: tuple[str, ...]
 
 
-def print_power_flow(case: Case, from_file: bool, controls: Controls, as_json: bool) -> int:
+def print_power_flow(case: Case, from_file: bool, controls: Controls, view: View) -> int:
     """`powerflow`"""
-    if case.snapshot is None:
-        grid = load_grid(case.grid)
-    elif (estimate := case.estimate()).status == "converged":
-        grid = estimate.operation.grid
-    else:
-        return unanswered(why_not(estimate) | {"buses": [], "shortfall": []}, as_json)
-    if unknown := [name for name in controls.adjustable if name not in grid.branches.ids]:
-        raise Refusal(
-            f"--adjustable: {case.grid} has no branch {unknown[0]!r}; write it as branch:FROM-TO-CIRCUIT"
-        )
+    view = view.of(basis := case.basis())
+    if not isinstance(grid := grid_of(basis), Grid):
+        lists = ("buses", "branches", "gens", "loads", "dc_links", "shortfall")
+        return unanswered(grid | {name: [] for name in lists}, view)
+    try:
+        index = ElementIndex(grid)
+        adjustable = tuple(index.resolve(each, [Table.BRANCH]) for each in controls.adjustable)
+    except ValueError as error:
+        raise Refusal(f"--adjustable: {error}") from None
     solution = PowerFlow(
         grid,
         q_limits=case.q_limits,
@@ -77,29 +91,30 @@ def print_power_flow(case: Case, from_file: bool, controls: Controls, as_json: b
         taps=controls.taps,
         switched_shunts=controls.switched_shunts,
     ).solve("file" if from_file else "flat")
+    if isinstance(basis, State):
+        solution = with_doubts_of(basis, solution)
     document = documents.solution_document(solution) | {
         "sensitivities": documents.plain(solution.sensitivities),
         "deliveries": documents.plain(solution.deliveries),
-        "remedies": _remedies(solution, controls),
+        "remedies": _remedies(solution, controls.remedies, adjustable),
         "adjusted": _adjusted(grid, solution.grid) if solution.status == "converged" else [],
     }
-    answer(document, as_json, tables.power_flow)
+    view.of(solution).answer(document, tables.power_flow)
     return ANSWERED if solution.status == "converged" else NO_ANSWER
 
 
-def print_estimate(case: Case, plain: bool, as_json: bool) -> int:
+def print_estimate(case: Case, plain: bool, view: View) -> int:
     """`estimate`"""
     estimate = case.estimate(plain)
-    answer(documents.estimate_document(estimate), as_json, tables.estimate)
+    view.of(estimate).answer(documents.estimate_document(estimate), tables.estimate)
     return ANSWERED if estimate.status == "converged" else NO_ANSWER
 
 
-def _remedies(solution: Solution, controls: Controls) -> list[Document] | None:
+def _remedies(solution: Solution, wanted: bool | None, adjustable: tuple[str, ...]) -> list[Document] | None:
     """Alternatives, each of which a power flow has confirmed. None where they were not sought."""
-    adjustable = controls.adjustable
     by_default = bool(adjustable) or len(solution.vm) <= _REMEDIED_BUSES
-    if solution.status != "infeasible" or not (
-        by_default if controls.remedies is None else controls.remedies
+    if not (solution.status == "infeasible" or solution.shortfall) or not (
+        by_default if wanted is None else wanted
     ):
         return None
     found = {
@@ -107,7 +122,12 @@ def _remedies(solution: Solution, controls: Controls) -> list[Document] | None:
         "shed": shed_load(solution),
     }
     return [
-        {"kind": kind, "actions": [_action(*astuple(change)) for change in remedy.changes]}
+        {
+            "kind": kind,
+            "actions": [
+                _action(each.element, each.control, each.before, each.after) for each in remedy.changes
+            ],
+        }
         for kind, remedy in found.items()
         if remedy is not None
     ]
@@ -135,7 +155,7 @@ def why_not(state: State) -> Document:
     return {"status": state.status, "reason": getattr(state, "reason", "") or None}
 
 
-def unanswered(document: Document, as_json: bool) -> int:
+def unanswered(document: Document, view: View) -> int:
     """Print that there is no answer, and return the exit code for it."""
-    answer(document, as_json, tables.no_state)
+    view.answer(document, tables.no_state)
     return NO_ANSWER

@@ -5,9 +5,11 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, TextIO
+from typing import Any, TextIO, TypeAlias
 
 import orjson
+
+Record: TypeAlias = Mapping[str, Any]
 
 ANSWERED, NO_ANSWER, BAD_INPUT = 0, 1, 2
 

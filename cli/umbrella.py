@@ -6,12 +6,11 @@ from pathlib import Path
 
 from gridmargin.advisors.umbrella.result import UmbrellaSet, save_umbrella
 from gridmargin.cli import tables
-from gridmargin.cli.dc_opf import first_of, grid_of
 from gridmargin.cli.files import refuse_to_overwrite
 from gridmargin.cli.long_studies import Study, lost_task
-from gridmargin.cli.studies import unanswered
-from gridmargin.cli.tables import Record
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, answer, counted, some_of, table
+from gridmargin.cli.studies import grid_of, unanswered
+from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, Record, counted, table
+from gridmargin.cli.view import ELEMENT, View
 from gridmargin.daemon.executor import TaskError
 from gridmargin.grid import Grid, InputError
 
@@ -19,23 +18,24 @@ _SMALL_BUSES = {"corrective": 50, "preventive": 500, "none": 3_000}  # the DC st
 
 
 def print_umbrella(
-    study: Study, ac: bool, load_range: tuple[float, float], output: Path | None, as_json: bool
+    study: Study, ac: bool, load_range: tuple[float, float], output: Path | None, view: View
 ) -> int:
     """The file is written only if the study finds a set."""
     nothing = {"total": 0, "umbrella": []}
     if output is not None:
         refuse_to_overwrite(output)
-    if not isinstance(grid := grid_of(study.case), Grid):
-        return unanswered(grid | nothing, as_json)
+    view = view.of(basis := study.case.basis())
+    if not isinstance(grid := grid_of(basis), Grid):
+        return unanswered(grid | nothing, view)
     try:
         found = _ac(study, grid, load_range) if ac else _dc(study, grid, load_range)
     except TaskError as error:
-        return unanswered(lost_task(error) | nothing, as_json)
+        return unanswered(lost_task(error) | nothing, view)
     try:  # the work may have taken hours, so neither a closed pipe nor a full disk loses both copies
         if output is not None and found.status == "complete":
             save_umbrella(found, output)
     finally:
-        answer(found.document(), as_json, _lines)
+        view.answer(found.document(), _lines)
     return ANSWERED if found.status == "complete" else NO_ANSWER
 
 
@@ -63,7 +63,7 @@ def _refuse_over(most_buses: int, study: Study, grid: Grid) -> None:
         raise InputError.at(study.case.grid, None, cause)
 
 
-def _lines(document: Record) -> Iterator[str]:
+def _lines(document: Record, view: View) -> Iterator[str]:
     if document["status"] != "complete":
         yield from tables.no_state(document)
         return
@@ -74,18 +74,18 @@ def _lines(document: Record) -> Iterator[str]:
         {"kind": "", "intact": ",", "after outages": ","},
         ((kind, counts[kind, False], counts[kind, True]) for kind in kinds),
     )
-    yield from first_of(
+    yield ""
+    yield from view.top(
         "Umbrella constraints, with the branches first",
-        {"kind": "", "element": "", "end": "", "after": "", "": ""},
+        {"element": ELEMENT, "kind": "", "end": "", "after": ELEMENT, "": ""},
         [
-            (each["kind"], each["element"], each["end"], each["outage"], "undecided" * each["undecided"])
+            (each["element"], each["kind"], each["end"], each["outage"], "undecided" * each["undecided"])
             for each in sorted(kept, key=lambda each: not each["element"].startswith("branch:"))
         ],
     )
-    yield ""
     for key, why in (("islanded", "they split the grid"), ("unsecured", "they cannot be secured")):
         if document[key]:
-            yield f"Left out, because {why}: {some_of(document[key])}."
+            yield f"Left out, because {why}: {view.some_of(document[key])}."
     if undecided := sum(each["undecided"] for each in kept):
         yield f"Undecided, and perhaps redundant too: {undecided:,} of those kept."
     removed, covered = 1 - len(kept) / total if total else 0, counted(document["outages"], "outage")

@@ -12,10 +12,10 @@ from gridmargin.adapters.mqtt.settings import MqttSettings
 from gridmargin.cli import tables
 from gridmargin.cli.broker import broker_host, client_of
 from gridmargin.cli.services import until_stopped
-from gridmargin.cli.tables import Record
 from gridmargin.cli.terminal import (
     ANSWERED,
     NO_ANSWER,
+    Record,
     answer,
     complain,
     counted,
@@ -23,6 +23,7 @@ from gridmargin.cli.terminal import (
     say,
     say_json,
 )
+from gridmargin.cli.view import View
 from gridmargin.daemon.config import load_config
 from gridmargin.simulator.cancellation import heed_cancellation
 
@@ -55,6 +56,11 @@ def alert_line(alert: Record) -> Line:
     return f"{alert['severity'].upper()} {alert['kind']} {alert['event']}: {alert['message']}", colour
 
 
+def view_of(payload: Record) -> View:
+    """With the names that a payload brings."""
+    return View(titles=payload.get("titles", {}))
+
+
 class Narrator:
     """Turns the topics into lines, and leaves out what has not changed."""
 
@@ -78,7 +84,7 @@ class Narrator:
             for alert in document["alerts"]:
                 yield alert_line({**alert, "event": "standing"})
         elif topic == "boundaries" and not document["stale"] and not document["violations"]:
-            yield from self._nearest(document["boundaries"][0])
+            yield from self._nearest(document["boundaries"][0], view_of(document))
         elif topic == "recommendation":
             yield from self._advice(document)
 
@@ -89,13 +95,13 @@ class Narrator:
                 yield f"The advice has ended. {advice.get('message', '')}", None
         elif self._is_news("advice", actions):
             yield f"Advice ({advice['status']}): {advice['message']}", "bold"
-            yield from ((f"  {line}", None) for line in tables.actions(actions) if actions)
+            yield from ((f"  {line}", None) for line in tables.actions(actions, view_of(advice)) if actions)
 
-    def _nearest(self, boundary: Record) -> Iterator[Line]:
+    def _nearest(self, boundary: Record, view: View) -> Iterator[Line]:
         distance_mw, told_mw = boundary["distance_mw"], self._nearest_mw
         if told_mw is None or abs(distance_mw - told_mw) > max(_NEWSWORTHY * told_mw, 1.0):
             self._nearest_mw = distance_mw
-            yield f"Nearest boundary: {tables.nearest(boundary)}.", None
+            yield f"Nearest boundary: {tables.nearest(boundary, view)}.", None
 
     def _is_news(self, topic: str, gist: object) -> bool:
         news = topic not in self._told or self._told[topic] != gist

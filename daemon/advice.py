@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridmargin.advisors.advisor import Advisor
-from gridmargin.advisors.controls import Mark, controls_of
+from gridmargin.advisors.controls import Mark, controls_in
 from gridmargin.advisors.recommendation import Recommendation
 from gridmargin.advisors.redispatch import scale_of
 from gridmargin.advisors.security import Security, exposure_of
@@ -53,7 +53,7 @@ def optimise(state: State, brief: Brief, rival: Recommendation, time_limit_s: fl
     """The full optimal power flow's moves, if they pass the same checks and are better than the rival's."""
     from gridmargin.advisors.ac.actions import few_actions
 
-    controls = controls_of(state.operation.grid, brief.marks)
+    controls = controls_in(state, brief.marks)
     plan = few_actions(state.grid, state, controls, brief.max_moves, time_limit_s=time_limit_s)
     if plan.status == "none":
         return None
@@ -89,7 +89,7 @@ def still_works(state: State, advice: Recommendation, brief: Brief, thorough: bo
 
     With `thorough` they must also do so after every outage.
     """
-    controls, actions = controls_of(state.operation.grid, brief.marks), advice.actions
+    controls, actions = controls_in(state, brief.marks), advice.actions
     if not actions or (settings := controls.settings_of(actions)) is None:
         return False
     earlier = controls.settings_of([replace(it, to=it.from_) for it in actions])

@@ -21,7 +21,11 @@ from gridmargin.daemon.limit_conditions import LIMIT_KINDS
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Assessment, Outcome
 from gridmargin.daemon.pacing import Desk, end_of_rest
+from gridmargin.daemon.places import is_in_doubt, touches
 from gridmargin.daemon.setup import Setup
+from gridmargin.daemon.wording import IN_DOUBT, some_of
+from gridmargin.grid.islands import islands_named
+from gridmargin.grid.state import State
 
 _RECHECK_S = 3.0  # of a recommendation that stands
 _MARGIN_OVER_WARNING = 1.5  # past the hysteresis, so that following the advice clears the warning
@@ -72,20 +76,30 @@ class Advising:
         """Take the fast path's newest outcome."""
         settings = self._setup.config.advice
         alerts = [each for each in outcome.active if each["severity"] != Severity.ADVISORY.label]
+        kinds = (*LIMIT_KINDS, *["contingency"] * settings.secure)
+        state = outcome.assessment.estimate if outcome.assessment else None
+        alerts = [each for each in alerts if each["kind"] in kinds]
+        barred = {each["id"]: why for each in alerts if state and (why := _why_unanswerable(each, state))}
+        alerts = [each for each in alerts if each["id"] not in barred]
         self._needs = needs = _Needs(
             frozenset(each["id"] for each in alerts if each["kind"] in LIMIT_KINDS),
-            frozenset(each["id"] for each in alerts if each["kind"] == "contingency" and settings.secure),
+            frozenset(each["id"] for each in alerts if each["kind"] == "contingency"),
             any(each["kind"] == "violation" for each in alerts),
         )
         if needs.broken and self._unhurried:
             self._unhurried.cancel()
         if self._desk.observe(outcome):
-            self._withdraw("the topology has changed")
+            self._withdraw(next(iter(barred.values()), "the topology has changed"))
         if outcome.blind:
             self._withdraw(outcome.blind)
-        elif outcome.settled and outcome.calm and not needs.ids and settings.enabled:
+        elif outcome.settled and (barred or outcome.calm) and not needs.ids and settings.enabled:
             self._forget()
-            self._say(_no_actions("secure", "No alert calls for action."), ("secure",))
+            status, message = "secure", "No alert calls for action."
+            if barred:
+                status, message = "none", f"There is no advice: {next(iter(barred.values()))}."
+            elif state and state.unsolved_islands:
+                message += f" Nothing is known of {islands_named(state.grid, state.unsolved_islands)}."
+            self._say(_no_actions(status, message), (status, message))
         elif standing := self._standing:
             if time.monotonic() >= standing.ends_at:
                 self._withdraw("it has expired")
@@ -229,6 +243,20 @@ class Advising:
         if gist != self._said:
             self._said = gist
             self._bulletin.recommend(document)
+
+
+def _why_unanswerable(alert: Document, state: State) -> str:
+    """Why no advice may rest on an alert, if so. It goes by the state, which an alert's own fields lag."""
+    if not (len(state.doubtful_buses) or len(state.unsolved_buses)):
+        return ""
+    grid, subjects = state.grid, alert.get("members") or [alert["element"]]
+    told = some_of(subjects, len(subjects), grid.title_of)
+    if all(touches(grid, (each, alert.get("outage")), state.unsolved_buses) for each in subjects):
+        return f"there is no estimate of {told}"
+    in_doubt = all(is_in_doubt(state, (each, alert.get("outage"))) for each in subjects)
+    if in_doubt or (alert["element"] and alert.get(IN_DOUBT)):
+        return f"the topology is in doubt near {told}"
+    return ""
 
 
 def _answerable(needs: _Needs, brief: Brief) -> frozenset[str]:

@@ -14,9 +14,11 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from gridmargin.daemon import journal
-from gridmargin.daemon.alerts import MAX_SHELF_S, Action, Kind, Verb
+from gridmargin.daemon.alerts import MAX_SHELF_S, Action, Kind, Verb, upgraded
 from gridmargin.daemon.api import json_response
 from gridmargin.daemon.documents import Document
+from gridmargin.daemon.places import id_of
+from gridmargin.grid.model import Grid
 
 MAX_HISTORY = 1000  # events in one answer
 
@@ -63,8 +65,13 @@ class _Query(BaseModel):
     limit: int = Field(default=100, ge=1, le=MAX_HISTORY)
 
 
-def alarm_routes(act: Callable[[Action], Awaitable[Document | None]], journal_path: Path) -> APIRouter:
-    """`act` gives the alert as it stands after an action, or None if there is no such alert."""
+def alarm_routes(
+    act: Callable[[Action], Awaitable[Document | None]], journal_path: Path, grid: Callable[[], Grid]
+) -> APIRouter:
+    """`act` gives the alert as it stands after an action, or None if there is no such alert.
+
+    `grid` gives the one in use, which has the names.
+    """
     router = APIRouter(prefix="/api/v1")
     one_search = asyncio.Lock()  # so that searches take one core at most
 
@@ -89,13 +96,21 @@ def alarm_routes(act: Callable[[Action], Awaitable[Document | None]], journal_pa
         wanted = replace(journal.Search(**dict(query)), limit=query.limit + 1)
         try:
             async with one_search:
-                events = await asyncio.to_thread(journal.search, journal_path, wanted)
+                events = await asyncio.to_thread(_search, journal_path, wanted, grid())
         except sqlite3.Error as error:
             raise HTTPException(503, f"the journal cannot be read: {error}") from None
         before = events[query.limit - 1]["sequence"] if len(events) > query.limit else None
         return json_response({"events": events[: query.limit], "before": before})
 
     return router
+
+
+def _search(journal_path: Path, wanted: journal.Search, grid: Grid) -> list[Document]:
+    try:
+        wanted = replace(wanted, element=wanted.element and id_of(grid, wanted.element))
+    except ValueError as error:
+        raise HTTPException(400, f"element: {error}") from None
+    return [upgraded(each, grid) for each in journal.search(journal_path, wanted)]
 
 
 async def _body(request: Request) -> bytes:

@@ -6,7 +6,7 @@ looser thresholds. That is the hysteresis. Their effect on an alert, after the d
     no alert         raise_to is above NONE          on-delay    raised
     standing         raise_to is above the present   on-delay    updated
     standing         a new member                    on-delay    updated, UPDATE_GAP_S after the last event
-    standing         another phase                   on-delay    updated
+    standing         another phase, element or name  on-delay    updated
     standing         holds is below the present      off-delay   updated
     standing         holds is NONE, or no condition  off-delay   cleared
     unacknowledged   an operator acknowledges        at once     acknowledged
@@ -23,6 +23,7 @@ A `cleared` event goes to the topic of the highest severity that the alert reach
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 from gridmargin.daemon.alerts import (
     NONE,
@@ -35,8 +36,11 @@ from gridmargin.daemon.alerts import (
     Numbering,
     Severity,
     Shelf,
+    name_in,
+    named,
 )
 from gridmargin.daemon.documents import Document, plain, rfc3339, stamped
+from gridmargin.grid.model import Grid
 
 UPDATE_GAP_S = 10.0
 WAVER_MEMORY_S = 900.0
@@ -44,7 +48,7 @@ WAVER_MEMORY_S = 900.0
 # These jump by more than their noise: a distance does when a generator wavers on a reactive limit.
 _WAVERING_KINDS = ("boundary", "bad_data", "contingency", "infeasible")
 _PATIENCE = (1, 4, 24)  # off-delays, after no return, one, and more
-_NAMING = ("kind", "element", "limit_kind", "point", "source")
+_NAMING = ("kind", "element", "name", "limit_kind", "point", "source")
 
 
 @dataclass
@@ -55,10 +59,10 @@ class _Wavering:
 
 
 class AlertBook:
-    """The alerts that stand, the shelves, and the delays that run."""
+    """The alerts that stand, the shelves, and the delays that run. `grid` has the names."""
 
-    def __init__(self, numbering: Numbering, off_delay_s: float) -> None:
-        self.numbering, self.off_delay_s = numbering, off_delay_s
+    def __init__(self, numbering: Numbering, off_delay_s: float, grid: Grid | None = None) -> None:
+        self.numbering, self.off_delay_s, self.grid = numbering, off_delay_s, grid
         self.alerts: dict[Key, Alert] = {}
         self.shelves: dict[Key, Shelf] = {}
         # For each key, since when it has called for each higher severity (its own, for news), and each lower.
@@ -74,6 +78,20 @@ class AlertBook:
     def tracks(self, key: Key) -> bool:
         """Whether an alert stands, or its on-delay runs."""
         return key in self.alerts or key in self._above
+
+    @property
+    def tracked(self) -> list[Key]:
+        """All the keys that it tracks."""
+        return [*self.alerts, *self._above]
+
+    def hand_over(self, key: Key, heir: Key) -> None:
+        """Let an alert, its shelf and its delays go on under another key."""
+        tables: list[dict[Key, Any]] = [self.alerts, self.shelves, self._above, self._below, self._wavering]
+        for table in tables:
+            if key in table:
+                table[heir] = table.pop(key)
+        if heir in self.alerts:
+            self.alerts[heir].key = heir
 
     def update(
         self,
@@ -133,7 +151,7 @@ class AlertBook:
         level = alert.severity if alert else NONE
         raise_to = condition.raise_to if condition else NONE
         holds = max(condition.holds, raise_to) if condition else NONE
-        has_news = alert and condition and holds and _has_news(alert, condition, now)
+        has_news = alert and condition and holds and self._has_news(alert, condition, now)
         is_timed = key in self._above or key in self._below or key in self._wavering
         if raise_to <= level <= holds and not (has_news or is_timed):
             return None  # as for nearly every key in nearly every frame
@@ -143,6 +161,18 @@ class AlertBook:
         down = _lasted(self._below, key, range(holds, level), now, self._off_delay(key, level, holds, now))
         # On the way up it takes the severity of the moment, which is the one that its message describes.
         return min(down) if down else max(level, raise_to) if up else None
+
+    def _has_news(self, alert: Alert, condition: Condition, now: float) -> bool:
+        has_joiners = now - alert.changed_at >= UPDATE_GAP_S and not condition.members <= alert.announced
+        # An alert of an earlier release called its element by the id.
+        element = alert.about.get("element")
+        called, subject = (element, alert.about.get("name", element)), self._subject_of(condition)
+        is_renamed = called != (subject["element"], subject["name"])
+        return has_joiners or is_renamed or condition.phase != alert.phase
+
+    def _subject_of(self, condition: Condition) -> Document:
+        subject = {"kind": condition.key.kind, "element": condition.element}
+        return subject | {"name": name_in(subject, self.grid)}
 
     def _off_delay(self, key: Key, level: int, holds: int, now: float) -> float:
         if key.kind not in _WAVERING_KINDS:
@@ -172,8 +202,7 @@ class AlertBook:
         alert.changed_at, alert.ended, alert.phase = now, condition.ended, condition.phase
         alert.announced |= condition.members
         self._above.pop(alert.key, None)
-        about = {"kind": alert.key.kind, "element": condition.element, "message": condition.message}
-        alert.about = about | plain(condition.details)
+        alert.about = self._subject_of(condition) | {"message": condition.message} | plain(condition.details)
         return self._emit(alert, event, utc)
 
     def _clear(self, key: Key, utc: float) -> AlertEvent:
@@ -196,13 +225,8 @@ class AlertBook:
             "group": alert.group and alert.group.id,
             "group_cause": alert.group and alert.group.cause,
         }
-        alert.payload = stamped(head | alert.about | handling | operator, utc)
+        alert.payload = stamped(head | named(alert.about, self.grid) | handling | operator, utc)
         return AlertEvent(alert.payload)
-
-
-def _has_news(alert: Alert, condition: Condition, now: float) -> bool:
-    has_joiners = now - alert.changed_at >= UPDATE_GAP_S and not condition.members <= alert.announced
-    return has_joiners or condition.phase != alert.phase
 
 
 def _lasted(

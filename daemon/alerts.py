@@ -1,11 +1,12 @@
 """What alerts are made of. `alert_book` has the rules of their life."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-from gridmargin.daemon.documents import Document
+from gridmargin.daemon.documents import Document, titles_in
+from gridmargin.grid.model import Grid
 
 MAX_SHELF_S = 86_400.0  # so that no alert is put away and forgotten
 
@@ -14,6 +15,7 @@ Kind: TypeAlias = Literal[
     "bad_data", "topology", "unobservable", "source", "estimator",
 ]  # fmt: skip
 Verb: TypeAlias = Literal["acknowledge", "shelve", "unshelve"]
+Title: TypeAlias = Callable[[str], str]  # from an id to what a message calls it
 
 
 class Severity(IntEnum):
@@ -84,6 +86,23 @@ class AlertEvent:
             ):
                 return
         raise ValueError("this is no alert event")
+
+
+def name_in(payload: Document, grid: Grid | None) -> object:
+    """The name of a payload's element. A summary has neither."""
+    element = payload.get("element")
+    return grid.name_of(element) if grid is not None and isinstance(element, str) else element
+
+
+def named(payload: Document, grid: Grid | None) -> Document:
+    """A payload with its element's `name`, and the `titles` of all the elements that it mentions."""
+    titles = {} if grid is None else titles_in(payload, grid)
+    return payload | {"name": name_in(payload, grid), "titles": titles}
+
+
+def upgraded(payload: Document, grid: Grid) -> Document:
+    """A stored payload. Those of earlier releases have no name."""
+    return payload if "name" in payload else named(payload, grid)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from gridmargin.adapters.mqtt.outbox import MAX_EVENTS
 from gridmargin.daemon.alerts import AlertEvent
 from gridmargin.daemon.bulletin import Bulletin
 from gridmargin.daemon.documents import Document
+from gridmargin.daemon.journal import Past
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Outcome
 from gridmargin.daemon.rounds import Rounds
@@ -33,7 +34,7 @@ class Announcer:
     """Lives on the event loop. Events that the disk refuses are published, and written when it recovers."""
 
     def __init__(
-        self, state_dir: StateDir, link: MqttLink, bulletin: Bulletin, metrics: Metrics, keep: int
+        self, state_dir: StateDir, past: Past, link: MqttLink, bulletin: Bulletin, metrics: Metrics, keep: int
     ) -> None:
         self.keep = keep  # events in the journal
         self._state_dir, self._link, self._bulletin, self._metrics = state_dir, link, bulletin, metrics
@@ -45,7 +46,6 @@ class Announcer:
         self._retry_at = -math.inf
         self._rounds = Rounds(_WATCH_S, metrics)
         self._published = asyncio.Condition()
-        past = state_dir.past
         self._sequence = past.sequence
         for event in past.undelivered:
             link.publish(event.topic, orjson.dumps(event.payload))

@@ -69,7 +69,8 @@ def create_app(bulletin: Bulletin, metrics: Metrics, access: Access, *routers: A
     async def document(name: str) -> Response:
         if name not in _DOCUMENTS:
             raise HTTPException(404, f"the documents are {', '.join(_DOCUMENTS)}")
-        if (body := bulletin.body(name)) is None:
+        body = await bulletin.state_body() if name == "state" else bulletin.body(name)
+        if body is None:
             raise HTTPException(503, bulletin.staleness or f"there is no {name} yet")
         return json_response(body)
 

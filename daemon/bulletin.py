@@ -1,5 +1,6 @@
 """What the daemon says: the documents of the retained topics and the HTTP API."""
 
+import asyncio
 import logging
 import math
 import time
@@ -9,12 +10,22 @@ import numpy as np
 import orjson
 
 from gridmargin.adapters.mqtt.link import STATUS_TOPIC, MqttLink
-from gridmargin.daemon.documents import Document, boundaries_document, estimate_document, stamped
+from gridmargin.daemon.documents import (
+    Document,
+    boundaries_document,
+    estimate_document,
+    plain,
+    stamped,
+    titles_in,
+    unobservable_buses,
+    with_names,
+)
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Outcome
 from gridmargin.daemon.risks import Ledger
 from gridmargin.daemon.rounds import Rounds
 from gridmargin.daemon.settings import Config
+from gridmargin.estimators.estimate import Estimate
 
 _MOST_LISTED = 100  # rejected points and the like, in the summary of the state
 _MOST_OUTCOMES = 500  # on the topic; HTTP serves them all
@@ -22,7 +33,7 @@ _WATCH_S = 0.25
 _DEGRADING = ("estimator", "source", "unobservable")
 _RESULTS = ("state", "boundaries", "contingencies", "recommendation")
 _NOTHING: dict[str, Document] = {
-    "state": {"status": "failed", "rejected": [], "suspect_branches": []},
+    "state": {"status": "failed", "rejected": [], "suspect_branches": [], "suspect_switches": []},
     "boundaries": {"violations": [], "boundaries": [], "direction": [], "collapse": None},
     "contingencies": {"total": 0, "assessed": 0, "risks": [], "standing": [], "outcomes": []},
     "recommendation": {"status": "none", "actions": [], "before": None, "after": None, "answers": []},
@@ -49,6 +60,7 @@ class Bulletin:
         self.retained: dict[str, bytes] = {}  # each result as it was last published
         self._published_at = dict.fromkeys(_RESULTS, -math.inf)
         self._bodies: dict[str, tuple[tuple[object, ...], bytes]] = {}
+        self._describing = asyncio.Lock()  # so that the whole state takes one core at most
         # A broker that outlived the last run still holds that run's results.
         self._publish_documents(even_if_empty=resumed and not config.mqtt.embedded)
 
@@ -73,7 +85,9 @@ class Bulletin:
             estimate = outcome.assessment.estimate
             self._metrics.last_estimate.set(outcome.assessment.utc)
             self._metrics.rejected_points.set(len(estimate.rejected))
-            self._metrics.unobservable.set(int(np.count_nonzero(estimate.energised & ~estimate.observable)))
+            self._metrics.unobservable.set(int(np.count_nonzero(unobservable_buses(estimate))))
+            self._metrics.suspect_switches.set(len(estimate.suspect_switches))
+            self._metrics.unsolved_islands.set(len(estimate.unsolved_islands))
         self._rounds.hasten()
 
     def show_active(self, alerts: list[Document], sequence: int) -> None:
@@ -115,15 +129,25 @@ class Bulletin:
         self._rounds.hasten()
 
     def body(self, name: str) -> bytes | None:
-        """A document as HTTP serves it. None before there is one."""
+        """A document as HTTP serves it, other than the state. None before there is one."""
         if name in ("active", STATUS_TOPIC):
             return orjson.dumps(self._active if name == "active" else self._status())
         basis = self._basis(name)
         if basis[0] is None:
             return None
         if name not in self._bodies or self._bodies[name][0] != basis:
-            self._bodies[name] = (basis, orjson.dumps(self._result(name, buses=True)))
+            self._bodies[name] = (basis, orjson.dumps(self._result(name, whole=True)))
         return self._bodies[name][1]
+
+    async def state_body(self) -> bytes | None:
+        """The state as HTTP serves it. It has a record for every element and point, so a thread makes it."""
+        async with self._describing:
+            basis, estimate = self._basis("state"), self._outcome.estimate if self._outcome else None
+            if estimate is None:
+                return None
+            if "state" not in self._bodies or self._bodies["state"][0] != basis:
+                self._bodies["state"] = basis, await asyncio.to_thread(_whole_state, estimate, self.staleness)
+            return self._bodies["state"][1]
 
     def refresh_metrics(self) -> None:
         """Bring up to date the gauges that are not worth setting on every frame."""
@@ -157,7 +181,7 @@ class Bulletin:
             urgent = before is None or basis[-1] != before[-1]
             if basis != before and (due or urgent) and (basis[0] is not None or even_if_empty):
                 self._published[name], self._published_at[name] = basis, now
-                self.retained[name] = orjson.dumps(self._result(name, buses=False))
+                self.retained[name] = orjson.dumps(self._result(name, whole=False))
                 self._link.retain(name, self.retained[name])
         status = self._status()
         if not self._rounds.stopping and self._published.get(STATUS_TOPIC) != (
@@ -179,24 +203,32 @@ class Bulletin:
             return outcome and outcome.estimate, stale
         return outcome and outcome.assessment, self._collapse, stale
 
-    def _result(self, name: str, *, buses: bool) -> Document:
+    def _result(self, name: str, *, whole: bool) -> Document:
         outcome, staleness, document = self._outcome, self.staleness, _NOTHING[name]
         if name == "recommendation":
             document = self._recommendation or document
             if staleness:
                 document = _NOTHING[name] | {"message": f"There is no advice: {staleness}."}
         elif name == "state" and outcome and outcome.estimate:
-            document = estimate_document(outcome.estimate, buses=buses, most=None if buses else _MOST_LISTED)
-            if staleness and document["status"] == "converged":
-                document |= {"status": "stale", "reason": staleness}
+            return _state(outcome.estimate, staleness, whole=False)
         elif name == "boundaries" and outcome and outcome.assessment:
             document = boundaries_document(outcome.assessment.report) | {"collapse": self._collapse}
         elif name == "contingencies" and self._ledger:
             staleness = staleness or self._ledger_fault
-            document = self._ledger.document(None if buses else _MOST_OUTCOMES) | {
+            document = self._ledger.document(None if whole else _MOST_OUTCOMES) | {
                 "reason": staleness or None
             }
-        return stamped(document, time.time()) | {"stale": bool(staleness)}
+        return stamped(self._in_context(document), time.time()) | {"stale": bool(staleness)}
+
+    def _in_context(self, document: Document) -> Document:
+        """With the names of what it mentions, and the islands that the estimate leaves out."""
+        if self._outcome is None or self._outcome.assessment is None:
+            return document | {"unsolved_islands": [], "titles": {}}
+        estimate = self._outcome.assessment.estimate
+        if "risks" in document:
+            document = document | {"risks": with_names(document["risks"], estimate.grid)}
+        islands = document.get("unsolved_islands") or plain(estimate.unsolved_islands)
+        return document | {"unsolved_islands": islands, "titles": titles_in(document, estimate.grid)}
 
     def _status(self) -> Document:
         standing = [alert for alert in self._active["alerts"] if alert["kind"] in _DEGRADING]
@@ -214,3 +246,17 @@ class Bulletin:
             else "online"
         )
         return stamped({"state": state, "reasons": reasons}, time.time())
+
+
+def _state(estimate: Estimate, staleness: str, *, whole: bool) -> Document:
+    document = estimate_document(estimate, buses=False, most=None if whole else _MOST_LISTED)
+    document["titles"] = titles_in(document, estimate.grid)
+    if whole:
+        document |= estimate_document(estimate)
+    if staleness and document["status"] == "converged":
+        document |= {"status": "stale", "reason": staleness}
+    return stamped(document, time.time()) | {"stale": bool(staleness)}
+
+
+def _whole_state(estimate: Estimate, staleness: str) -> bytes:
+    return orjson.dumps(_state(estimate, staleness, whole=True))

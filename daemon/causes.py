@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridmargin.daemon.alerts import Alert, Condition, Fold, Group, Key, Severity
-from gridmargin.daemon.flood import MOST_LISTED, some_of
+from gridmargin.daemon.alerts import Alert, Condition, Fold, Group, Key, Severity, Title
+from gridmargin.daemon.flood import MOST_LISTED
+from gridmargin.daemon.wording import doubt_among, phase_of, some_of
 from gridmargin.grid.model import Grid
 
 # How long after a switching each kind is put down to it. The sweep of outages needs a while to find its own.
@@ -30,18 +31,22 @@ _FOLDABLE = {
     "bad_data": "Further rejected points",
 }
 _OF_SOURCES = ("source", "unobservable", "estimator")
-_TABLES = ("branches", "switches", "gens", "loads", "shunts")
+# In the order in which a cause names them: a switch that opens is why a line or a unit goes out.
+_TABLES = ("switches", "branches", "dc_links", "gens", "loads", "shunts")
 
 
 def switching_between(before: Grid, now: Grid) -> str:
-    """What has changed status, in words. Empty if nothing has: taps and ratings move all the time."""
-    changes: list[str] = []
+    """What has changed status, in words, if anything. Taps, set points and limits move all the time."""
+    verbs: dict[str, str] = {}
     for name in _TABLES:
         table, was = getattr(now, name), getattr(before, name).in_service
         if table.in_service is not was:
-            changed = np.flatnonzero(table.in_service != was).tolist()
-            changes += [f"{table.ids[at]} {'opened' if was[at] else 'closed'}" for at in changed]
-    return some_of(changes, len(changes))
+            changed = np.flatnonzero(table.in_service != was)
+            if table is now.switches:  # breakers before disconnectors
+                changed = changed[np.argsort(~table.is_breaker[changed], kind="stable")]
+            off, on = ("stopped", "started") if table is now.dc_links else ("opened", "closed")
+            verbs |= {table.ids[at]: off if was[at] else on for at in changed.tolist()}
+    return some_of(list(verbs), len(verbs), lambda element: f"{now.title_of(element)} {verbs[element]}")
 
 
 @dataclass
@@ -83,8 +88,17 @@ class Causes:
             return self._switching.group
         return self._of_summaries.get(key)
 
+    def hand_over(self, key: Key, heir: Key) -> None:
+        """Let another key take a key's place in its group."""
+        if key in self.folded:
+            self.folded[heir] = self.folded.pop(key)
+        for keys in (self._switching.own, self._switching.raised) if self._switching else ():
+            if key in keys:
+                keys.remove(key)
+                keys.add(heir)
+
     def fold(
-        self, conditions: list[Condition], now: float, frozen: Collection[str], most: int
+        self, conditions: list[Condition], now: float, frozen: Collection[str], most: int, title: Title = str
     ) -> list[Condition]:
         """The conditions with summaries in place of the surplus. A switching has `most` of its own."""
         if self._switching is not None and now - self._switching.at > _LONGEST_WINDOW_S:
@@ -101,7 +115,7 @@ class Causes:
             if (fold := self.folded.get(key)) is not None:
                 members[summary := Key(key.kind, _SUMMARY, fold.group.id)].append(condition)
                 self._of_summaries[summary] = fold.group
-        summaries = (_summary(key, self._of_summaries[key], each) for key, each in members.items())
+        summaries = (_summary(key, self._of_summaries[key], each, title) for key, each in members.items())
         return [*(each for key, each in present.items() if key not in self.folded), *summaries]
 
     def _release(self, present: Mapping[Key, Condition], now: float, frozen: Collection[str]) -> None:
@@ -135,21 +149,23 @@ class Causes:
         return Group(f"{self._series}-g{self._count}", cause)
 
 
-def _summary(key: Key, group: Group, members: list[Condition]) -> Condition:
+def _summary(key: Key, group: Group, members: list[Condition], title: Title) -> Condition:
     members = sorted(members, key=lambda each: (-each.raise_to, each.key.subject is None))
     names = list(dict.fromkeys(name for each in members for name in _names(each)))
     count = len(names) + sum(_unlisted(each) for each in members)
-    title, first = f"{_FOLDABLE[key.kind]} since {group.cause}", members[0]
+    heading, first = f"{_FOLDABLE[key.kind]} since {group.cause}", members[0]
+    caveat, doubt = doubt_among(each.details for each in members)
     return Condition(
         key,
         None,
         first.raise_to,
         max(each.holds for each in members),
         first.on_delay_s,
-        f"{title}: {some_of(names, count)}. {first.message}",
-        f"{title}: none, beside those with alerts of their own.",
-        {"count": count, "members": names[:MOST_LISTED]},
+        f"{heading}: {some_of(names, count, title)}.{caveat} {first.message}",
+        f"{heading}: none, beside those with alerts of their own.",
+        doubt | {"count": count, "members": names[:MOST_LISTED]},
         frozenset(name for each in members if each.raise_to for name in _news(each)),
+        phase_of(doubt),
     )
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any, TypeAlias
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
@@ -15,12 +16,20 @@ if TYPE_CHECKING:
     from gridmargin.assessors.outages.report import ContingencyReport
     from gridmargin.assessors.report import BoundaryReport
     from gridmargin.estimators.estimate import Estimate
+    from gridmargin.grid.arrays import Bools, Floats
+    from gridmargin.grid.model import Grid
     from gridmargin.grid.state import State
     from gridmargin.powerflow.solution import Solution
 
 Document: TypeAlias = dict[str, Any]
 
 SCHEMA = 1
+
+# The fields that hold an element's id, or a list of them.
+_ID_FIELDS = frozenset(
+    {"id", "element", "outage", "outages", "members", "alternatives", "instead_of"}
+    | {"infeasible", "unexpected_injections"}
+)
 
 
 def rfc3339(moment: datetime | float) -> str:
@@ -42,7 +51,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if is_dataclass(value):
-        return {each.name.removesuffix("_"): plain(getattr(value, each.name)) for each in fields(value)}
+        return {key: plain(getattr(value, name)) for key, name in _fields_of(cast(type, type(value)))}
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -52,6 +61,48 @@ def plain(value: Any) -> Any:
     return rfc3339(value) if isinstance(value, datetime) else value
 
 
+@cache
+def _fields_of(record: Any) -> tuple[tuple[str, str], ...]:
+    return tuple((each.name.removesuffix("_"), each.name) for each in fields(record))
+
+
+def with_names(value: Any, grid: Grid) -> Any:
+    """A copy in which each record of an element has a `name`, after its id."""
+    if isinstance(value, list | tuple):
+        return [with_names(each, grid) for each in value]
+    if not isinstance(value, dict):
+        return value
+    record = {}
+    for key, each in value.items():
+        record[key] = with_names(each, grid) if isinstance(each, dict | list | tuple) else each
+        if key in ("id", "element") and "name" not in value:
+            record["name"] = each and grid.name_of(each)
+    return record
+
+
+def titles_in(document: object, grid: Grid) -> dict[str, str]:
+    """What messages call each element that a document mentions, by its id, where that is not the id."""
+    titles = ((each, grid.title_of(each)) for each in dict.fromkeys(_ids_in(document, False)))
+    return {element: title for element, title in titles if title != element}
+
+
+def _ids_in(value: object, holds_ids: bool) -> Iterator[str]:
+    if isinstance(value, dict):
+        for key, each in value.items():
+            if key in _ID_FIELDS or isinstance(each, dict | list | tuple):
+                yield from _ids_in(each, key in _ID_FIELDS)
+    elif isinstance(value, list | tuple):
+        for each in value:
+            yield from _ids_in(each, holds_ids)
+    elif holds_ids and isinstance(value, str):
+        yield value
+
+
+def unobservable_buses(estimate: Estimate) -> Bools:
+    """Those that have a source, and that the measurements do not determine."""
+    return _supplied(estimate) & ~(estimate.observable & estimate.energised)
+
+
 def solution_document(solution: Solution) -> Document:
     """What `powerflow` prints."""
     return {
@@ -59,13 +110,14 @@ def solution_document(solution: Solution) -> Document:
         "reason": solution.reason or None,
         "iterations": solution.iterations,
         "buses": _buses(solution),
+        **_elements(solution),
+        "unsolved_islands": plain(solution.unsolved_islands),
         "shortfall": plain(solution.shortfall),
     }
 
 
 def estimate_document(estimate: Estimate, *, buses: bool = True, most: int | None = None) -> Document:
-    """What `estimate` prints. The `state` topic leaves out `buses`, and cuts each list to `most` items."""
-    unobservable = estimate.energised & ~estimate.observable
+    """What `estimate` prints. The `state` topic has no list of elements or points, and `most` findings."""
     seen = estimate.vm[estimate.energised & estimate.observable]
     document = {
         "status": estimate.status,
@@ -79,24 +131,28 @@ def estimate_document(estimate: Estimate, *, buses: bool = True, most: int | Non
         "min_vm": seen.min() if len(seen) else None,
         "max_vm": seen.max() if len(seen) else None,
         "bus_count": len(estimate.vm),
-        "unobservable_count": np.count_nonzero(unobservable),
-        "de_energised_count": np.count_nonzero(~estimate.energised),
+        "unobservable_count": np.count_nonzero(unobservable_buses(estimate)),
+        "de_energised_count": np.count_nonzero(~_supplied(estimate)),
         "rejected_count": len(estimate.rejected),
         "rejected": estimate.rejected[:most],
         "suspect_branches": estimate.suspect_branches[:most],
+        "suspect_switches": estimate.suspect_switches[:most],
         "unexpected_injections": estimate.unexpected_injections[:most],
+        "unsolved_islands": estimate.unsolved_islands[:most],
     }
     summary: Document = plain(document)
     if not buses:
         return summary
     columns = {
-        "observable": estimate.observable,
-        "vm_sigma": estimate.vm_sigma,
-        "va_sigma_deg": estimate.va_sigma_deg,
+        "observable": estimate.observable & estimate.energised,
+        "vm_sigma": _where_solved(estimate, estimate.vm_sigma),
+        "va_sigma_deg": _where_solved(estimate, estimate.va_sigma_deg),
     }
     return summary | {
         "critical_points": list(estimate.critical_points[:most]),
         "buses": _buses(estimate, **columns),
+        **_elements(estimate),
+        "points": plain(estimate.points),
     }
 
 
@@ -107,6 +163,7 @@ def boundaries_document(report: BoundaryReport) -> Document:
         "violations": plain(report.violations),
         "boundaries": plain(report.boundaries),
         "direction": plain(report.direction),
+        "unsolved_islands": plain(report.unsolved_islands),
     }
 
 
@@ -116,18 +173,38 @@ def contingencies_document(report: ContingencyReport) -> Document:
         "measured": plain(report.time),
         "standing": plain(report.standing),
         "outcomes": plain(report.outcomes),
+        "unsolved_islands": plain(report.unsolved_islands),
     }
 
 
 def recommendation_document(recommendation: Recommendation) -> Document:
     """What `recommend` prints."""
     names: tuple[str, ...] = ("status", "message", "actions", "before", "after")
-    names += ("cost_per_hour", "shifted_mw", "shed_mw", "side_effects", "outages_checked")
+    names += ("cost_per_hour", "shifted_mw", "shed_mw", "side_effects", "outages_checked", "unsolved_islands")
     return {name: plain(getattr(recommendation, name)) for name in names}
 
 
+def _elements(state: State) -> Document:
+    return {name: plain(getattr(state, name)) for name in ("branches", "gens", "loads", "dc_links")}
+
+
+def _supplied(state: State) -> Bools:
+    """An unsolved island is isolated in the state's grid, but it has a source."""
+    supplied = state.energised.copy()
+    supplied[state.unsolved_buses] = True
+    return supplied
+
+
+def _where_solved(state: State, values: Floats) -> Floats:
+    values = values.copy()
+    values[state.unsolved_buses] = np.nan
+    return values
+
+
 def _buses(state: State, **more: Any) -> list[Document]:
-    arrays = {"vm": state.vm, "va_deg": state.va_deg, "energised": state.energised} | more
+    vm, va_deg = _where_solved(state, state.vm), _where_solved(state, state.va_deg)
+    arrays = {"vm": vm, "va_deg": va_deg, "energised": _supplied(state)} | more
     columns = [np.where(np.isfinite(each), each.astype(object), np.array(None)) for each in arrays.values()]
-    keys = ("id", *arrays)
-    return [dict(zip(keys, row, strict=True)) for row in zip(state.grid.buses.ids, *columns, strict=True)]
+    keys, ids = ("id", "name", *arrays), state.grid.buses.ids
+    rows = zip(ids, map(state.grid.name_of, ids), *columns, strict=True)
+    return [dict(zip(keys, row, strict=True)) for row in rows]

@@ -9,12 +9,13 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 from gridmargin.daemon import children, worker
 from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Table
 from gridmargin.grid.state import State
 
 T = TypeVar("T")
 Subject: TypeAlias = State | Grid
 
-_TABLES = ("buses", "branches", "gens", "loads", "shunts", "switches")
+_TABLES = (*(each.attribute for each in Table), "directory")
 
 
 class TaskError(Exception):

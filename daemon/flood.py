@@ -3,15 +3,17 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
-from gridmargin.daemon.alerts import NONE, Condition, Key, Severity
+from gridmargin.daemon.alerts import NONE, Condition, Key, Severity, Title
 from gridmargin.daemon.limit_conditions import LIMIT_NAMES
+from gridmargin.daemon.wording import doubt_among, phase_of, some_of
 
 MOST_LISTED = 100  # members in a payload
 
-_MOST_NAMED = 3  # in a message
 _GROUPS = {
     ("bad_data", "point"): "Further rejected points",
     ("topology", "status"): "Further branches with a suspect status",
+    ("topology", "switch"): "Further switches with a suspect status",
+    ("unobservable", "island"): "Further islands with no estimate",
     ("topology", "injection"): "Further buses with an unexpected injection",
     ("source", "link"): "Further sources that do not deliver",
     **{("violation", kind): f"Further elements beyond their {name}" for kind, name in LIMIT_NAMES.items()},
@@ -20,7 +22,11 @@ _GROUPS = {
 
 
 def without_flood(
-    conditions: Iterable[Condition], most: int, tracks: Callable[[Key], bool], summed_up: dict[Key, int]
+    conditions: Iterable[Condition],
+    most: int,
+    tracks: Callable[[Key], bool],
+    summed_up: dict[Key, int],
+    title: Title = str,
 ) -> list[Condition]:
     """Keep the first `most` of each group, and sum up the rest of that group in one condition.
 
@@ -43,7 +49,7 @@ def without_flood(
         elif severity:
             taken[group, severity] += 1
             kept.append(condition)
-    summaries = [_summary(group, members) for group, members in surplus.items()]
+    summaries = [_summary(group, members, title) for group, members in surplus.items()]
     before = summed_up.copy()
     summed_up.clear()
     for summary, members in zip(summaries, surplus.values(), strict=True):
@@ -52,24 +58,20 @@ def without_flood(
     return kept + summaries
 
 
-def some_of(names: list[str], count: int) -> str:
-    """The first few of `count` names, for a message."""
-    more = f" and {count - _MOST_NAMED:,} more" if count > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
-
-
-def _summary(group: tuple[str, str], members: list[Condition]) -> Condition:
+def _summary(group: tuple[str, str], members: list[Condition], title: Title) -> Condition:
     certain = [each for each in members if each.raise_to]
     names = [str(each.key.subject) for each in certain or members]
     details: dict[str, object] = {"limit_kind": group[1]} if group[1] in LIMIT_NAMES else {}
+    caveat, doubt = doubt_among(each.details for each in certain or members)
     return Condition(
         Key(*group, None),
         None,
         max(each.raise_to for each in members),
         max(each.holds for each in members),
         members[0].on_delay_s,
-        f"{_GROUPS[group]}: {some_of(names, len(names))}.",
+        f"{_GROUPS[group]}: {some_of(names, len(names), title)}.{caveat}",
         f"{_GROUPS[group]}: none, beside those with alerts of their own.",
-        details | {"count": len(names), "members": names[:MOST_LISTED]},
+        details | doubt | {"count": len(names), "members": names[:MOST_LISTED]},
         frozenset(names if certain else ()),
+        phase_of(doubt),
     )

@@ -6,10 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from gridmargin.daemon.alerts import Condition, Key, Severity
-from gridmargin.daemon.flood import MOST_LISTED, some_of
+from gridmargin.daemon.flood import MOST_LISTED
+from gridmargin.daemon.places import one_of_each_bus
 from gridmargin.daemon.settings import CLUSTER, AlertSettings
+from gridmargin.daemon.wording import some_of
 from gridmargin.estimators.estimate import Estimate
-from gridmargin.estimators.findings import RejectedPoint
+from gridmargin.estimators.findings import RejectedPoint, SuspectSwitch
+from gridmargin.grid.model import Grid
+from gridmargin.grid.state import UnsolvedIsland
 
 DATA_KINDS = ("bad_data", "topology", "unobservable")
 
@@ -34,7 +38,8 @@ class InputRules:
         """What the estimator found wrong with its input."""
         rejected = sorted(estimate.rejected, key=lambda each: -abs(each.normalised_residual))
         conditions = [
-            *map(self._rejected, rejected),
+            *(self._rejected(each, estimate.grid) for each in rejected),
+            *(self._switch(each, estimate.grid) for each in estimate.suspect_switches),
             *self._topology(estimate),
             *self.of_observability(estimate),
         ]
@@ -49,21 +54,26 @@ class InputRules:
         return conditions
 
     def of_observability(self, estimate: Estimate) -> list[Condition]:
-        """One condition for all the buses that the measurements do not determine, if there are any."""
-        unseen = np.flatnonzero(estimate.energised & ~estimate.observable)
+        """One condition for each island with no estimate, and one for all other undetermined buses."""
+        grid, unseen = estimate.grid, np.flatnonzero(estimate.energised & ~estimate.observable)
+        islands = [self._island(each, grid) for each in estimate.unsolved_islands]
         if not len(unseen):
-            return []
-        names = [estimate.grid.buses.ids[bus] for bus in unseen[:MOST_LISTED].tolist()]
+            return islands
+        names = [grid.buses.ids[bus] for bus in unseen[:MOST_LISTED].tolist()]
+        merged = one_of_each_bus(grid, unseen)
+        told = some_of(
+            [grid.buses.ids[bus] for bus in merged[:MOST_LISTED].tolist()], len(merged), grid.title_of
+        )
         condition = self._finding(
             Key("unobservable", "buses", "all"),
             names[0] if len(unseen) == 1 else None,
             Severity.WARNING,
-            f"The measurements do not determine {some_of(names, len(unseen))}; results there are guesses.",
+            f"The measurements do not determine {told}; results there are guesses.",
             "Every energised bus is observable again.",
             count=len(unseen),
             members=names,
         )
-        return [replace(condition, members=frozenset(names))]
+        return [*islands, replace(condition, members=frozenset(names))]
 
     def of_source(self, source: str, reason: str) -> Condition:
         """A source that does not deliver."""
@@ -87,15 +97,54 @@ class InputRules:
         key, ended = Key("estimator", "state", "all"), "The grid is being watched again."
         return Condition(key, None, Severity.CRITICAL, Severity.CRITICAL, delay_s, message, ended)
 
-    def _rejected(self, point: RejectedPoint) -> Condition:
+    def _island(self, island: UnsolvedIsland, grid: Grid) -> Condition:
+        title = grid.title_of(island.element)
+        return self._finding(
+            Key("unobservable", "island", island.element),
+            island.element,
+            Severity.WARNING,
+            f"The island of {title}, with {island.load_mw:,.0f} MW of load, has no estimate:"
+            f" {island.reason or island.status}. It is not watched, and its alerts stay as they are.",
+            f"{title} is no longer in an island with no estimate.",
+            count=island.bus_count,
+            members=[island.element],
+        )
+
+    def _switch(self, switch: SuspectSwitch, grid: Grid) -> Condition:
+        title, others = grid.title_of(switch.element), switch.alternatives
+        if switch.evidence == "no_flow":
+            severity = Severity.ADVISORY
+            message = (
+                f"{title} may be {switch.estimated}: it is reported {switch.reported}, but what lies"
+                " behind it carries no power."
+            )
+        else:
+            severity, message = Severity.WARNING, _contradiction(title, switch.reported, switch.estimated)
+        if others:
+            message += f" It could as well be {some_of(others, len(others), grid.title_of)}."
+        return self._finding(
+            Key("topology", "switch", switch.element),
+            switch.element,
+            severity,
+            message,
+            f"The status of {title} agrees with the measurements again.",
+            reported=switch.reported,
+            estimated=switch.estimated,
+            alternatives=others[:MOST_LISTED],
+            evidence=switch.evidence,
+        )
+
+    def _rejected(self, point: RejectedPoint, grid: Grid) -> Condition:
         cause = f"; {_CAUSES[point.cause]}" if point.cause in _CAUSES else ""
+        title = grid.title_of(point.element)
+        subject = f"Point {point.point}" if title == point.element else f"{title}: point {point.point}"
         return self._finding(
             Key("bad_data", "point", point.point),
             point.element,
             Severity.ADVISORY,
-            f"Point {point.point} is left out: it reads {point.value:.5g} where the others give"
+            f"{subject} is left out: it reads {point.value:.5g} where the others give"
             f" {point.expected:.5g}{cause}.",
-            f"Point {point.point} is no longer rejected.",
+            f"{subject} is no longer rejected.",
             point=point.point,
             value=point.value,
             expected=point.expected,
@@ -103,16 +152,18 @@ class InputRules:
         )
 
     def _topology(self, estimate: Estimate) -> Iterator[Condition]:
+        title = estimate.grid.title_of
         for branch in (each for each in estimate.suspect_branches if each.instead_of is None):
             others = [each.element for each in estimate.suspect_branches if each.instead_of == branch.element]
-            doubt = f" It could as well be {some_of(others, len(others))} that is open." if others else ""
+            doubt = (
+                f" It could as well be {some_of(others, len(others), title)} that is open." if others else ""
+            )
             yield self._finding(
                 Key("topology", "status", branch.element),
                 branch.element,
                 Severity.WARNING,
-                f"{branch.element} is reported {branch.reported}, but the measurements show it"
-                f" {branch.estimated}; the estimate takes it as {branch.estimated}.{doubt}",
-                f"The status of {branch.element} agrees with the measurements again.",
+                _contradiction(title(branch.element), branch.reported, branch.estimated) + doubt,
+                f"The status of {title(branch.element)} agrees with the measurements again.",
                 reported=branch.reported,
                 estimated=branch.estimated,
                 alternatives=others[:MOST_LISTED],
@@ -122,8 +173,9 @@ class InputRules:
                 Key("topology", "injection", bus),
                 bus,
                 Severity.WARNING,
-                f"Power enters or leaves at {bus}, where the model has no load or generator in service.",
-                f"The injection at {bus} agrees with the model again.",
+                f"Power enters or leaves at {title(bus)}, where the model has no load or generator"
+                " in service.",
+                f"The injection at {title(bus)} agrees with the model again.",
             )
 
     def _finding(
@@ -132,3 +184,10 @@ class InputRules:
         return Condition(
             key, element, severity, severity, self._settings.data_delay_s, message, ended, details
         )
+
+
+def _contradiction(title: str, reported: str, estimated: str) -> str:
+    return (
+        f"{title} is reported {reported}, but the measurements show it {estimated};"
+        f" the estimate takes it as {estimated}."
+    )

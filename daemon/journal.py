@@ -14,9 +14,10 @@ from typing import NamedTuple
 import orjson
 
 from gridmargin.adapters.mqtt.outbox import MAX_EVENTS as MAX_UNDELIVERED
-from gridmargin.daemon.alerts import AlertEvent
+from gridmargin.daemon.alerts import AlertEvent, upgraded
 from gridmargin.daemon.documents import Document, rfc3339
 from gridmargin.grid.errors import InputError
+from gridmargin.grid.model import Grid
 
 VERSION = 1
 FILE = "journal.sqlite"  # in state_dir
@@ -47,6 +48,14 @@ class Past(NamedTuple):
     sequence: int  # of the last event
     standing: Document  # see standing.py
     undelivered: Sequence[AlertEvent]
+
+    def upgraded(self, grid: Grid) -> "Past":
+        """With the fields that the payloads of earlier releases lack."""
+        alerts = [
+            each | {"payload": upgraded(each["payload"], grid)} for each in self.standing.get("alerts", ())
+        ]
+        events = [AlertEvent(upgraded(each.payload, grid)) for each in self.undelivered]
+        return Past(self.sequence, self.standing | {"alerts": alerts}, events)
 
 
 @dataclass(frozen=True)
@@ -169,6 +178,7 @@ def search(path: Path, wanted: Search) -> list[Document]:
 def _row(event: AlertEvent) -> tuple[object, ...]:
     payload = event.payload
     words = [*(payload.get(name) or "" for name in _SEARCHED), *payload.get("members", ())]
+    words += payload.get("titles", {}).values()
     return (
         *(payload[name] for name in _COLUMNS),
         "\n".join(words).casefold(),

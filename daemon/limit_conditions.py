@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING
 from gridmargin.assessors.report import Boundary, BoundaryReport, Violation
 from gridmargin.assessors.urgency import alert_level
 from gridmargin.daemon.alerts import NONE, Condition, Key, Severity
+from gridmargin.daemon.places import suspects_near
 from gridmargin.daemon.settings import AlertSettings
+from gridmargin.daemon.wording import IN_DOUBT, doubt_of, phase_of
+from gridmargin.estimators.estimate import Estimate
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 
@@ -47,14 +50,14 @@ class LimitRules:
         thresholds = (settings.advisory_mw, settings.warning_mw, settings.critical_mw)
         self._thresholds = [pair for pair in zip(Severity, thresholds, strict=True) if pair[1] > 0][::-1]
 
-    def conditions(self, state: State, report: BoundaryReport) -> list[Condition]:
+    def conditions(self, state: Estimate, report: BoundaryReport) -> list[Condition]:
         """Worst first. Generators run at their reactive limits by design, so those raise nothing."""
         violations = (each for each in report.violations if each.kind in LIMIT_NAMES)
         broken = (each for violation in violations for each in self._broken(violation, state))
-        near = (self._near(each) for each in report.boundaries if each.kind in LIMIT_NAMES)
+        near = (self._near(each, state) for each in report.boundaries if each.kind in LIMIT_NAMES)
         return [*broken, *filter(None, near)]
 
-    def _broken(self, violation: Violation, state: State) -> Iterator[Condition]:
+    def _broken(self, violation: Violation, state: Estimate) -> Iterator[Condition]:
         kind, element, settings = violation.kind, violation.element, self._settings
         thermal, excess = kind in ("thermal", "corridor"), abs(violation.value - violation.limit)
         guard = (violation.sigma or 0.0) * (settings.thermal_sigmas if thermal else settings.voltage_sigmas)
@@ -63,15 +66,18 @@ class LimitRules:
         free, likely = thermal or not _is_held(state, element), thermal or excess > guard / 2
         key = Key("violation", kind, element)
         if free or likely:
+            title, details = state.grid.title_of(element), _details(violation)
             yield Condition(
                 key,
                 element,
                 Severity.CRITICAL if sure else NONE,
                 Severity.CRITICAL,
                 settings.on_delay_s,
-                f"{element} is beyond its {LIMIT_NAMES[kind]}: {reading(violation)}.",
-                f"{element} is no longer beyond its {LIMIT_NAMES[kind]}.",
-                _details(violation) | {"sigma": violation.sigma},
+                f"{title} is beyond its {LIMIT_NAMES[kind]}: {reading(violation)}."
+                + _caveat(violation, state),
+                f"{title} is no longer beyond its {LIMIT_NAMES[kind]}.",
+                details | {"sigma": violation.sigma},
+                phase=phase_of(details),
             )
         # A boundary's alert must not clear because things got worse. And a limit that is passed by less than
         # the measurements can show is a boundary at 0 MW, unless a generator holds the voltage there.
@@ -81,9 +87,9 @@ class LimitRules:
         if severity and (near or self._tracks(Key("boundary", kind, element))):
             where = "has passed its {}" if passed else "is at its {}, within the measurements' error"
             figures = {"distance_mw": 0.0, "sigma_mw": None}
-            yield self._boundary(violation, severity if raises else NONE, severity, where, figures)
+            yield self._boundary(violation, state, severity if raises else NONE, severity, where, figures)
 
-    def _near(self, boundary: Boundary) -> Condition | None:
+    def _near(self, boundary: Boundary, state: Estimate) -> Condition | None:
         distance_mw, error_mw = distance_of(boundary), _DISTANCE_SIGMAS * (boundary.sigma_mw or 0.0)
         holds = self._severity_of(
             boundary, (distance_mw - error_mw) / (1 + self._settings.hysteresis), _MOVEMENT_SLACK
@@ -97,6 +103,7 @@ class LimitRules:
         figures = {"scaled_distance": boundary.scaled_distance, "time_to_limit_s": time_s}
         return self._boundary(
             boundary,
+            state,
             self._severity_of(boundary, distance_mw + error_mw) if boundary.observable else NONE,
             holds,
             (f"is {distance_mw:.1f} MW from its {{}}" if distance_mw < math.inf else "is inside its {}")
@@ -107,22 +114,24 @@ class LimitRules:
     def _boundary(
         self,
         limit: Violation | Boundary,
+        state: Estimate,
         raise_to: int,
         holds: int,
         where: str,
         figures: Mapping[str, object],
     ) -> Condition:
         element, name = limit.element, LIMIT_NAMES[limit.kind]
+        title, details = state.grid.title_of(element), _details(limit)
         return Condition(
             Key("boundary", limit.kind, element),
             element,
             raise_to,
             holds,
             self._settings.advisory_delay_s if raise_to == Severity.ADVISORY else self._settings.on_delay_s,
-            f"{element} {where.format(name)}: {reading(limit)}.",
-            f"{element} is no longer near its {name}.",
-            {**_details(limit), **figures},
-            phase="passed" if self._stands(Key("violation", limit.kind, element)) else "",
+            f"{title} {where.format(name)}: {reading(limit)}.{_caveat(limit, state)}",
+            f"{title} is no longer near its {name}.",
+            {**details, **figures},
+            phase=phase_of(details, passed=self._stands(Key("violation", limit.kind, element))),
         )
 
     def _severity_of(self, boundary: Boundary, distance_mw: float, slack: float = 1.0) -> int:
@@ -149,12 +158,18 @@ def _duration(time_s: float) -> str:
 
 def reading(limit: "Violation | Boundary | Risk") -> str:
     """A value against its limit, for a message."""
-    caveat = "" if limit.observable else ", but that part of the grid is not observable, so this is a guess"
+    guess = "" if limit.observable else ", but that part of the grid is not observable, so this is a guess"
     if limit.kind == "thermal":
-        return f"{limit.value:.1f} of {limit.limit:.1f} MVA ({limit.value / limit.limit:.1%}){caveat}"
+        return f"{limit.value:.1f} of {limit.limit:.1f} MVA ({limit.value / limit.limit:.1%}){guess}"
     if limit.kind == "corridor":
-        return f"{limit.value:.1f} MW against {limit.limit:g}{caveat}"
-    return f"{limit.value:.4f} pu against {limit.limit:g}{caveat}"
+        return f"{limit.value:.1f} MW against {limit.limit:g}{guess}"
+    return f"{limit.value:.4f} pu against {limit.limit:g}{guess}"
+
+
+def _caveat(limit: Violation | Boundary, state: Estimate) -> str:
+    if not limit.topology_in_doubt:
+        return ""
+    return doubt_of(suspects_near(state, limit.element), state.grid.title_of)
 
 
 def _details(limit: Violation | Boundary) -> dict[str, object]:
@@ -163,4 +178,5 @@ def _details(limit: Violation | Boundary) -> dict[str, object]:
         "value": limit.value,
         "limit": limit.limit,
         "observable": limit.observable,
+        IN_DOUBT: limit.topology_in_doubt,
     }

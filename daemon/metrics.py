@@ -31,6 +31,7 @@ _COMMON_REJECTIONS = (
     "late_frame",
     "not_a_number",
     "overload",
+    "senseless",
     "too_large",
     "unknown_point",
 )
@@ -91,6 +92,8 @@ class Metrics:
         )
         self.rejected_points = self._gauge("rejected_points", "Points that the estimate leaves out.")
         self.unobservable = self._gauge("unobservable_buses", "Energised buses that are not observable.")
+        self.suspect_switches = self._gauge("suspect_switches", "Switches whose status does not fit.")
+        self.unsolved_islands = self._gauge("unsolved_islands", "Islands that have a source and no estimate.")
         self.outbox = self._gauge("outbox_events", "Alert events that the broker has yet to acknowledge.")
         self.stage_duration = Histogram(
             "gridmargin_stage_duration_seconds",

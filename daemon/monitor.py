@@ -10,13 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import chain
 
 import numpy as np
 
 from gridmargin.assessors.model_updates import Correction
-from gridmargin.assessors.report import BoundaryReport
+from gridmargin.assessors.report import Boundary, BoundaryReport, Violation
 from gridmargin.assessors.tracking import TrackingAssessor
-from gridmargin.daemon.alerts import AlertEvent, Condition, Numbering, Severity
+from gridmargin.daemon.alerts import Alert, AlertEvent, Condition, Key, Numbering, Severity
 from gridmargin.daemon.annunciator import Annunciator
 from gridmargin.daemon.causes import switching_between
 from gridmargin.daemon.checkpoint import Voltages
@@ -24,13 +25,14 @@ from gridmargin.daemon.documents import Document
 from gridmargin.daemon.input_conditions import DATA_KINDS, InputRules
 from gridmargin.daemon.limit_conditions import LIMIT_KINDS, LimitRules
 from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.places import touches
 from gridmargin.daemon.risk_conditions import RISK_KINDS
 from gridmargin.daemon.setup import Setup
 from gridmargin.daemon.steps import Frame, Step
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.grid.model import Grid
-from gridmargin.grid.points import Kind
+from gridmargin.grid.points import Kind, Table
 
 CORRECTION_LIFE_S = 60.0
 # However far behind the fast path is, it assesses this often: in seconds, or in frames where those are slow.
@@ -41,7 +43,10 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """A converged estimate and its boundaries. `topology` counts the changes of status that came before."""
+    """A converged estimate and its boundaries.
+
+    `topology` counts the earlier changes: of a status, or of which buses are unsolved or in doubt.
+    """
 
     estimate: Estimate
     report: BoundaryReport
@@ -80,6 +85,7 @@ class Monitor:
         self._estimator = self._new_estimator(voltages)
         self._assessor = TrackingAssessor(setup.grid, setup.further)
         self._annunciator = Annunciator(setup.config.alerts, numbering, standing or {})
+        self._annunciator.name_by(setup.grid)
         self._book = self._annunciator.book
         self._set_rules()
 
@@ -93,6 +99,7 @@ class Monitor:
         self._of_data: list[Condition] = []
         self._of_risks: list[Condition] = []
         self._risks_topology = -1
+        self._unseen: set[Key] = set()  # the alerts in islands that have no estimate
         self._failure = ""  # why the last frame gave no assessment
         self._assessed_at = self._framed_at = math.nan
         self._settling_since = math.inf
@@ -125,6 +132,7 @@ class Monitor:
             self._estimator = self._new_estimator(Voltages.of(last.estimate) if last else None)
             self._grid, self._corrections, self._deferred = setup.grid, {}, None
             self.topology += 1
+            self._annunciator.name_by(setup.grid)
             self._annunciator.spare(now)
         if setup.grid is not old.grid or setup.further is not old.further:
             self._assessor = TrackingAssessor(setup.grid, setup.further)
@@ -146,7 +154,7 @@ class Monitor:
             self._annunciator.begin(step)
         self._corrections |= {each.key: (step.now, each) for each in step.corrections}
         if step.risks is not None:
-            self._of_risks = self._annunciator.of_risks(step.risks)
+            self._of_risks = self._annunciator.of_risks(step.risks, self._estimate)
             self._risks_topology = self.topology
         if step.frame is not None:
             self._take(step.frame, step)
@@ -180,8 +188,8 @@ class Monitor:
         self._metrics.estimates.labels("failed" if estimate is None else estimate.status).inc()
         if estimate is None:
             return
+        self._note_topology(estimate, step.now)
         self._estimate = estimate
-        self._note_topology(estimate.grid, step.now)
         if estimate.status != "converged":
             self._failure = f"no state could be estimated ({estimate.reason or estimate.status})"
             if estimate.status == "unobservable":
@@ -222,10 +230,41 @@ class Monitor:
             watched = [(group, of) for kind, group, of in self._book.alerts if kind == "boundary" and of]
             count = self._config.boundaries.count
             report = self._assessor.track(estimate, count, corrections, step.now, watched)
-            self._of_limits = self._limit_rules.conditions(estimate, report)
             self._of_data = self._input_rules.of_data(estimate)
+            self._unseen = self._alerts_unseen(estimate)
+            self._follow_buses(estimate.grid, report)
+            self._of_limits = self._limit_rules.conditions(estimate, report)
             self._assessment = Assessment(estimate, report, self.topology, step.utc)
             self._assessed_at = step.now
+
+    def _follow_buses(self, grid: Grid, report: BoundaryReport) -> None:
+        follow = self._annunciator.follow_buses
+        follow("violation", (Key("violation", each.kind, each.element) for each in report.violations), grid)
+        limits: Iterator[Violation | Boundary] = chain(report.violations, report.boundaries)
+        follow("boundary", (Key("boundary", each.kind, each.element) for each in limits), grid)
+        follow("topology", (each.key for each in self._of_data), grid)
+
+    def _alerts_unseen(self, estimate: Estimate) -> set[Key]:
+        """Those with a subject in an unsolved island. The lack of their conditions says nothing."""
+        if not len(estimate.unsolved_buses):
+            return set()
+        return {
+            key
+            for key, alert in self._book.alerts.items()
+            if key.group != "island"
+            and touches(estimate.grid, self._elements_behind(alert), estimate.unsolved_buses)
+        }
+
+    def _elements_behind(self, alert: Alert) -> Iterator[str | None]:
+        grid, points = self._setup.grid, self._setup.points
+        yield from (alert.about.get("element"), alert.about.get("outage"))
+        for name in (alert.key.subject, *alert.announced):
+            if alert.key.kind == "bad_data" and (at := points.names.positions.get(name or "")) is not None:
+                yield grid.ids_of(Table(points.table[at]))[points.element[at]]
+            for corridor in self._setup.further.corridors:
+                if name == f"corridor:{corridor.name}":
+                    yield from (branch for branch, _ in corridor.branches)
+            yield name
 
     def _estimated(self, frame: Frame, now: float) -> Estimate | None:
         with self._stage("estimate"):
@@ -248,10 +287,17 @@ class Monitor:
         """Whether the grid has changed since the last assessment, as it has just after a reload."""
         return self._assessment is not None and self._assessment.topology != self.topology
 
-    def _note_topology(self, grid: Grid, now: float) -> None:
-        if grid is not self._grid and (switching := switching_between(self._grid, grid)):
-            if self._assessment is not None and not self._is_outdated:
-                self._annunciator.causes.note_switching(switching, now)
+    def _note_topology(self, estimate: Estimate, now: float) -> None:
+        grid, last = estimate.grid, self._estimate
+        switching = "" if grid is self._grid else switching_between(self._grid, grid)
+        if switching and self._assessment is not None and not self._is_outdated:
+            self._annunciator.causes.note_switching(switching, now)
+        # What the workers have found rests as much on which buses could be trusted.
+        is_trusted_alike = last is None or (
+            np.array_equal(last.unsolved_buses, estimate.unsolved_buses)
+            and np.array_equal(last.doubtful_buses, estimate.doubtful_buses)
+        )
+        if switching or not is_trusted_alike:
             self.topology += 1
             self._corrections = {}
         self._grid = grid
@@ -274,7 +320,7 @@ class Monitor:
             frozen.update(RISK_KINDS)
         if self._assessment is None and not (silence or self._failure):
             frozen.add("estimator")  # that of the last run stands until the grid is being watched
-        return self._annunciator.decide(conditions, self._of_risks, step, frozen)
+        return self._annunciator.decide(conditions, self._of_risks, step, frozen, self._unseen)
 
     def _blindness(self, now: float, *, alerted: bool = False) -> str:
         silent_s = self._config.input.silent_s

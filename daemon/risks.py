@@ -14,6 +14,7 @@ from gridmargin.assessors.outages.assessor import ContingencyAssessor
 from gridmargin.assessors.outages.report import Outcome
 from gridmargin.assessors.outages.selection import OutageLike
 from gridmargin.daemon.documents import Document, plain
+from gridmargin.daemon.places import buses_of
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.grid.model import Grid
 
@@ -90,12 +91,7 @@ def _finding(state: Estimate, outcome: Outcome) -> Finding:
 
 def _is_seen(state: Estimate, element: str) -> bool:
     """Whether it stands where the measurements determine the state. An outage's own name counts as seen."""
-    grid = state.grid
-    if (at := grid.branches.ids.positions.get(element)) is not None:
-        return bool(state.observable[grid.branches.from_bus[at]] & state.observable[grid.branches.to_bus[at]])
-    if (at := grid.gens.ids.positions.get(element)) is not None:
-        return bool(state.observable[grid.gens.bus[at]])
-    return (at := grid.buses.ids.positions.get(element)) is None or bool(state.observable[at])
+    return bool(state.observable[buses_of(state.grid, element)].all())
 
 
 class Ledger:

@@ -102,7 +102,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         link = MqttLink(config.mqtt, setup.points)
         bulletin = Bulletin(config, link, metrics, resumed=state_dir.resumed)
         checkpointer = Checkpointer(bulletin, metrics)
-        past, checkpoint = state_dir.past, checkpointer.found
+        past, checkpoint = state_dir.past.upgraded(setup.grid), checkpointer.found
         numbering = Numbering(secrets.token_hex(4), past.sequence)
         monitor = Monitor(setup, numbering, metrics, past.standing, checkpoint)
         recorder = Recorder(setup, metrics, checkpoint) if config.recording.enabled else None
@@ -154,7 +154,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
             if retired is not None:
                 await asyncio.to_thread(retired.close)
 
-        announcer = Announcer(state_dir, link, bulletin, metrics, config.journal.max_events)
+        announcer = Announcer(state_dir, past, link, bulletin, metrics, config.journal.max_events)
         stack.push_async_callback(announcer.close)
         fast_path = FastPath(monitor, metrics, recorder, on_outcome)
         wiring = Wiring(setup, link, metrics, fast_path.put, parts)
@@ -175,7 +175,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         stack.push_async_callback(wiring.stop)
         wiring.start()
         parts.start(keep_reloading(reload or asyncio.Event(), setup, apply, bulletin, metrics))
-        routes = alarm_routes(act, state_dir.journal_path), console_routes(board)
+        routes = alarm_routes(act, state_dir.journal_path, lambda: setup.grid), console_routes(board)
         parts.start(api.serve(api.create_app(bulletin, metrics, access, *routes), http_listener, tls))
         parts.start(board.run())
         parts.start(systemd.keep_informed(bulletin))

@@ -194,6 +194,7 @@ class Config(Settings):
 
     grid: ConfigPath
     points: ConfigPath
+    names: ConfigPath | None = None
     state_dir: ConfigPath = Field(default=Path("state"), validate_default=True)
     q_limits: bool = True
     mqtt: MqttSettings = MqttSettings()

@@ -40,12 +40,12 @@ def prepare(config: Config) -> Setup:
     """Load the grid and the points, and tie the points to their sources. Raises `InputError`."""
     absent = [
         config.error_at((key,), f"{key}: there is no file {path}").problems[0]
-        for key, path in (("grid", config.grid), ("points", config.points))
-        if not path.exists()
+        for key, path in (("grid", config.grid), ("points", config.points), ("names", config.names))
+        if path is not None and not path.exists()
     ]
     if absent:
         raise InputError(absent)
-    grid = load_grid(config.grid)
+    grid = load_grid(config.grid, config.names)
     points = load_points(config.points, grid)
     counts = Counter(points.source)
     problems = unknown_sources(config, points, counts)

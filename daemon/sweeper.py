@@ -47,6 +47,7 @@ class Sweeper:
         self._doubtful: set[str] = set()  # harmful in the last topology, and not yet assessed in this one
         self._alerted: set[Limit] = set()
         self._behind_alerts: list[str] = []
+        self._was_partial = False  # whether an island had no estimate in the last topology
         self._size, self._renew_at = _LEAST_OUTAGES, 0.0
 
     def observe(self, outcome: Outcome) -> None:
@@ -115,8 +116,10 @@ class Sweeper:
             else {each.name: each for each in listed}
         )
         harmful = {name for name, finding in self._ledger.findings.items() if finding[3]}
-        if self._topology < 0 and self._alerted:
-            harmful = set(self._outages)  # the alerts are of an earlier run, whose findings have gone
+        # The findings behind the alerts have gone with an earlier run, or while their island had no estimate.
+        if self._alerted and (self._topology < 0 or self._was_partial):
+            harmful = set(self._outages)
+        self._was_partial = bool(basis.estimate.unsolved_islands)
         self._doubtful = (self._doubtful | harmful) & self._outages.keys()
         self._order = [
             name for name in dict.fromkeys([*self._order, *self._outages]) if name in self._outages

@@ -8,8 +8,10 @@ from typer import Option
 
 from gridmargin.cli.commands.arguments import (
     DistributedSlack,
+    Every,
     GridFile,
     Json,
+    NamesFile,
     NoQLimits,
     OutageList,
     Snapshot,
@@ -33,12 +35,15 @@ def recommend(
     distributed_slack: DistributedSlack = False,
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
+    names: NamesFile = None,
+    every: Every = False,
     as_json: Json = False,
 ) -> int:
     """Propose a few moves that cure broken limits."""
     from gridmargin.cli.advice import Asked, print_recommendation
     from gridmargin.cli.studies import Case
+    from gridmargin.cli.view import View
 
     sweeps = secure or check_outages or distributed_slack or outage_list is not None
     asked = Asked(margin_mw, max_moves, controls, sweeps, secure, outage_list, distributed_slack)
-    return print_recommendation(Case(grid, snapshot, not no_q_limits), asked, as_json)
+    return print_recommendation(Case(grid, snapshot, not no_q_limits, names), asked, View(as_json, every))

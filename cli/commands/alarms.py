@@ -77,7 +77,9 @@ def history(
     ] = None,
     kind: Annotated[str | None, Option("--kind", metavar="KIND", help="Such as violation.")] = None,
     severity: Annotated[str | None, Option(metavar="LEVEL", help="advisory, warning or critical.")] = None,
-    element: Annotated[str | None, Option(metavar="NAME", help="Such as branch:1-2-1.")] = None,
+    element: Annotated[
+        str | None, Option(metavar="NAME", help="An id or a unique name, such as branch:1-2-1.")
+    ] = None,
     alert_id: Annotated[str | None, Option("--id", metavar="ID", help="One alert's life.")] = None,
     since: _Time = None,
     until: _Time = None,

@@ -16,9 +16,13 @@ def finite(value: float | None) -> float | None:
     return value
 
 
-GridFile = Annotated[Path, Argument(metavar="GRID", help="A MATPOWER, PSS/E RAW, CGMES or UCTE grid.")]
+GridFile = Annotated[Path, Argument(metavar="GRID", help="A MATPOWER, PSS/E RAW, CGMES, XIIDM or UCTE grid.")]
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The daemon's TOML configuration.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+NamesFile = Annotated[
+    Path | None, Option("--names", metavar="FILE", help="A table that adds or overrides the elements' names.")
+]
+Every = Annotated[bool, Option("--all", help="Print whole tables, and not the top of each.")]
 NoQLimits = Annotated[bool, Option("--no-q-limits", help="Let generators pass their reactive limits.")]
 Snapshot = Annotated[
     Path | None, Option(metavar="FILE", help="Work from the estimate of these measurements.")

@@ -9,8 +9,10 @@ from typer import Argument, Option
 
 from gridmargin.cli.commands.arguments import (
     DistributedSlack,
+    Every,
     GridFile,
     Json,
+    NamesFile,
     NoQLimits,
     OutageList,
     Snapshot,
@@ -44,13 +46,18 @@ def powerflow(
     ] = None,
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
+    names: NamesFile = None,
+    every: Every = False,
     as_json: Json = False,
 ) -> int:
     """Solve the AC power flow, or say why it has no solution."""
     from gridmargin.cli.studies import Case, Controls, print_power_flow
+    from gridmargin.cli.view import View
 
     controls = Controls(distributed_slack, taps, switched_shunts, remedies, tuple(adjustable or ()))
-    return print_power_flow(Case(grid, snapshot, not no_q_limits), start == Start.FILE, controls, as_json)
+    return print_power_flow(
+        Case(grid, snapshot, not no_q_limits, names), start == Start.FILE, controls, View(as_json, every)
+    )
 
 
 @app.command()
@@ -61,12 +68,15 @@ def estimate(
         bool, Option("--plain", help="Textbook weighted least squares, and nothing more.")
     ] = False,
     no_q_limits: NoQLimits = False,
+    names: NamesFile = None,
+    every: Every = False,
     as_json: Json = False,
 ) -> int:
     """Estimate the state from a snapshot of measurements."""
     from gridmargin.cli.studies import Case, print_estimate
+    from gridmargin.cli.view import View
 
-    return print_estimate(Case(grid, snapshot, not no_q_limits), plain, as_json)
+    return print_estimate(Case(grid, snapshot, not no_q_limits, names), plain, View(as_json, every))
 
 
 @app.command()
@@ -75,7 +85,9 @@ def boundaries(
     count: Annotated[
         int | None, Option(metavar="N", min=0, help="List the N nearest; 20 by default.")
     ] = None,
-    every: Annotated[bool, Option("--all", help="List a lower bound for every limit.")] = False,
+    every: Annotated[
+        bool, Option("--all", help="List every violation, and a lower bound for every limit.")
+    ] = False,
     refine: Annotated[
         bool, Option("--refine", help="Take each one to its limit in the full AC model.")
     ] = False,
@@ -93,6 +105,7 @@ def boundaries(
     sink: Annotated[list[str] | None, Option(metavar="ELEMENT", help="Where that transfer goes.")] = None,
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
+    names: NamesFile = None,
     as_json: Json = False,
 ) -> int:
     """List broken limits, and the MW to the nearest others."""
@@ -107,12 +120,13 @@ def boundaries(
         raise Refusal(f"--plot: {plot} must end in .svg")
     from gridmargin.cli.security import Asked, print_boundaries
     from gridmargin.cli.studies import Case
+    from gridmargin.cli.view import View
     from gridmargin.powerflow import Transfer
 
     count = None if every else 20 if count is None else count
     growth = Transfer(tuple(source), tuple(sink)) if source and sink else collapse
     asked = Asked(count, refine, reactive, outages, outage_list, growth, plot)
-    return print_boundaries(Case(grid, snapshot, not no_q_limits), asked, as_json)
+    return print_boundaries(Case(grid, snapshot, not no_q_limits, names), asked, View(as_json, every))
 
 
 @app.command()
@@ -125,11 +139,14 @@ def contingencies(
     ] = None,
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
+    names: NamesFile = None,
+    every: Every = False,
     as_json: Json = False,
 ) -> int:
     """Solve the AC power flow after every outage, and check the limits."""
     from gridmargin.cli.security import print_contingencies
     from gridmargin.cli.studies import Case
+    from gridmargin.cli.view import View
 
-    case = Case(grid, snapshot, not no_q_limits)
-    return print_contingencies(case, outage_list, distributed_slack, threads, as_json)
+    case = Case(grid, snapshot, not no_q_limits, names)
+    return print_contingencies(case, outage_list, distributed_slack, threads, View(as_json, every))

@@ -7,7 +7,15 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from gridmargin.cli.commands.arguments import DEFAULT_CONFIG, ConfigFile, Duration, GridFile, Json, finite
+from gridmargin.cli.commands.arguments import (
+    DEFAULT_CONFIG,
+    ConfigFile,
+    Duration,
+    GridFile,
+    Json,
+    NamesFile,
+    finite,
+)
 from gridmargin.cli.terminal import Refusal
 
 app = typer.Typer()
@@ -40,12 +48,13 @@ def demo(
 def init(
     grid: GridFile,
     folder: Annotated[Path, Option("--dir", metavar="DIR", help="Where to write.")] = Path(),
+    names: NamesFile = None,
     as_json: Json = False,
 ) -> int:
     """Write a starter configuration and point list for a grid."""
     from gridmargin.cli.starter import write_starter
 
-    return write_starter(grid, folder, as_json)
+    return write_starter(grid, folder, as_json, names)
 
 
 @app.command()

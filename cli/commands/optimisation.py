@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from gridmargin.cli.commands.arguments import GridFile, Json, NoQLimits, Snapshot, finite
+from gridmargin.cli.commands.arguments import Every, GridFile, Json, NamesFile, NoQLimits, Snapshot, finite
 from gridmargin.cli.commands.study import Model, Ramp
 from gridmargin.cli.terminal import Refusal
 
@@ -50,6 +50,8 @@ def opf(
     ] = None,
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
+    names: NamesFile = None,
+    every: Every = False,
     as_json: Json = False,
 ) -> int:
     """Find the cheapest dispatch inside every limit, and the price at each bus."""
@@ -68,14 +70,17 @@ def opf(
         if given and not allowed:
             raise Refusal(message)
     from gridmargin.cli.studies import Case
+    from gridmargin.cli.view import View
 
-    case = Case(grid, snapshot, not no_q_limits)
+    case = Case(grid, snapshot, not no_q_limits, names)
     if linear:
         from gridmargin.cli.dc_opf import print_dc_opf
 
-        return print_dc_opf(case, secure, outage_list, ramp, as_json, umbrella)
+        return print_dc_opf(case, secure, outage_list, ramp, View(as_json, every), umbrella)
     from gridmargin.cli.opf import print_few_moves, print_opf
 
     if max_moves is not None:
-        return print_few_moves(case, max_moves, controls, curve, workers, time_limit, as_json)
-    return print_opf(case, secure and secure.value, outage_list, ramp, umbrella, time_limit, as_json)
+        return print_few_moves(case, max_moves, controls, curve, workers, time_limit, View(as_json, every))
+    return print_opf(
+        case, secure and secure.value, outage_list, ramp, umbrella, time_limit, View(as_json, every)
+    )

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from gridmargin.cli.commands.arguments import GridFile, Json, NoQLimits, Snapshot, finite
+from gridmargin.cli.commands.arguments import Every, GridFile, Json, NamesFile, NoQLimits, Snapshot, finite
 from gridmargin.cli.terminal import Refusal
 
 app = typer.Typer(rich_markup_mode=None, help="Long studies, off line.")
@@ -73,6 +73,8 @@ def umbrella(
     workers: Workers = None,
     scheduler: Scheduler = None,
     snapshot: Snapshot = None,
+    names: NamesFile = None,
+    every: Every = False,
     as_json: Json = False,
 ) -> int:
     """Find the few constraints of the secure OPF that can ever bind."""
@@ -87,9 +89,10 @@ def umbrella(
     from gridmargin.cli.long_studies import Study
     from gridmargin.cli.studies import Case
     from gridmargin.cli.umbrella import print_umbrella
+    from gridmargin.cli.view import View
 
-    study = Study(Case(grid, snapshot, True), secure.value, outage_list, ramp, workers, scheduler)
-    return print_umbrella(study, model == Model.AC, load_range, output, as_json)
+    study = Study(Case(grid, snapshot, True, names), secure.value, outage_list, ramp, workers, scheduler)
+    return print_umbrella(study, model == Model.AC, load_range, output, View(as_json, every))
 
 
 @app.command()
@@ -110,15 +113,18 @@ def n2(
     workers: Workers = None,
     scheduler: Scheduler = None,
     snapshot: Snapshot = None,
+    names: NamesFile = None,
+    every: Every = False,
     as_json: Json = False,
 ) -> int:
     """Estimate the mean cost and prices over all double outages."""
     from gridmargin.cli.long_studies import Study
     from gridmargin.cli.n2 import print_n2
     from gridmargin.cli.studies import Case
+    from gridmargin.cli.view import View
 
-    study = Study(Case(grid, snapshot, True), secure.value, outage_list, ramp, workers, scheduler)
-    return print_n2(study, samples, seed, shed_price, as_json)
+    study = Study(Case(grid, snapshot, True, names), secure.value, outage_list, ramp, workers, scheduler)
+    return print_n2(study, samples, seed, shed_price, View(as_json, every))
 
 
 @app.command()
@@ -131,11 +137,14 @@ def distributed_flow(
     no_q_limits: NoQLimits = False,
     scheduler: Scheduler = None,
     snapshot: Snapshot = None,
+    names: NamesFile = None,
+    every: Every = False,
     as_json: Json = False,
 ) -> int:
     """Solve the power flow by messages between neighbours."""
     from gridmargin.cli.distributed_flow import print_distributed_flow
     from gridmargin.cli.studies import Case
+    from gridmargin.cli.view import View
 
-    case = Case(grid, snapshot, not no_q_limits)
-    return print_distributed_flow(case, model.value, max_rounds, scheduler, as_json)
+    case = Case(grid, snapshot, not no_q_limits, names)
+    return print_distributed_flow(case, model.value, max_rounds, scheduler, View(as_json, every))

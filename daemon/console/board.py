@@ -15,7 +15,7 @@ from gridmargin.daemon.console.broadcast import Broadcast
 from gridmargin.daemon.console.errands import Errands
 from gridmargin.daemon.console.health import Health
 from gridmargin.daemon.console.margin import Trend, alerted_limits, is_broken, limits_part, nearest_mw
-from gridmargin.daemon.documents import Document, plain, rfc3339
+from gridmargin.daemon.documents import Document, plain, rfc3339, titles_in
 from gridmargin.daemon.executor import Executor
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Assessment, Outcome
@@ -107,7 +107,7 @@ class Board:
         status = orjson.loads(bulletin.body("status") or b"")
         if outcome and assessment:
             limits = limits_part(assessment.report, alerted_limits(outcome.active), config.alerts)
-        return {
+        parts: dict[str, object] = {
             "site": {
                 "grid": assessment and assessment.estimate.grid.name,
                 "thresholds_mw": {"advisory": config.alerts.advisory_mw, "warning": config.alerts.warning_mw},
@@ -125,6 +125,7 @@ class Board:
             "outages": self._abridge(bulletin.retained.get("contingencies"), _outages),
             "collapse": self._abridge(bulletin.retained.get("boundaries"), _collapse),
         }
+        return parts | {"titles": titles_in(parts, assessment.estimate.grid) if assessment else {}}
 
     def _abridge(self, body: bytes | None, abridge: Callable[[Document], object]) -> object:
         if body is None:
@@ -153,7 +154,8 @@ def _advice(advice: Document) -> Document:
             "risk_count": len(whole["risks"]) + len(whole["infeasible"]),
         }
 
-    return advice | {side: advice[side] and standing(advice[side]) for side in ("before", "after")}
+    sides = {side: advice[side] and standing(advice[side]) for side in ("before", "after")}
+    return advice | sides | {"titles": None}
 
 
 def _outages(sweep: Document) -> Document:
@@ -161,7 +163,7 @@ def _outages(sweep: Document) -> Document:
         each | {"violations": each["violations"][:1], "count": len(each["violations"]) + each["unlisted"]}
         for each in sweep["outcomes"][:_MOST_OUTAGES]
     ]
-    return sweep | {"outcomes": worst, "risks": None, "standing": None}
+    return sweep | {"outcomes": worst, "risks": None, "standing": None, "titles": None}
 
 
 def _collapse(boundaries: Document) -> object:

@@ -28,8 +28,11 @@ class Health:
             {"name": name, "up": bool(up) and name not in silent}
             for name, up in _samples(self._metrics.source_up, "gridmargin_source_up").items()
         ]
+        flipped = sum(each.instead_of is None for each in estimate.suspect_branches) if estimate else 0
         return {
             "estimate": None if estimate is None else estimate_document(estimate, buses=False, most=0),
+            "suspect_count": len(estimate.suspect_switches) + flipped if estimate else 0,
+            "unsolved_count": len(estimate.unsolved_islands) if estimate else 0,
             "sources": sorted(sources, key=lambda each: bool(each["up"]))[:_MOST_SOURCES],
             "source_count": len(sources),
             "down_count": sum(not each["up"] for each in sources),

@@ -1,12 +1,14 @@
 """The few buses around an element, with their flows, set out in columns for a one-line diagram.
 
-Buses that closed switches merge count as one.
+Buses that closed switches merge count as one, under the name of their busbar.
 """
 
 import numpy as np
 
 from gridmargin.daemon.documents import Document, plain
+from gridmargin.daemon.places import buses_of
 from gridmargin.grid.arrays import Complexes, Ints
+from gridmargin.grid.busbars import busbar_of
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 
@@ -17,13 +19,14 @@ _MOST_MEMBERS = 200  # generators and loads that one bus names
 
 def neighbourhood_of(state: State, element: str) -> Document | None:
     """A branch lies between columns 0 and 1, and a bus in column 0. None if the element has no place."""
-    grid, topology = state.grid, network_of(state.grid).topology
-    ends = np.stack([topology.from_bus, topology.to_bus], axis=1)
+    grid = state.grid
+    busbar = busbar_of(grid)
+    ends = np.stack([busbar[grid.branches.from_bus], busbar[grid.branches.to_bus]], axis=1)
     subject = grid.branches.ids.positions.get(element)
     if subject is not None:
         column = {ends.item(subject, 1): 1, ends.item(subject, 0): 0}
-    elif (bus := _bus_of(state, element)) is not None:
-        column = {topology.lead.item(bus): 0}
+    elif buses := buses_of(grid, element):
+        column = {busbar.item(buses[0]): 0}
     else:
         return None
     _spread(state, ends, column)
@@ -50,14 +53,6 @@ def neighbourhood_of(state: State, element: str) -> Document | None:
 
 def _count(buses: Ints, bus: int) -> int:
     return int(np.count_nonzero(buses == bus))
-
-
-def _bus_of(state: State, element: str) -> int | None:
-    grid = state.grid
-    for table in (grid.gens, grid.loads, grid.shunts):
-        if (position := table.ids.positions.get(element)) is not None:
-            return int(table.bus[position])
-    return grid.buses.ids.positions.get(element)
 
 
 def _spread(state: State, ends: Ints, column: dict[int, int]) -> None:
@@ -100,7 +95,7 @@ def _branches(state: State, drawn: Ints, ends: Ints) -> list[Document]:
     p_mw = (_voltages(state, drawn) * currents.conj()).real[:, 0]
     kv = buses.base_kv[ends[drawn]]
     transformer = (kv[:, 0] != kv[:, 1]) | (table.tap[drawn] != 1) | (table.shift_deg[drawn] != 0)
-    seen = state.sees(*ends[drawn].T)
+    seen = state.sees(*network_of(state.grid).topology.lead[ends[drawn]].T)
     records = [
         {
             "id": table.ids[branch],
@@ -125,9 +120,10 @@ def _bus(state: State, bus: int) -> Document:
         "kv": grid.buses.base_kv[bus] or None,
         "vm": state.vm[bus],
         "energised": state.energised[bus],
+        "unsolved": bus in state.unsolved_buses,
     }
     for name, table in (("generation", grid.gens), ("load", grid.loads)):
-        here = np.flatnonzero((lead[table.bus] == bus) & table.in_service)
+        here = np.flatnonzero((lead[table.bus] == lead[bus]) & table.in_service)
         members = [table.ids[each] for each in here[:_MOST_MEMBERS].tolist()]
         record[name] = {"p_mw": table.p_mw[here].sum(), "members": members} if members else None
     return dict(plain(record))

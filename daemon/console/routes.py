@@ -1,5 +1,6 @@
 """The page's files and its private routes. They may change with any release."""
 
+import asyncio
 import hashlib
 from pathlib import Path
 
@@ -9,9 +10,11 @@ from fastapi import APIRouter, HTTPException, Response
 from gridmargin.daemon.console.board import Board
 from gridmargin.daemon.console.broadcast import MOST_STREAMS, EventStream
 from gridmargin.daemon.console.neighbourhood import neighbourhood_of
-from gridmargin.daemon.documents import Document
+from gridmargin.daemon.documents import Document, titles_in
 from gridmargin.daemon.executor import TaskError
 from gridmargin.daemon.monitor import Assessment
+from gridmargin.daemon.places import id_of
+from gridmargin.grid.model import Grid
 
 _STATIC = Path(__file__).parent / "static"
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -62,19 +65,29 @@ def console_routes(board: Board) -> APIRouter:
 
     @router.get("/console/neighbourhood")
     async def neighbourhood(element: str = "") -> Response:
-        if (found := neighbourhood_of(_assessment(board).estimate, element)) is None:
+        estimate = _assessment(board).estimate
+        if (found := neighbourhood_of(estimate, await _id_of(estimate.grid, element))) is None:
             raise HTTPException(404, "it has no one place in the grid")
-        return _json(found)
+        return _json(found | {"titles": titles_in(found, estimate.grid)})
 
     @router.get("/console/drivers")
     async def drivers(kind: str = "", element: str = "") -> Response:
+        basis = _assessment(board)
+        grid = basis.estimate.grid
         try:
-            found = await board.errands.drivers(_assessment(board), kind, element)
+            found = await board.errands.drivers(basis, kind, await _id_of(grid, element))
         except TaskError:
             raise HTTPException(503, "a worker failed to find them") from None
-        return _json({"resting": True} if found is None else found)
+        return _json({"resting": True} if found is None else found | {"titles": titles_in(found, grid)})
 
     return router
+
+
+async def _id_of(grid: Grid, text: str) -> str:
+    try:
+        return await asyncio.to_thread(id_of, grid, text)
+    except ValueError as error:
+        raise HTTPException(400, str(error)) from None
 
 
 def _assessment(board: Board) -> Assessment:

@@ -8,7 +8,7 @@ import scipy.sparse  # noqa: F401  # the planes need it, and a worker loads it s
 
 from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
 from gridmargin.assessors.picture import Picture, Plane
-from gridmargin.assessors.planes import Cut, cuts_of, picture_of
+from gridmargin.assessors.planes import Cut, cuts_of, picture_of, picture_with
 from gridmargin.assessors.records import drivers_of
 from gridmargin.assessors.report import Driver, LimitKind
 from gridmargin.grid.arrays import Floats, Ints
@@ -74,7 +74,7 @@ def _way_back(state: State, previous: Picture | None, kind: LimitKind, element: 
         replace(usual[1], basis=pair, best=normal, controls=controls),
     )
     planes = (_around(cut, normal, margin, before.get(cut.kind)) for cut in cuts)
-    return Picture(state.time, tuple(planes), len(model.limits.broken(model.margin)))
+    return picture_with(model, planes)
 
 
 def _controls(model: LinearModel, normal: Floats, margin: float, last: Plane | None) -> list[int]:

@@ -154,7 +154,7 @@ def test_boundaries_counts_refines_and_finds_the_collapse(cli):
 def test_recommend_prints_moves_or_exits_1(cli, tmp_path):
     result = cli("recommend", matpower_path("case1354pegase"), "--json")
     assert (result.code, result.json["status"], result.json["after"]["violations"]) == (0, "secure", [])
-    assert list(result.json["actions"][0]) == ["element", "control", "from", "to"]
+    assert list(result.json["actions"][0]) == ["element", "name", "control", "from", "to"]
     assert result.json["actions"][0]["element"] in cli("recommend", matpower_path("case1354pegase")).out
     (tmp_path / "controls.csv").write_text("element,control,move\ngen:*,vm_pu,no\n")
     result = cli("recommend", matpower_path("case39"), "--controls", tmp_path / "controls.csv")

@@ -90,7 +90,9 @@ def test_double_outages_are_sampled_or_enumerated(cli):
 def test_the_distributed_flow_reports_voltages_rounds_and_messages(cli, tmp_path):
     hsu.three_buses(tmp_path)
     found = cli("study", "distributed-flow", "small.m", "--json").json
-    assert found["buses"][1] == pytest.approx({"id": "bus:2", "vm": 1.001, "va_deg": 3.818}, abs=1e-3)
+    assert found["buses"][1] == pytest.approx(
+        {"id": "bus:2", "name": "bus:2", "vm": 1.001, "va_deg": 3.818}, abs=1e-3
+    )
     assert (
         f"{found['rounds']} rounds, with {found['messages']:,} messages"
         in cli("study", "distributed-flow", "small.m").out

@@ -5,6 +5,7 @@ import sys
 
 import orjson
 
+from gridmargin.cli import demo_stage
 from gridmargin.cli.entry import invoke
 from gridmargin.simulator import feed, story
 
@@ -22,6 +23,7 @@ def main():
         return [orjson.dumps(each) for each in sent]
 
     feed.Feed._payloads = with_fault
+    demo_stage._DEFAULT_PORTS = dict.fromkeys(demo_stage._DEFAULT_PORTS, 0)
     signal.signal(signal.SIGUSR1, lambda *_: wrong.append(True))
     return invoke(["demo", "--keep-running"])
 

@@ -1,16 +1,12 @@
 """How much the operators are told, in calm and in trouble, with the default settings."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from gridmargin.daemon.alerts import Condition, Key, Numbering, Severity
 from gridmargin.daemon.annunciator import Annunciator
-from gridmargin.daemon.input_conditions import InputRules
 from gridmargin.daemon.settings import AlertSettings
 from gridmargin.daemon.steps import Step
-from gridmargin.estimators.findings import SuspectBranch
 from tests.support.cases import matpower_path
 from tests.support.field import Field, town
 from tests.support.rig import Rig, raised, trips
@@ -95,13 +91,3 @@ def test_what_a_lost_source_brings_is_one_group(tmp_path):
     rig.run(2)
     source, estimator = rig.run(15, silent=True, outages={"rtu": "it has gone"})
     assert source["group"] == estimator["group"] and estimator["group_cause"] == "source rtu was lost"
-
-
-def test_a_branch_that_would_fit_as_well_is_named_in_the_alert_of_the_one_that_was_flipped():
-    suspects = (SuspectBranch("a", "closed", "open"), SuspectBranch("b", "closed", "closed", instead_of="a"))
-    seen = {"energised": np.ones(1, bool), "observable": np.ones(1, bool), "consistent": True}
-    estimate = SimpleNamespace(
-        suspect_branches=suspects, rejected=(), unexpected_injections=(), degrees_of_freedom=1, **seen
-    )
-    (only,) = InputRules(AlertSettings()).of_data(estimate)
-    assert (only.element, only.details["alternatives"]) == ("a", ["b"]) and "be b that" in only.message

@@ -1,7 +1,7 @@
 // What to do: the recommended moves, and how the grid stands without and with them.
 
 import { figure, heading, html, link, mark, remark, table } from "./dom.js";
-import { clock, isSame, level, megawatts, number, signed } from "./words.js";
+import { clock, isSame, level, megawatts, number, signed, titleOf } from "./words.js";
 
 // Each control's unit, and the digits that show a move of it.
 const CONTROLS = {
@@ -44,7 +44,7 @@ export function advicePanel({ site, advice }) {
 function sideEffects(effects) {
   if (!effects.length) return null;
   const [{ outage, element }] = effects;
-  const worst = `if ${outage} then goes out, ${element ? `${element} is at ${level(effects[0])}` : "there is no solution"}`;
+  const worst = `if ${titleOf(outage)} then goes out, ${element ? `${titleOf(element)} is at ${level(effects[0])}` : "there is no solution"}`;
   const more = effects.length > 1 ? `; and ${number(effects.length - 1)} more` : "";
   return html("p", { class: "caution" }, mark("warning"), html("b", {}, "Side effect: "), `${worst}${more}.`);
 }

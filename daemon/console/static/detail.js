@@ -3,7 +3,18 @@
 import { ask } from "./daemon.js";
 import { bar, byId, cell, figure, html, mark, remark, show, table } from "./dom.js";
 import { oneLine } from "./one_line.js";
-import { clock, isSame, limitName, megawatts, reading, severityOf, signed, unit } from "./words.js";
+import {
+  clock,
+  isSame,
+  learnTitles,
+  limitName,
+  megawatts,
+  reading,
+  severityOf,
+  signed,
+  titleOf,
+  unit,
+} from "./words.js";
 
 const REFRESH_MS = 1500;
 const LIMIT_KINDS = ["thermal", "voltage_low", "voltage_high", "corridor"];
@@ -29,6 +40,7 @@ async function fetchFor(own) {
     const answer = await ask(`console/${path}?${new URLSearchParams(own.limit)}`).catch((error) => ({
       error,
     }));
+    learnTitles(answer.titles);
     if (!answer.resting) own[name] = answer;
     if (own === open) draw();
   };
@@ -47,7 +59,7 @@ function draw() {
     byId("detail-title"),
     mark(severity),
     isLimit ? `The ${limitName(limit.kind)} of ` : "Around ",
-    limit.element,
+    titleOf(limit.element),
   );
   const picture = place?.buses
     ? oneLine(place, limit.element, drivers?.drivers ?? [], (each) => severityOf(each, parts))
@@ -79,7 +91,7 @@ function driversTable(limit, found) {
     html(
       "tr",
       {},
-      html("td", { class: "name" }, element),
+      html("td", { class: "name" }, titleOf(element)),
       figure(html("b", {}, signed(shift_mw, 1))),
       cell(bar(Math.abs(shift_mw) / largest)),
       figure(signed(sensitivity, digits)),

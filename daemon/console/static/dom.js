@@ -1,6 +1,8 @@
 // Builds elements from data, and brings the page up to date without losing focus or scroll.
 // A string only ever becomes a text node or an attribute's value, never markup.
 
+import { titleOf } from "./words.js";
+
 export const byId = (id) => document.getElementById(id);
 
 function filled(element, attributes, children) {
@@ -87,8 +89,8 @@ export const opens = ({ kind, element }) => ({
   "data-element": element,
 });
 
-export const link = (limit, text = limit.element) =>
-  html("button", { class: "link", title: limit.element, ...opens(limit) }, text);
+export const link = (limit, text = titleOf(limit.element)) =>
+  html("button", { class: "link", title: titleOf(limit.element), ...opens(limit) }, text);
 
 /** A bar that is filled to a share between 0 and 1. */
 export const bar = (share) =>

@@ -20,6 +20,8 @@ export function healthStrip({ health, status, alerts, pulse }) {
   const faults = status.reasons.filter((reason) => !alerts.listed.some((alert) => alert.message === reason));
   return [
     estimate && estimator(estimate, pulse),
+    health.suspect_count > 0 && item("Suspect statuses", number(health.suspect_count), "warning"),
+    health.unsolved_count > 0 && item("Islands with no estimate", number(health.unsolved_count), "warning"),
     item("Frames", `${number(frames_per_s, 1)} a second`),
     item("Latency", `${number(latency_s == null ? null : 1000 * latency_s)} ms`),
     sources.map(({ name, up }) => item(`Source ${name}`, up ? "up" : "DOWN", !up && "warning")),

@@ -55,6 +55,7 @@ function headline(parts) {
     : html("span", {}, html("b", {}, megawatts(limit.distance_mw)), html("small", {}, `${error} MW`));
   const notes = [
     !limit.observable && "Not observable: this is a guess.",
+    limit.topology_in_doubt && "The topology there is in doubt.",
     limit.time_to_limit_s != null && `Reached in about ${duration(limit.time_to_limit_s)} at this trend.`,
   ];
   return html(
@@ -117,6 +118,7 @@ export function limitsPanel(parts) {
   const rows = [...broken, ...near].map((limit) => {
     const [severity, isBroken] = [severityOf(limit, parts), broken.includes(limit)];
     const closing = limit.time_to_limit_s != null && `↘ ${duration(limit.time_to_limit_s)}`;
+    const caveat = !limit.observable ? "a guess" : limit.topology_in_doubt && "in doubt";
     return html(
       "tr",
       { "data-key": limitKey(limit), class: severity, ...opens(limit) },
@@ -124,7 +126,7 @@ export function limitsPanel(parts) {
       html("td", { class: "quiet" }, KINDS[limit.kind] ?? limit.kind),
       figure(level(limit)),
       figure(html("b", {}, isBroken ? "broken" : megawatts(limit.distance_mw))),
-      cell(!limit.observable ? "a guess" : closing || (!isBroken && bar(limit.distance_mw / farthest))),
+      cell(caveat || closing || (!isBroken && bar(limit.distance_mw / farthest))),
     );
   });
   const more = broken_count - broken.length;

@@ -1,7 +1,7 @@
 // A one-line diagram of a few buses. The daemon sets them in columns; each is drawn as an upright bar.
 
 import { opens, svg } from "./dom.js";
-import { number, shortened } from "./words.js";
+import { number, shortened, titleOf } from "./words.js";
 
 const [PITCH, MARGIN, PORT, LEAST_BAR, ABOVE, BELOW] = [262, 100, 19, 30, 42, 16];
 const LINE = 16; // of text
@@ -14,7 +14,7 @@ export function oneLine({ buses, branches, centre }, subject, drivers, severityO
   const [width, height] = arrange([...places.values()]);
   const voltageSeverity = (element) =>
     severityOf({ kind: "voltage_low", element }) ?? severityOf({ kind: "voltage_high", element });
-  const label = `One-line diagram around ${subject}`;
+  const label = `One-line diagram around ${titleOf(subject)}`;
   return svg(
     "svg",
     { class: "one-line", viewBox: `0 ${-height / 2} ${width} ${height}`, role: "group", "aria-label": label },
@@ -102,7 +102,7 @@ function drawnBranch(branch, isSubject, severity) {
       class: `branch ${severity ?? ""} ${isSubject ? "chosen" : ""} ${closed ? "" : "open"}`,
       ...opens({ kind: "thermal", element: id }),
     },
-    svg("title", {}, `${id}: ${figures}`),
+    svg("title", {}, `${titleOf(id)}: ${figures}`),
     svg("path", { d: path }),
     branch.transformer && [-4, 4].map((shift) => svg("circle", { cx: coils[0] + shift, cy: coils[1], r: 7 })),
     !loops &&
@@ -118,16 +118,16 @@ function drawnBranch(branch, isSubject, severity) {
   );
 }
 
-function drawnBus({ id, x, y, length, kv, vm, energised, notes }, isSubject, severity) {
+function drawnBus({ id, x, y, length, kv, vm, energised, unsolved, notes }, isSubject, severity) {
   const [top, bottom] = [y - length / 2, y + length / 2];
   const text = (height, kind, words) =>
     svg("text", { class: kind, x, y: height, "text-anchor": "middle" }, words);
-  const voltage = energised ? `${number(vm, 3)} pu` : "de-energised";
+  const voltage = energised ? `${number(vm, 3)} pu` : unsolved ? "no estimate" : "de-energised";
   return svg(
     "g",
     { class: `bus ${severity ?? ""} ${isSubject ? "chosen" : ""}` },
     svg("rect", { x: x - 3.5, y: top, width: 7, height: length }),
-    text(top - 12 - LINE, "strong", shortened(id, 24)),
+    text(top - 12 - LINE, "strong", shortened(titleOf(id), 24)),
     text(top - 12, null, kv ? `${number(kv, kv % 1 ? 1 : 0)} kV · ${voltage}` : voltage),
     notes.map((note, at) => text(bottom + LINE * (at + 1), note.drives && "strong", note.text)),
   );

@@ -10,7 +10,7 @@ import { openHistory, showOlder } from "./history.js";
 import { chooseSpan, limitsPanel, marginPanel } from "./margin.js";
 import { outagesPanel } from "./outages.js";
 import { planePanel } from "./plane.js";
-import { clock, duration, number } from "./words.js";
+import { clock, duration, learnTitles, number } from "./words.js";
 
 const PANELS = {
   site: sitePanel,
@@ -56,6 +56,7 @@ function staleness() {
 function draw() {
   const { parts } = link;
   let stale = staleness();
+  learnTitles(parts.titles);
   for (const [id, panel] of Object.entries(parts.site ? PANELS : {})) {
     try {
       show(byId(id), panel(parts));

@@ -1,7 +1,17 @@
 // The security plane and the control plane: the operating point, the limits around it, and the way out.
 
 import { heading, html, opens, remark, svg } from "./dom.js";
-import { duration, isSame, limitName, megawatts, number, severityOf, shortened, signed } from "./words.js";
+import {
+  duration,
+  isSame,
+  limitName,
+  megawatts,
+  number,
+  severityOf,
+  shortened,
+  signed,
+  titleOf,
+} from "./words.js";
 
 const [SIDE, LEFT, TOP, BOTTOM] = [340, 46, 6, 40];
 const HALF = SIDE / 2;
@@ -120,7 +130,7 @@ const within = (value, size) => Math.max(Math.min(value, HALF - size / 2 - 2), s
 /** A line's name, at the first free place along it. With none free, it goes without. */
 function label(line, taken) {
   const name =
-    shortened(line.element.replace(/^branch:/, ""), 18) +
+    shortened(titleOf(line.element).replace(/^branch:/, ""), 18) +
     (line.severity && line.broken ? " broken" : (SIDES[line.kind] ?? ""));
   const [width, height] = [LETTER * (line.severity ? 1.08 : 0.96) * name.length + 10, 19];
   // From the top down, so that a label stays put from one picture to the next.
@@ -141,7 +151,7 @@ function label(line, taken) {
     svg(
       "title",
       {},
-      `The ${limitName(line.kind)} of ${line.element}: ${megawatts(line.offset_mw)} MW away in this plane`,
+      `The ${limitName(line.kind)} of ${titleOf(line.element)}: ${megawatts(line.offset_mw)} MW away in this plane`,
     ),
     svg("rect", { x: -width / 2, y: -height / 2, width, height, rx: 2 }),
     svg("text", { y: 4.5, "text-anchor": "middle" }, name),
@@ -187,10 +197,10 @@ function reach(corners, scale) {
 }
 
 function axisName(axis) {
-  if (axis.length === 1) return `${shortened(axis[0].element, 30)}, ${axis[0].weight > 0 ? "" : "−"}MW`;
+  if (axis.length === 1) return `${shortened(titleOf(axis[0].element), 30)}, ${axis[0].weight > 0 ? "" : "−"}MW`;
   const [{ element, weight }] = axis;
   if (Math.abs(weight) < LEAST_NAMED) return "many small changes together, MW";
-  return `${weight > 0 ? "more" : "less"} ${shortened(element, 22)} with others, MW`;
+  return `${weight > 0 ? "more" : "less"} ${shortened(titleOf(element), 22)} with others, MW`;
 }
 
 function axes(plane) {
@@ -205,7 +215,7 @@ function axes(plane) {
         {},
         axis
           .slice(0, 8)
-          .map((each) => `${number(each.weight, 2)} × ${each.element}`)
+          .map((each) => `${number(each.weight, 2)} × ${titleOf(each.element)}`)
           .join("\n"),
       ),
       axisName(axis),

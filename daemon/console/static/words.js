@@ -11,6 +11,11 @@ const LIMITS = {
   reactive_high: "high reactive limit",
 };
 const formats = new Map();
+const titles = new Map();
+
+export const learnTitles = (known) => Object.entries(known ?? {}).forEach(([id, title]) => titles.set(id, title));
+/** What people call the element with this id. */
+export const titleOf = (id) => titles.get(id) ?? id;
 
 export function number(value, digits = 0, signDisplay = "negative") {
   if (value == null || !Number.isFinite(value)) return "–";
