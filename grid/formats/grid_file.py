@@ -10,20 +10,21 @@ from gridmargin.grid.formats.matpower.case import build_grid
 from gridmargin.grid.formats.matpower.mat_file import MAT_MARK, read_mat
 from gridmargin.grid.formats.matpower.script import looks_like_script, read_script
 from gridmargin.grid.formats.names_file import with_names
-from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, read_bytes
+from gridmargin.grid.formats.powsybl import PACKED_MARKS, read_powsybl
+from gridmargin.grid.formats.text import MEGABYTE, decode, read_bytes
 from gridmargin.grid.model import Grid
 
 # A MATPOWER case of 70,000 buses takes 19 MB, and a RAW file a few times that.
 GRID_LIMIT_BYTES = 500 * MEGABYTE
 
 _HEAD_CHARACTERS = 65_536  # room for a licence comment ahead of the first telling line
-_RDF_OR_UCTE = re.compile(r"\A\s*<.*?<(?:\w+:)?(?:RDF|network)\b|\A\s*##[CN]", re.DOTALL)
+_FOR_POWSYBL = re.compile(r"\A\s*<.*?<(?:\w+:)?(?:RDF|network)\b|\A\s*##[CN]", re.DOTALL)
 
 _log = logging.getLogger(__name__)
 
 
 def load_grid(path: str | PathLike[str], names: str | PathLike[str] | None = None) -> Grid:
-    """Read a MATPOWER, PSS/E RAW, CGMES or UCTE grid, and log what it holds that we do not model.
+    """Read a MATPOWER, PSS/E RAW, CGMES, XIIDM or UCTE grid, and log what it holds that we do not model.
 
     `names` is a table of names, substations, areas and places, which add to the file's or override them.
     Raises `InputError`, which names the line and the cause, if a file cannot be used.
@@ -36,10 +37,10 @@ def load_grid(path: str | PathLike[str], names: str | PathLike[str] | None = Non
 
 def _read(path: Path) -> Grid:
     if path.is_dir():
-        return _read_with_powsybl(path)
+        return read_powsybl(path)
     data = read_bytes(path, GRID_LIMIT_BYTES)
-    if data.startswith(ZIP_MARK):
-        return _read_with_powsybl(path)
+    if data.startswith(PACKED_MARKS):
+        return read_powsybl(path)
     if data.startswith(MAT_MARK):
         return build_grid(read_mat(data, path, GRID_LIMIT_BYTES), path)
     text = decode(data, path)
@@ -48,17 +49,11 @@ def _read(path: Path) -> Grid:
         raise InputError.at(path, None, "the file is empty")
     if looks_like_script(text):
         return build_grid(read_script(text, path), path)
-    if _RDF_OR_UCTE.match(text[:_HEAD_CHARACTERS]):
-        return _read_with_powsybl(path)
+    if _FOR_POWSYBL.match(text[:_HEAD_CHARACTERS]):
+        return read_powsybl(path)
 
     from gridmargin.grid.formats.psse import looks_like_raw, read_raw
 
     if looks_like_raw(text):
         return read_raw(text, path)
-    raise InputError.at(path, 1, "this is not a MATPOWER, PSS/E RAW, CGMES or UCTE grid file")
-
-
-def _read_with_powsybl(path: Path) -> Grid:
-    from gridmargin.grid.formats.powsybl import read_powsybl
-
-    return read_powsybl(path)
+    raise InputError.at(path, 1, "this is not a MATPOWER, PSS/E RAW, CGMES, XIIDM or UCTE grid file")

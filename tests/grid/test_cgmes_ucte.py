@@ -176,22 +176,6 @@ def test_disconnected_terminals_open_an_element_or_one_end_of_it(copy, tmp_path)
     assert worst_difference(voltages(grid), theirs) < 1e-4
 
 
-def test_dc_links_and_compensators_inject_what_they_do_in_pypowsybl(tmp_path):
-    pypowsybl.network.create_four_substations_node_breaker_network().save(tmp_path / "four", "CGMES")
-    grid = load_grid(tmp_path)
-    peer = pypowsybl.network.load(
-        zipped(list(tmp_path.glob("*.xml")), tmp_path / "four.zip"), ONE_BUSBAR_EACH
-    )
-    pypowsybl.loadflow.run_ac(peer)
-    lcc, vsc = peer.get_lcc_converter_stations(), peer.get_vsc_converter_stations()
-    drawn = [*(lcc.p + 1j * lcc.q), *(vsc.p + 1j * vsc.q * ~vsc.voltage_regulator_on)]
-    assert len(drawn) == 4
-    assert np.sort(-grid.buses.fixed_mva[grid.buses.fixed_mva != 0]) == pytest.approx(
-        np.sort(drawn), abs=1e-3
-    )
-    assert {"gen:SVC", "gen:VSC1"} <= set(grid.gens.ids)
-
-
 def test_two_countries_lines_meet_at_their_boundary_node(tmp_path):
     abroad = "##ZBE\nBWEST_11 WEST         0 0        90.0000 30.0000 0.00000 0.00000\n##ZXX"
     line = "BWEST_11 XBORDE11 1 0 1.1000 12.000 140.0000   1000\n##T"

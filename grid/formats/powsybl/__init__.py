@@ -1,9 +1,12 @@
-"""CGMES and UCTE grids, which pypowsybl (the `cgmes` extra) imports and this package converts.
+"""CGMES, XIIDM and UCTE grids, which pypowsybl (the `cgmes` extra) imports and this package converts.
 
-`files` gathers and checks what the user named. `network` reads pypowsybl's tables and places terminals,
-`branches` and `injections` convert the equipment, and `reader` runs them in turn.
+`files` gathers and checks what the user named, and `cim` keeps what pypowsybl would drop from CGMES.
+`network` reads pypowsybl's tables and places terminals, and `service` decides what is in service.
+`branches`, `injections`, `limits` and `labels` fill the draft, `omissions` names what did not reach it,
+and `reader` runs them in turn.
 """
 
+from gridmargin.grid.formats.powsybl.files import PACKED_MARKS
 from gridmargin.grid.formats.powsybl.reader import read_powsybl
 
-__all__ = ["read_powsybl"]
+__all__ = ["PACKED_MARKS", "read_powsybl"]

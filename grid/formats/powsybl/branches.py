@@ -1,16 +1,14 @@
-"""Lines, boundary lines and transformers, with their ratings and tap changers."""
+"""Lines, boundary lines and transformers, with their tap changers."""
 
-import math
 from collections import Counter, defaultdict
 from dataclasses import replace
+from typing import Any
 
 from gridmargin.grid.formats.draft import BranchRow, LoadRow, SwitchRow, plain
-from gridmargin.grid.formats.powsybl.injections import add_generator
-from gridmargin.grid.formats.powsybl.network import Network, Row, bound, given
-from gridmargin.grid.model import BusKind, TapChanger
-
-_SIDES = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": "", "": ""}
-_PERMANENT = -1  # the acceptable duration of a permanent limit
+from gridmargin.grid.formats.powsybl.injections import add_generator, voltage_band
+from gridmargin.grid.formats.powsybl.limits import Ratings
+from gridmargin.grid.formats.powsybl.network import SIDES, Network, Row
+from gridmargin.grid.model import BusKind, Steps, TapChanger
 
 
 def add_branches(network: Network) -> None:
@@ -23,18 +21,15 @@ def add_branches(network: Network) -> None:
         converter.add_three_winding(transformer)
     converter.add_boundary_lines()
     converter.add_tap_changers()
+    converter.ratings.name_unused()
 
 
 class _Converter:
     def __init__(self, network: Network) -> None:
         self._network, self._draft = network, network.draft
-        self._windings: dict[tuple[str, str], int] = {}  # the branch of each transformer and side
-        self._limits: dict[tuple[str, str], list[Row]] = defaultdict(list)
-        for limit in network.rows("loading_limits"):
-            if limit["type"] == "ACTIVE_POWER":
-                self._draft.warn(plain(limit["element_id"]), "limits on active power are not monitored")
-            elif 0 < bound(limit["value"], 0) < math.inf:
-                self._limits[limit["element_id"], _SIDES[limit["side"]]].append(limit)
+        # The branch and row of each transformer, by its id and leg.
+        self._windings: dict[tuple[str, str], tuple[int, Row]] = {}
+        self.ratings = Ratings(network)
 
     def add_line(self, line: Row) -> None:
         ends = [self._network.terminal(line, side) for side in "12"]
@@ -50,9 +45,12 @@ class _Converter:
     def add_three_winding(self, transformer: Row) -> None:
         label = plain(transformer["id"])
         kv, angle_deg = (float(transformer.get(column) or "nan") for column in ("v", "angle"))
-        star = self._network.add_bus(f"star_{label}", transformer["rated_u0"], kv, angle_deg)
+        name = self._network.name(transformer)
+        star = self._network.add_bus(
+            f"star_{label}", name and f"{name} star point", transformer["rated_u0"], kv, angle_deg
+        )
         for side in "123":
-            branch_id = self._draft.unique(f"branch:{label}-{side}", label)
+            branch_id = self._network.take_id(f"branch:{label}-{side}", name and f"{name} winding {side}")
             self._add_winding(
                 branch_id, transformer, side, [self._network.terminal(transformer, side), (star, True)]
             )
@@ -70,38 +68,79 @@ class _Converter:
             if link not in nodes:
                 label = key if key and (line["paired"] or keys[key] == 1) else f"boundary_{line['id']}"
                 stored = line["boundary_v_mag"], line["boundary_v_angle"]
-                nodes[link] = network.add_bus(label, draft.buses[bus].base_kv, *stored)
-            node = nodes[link]
+                name = label if label == key else f"{network.name(line)} boundary".strip()
+                nodes[link] = network.add_bus(label, name, draft.buses[bus].base_kv, *stored)
+            node = network.boundary_nodes[line["id"]] = nodes[link]
             z, y = self._complex(line, "r", "x"), self._complex(line, "g", "b")
-            ends = [(bus, connected), (node, connected or line["paired"])]
+            ends = [
+                (bus, connected),
+                (node, network.connected.get((line["id"], "boundary"), connected or line["paired"])),
+            ]
             self._add(network.link_id("branch", line, bus, node), line, [""], ends, z, y, 0j)
             if not line["paired"]:
                 demand = self._complex(line, "p0", "q0")
                 load_id = network.injection_id("load", line, node)
+                connected = connected and network.connected.get((line["id"], "exchange"), True)
                 draft.loads.append(LoadRow(load_id, node, demand.real, demand.imag, connected))
                 # UCTE gives every boundary node a generator, nearly always an idle one.
                 unit = generation.get(line["id"], {})
                 if any(unit.get(column) for column in ("target_p", "target_q", "voltage_regulator_on")):
-                    add_generator(network, unit, node, connected)
+                    add_generator(network, unit | {"name": line["name"]}, node, connected)
 
     def add_tap_changers(self) -> None:
+        """A transformer with both kinds of changer gets the steps of its phase changer."""
         network, draft = self._network, self._draft
-        ratios: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
-        for step in network.rows("ratio_tap_changer_steps"):
-            ratios[step["id"], step["side"]][step["position"]] = step["rho"]
-        for changer in network.rows("ratio_tap_changers"):
-            if not changer["regulating"] or not changer["regulating_bus_id"]:
-                continue
-            branch = self._windings[changer["id"], _SIDES[changer["side"]]]
-            steps, row = ratios[changer["id"], changer["side"]], draft.branches[branch]
-            taps = sorted({row.tap * steps[changer["tap"]] / rho for rho in steps.values() if rho > 0})
-            bus = network.regulated(changer, "regulating_bus_id", row.to_bus)
-            kv, half_band = network.number(changer, "target_v"), given(changer["target_deadband"], 0) / 2
-            low, high = ((kv + offset) / draft.buses[bus].base_kv for offset in (-half_band, half_band))
-            draft.tap_changers.append(TapChanger(branch, tuple(taps), bus, low, high))
-        for changer in network.rows("phase_tap_changers"):
-            if changer["regulating"]:
-                draft.warn(network.place(changer), "a phase shifter that controls a flow keeps its setting")
+        tables: dict[int, Steps] = {}
+        for kind in ("ratio", "phase"):
+            steps: dict[tuple[str, str], dict[int, Row]] = defaultdict(dict)
+            for step in network.rows(f"{kind}_tap_changer_steps"):
+                steps[step["id"], step["side"]][step["position"]] = step
+            for changer in network.rows(f"{kind}_tap_changers"):
+                branch, transformer = self._windings[changer["id"], SIDES[changer["side"]]]
+                columns = self._by_step(changer, steps[changer["id"], changer["side"]])
+                if moving := {name: values for name, values in columns.items() if len(set(values)) > 1}:
+                    tables[branch] = Steps(branch, changer["low_tap"], moving)
+                if changer["regulating"] and kind == "phase":
+                    cause = "a phase shifter that controls a flow keeps its setting"
+                    draft.warn(network.place(transformer), cause)
+                elif changer["regulating"]:
+                    self._add_regulation(changer, columns["tap"])
+        draft.branch_steps += [tables[branch] for branch in sorted(tables)]
+
+    def _by_step(self, changer: Row, steps: dict[int, Row]) -> dict[str, tuple[Any, ...]]:
+        """Each column of a branch at each step. A step corrects r, x, g and b in per cent."""
+        branch, transformer = self._windings[changer["id"], SIDES[changer["side"]]]
+        row, now = self._draft.branches[branch], steps.get(changer["tap"])
+        listed = [steps[position] for position in sorted(steps)]
+        if now is None or not all(step["rho"] > 0 for step in listed):
+            cause = "a tap changer with a ratio of zero, or with no present step, cannot move"
+            self._draft.warn(self._network.place(transformer), cause)
+            return {"tap": (row.tap,)}
+
+        def scaled(value: float, column: str) -> list[float]:
+            return [value * ((100 + step[column]) / (100 + now[column] or 100)) for step in listed]
+
+        ratios = [step["rho"] / now["rho"] for step in listed]
+        magnetising = map(complex, scaled(row.y_from.real, "g"), scaled(row.y_from.imag, "b"))
+        return {
+            "tap": tuple(row.tap / ratio for ratio in ratios),
+            "shift_deg": tuple(
+                row.shift_deg - (step.get("alpha", 0) - now.get("alpha", 0)) for step in listed
+            ),
+            "r": tuple(scaled(row.r, "r")),
+            "x": tuple(scaled(row.x, "x")),
+            "y_from": tuple(y * ratio**2 for y, ratio in zip(magnetising, ratios, strict=True)),
+        }
+
+    def _add_regulation(self, changer: Row, taps: tuple[float, ...]) -> None:
+        network = self._network
+        branch, transformer = self._windings[changer["id"], SIDES[changer["side"]]]
+        if side := SIDES[changer["regulated_side"]]:
+            bus = network.terminal(transformer, side)[0]
+        else:
+            bus = network.regulated(changer, -1)
+        if band := voltage_band(network, changer | {"name": transformer["name"]}, bus):
+            self._draft.tap_changers.append(TapChanger(branch, tuple(sorted(set(taps))), bus, *band))
 
     def _complex(self, row: Row, real: str, imaginary: str) -> complex:
         return complex(self._network.number(row, real), self._network.number(row, imaginary))
@@ -111,7 +150,7 @@ class _Converter:
         z = self._complex(row, f"r{leg}_at_current_tap", f"x{leg}_at_current_tap")
         y = self._complex(row, f"g{leg}_at_current_tap", f"b{leg}_at_current_tap")
         rho = self._network.number(row, f"rho{leg}")
-        self._windings[row["id"], leg] = len(self._draft.branches)
+        self._windings[row["id"], leg] = len(self._draft.branches), row
         branch = self._add(branch_id, row, leg or "12", ends, z, y * rho * rho, 0j)
         branch.tap /= rho
         branch.shift_deg = 0.0 - self._network.number(row, f"alpha{leg}")
@@ -133,42 +172,20 @@ class _Converter:
         branch = BranchRow(branch_id, from_bus, to_bus, z.real, z.imag, from_on or to_on, tap=to_kv / from_kv)
         branch.y_from = from_siemens * from_kv**2 / draft.base_mva
         branch.y_to = to_siemens * to_kv**2 / draft.base_mva
-        ratings = [
-            pair
-            for side, kv in zip(sides, (from_kv, to_kv), strict=False)
-            for pair in self._ratings(row, side, kv)
-        ]
-        branch.rating_mva = min((normal for normal, _ in ratings), default=0.0)
-        branch.emergency_mva = min((emergency for _, emergency in ratings), default=0.0)
+        self.ratings.rate(branch, len(draft.branches), row, list(sides))
         # Open at one end only, a branch still charges from the other.
         if to_on and not from_on:
-            branch.from_bus = self._open_end(f"{branch_id.removeprefix('branch:')}_from", from_bus)
+            branch.from_bus = self._open_end(branch_id, "from", from_bus)
         elif from_on and not to_on:
-            branch.to_bus = self._open_end(f"{branch_id.removeprefix('branch:')}_to", to_bus)
+            branch.to_bus = self._open_end(branch_id, "to", to_bus)
         draft.branches.append(branch)
         return branch
 
-    def _open_end(self, label: str, bus: int) -> int:
-        draft = self._draft
-        end_id = draft.unique(f"bus:{label}", label)
+    def _open_end(self, branch_id: str, side: str, bus: int) -> int:
+        network, draft = self._network, self._draft
+        label, name = f"{branch_id.removeprefix('branch:')}_{side}", draft.labels[branch_id].name
+        name = name and f"{name} {side} end"
+        end_id = network.take_id(f"bus:{label}", name)
         end = draft.add_bus(replace(draft.buses[bus], id=end_id, kind=BusKind.LOAD, fixed_mva=0j))
-        draft.switches.append(SwitchRow(draft.unique(f"switch:{label}", label), bus, end, False))
+        draft.switches.append(SwitchRow(network.take_id(f"switch:{label}", name), bus, end, False))
         return end
-
-    def _ratings(self, row: Row, side: str, base_kv: float) -> list[tuple[float, float]]:
-        """For each kind of limit at one end, in MVA: the permanent one, and the longest temporary one."""
-        ratings = []
-        for kind, to_mva in (("CURRENT", math.sqrt(3) * base_kv / 1000), ("APPARENT_POWER", 1.0)):
-            limits = self._limits.get((row["id"], side), ())
-            mva = {
-                limit["acceptable_duration"]: limit["value"] * to_mva
-                for limit in limits
-                if limit["type"] == kind
-            }
-            if normal := mva.get(_PERMANENT):
-                if mva[max(mva)] < normal:
-                    self._draft.warn(
-                        self._network.place(row), "a temporary limit below the permanent one is not used"
-                    )
-                ratings.append((normal, max(normal, mva[max(mva)])))
-        return ratings

@@ -1,15 +1,21 @@
-"""The files of one CGMES model or one UCTE grid, checked here because pypowsybl's errors name no line."""
+"""The files of one CGMES, XIIDM or UCTE model, checked here because pypowsybl's errors name no line."""
 
+import bz2
+import gzip
 import io
+import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import Enum
 from pathlib import Path
+from typing import Any
 from xml.parsers import expat
 
 from gridmargin.grid.errors import InputError
+from gridmargin.grid.formats.powsybl.cim import Cim
 from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, quoted, read_bytes
 
 # Unpacked, over all files. A merged model of continental Europe is about half of this.
@@ -17,17 +23,24 @@ MODEL_LIMIT_BYTES = 4000 * MEGABYTE
 # Sixty operators with five profiles each stay far below this.
 MOST_FILES = 2000
 
+THE_EXTRA = "the cgmes extra: pip install 'gridmargin[cgmes]'"
+LOAD_MODELS = "voltage-dependent load characteristics are not used: loads are constant power"
+
 _HEAD_BYTES = 65_536  # holds a CGMES file's header
 _UCTE = re.compile(r"\s*##[CN]")
 _RDF = re.compile(rb"<(?:\w+:)?RDF\b")
 _PROFILE = re.compile(rb"<\w+:Model\.profile>([^<]*)")
 _SCENARIO = re.compile(rb"<\w+:Model\.scenarioTime>\s*([^<]*)")
-_MRID = re.compile(rb'rdf:ID="_?([^"]+)"')
-_EQUIPMENT = re.compile(
-    rb"<cim:(ACLineSegment|SeriesCompensator|EquivalentBranch|PowerTransformer|\w*Machine|EnergyConsumer"
-    rb"|\w*ConformLoad|EnergySource|ExternalNetworkInjection|\w*ShuntCompensator|StaticVarCompensator"
-    rb'|[CV]sConverter)\s+rdf:ID="_?([^"]+)"'
-)
+_IIDM = re.compile(rb"<(?:\w+:)?network\b[^>]*/schema/iidm/")
+_ENDINGS = (".xml", ".zip", ".uct", ".ucte", ".xiidm", ".iidm", ".gz", ".bz2", ".xz", ".zst")
+_CHUNK_BYTES = 4 * MEGABYTE
+
+# What an XIIDM file may hold and pypowsybl has no table for, by its tag.
+_IIDM_NOT_MODELLED = {
+    "zipModel": LOAD_MODELS,
+    "exponentialModel": LOAD_MODELS,
+    "overloadManagementSystem": "automatic tripping on overload is not modelled",
+}
 
 # The columns of the numbers in each UCTE block: (name, first column, last column), counted from 1.
 _UCTE_NUMBERS = {
@@ -37,40 +50,62 @@ _UCTE_NUMBERS = {
 }
 
 
+class Format(Enum):
+    """Each with the ending by which pypowsybl knows it."""
+
+    CGMES = "xml"
+    XIIDM = "xiidm"
+    UCTE = "uct"
+
+
 @dataclass(frozen=True)
 class Bundle:
-    """What pypowsybl is given."""
+    """What pypowsybl is given, and what was learnt of it on the way."""
 
-    is_ucte: bool
+    format: Format
     zipped: bytes
-    equipment: dict[str, str]  # the class of each piece of CGMES equipment, by mRID
     order: dict[str, int]  # the place of each id in the files
-    remarks: list[tuple[str, str]]  # the place and cause of each warning
-    is_iidm: bool = False
+    remarks: list[tuple[str, str]] = field(default_factory=list)  # the file or id, and cause, of each warning
+    cim: Cim = field(default_factory=Cim)
+
+
+def _zstandard(packed: io.BytesIO) -> Any:
+    import zstandard
+
+    return zstandard.ZstdDecompressor().stream_reader(packed, read_across_frames=True)
+
+
+# By the first bytes of a compressed file.
+_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    b"\x28\xb5\x2f\xfd": _zstandard,
+}
+PACKED_MARKS = (ZIP_MARK, *_DECOMPRESSORS)
 
 
 def gather(path: Path) -> Bundle:
-    """Collect a folder, a zip, a UCTE file, or one XML file with those beside it."""
-    if not path.is_dir() and b"/schema/iidm/" in _head(own := read_bytes(path, MODEL_LIMIT_BYTES)):
-        _check_xml(own, str(path))
-        return Bundle(False, _zipped([own], "xiidm"), {}, {}, [], True)
+    """Collect a folder, a packed file, an XIIDM or UCTE file, or one CGMES file with those beside it."""
     if path.is_dir():
-        sources = _listed(path, (".xml", ".zip", ".uct", ".ucte"))
-    elif (own := read_bytes(path, MODEL_LIMIT_BYTES)).startswith(ZIP_MARK) or _is_ucte(own):
+        sources = _listed(path, _ENDINGS)
+    elif (own := read_bytes(path, MODEL_LIMIT_BYTES)).startswith(PACKED_MARKS) or not _RDF.search(_head(own)):
         sources = [path]
     else:
         sources = sorted({path, *_listed(path.parent, (".xml",))})
     files = dict(_Unpacker(path).unpack(sources))
-    cgmes = {place: data for place, data in files.items() if _RDF.search(_head(data))}
-    ucte = [place for place, data in files.items() if _is_ucte(data)]
-    if cgmes:
+    if cgmes := {place: data for place, data in files.items() if _RDF.search(_head(data))}:
         return _cgmes_bundle(path, cgmes, [Path(place).name for place in files if place not in cgmes])
-    if len(ucte) == 1:
-        text = _checked_ucte(files[ucte[0]], ucte[0])
-        ids = [line[:width] for line in text for width in (8, 19)]  # of a node, and of a link
-        return Bundle(True, _zipped(["\n".join([*text, ""]).encode("ascii")], "uct"), {}, _places(ids), [])
-    cause = f"holds {len(ucte)} UCTE files: name one" if ucte else "holds no CGMES or UCTE files"
-    raise InputError.at(path, None, cause)
+    whole = [place for place, data in files.items() if _is_ucte(data) or _IIDM.search(_head(data))]
+    if len(whole) != 1:
+        cause = f"holds {len(whole)} XIIDM or UCTE files: name one"
+        raise InputError.at(path, None, cause if whole else "holds no CGMES or UCTE files, and no XIIDM file")
+    place, data = whole[0], files[whole[0]]
+    if not _is_ucte(data):
+        return _iidm_bundle(data, place)
+    text = _checked_ucte(data, place)
+    ids = [line[:width] for line in text for width in (8, 19)]  # of a node, and of a link
+    return Bundle(Format.UCTE, _zipped(["\n".join([*text, ""]).encode("ascii")], Format.UCTE), _places(ids))
 
 
 def _listed(folder: Path, endings: tuple[str, ...]) -> list[Path]:
@@ -91,7 +126,7 @@ def _is_ucte(data: bytes) -> bool:
 
 
 class _Unpacker:
-    """Reads files and the zips among them, and stops before they pass the limits."""
+    """Reads files, unpacks those that are zipped or compressed, and stops before they pass the limits."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -104,13 +139,17 @@ class _Unpacker:
             # Operators zip each profile, and then zip those.
             yield from self._members(str(source), data, depth=2)
 
-    def _count(self, size: int) -> None:
-        self._bytes, self._files = self._bytes + size, self._files + 1
+    def _count(self, size: int, files: int = 1) -> None:
+        self._bytes, self._files = self._bytes + size, self._files + files
         if self._bytes > MODEL_LIMIT_BYTES or self._files > MOST_FILES:
             limit = f"{MODEL_LIMIT_BYTES // MEGABYTE} MB unpacked, or {MOST_FILES} files"
             raise InputError.at(self._path, None, f"the model is larger than the limit of {limit}")
 
     def _members(self, place: str, data: bytes, depth: int) -> Iterator[tuple[str, bytes]]:
+        for mark, decompressor in _DECOMPRESSORS.items():
+            if data.startswith(mark):
+                data = self._decompressed(place, decompressor, data)
+                break
         if not depth or not data.startswith(ZIP_MARK):
             yield place, data
             return
@@ -127,45 +166,63 @@ class _Unpacker:
         for name, content in unpacked:
             yield from self._members(name, content, depth - 1)
 
+    def _decompressed(self, place: str, decompressor: Callable[[io.BytesIO], Any], data: bytes) -> bytes:
+        chunks = []
+        try:
+            with decompressor(io.BytesIO(data)) as stream:
+                while chunk := stream.read(_CHUNK_BYTES):
+                    self._count(len(chunk), files=0)
+                    chunks.append(chunk)
+        except InputError:
+            raise
+        except ImportError:
+            raise InputError.at(place, None, f"a .zst file needs {THE_EXTRA}") from None
+        except Exception as error:  # each library has errors of its own
+            raise InputError.at(place, None, f"the file cannot be unpacked: {error}") from None
+        return b"".join(chunks)
+
 
 def _cgmes_bundle(path: Path, files: dict[str, bytes], ignored: list[str]) -> Bundle:
-    for place, data in files.items():
-        _check_xml(data, place)
     # A folder often holds a model both zipped and unpacked.
-    contents = list(dict.fromkeys(files.values()))
+    contents, cim = {data: place for place, data in files.items()}, Cim()
+    for data, place in contents.items():
+        _parse_xml(data, place, cim.listen)
     _check_profiles(path, [_head(data) for data in contents])
-    equipment = {
-        mrid.decode(errors="replace"): kind.decode()
-        for data in contents
-        for kind, mrid in _EQUIPMENT.findall(data)
-    }
     remarks = [(name, "a file that is not CGMES is not read") for name in ignored]
-    remarks += [
-        (Path(place).name, "voltage-dependent load characteristics are not used: loads are constant power")
-        for place, data in files.items()
-        if b"LoadResponseCharacteristic" in data
-    ]
-    mrids = [mrid.decode(errors="replace") for data in contents for mrid in _MRID.findall(data)]
-    return Bundle(False, _zipped(contents, "xml"), equipment, _places(mrids), remarks)
+    return Bundle(Format.CGMES, _zipped(contents, Format.CGMES), _places(cim.objects), remarks, cim)
 
 
-def _places(ids: list[str]) -> dict[str, int]:
+def _iidm_bundle(data: bytes, place: str) -> Bundle:
+    ids, remarks = [""], []
+
+    def note(tag: str, attributes: dict[str, str]) -> None:
+        if "id" in attributes:
+            ids.append(attributes["id"])
+        if cause := _IIDM_NOT_MODELLED.get(tag.rpartition(":")[2]):
+            remarks.append((ids[-1], cause))
+
+    _parse_xml(data, place, lambda parser: setattr(parser, "StartElementHandler", note))
+    return Bundle(Format.XIIDM, _zipped([data], Format.XIIDM), _places(ids), remarks)
+
+
+def _places(ids: Iterable[str]) -> dict[str, int]:
     return {name: place for place, name in enumerate(dict.fromkeys(ids))}
 
 
-def _zipped(contents: list[bytes], ending: str) -> bytes:
+def _zipped(contents: Iterable[bytes], form: Format) -> bytes:
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for number, data in enumerate(contents):
-            archive.writestr(f"model_{number}.{ending}", data)
+            archive.writestr(f"model_{number}.{form.value}", data)
     return packed.getvalue()
 
 
-def _check_xml(data: bytes, place: str) -> None:
+def _parse_xml(data: bytes, place: str, listen: Callable[[expat.XMLParserType], None]) -> None:
     parser = expat.ParserCreate()
+    listen(parser)
 
     def refuse_doctype(*_: object) -> None:
-        raise InputError.at(place, parser.CurrentLineNumber, "a DOCTYPE is not allowed in a CGMES file")
+        raise InputError.at(place, parser.CurrentLineNumber, "a DOCTYPE is not allowed in a grid file")
 
     parser.StartDoctypeDeclHandler = refuse_doctype
     try:

@@ -1,19 +1,26 @@
-"""Generators, loads, shunts, static var compensators and DC links."""
+"""Generators, loads, shunts, static var compensators and DC links, and the reference of each island."""
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 
-from gridmargin.grid.formats.draft import GeneratorRow, LoadRow, ShuntRow, plain
-from gridmargin.grid.formats.powsybl.network import Network, Row, bound, given
-from gridmargin.grid.model import BusKind, SwitchedShunt
+from gridmargin.grid.formats.draft import DcLinkRow, GeneratorRow, LoadRow, ShuntRow, plain
+from gridmargin.grid.formats.powsybl.files import Format
+from gridmargin.grid.formats.powsybl.network import Network, Row, bound, components, given
+from gridmargin.grid.model import BusKind, Steps, SwitchedShunt
 
 # What makes a generator's row of a device that only gives or takes Mvar.
 _NO_MW = {"target_p": 0.0, "min_p": 0.0, "max_p": 0.0}
+# Outside this range, in per unit, a set point is a placeholder, such as 0.001 kV on a dead bus.
+_LOWEST_SET_POINT, _HIGHEST_SET_POINT = 0.5, 1.5
+_MOST_STEPS = 1000  # of a shunt: far above any real bank's
 
 
-def add_injections(network: Network) -> None:
-    units = network.rows("generators") + network.rows("batteries")
-    _choose_references(network, [(row, add_generator(network, row, *network.terminal(row))) for row in units])
+def add_injections(network: Network) -> list[tuple[Row, GeneratorRow]]:
+    """Add them all, and give those that could be a reference."""
+    regulators = network.extension("voltageRegulation")
+    rows = network.rows("generators") + [_battery(row, regulators) for row in network.rows("batteries")]
+    units = [(row, add_generator(network, row, *network.terminal(row))) for row in rows]
     for load in network.rows("loads"):
         bus, connected = network.terminal(load)
         p_mw, q_mvar = network.number(load, "p0"), network.number(load, "q0")
@@ -23,71 +30,165 @@ def add_injections(network: Network) -> None:
     _add_shunts(network)
     _add_compensators(network)
     _add_dc_links(network)
+    return units
+
+
+def _battery(row: Row, regulators: dict[str, Row]) -> Row:
+    """Its regulator is an extension up to pypowsybl 1.16, and has columns of its own from 1.17."""
+    own = {
+        "voltage_regulator_on": row.get("regulating") and row["regulation_mode"] == "VOLTAGE",
+        "target_v": given(row.get("regulation_value", math.nan), row.get("local_target_v", math.nan)),
+    }
+    return row | {"energy_source": "STORAGE"} | regulators.get(row["id"], own)
 
 
 def add_generator(network: Network, row: Row, bus: int, connected: bool) -> GeneratorRow:
     """Add a row with a generator's columns. Its Mvar limits are those at its scheduled MW."""
-    q_mvar = given(row["target_q"], -given(row.get("q", 0), 0))
+    draft = network.draft
     generator = GeneratorRow(
         id=network.injection_id("gen", row, bus),
         bus=bus,
         regulated_bus=bus,
-        vm_set=network.draft.buses[bus].vm,
+        vm_set=draft.buses[bus].vm,
         p_mw=network.number(row, "target_p"),
-        q_mvar=q_mvar,
-        q_min_mvar=q_mvar,
-        q_max_mvar=q_mvar,
+        q_mvar=given(row["target_q"], -given(row.get("q", 0), 0)),
+        q_min_mvar=bound(row.get("min_q_at_target_p", math.nan), -math.inf),
+        q_max_mvar=bound(row.get("max_q_at_target_p", math.nan), math.inf),
         p_min_mw=bound(row["min_p"], -math.inf),
         p_max_mw=bound(row["max_p"], math.inf),
         in_service=connected,
+        regulating=bool(row.get("voltage_regulator_on")),
     )
-    if not row.get("voltage_regulator_on"):
-        network.draft.gens.append(generator)
-        return generator
-    generator.regulated_bus = network.regulated(row, "regulated_bus_id", bus)
-    generator.vm_set = network.number(row, "target_v") / network.draft.buses[generator.regulated_bus].base_kv
-    generator.q_min_mvar = bound(row.get("min_q_at_target_p", math.nan), -math.inf)
-    generator.q_max_mvar = bound(row.get("max_q_at_target_p", math.nan), math.inf)
-    network.draft.add_regulator(generator)
+    draft.gens.append(generator)
+    draft.labels[generator.id] = replace(draft.labels[generator.id], fuel=_fuel(network, row))
+    regulated = network.regulated(row, bus)
+    vm_set = row["target_v"] / draft.buses[regulated].base_kv
+    if _LOWEST_SET_POINT < vm_set < _HIGHEST_SET_POINT:
+        generator.regulated_bus, generator.vm_set = regulated, vm_set
+    elif generator.regulating:
+        cause = "a unit with no plausible voltage set point holds its stored voltage, or else 1 pu"
+        draft.warn(network.place(row), cause)
+    if generator.q_min_mvar == generator.q_max_mvar == 0:
+        _widen_empty_range(network, row, generator)
+    # Also while it is out of service, so that it regulates when it returns.
+    if generator.regulating:
+        draft.buses[bus].kind = BusKind.GENERATOR
     return generator
 
 
-def _choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) -> None:
-    """The units at the file's slack nodes, or else its unit of first priority, or the largest regulator."""
-    slacks = set(network.imported.get_extensions("slackTerminal")["bus_id"]) - {""}
-    priorities = network.imported.get_extensions("referencePriorities")["priority"].to_dict()
+def _widen_empty_range(network: Network, row: Row, generator: GeneratorRow) -> None:
+    """Exporters write 0 for limits that they do not know."""
+    if generator.regulating:
+        generator.q_min_mvar, generator.q_max_mvar = -math.inf, math.inf
+        cause = "a regulating unit whose Mvar limits are both 0 is read as having no limits"
+        network.draft.warn(network.place(row), cause)
+    else:
+        generator.q_min_mvar = generator.q_max_mvar = generator.q_mvar
+
+
+def _fuel(network: Network, row: Row) -> str:
+    source = network.cim.fuels.get(network.cim[row["id"]]["GeneratingUnit"]) or row.get("energy_source", "")
+    return "" if source == "OTHER" else str(source).lower()
+
+
+def voltage_band(network: Network, row: Row, bus: int) -> tuple[float, float] | None:
+    """The voltages between which a tap changer or shunt does not act, if it does regulate one."""
+    base_kv, half_band = network.draft.buses[bus].base_kv, given(row["target_deadband"], 0) / 2
+    if bus < 0 or not _LOWEST_SET_POINT < row["target_v"] / base_kv < _HIGHEST_SET_POINT:
+        cause = "a tap changer or shunt that regulates no live bus to a plausible voltage keeps its step"
+        network.draft.warn(network.place(row), cause)
+        return None
+    return (row["target_v"] - half_band) / base_kv, (row["target_v"] + half_band) / base_kv
+
+
+def choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) -> None:
+    """In each island: the units at the file's slack node, or else its unit of first priority.
+
+    If the file names none at all, the largest regulator is the reference.
+    """
+    draft, cim = network.draft, network.cim
+    links = [*draft.branches, *draft.switches]
+    island = components(len(draft.buses), ((it.from_bus, it.to_bus) for it in links if it.in_service))
+    slacks = {row["bus_id"] for row in network.extension("slackTerminal").values()} - {""}
+    priorities = {unit: row["priority"] for unit, row in network.extension("referencePriorities").items()}
+
+    def claim(row: Row) -> tuple[bool, bool, float]:
+        """The SV file's word comes first. All units at a slack node have the same claim."""
+        if cim.is_at_slack(row["id"]):
+            return False, False, 0
+        if row["bus_id"] in slacks:
+            return True, False, 0
+        return True, True, priorities.get(row["id"]) or math.inf
 
     def rank(unit: tuple[Row, GeneratorRow]) -> tuple[float, ...]:
         row, gen = unit
-        priority = priorities.get(row["id"]) or math.inf
-        return priority, not row.get("voltage_regulator_on"), -gen.p_max_mw, -gen.p_mw
+        return *claim(row), not gen.regulating, -gen.p_max_mw, -gen.p_mw
 
-    running = [(row, gen) for row, gen in units if gen.in_service and row["bus_id"]]
-    at_slack = [(row, gen) for row, gen in running if row["bus_id"] in slacks]
-    if slacks and not at_slack:
-        network.draft.warn(plain(min(slacks)), "the slack node has no generator, so another is the reference")
-    for _, gen in at_slack or sorted(running, key=rank)[:1]:
-        network.draft.buses[gen.bus].kind = BusKind.REFERENCE
+    running = sorted((it for it in units if it[1].in_service and it[1].bus not in network.dark), key=rank)
+    chosen: dict[int, GeneratorRow] = {}
+    for row, gen in running:
+        if math.isfinite(claim(row)[2]) or not chosen:
+            chosen.setdefault(island[gen.bus], gen)
+    for gen in chosen.values():
+        draft.buses[gen.bus].kind = BusKind.REFERENCE
+        if not gen.regulating:
+            gen.regulated_bus, gen.vm_set = gen.bus, draft.buses[gen.bus].vm
+    supplied = {island[gen.bus] for _, gen in running}
+    for line in network.rows("boundary_lines"):
+        node = network.boundary_nodes[line["id"]]
+        if cim.is_at_slack(line.get("CGMES.EquivalentInjection", "")) and island[node] not in supplied:
+            draft.buses[node].kind = BusKind.REFERENCE  # the neighbour supplies this island
+    _name_slacks_without_units(network, [row for row, _ in running], slacks, island, chosen)
+
+
+def _name_slacks_without_units(
+    network: Network, running: list[Row], slacks: set[str], island: list[int], chosen: dict[int, GeneratorRow]
+) -> None:
+    cim, cause = network.cim, "the slack node has no running generator, so another is the reference"
+    served = {cim.node_of(each) for row in running for each in cim.terminals.get(row["id"], ())}
+    for terminal in cim.of_kind("Terminal"):
+        if (node := cim.node_of(terminal)) in cim.slack_nodes - served:
+            bus = network.bus_of(terminal)
+            if bus is not None and island[bus] in chosen:
+                network.draft.warn(network.place_of(node), cause)
+    if not cim.slack_nodes:
+        for level, row in network.extension("slackTerminal").items():
+            if row["bus_id"] in slacks - {unit["bus_id"] for unit in running}:
+                network.draft.warn(network.place(network.levels[level]), cause)
 
 
 def _add_shunts(network: Network) -> None:
     draft = network.draft
-    siemens: dict[str, set[float]] = defaultdict(lambda: {0.0})
+    siemens: dict[str, list[complex]] = defaultdict(lambda: [0j])  # by the number of sections
     for row in network.rows("linear_shunt_compensator_sections"):
-        siemens[row["id"]] |= {row["b_per_section"] * count for count in range(row["max_section_count"] + 1)}
+        section = complex(given(row["g_per_section"], 0), row["b_per_section"])
+        siemens[row["id"]] = [
+            section * count for count in range(min(row["max_section_count"], _MOST_STEPS) + 1)
+        ]
     for row in network.rows("non_linear_shunt_compensator_sections"):
-        siemens[row["id"]].add(row["b"])
+        siemens[row["id"]].append(complex(given(row["g"], 0), row["b"]))
     for shunt in network.rows("shunt_compensators"):
         bus, connected = network.terminal(shunt)
-        to_mva = draft.buses[bus].base_kv ** 2
-        g_mw, b_mvar = given(shunt["g"], 0) * to_mva, network.number(shunt, "b") * to_mva
-        if shunt["voltage_regulation_on"]:
-            regulated = network.regulated(shunt, "regulating_bus_id", bus)
-            kv, half_band = network.number(shunt, "target_v"), given(shunt["target_deadband"], 0) / 2
-            low, high = ((kv + offset) / draft.buses[regulated].base_kv for offset in (-half_band, half_band))
-            steps = tuple(b * to_mva for b in sorted(siemens[shunt["id"]]))
-            draft.switched_shunts.append(SwitchedShunt(len(draft.shunts), steps, regulated, low, high))
-        draft.shunts.append(ShuntRow(network.injection_id("shunt", shunt, bus), bus, g_mw, b_mvar, connected))
+        to_mva, position = draft.buses[bus].base_kv ** 2, len(draft.shunts)
+        steps = [y * to_mva for y in siemens[shunt["id"]]]
+        mva = complex(given(shunt["g"], 0), network.number(shunt, "b")) * to_mva
+        if (
+            network.format == Format.CGMES
+            and not shunt["section_count"]
+            and (not connected or bus in network.dark)
+        ):
+            # A bank that is switched out is exported with no sections, and returns with its normal ones.
+            normal = given(network.cim[shunt["id"]].number("normalSections"), 0)
+            mva = steps[round(min(max(normal, 1), len(steps) - 1))]
+        columns = {"g_mw": tuple(y.real for y in steps), "b_mvar": tuple(y.imag for y in steps)}
+        if moving := {name: values for name, values in columns.items() if any(values)}:
+            draft.shunt_steps.append(Steps(position, 0, moving))
+        regulated = network.regulated(shunt, bus)
+        if shunt["voltage_regulation_on"] and (band := voltage_band(network, shunt, regulated)):
+            steps_mvar = tuple(sorted(set(columns["b_mvar"])))
+            draft.switched_shunts.append(SwitchedShunt(position, steps_mvar, regulated, *band))
+        shunt_id = network.injection_id("shunt", shunt, bus)
+        draft.shunts.append(ShuntRow(shunt_id, bus, mva.real, mva.imag, connected))
 
 
 def _add_compensators(network: Network) -> None:
@@ -115,26 +216,36 @@ def _add_dc_links(network: Network) -> None:
         row["id"]: row for kind in ("lcc", "vsc") for row in network.rows(f"{kind}_converter_stations")
     }
     for link in network.rows("hvdc_lines"):
-        ends = [stations[link[f"converter_station{side}_id"]] for side in "12"]
+        ends = [stations.pop(link[f"converter_station{side}_id"]) for side in "12"]
         rectifier, inverter = (
             ends if link["converters_mode"].startswith("SIDE_1_RECTIFIER") else reversed(ends)
         )
+        (from_bus, from_on), (to_bus, to_on) = network.terminal(rectifier), network.terminal(inverter)
+        # A line that is marked out because its converters are switched out returns with them.
+        available = network.cim.in_service(link["id"]) or not network.dark.isdisjoint((from_bus, to_bus))
         # The target is what the rectifier takes from its AC bus. Loss factors are in per cent.
-        drawn = network.number(link, "target_p") if all(network.terminal(end)[1] for end in ends) else 0.0
-        sent = drawn * (1 - rectifier["loss_factor"] / 100)
-        arrived = sent - link["r"] * (sent / link["nominal_v"]) ** 2
-        _add_converter(network, rectifier, -drawn)
-        _add_converter(network, inverter, arrived * (1 - inverter["loss_factor"] / 100))
-        network.draft.warn(network.place(link), "a DC line is read as fixed injections at its converters")
+        drawn, passed = network.number(link, "target_p"), 1 - rectifier["loss_factor"] / 100
+        passed *= (1 - link["r"] * drawn * passed / link["nominal_v"] ** 2) * (
+            1 - inverter["loss_factor"] / 100
+        )
+        link_id = network.take_id(f"dc:{plain(link['id'])}", network.name(link))
+        row = DcLinkRow(
+            link_id, from_bus, to_bus, drawn, from_on and to_on and available, loss_share=1 - passed
+        )
+        row.q_from_mvar = _add_converter(network, rectifier, drawn)
+        row.q_to_mvar = _add_converter(network, inverter, drawn * passed)
+        network.draft.dc_links.append(row)
+    for station in stations.values():
+        network.draft.warn(network.place(station), "a converter without a DC line is left out")
 
 
-def _add_converter(network: Network, station: Row, mw: float) -> None:
-    bus, connected = network.terminal(station)
+def _add_converter(network: Network, station: Row, mw: float) -> float:
+    """The Mvar that a converter gives while its link runs. A VSC that holds a voltage is a generator."""
     if "power_factor" in station:
-        mvar = -abs(mw * math.tan(math.acos(network.number(station, "power_factor"))))
-    elif station["voltage_regulator_on"]:
-        mvar = 0.0
-        add_generator(network, station | _NO_MW, bus, connected)
-    else:
-        mvar = given(station["target_q"], 0) if connected else 0.0
-    network.draft.buses[bus].fixed_mva += complex(mw, mvar)
+        return -abs(mw * math.tan(math.acos(min(abs(network.number(station, "power_factor")), 1))))
+    if station["voltage_regulator_on"]:
+        add_generator(network, station | _NO_MW | {"target_q": math.nan}, *network.terminal(station))
+        return 0.0
+    # CGMES counts what the converter takes, and pypowsybl 1.16 imports that with the wrong sign.
+    taken = network.cim[station["id"]].number("targetQpcc") * float(station.get("CGMES.terminalSign") or 1)
+    return given(-taken, given(station["target_q"], 0))

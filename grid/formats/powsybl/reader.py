@@ -1,59 +1,68 @@
-"""From CGMES or UCTE files to a grid."""
+"""From CGMES, XIIDM or UCTE files to a grid."""
 
 import io
 import logging
+import re
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
+from gridmargin.grid.directory import tidied
 from gridmargin.grid.errors import InputError
-from gridmargin.grid.formats.draft import Draft, plain
+from gridmargin.grid.formats.draft import Draft
 from gridmargin.grid.formats.powsybl.branches import add_branches
-from gridmargin.grid.formats.powsybl.files import Bundle, gather
-from gridmargin.grid.formats.powsybl.injections import add_injections
+from gridmargin.grid.formats.powsybl.cim import Cim
+from gridmargin.grid.formats.powsybl.files import THE_EXTRA, Format, gather
+from gridmargin.grid.formats.powsybl.injections import add_injections, choose_references
+from gridmargin.grid.formats.powsybl.labels import add_labels
+from gridmargin.grid.formats.powsybl.limits import add_voltage_limits
 from gridmargin.grid.formats.powsybl.network import Network
+from gridmargin.grid.formats.powsybl.omissions import name_omissions
+from gridmargin.grid.formats.powsybl.service import decide_service
 from gridmargin.grid.model import Grid
 
-# Neither format has a base of its own.
+# None of the formats has a base of its own.
 _BASE_MVA = 100.0
 _CGMES_OPTIONS = {"iidm.import.cgmes.create-busbar-section-for-every-connectivity-node": "true"}
 
-_TABLES_NOT_MODELLED = {
-    "areas": "control areas are not used, and their interchange is not controlled",
-    "grounds": "earthing points are not modelled",
-    "voltage_angle_limits": "limits on voltage angles are not monitored",
-    "voltage_source_converters": "converters of a detailed DC model are not modelled",
-}
-# Each with the column that says whether it has any effect.
-_EXTENSIONS_NOT_MODELLED = {
-    ("hvdcAngleDroopActivePowerControl", "enabled"): "a DC line's AC emulation is not modelled",
-    ("voltagePerReactivePowerControl", "slope"): "the slope of a static var compensator is not modelled",
-}
-
 
 def read_powsybl(path: Path) -> Grid:
-    """Read a CGMES model (a folder, a zip, or one of its XML files) or a UCTE file."""
+    """Read a CGMES model (a folder, a zip, or one of its XML files), an XIIDM file or a UCTE file."""
     bundle = gather(path)
     if find_spec("pypowsybl") is None:
-        cause = "CGMES and UCTE files need the cgmes extra: pip install 'gridmargin[cgmes]'"
-        raise InputError.at(path, None, cause)
+        raise InputError.at(path, None, f"CGMES, XIIDM and UCTE files need {THE_EXTRA}")
     pypowsybl = _import_quietly()
-    draft = Draft(_BASE_MVA)
+    draft, is_cgmes = Draft(_BASE_MVA), bundle.format == Format.CGMES
     try:
-        options = {} if bundle.is_ucte or bundle.is_iidm else _CGMES_OPTIONS
+        options = _CGMES_OPTIONS if is_cgmes else {}
         imported = pypowsybl.network.load_from_binary_buffers([io.BytesIO(bundle.zipped)], options)
         network = Network(imported, path, bundle, draft)
-        add_injections(network)
+        if is_cgmes:
+            decide_service(network)
+        network.add_switches()
+        add_voltage_limits(network)
+        units = add_injections(network)
         add_branches(network)
-        _name_what_is_left_out(network, bundle)
+        choose_references(network, units)
+        add_labels(network)
+        name_omissions(network, bundle.remarks)
     except pypowsybl.PyPowsyblError as error:
-        raise InputError.at(
-            path, None, f"pypowsybl cannot import it: {' '.join(str(error).split())}"
-        ) from None
+        cause = _with_names(tidied(str(error)), bundle.cim)
+        raise InputError.at(path, None, f"pypowsybl cannot import it: {cause}") from None
     if not draft.buses:
-        raise InputError.at(path, None, "the model has no buses: is its topology (TP) file missing?")
-    return draft.finish(path.resolve().stem)
+        hint = ": is its topology (TP) file missing?" if is_cgmes else ""
+        raise InputError.at(path, None, f"the model has no buses{hint}")
+    return draft.finish(_without_packing(path.resolve()).stem)
+
+
+def _without_packing(path: Path) -> Path:
+    """grid.xiidm for grid.xiidm.gz."""
+    return path.with_suffix("") if Path(path.stem).suffix.lower() in (".xiidm", ".iidm", ".xml") else path
+
+
+def _with_names(message: str, cim: Cim) -> str:
+    return re.sub(r"[\w-]{32,}", lambda word: tidied(cim[word[0].lstrip("_")]["name"]) or word[0], message)
 
 
 def _import_quietly() -> ModuleType:
@@ -65,22 +74,3 @@ def _import_quietly() -> ModuleType:
         return import_module("pypowsybl")
     finally:
         log.setLevel(level)
-
-
-def _name_what_is_left_out(network: Network, bundle: Bundle) -> None:
-    draft, imported = network.draft, network.imported
-    for table, cause in _TABLES_NOT_MODELLED.items():
-        for row in network.rows(table):
-            draft.warn(network.place(row), cause)
-    for (extension, column), cause in _EXTENSIONS_NOT_MODELLED.items():
-        for element, value in imported.get_extensions(extension)[column].items():
-            if value:
-                draft.warn(plain(element), cause)
-    # pypowsybl drops equipment that it cannot connect, and says so only in its log.
-    kept = {*imported.get_identifiables().index, *imported.get_aliases()["alias"]}
-    for mrid, kind in bundle.equipment.items():
-        if mrid not in kept:
-            cause = "equipment that could not be connected is left out: is a boundary file missing?"
-            draft.warn(f"{kind} {plain(mrid)}", cause)
-    for place, cause in bundle.remarks:
-        draft.warn(plain(place), cause)

@@ -1,0 +1,83 @@
+"""Warns of what the files hold and the model does not. pypowsybl says so only in its log, if at all."""
+
+import math
+import re
+
+from gridmargin.grid.formats.powsybl.files import LOAD_MODELS
+from gridmargin.grid.formats.powsybl.network import Network, given
+
+_TABLES = {
+    "grounds": "earthing points are not modelled",
+    "voltage_angle_limits": "limits on voltage angles are not monitored",
+    "voltage_source_converters": "converters of a detailed DC model are not modelled",
+}
+_SLOPE = "the slope of a static var compensator is not modelled"
+# Each with the column that says whether it has any effect.
+_EXTENSIONS = {
+    ("hvdcAngleDroopActivePowerControl", "enabled"): "a DC line's AC emulation is not modelled",
+    ("voltagePerReactivePowerControl", "slope"): _SLOPE,
+    ("standbyAutomaton", "standby"): "the standby mode of a static var compensator is not modelled",
+}
+_COLUMNS = {
+    ("static_var_compensators", "slope"): _SLOPE,  # an extension up to pypowsybl 1.16
+    ("areas", "interchange_target"): "the interchange of control areas is not controlled",
+    ("buses", "fictitious_p0"): "a bus's fictitious injection is left out",
+    ("buses", "fictitious_q0"): "a bus's fictitious injection is left out",
+}
+# Classes that only mark a node, and so need no element of their own.
+_NODES = ("BusbarSection", "Junction")
+# Classes whose members are missed even if they have no terminal.
+_CONDUCTING = re.compile(
+    r"ACLineSegment|SeriesCompensator|EquivalentBranch|PowerTransformer|\w*Machine|EnergyConsumer|\w*ConformLoad"
+    r"|EnergySource|ExternalNetworkInjection|\w*ShuntCompensator|StaticVarCompensator|[CV]sConverter"
+)
+
+
+def name_omissions(network: Network, remarks: list[tuple[str, str]]) -> None:
+    draft = network.draft
+    for table, cause in _TABLES.items():
+        for row in network.rows(table):
+            draft.warn(network.place(row), cause)
+    for (extension, column), cause in _EXTENSIONS.items():
+        for element, row in network.extension(extension).items():
+            if row[column]:
+                draft.warn(network.place_of(element), cause)
+    for (table, column), cause in _COLUMNS.items():
+        for row in network.rows(table):
+            if given(row.get(column, math.nan), 0):
+                draft.warn(network.place(network.levels.get(row.get("voltage_level_id", "")) or row), cause)
+    for element, cause in remarks:
+        draft.warn(network.place_of(element), cause)
+    for load in network.rows("loads"):
+        if network.cim[load["id"]]["LoadResponse"]:
+            draft.warn(network.place(load), LOAD_MODELS)
+    _count_equipment(network)
+
+
+def _count_equipment(network: Network) -> None:
+    """Everything in CGMES that has a terminal, and each tap changer, must have reached the model."""
+    cim, draft = network.cim, network.draft
+    if not cim.objects:
+        return
+    kept = {*network.imported.get_identifiables().index, *(row["alias"] for row in network.rows("aliases"))}
+    kept |= {row.get("CGMES.EquivalentInjection") for row in network.rows("boundary_lines")}
+    for each in cim.objects.values():
+        terminals = cim.terminals.get(each.mrid, [])
+        is_changer = "TapChanger" in each.kind and bool(each["TransformerEnd"])
+        if (
+            each.mrid in kept
+            or each.kind in _NODES
+            or not (terminals or is_changer or _CONDUCTING.fullmatch(each.kind))
+        ):
+            continue
+        nodes = [terminal["ConnectivityNode"] or terminal["TopologicalNode"] for terminal in terminals]
+        at_boundary = all(network.bus_of(terminal) is None for terminal in terminals)
+        if is_changer:
+            cause = "a further tap changer of one transformer is left out"
+        elif not all(cim[node].kind for node in nodes) or not nodes:
+            cause = "equipment that could not be connected is left out: is a boundary file missing?"
+        elif at_boundary and each.kind == "EquivalentInjection" and not given(each.number("p"), 0):
+            continue  # at a boundary node that none of the model's lines reaches
+        else:
+            cause = f"equipment of the class {each.kind} that pypowsybl does not import is left out"
+        draft.warn(network.place_of(each.mrid), cause)
