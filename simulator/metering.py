@@ -30,6 +30,8 @@ def starter_rows(grid: Grid) -> list[Row]:
     titles = {element: grid.title_of(element) for element in dict.fromkeys(row["element"] for row in rows)}
     if all(title == element for element, title in titles.items()):
         return rows
+    # With hyphens, which find the same elements, most lists stay plain ASCII.
+    titles = {element: title.replace("\N{EN DASH}", "-") for element, title in titles.items()}
     stems = _stems(titles) if grid.directory.opaque_ids else {}
     for row in rows:
         element = row["element"]
@@ -133,7 +135,7 @@ def _stems(titles: dict[str, str]) -> dict[str, str]:
     stems, taken = {}, {_stem(element) for element, title in titles.items() if title == element}
     for element, title in titles.items():
         if title != element:
-            words = re.sub(r"[^\w.+-]+", "_", title.replace("\N{EN DASH}", "-")).strip("_")[:_LONGEST_STEM]
+            words = re.sub(r"[^\w.+-]+", "_", title).strip("_")[:_LONGEST_STEM]
             stem = wanted = _stem(f"{element.partition(':')[0]}:{words}")
             count = 1
             while stem in taken:

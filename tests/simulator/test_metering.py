@@ -53,7 +53,7 @@ def test_where_ids_mean_nothing_points_go_by_names_that_stay_apart():
     assert [powers[each] for each in names] == [
         ("GEN_Abel_G1_MW", "Abel G1"),
         ("GEN_Abel_G1_2_MW", "Abel/G1"),
-        ("BRANCH_Åby-Öre_1_MW", "Åby–Öre 1"),
+        ("BRANCH_Åby-Öre_1_MW", "Åby-Öre 1"),
     ]
     assert len(build_points(grid, rows)) == len(rows)
 
