@@ -11,12 +11,12 @@ from gridmargin.grid.names import Names
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import has_fixed_injection
 
-# The readers give a busbar an id of its own, and number the other nodes of its bus or voltage level.
+# The readers number the nodes that a file knows only by their place in a bus or a voltage level.
 _NUMBERED_NODE = re.compile(r"_n\d+$")
 
 
 def by_prominence(grid: Grid) -> Ints:
-    """Every bus: busbars in the file's order, then the other nodes, those with the most switches first.
+    """Every bus: those with the most switches first, as busbars are, and numbered nodes after all others.
 
     No status enters into it, so a merged bus keeps its name while bays are switched in and out.
     """
@@ -24,7 +24,9 @@ def by_prominence(grid: Grid) -> Ints:
     if not len(switches.ids):
         return np.arange(size)
     bays = np.bincount(np.append(switches.from_bus, switches.to_bus), minlength=size)
-    return np.argsort(np.where(_is_numbered(grid.buses.ids), -bays, -bays.max() - 1), kind="stable")
+    numbered = _is_numbered(grid.buses.ids)
+    # Where people know buses by their ids, each is a busbar, and they keep the file's order.
+    return np.lexsort((-bays * (numbered | grid.directory.opaque_ids), numbered))
 
 
 def busbar_of(grid: Grid) -> Ints:
