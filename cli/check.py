@@ -136,15 +136,14 @@ def _sight(setup: Setup) -> tuple[Document, list[str]]:
     unseen = [
         grid.buses.ids[bus] for bus in np.flatnonzero(estimate.energised & ~estimate.observable).tolist()
     ]
-    live = state.energised[terminal_buses(grid, points)]
-    unused = [
-        each.point for each in estimate.points if not each.used and live[points.names.positions[each.point]]
-    ]
+    unused = np.isnan(readings) & (points.kind < Kind.STATUS)
+    unused[[points.names.positions[each.point] for each in estimate.points if not each.used]] = True
+    unused &= state.energised[terminal_buses(grid, points)]
     return {
         "observable": not unseen,
         "unobservable_buses": unseen,
         "critical_points": list(estimate.critical_points),
-        "unused_points": unused,
+        "unused_points": [points.names[point] for point in np.flatnonzero(unused).tolist()],
         "degrees_of_freedom": int(estimate.degrees_of_freedom),
     }, warnings
 

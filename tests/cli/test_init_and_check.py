@@ -87,3 +87,33 @@ def test_check_warns_of_likely_slips(cli, points, warning):
     result = cli("check", configure(cli, points + "\n"), "--json")
     slips = [each for each in result.json["warnings"] if "points.csv, line" in each]
     assert result.code == 0 and [warning in each for each in slips] == ([True] if warning else [])
+
+
+def test_init_takes_a_names_table_and_check_goes_by_its_names(cli):
+    Path("names.csv").write_text("element,name\nbus:1,Abel\nbus:4,Adams\nbus:5,Adler\nbus:6,Adler\n")
+    assert cli("init", matpower_path("case9"), "--names", "names.csv").code == 0
+    assert 'names = "names.csv"' in Path("gridmargin.toml").read_text()
+    assert "BRANCH_1-4-1_MW,p,branch:1-4-1,Abel-Adams 1,from" in Path("points.csv").read_text("ascii")
+    Path("points.csv").write_text(HEADER + "V,vm,bus:Adler\nT,position,branch:1-4-1\nW,vm,bus:Adms\n")
+    twice, stepless, misspelt = (each["cause"] for each in cli("check", "--json").json["problems"])
+    assert "bus:5" in twice and "bus:6" in twice
+    assert "'Abel–Adams 1' has no table of positions" in stepless
+    assert "did you mean" in misspelt and "Adams" in misspelt
+    Path("points.csv").write_text(HEADER + "V,vm,bus:Abel\nP,p,branch:1-4-1,from\nQ,q,branch:1-4-1,from\n")
+    assert "Adler" in cli("check").out.partition("Not observable")[2]
+
+
+def test_check_names_the_points_in_a_loop_of_switches(cli):
+    switches = "mpc.switch = [4 5 0 0 1 0 1; 4 5 0 0 1 0 1; 7 8 0 0 1 0 1];"
+    Path("ring.m").write_text(matpower_path("case9").read_text() + switches)
+    assert cli("init", "ring.m").code == 0
+    assert cli("check", "--json").json["unused_points"] == []
+    with Path("points.csv").open("a") as points:
+        points.write("RING,p,switch:4-5-1\n")
+    assert "1 point cannot be used with the switches as the grid file has them: RING." in cli("check").out
+
+
+def test_check_names_an_island_with_no_solution_and_checks_the_rest(cli):
+    assert cli("init", Path(__file__).parents[1] / "fixtures" / "faults" / "dead_island.raw").code == 0
+    result = cli("check", "--json").json
+    assert result["observable"] and any("has no power-flow solution" in each for each in result["warnings"])
