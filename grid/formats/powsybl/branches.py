@@ -67,7 +67,8 @@ class _Converter:
             key, link = line["pairing_key"], line["tie_line_id"] or line["id"]
             if link not in nodes:
                 label = key if key and (line["paired"] or keys[key] == 1) else f"boundary_{line['id']}"
-                stored = line["boundary_v_mag"], line["boundary_v_angle"]
+                stored = network.cim.voltage(line.get("CGMES.TopologicalNode_Boundary", ""))
+                stored = stored or (line["boundary_v_mag"], line["boundary_v_angle"])
                 name = label if label == key else f"{network.name(line)} boundary".strip()
                 nodes[link] = network.add_bus(label, name, draft.buses[bus].base_kv, *stored)
             node = network.boundary_nodes[line["id"]] = nodes[link]

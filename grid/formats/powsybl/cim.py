@@ -21,11 +21,20 @@ _KEPT = frozenset(
         *("ConnectivityNodeContainer", "EquipmentContainer", "GeneratingUnit", "ThermalGeneratingUnit"),
         *("OperationalLimitSet", "OperationalLimitType", "Terminal", "Equipment", "value", "normalValue"),
         *("kind", "limitType", "direction", "acceptableDuration", "isInfiniteDuration"),
-        *("Location", "PowerSystemResources", "xPosition", "yPosition", "LoadResponse", "TransformerEnd"),
+        *(
+            "Location",
+            "PowerSystemResources",
+            "xPosition",
+            "yPosition",
+            "LoadResponse",
+            "v",
+            "angle",
+            "TransformerEnd",
+        ),
     }
 )
-# The solution, diagrams and schedules: most of a model's objects, and none that is needed here.
-_SKIPPED = ("Sv", "Diagram", "TextDiagram", "RegularTimePoint", "FullModel")
+# Solved flows and statuses, diagrams and schedules: many objects, and none that is needed here.
+_SKIPPED = ("SvPowerFlow", "SvStatus", "SvSwitch", "Diagram", "TextDiagram", "RegularTimePoint", "FullModel")
 _OBJECT_DEPTH, _ATTRIBUTE_DEPTH = 2, 3
 
 
@@ -82,6 +91,15 @@ class Cim:
             fuel["ThermalGeneratingUnit"]: re.sub(r"(?=[A-Z])", " ", fuel["fossilFuelType"]).lower()
             for fuel in fuels
         }
+
+    @cached_property
+    def _voltages(self) -> dict[str, CimObject]:
+        return {each["TopologicalNode"]: each for each in self.of_kind("SvVoltage")}
+
+    def voltage(self, node: str) -> tuple[float, float] | None:
+        """The kV and degrees that the SV file has for a connectivity or topological node."""
+        stored = self._voltages.get(self[node]["TopologicalNode"] or node)
+        return None if stored is None else (stored.number("v"), stored.number("angle"))
 
     def node_of(self, terminal: CimObject) -> str:
         """A terminal's topological node."""

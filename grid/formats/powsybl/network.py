@@ -220,7 +220,9 @@ class Network:
         """The import of CGMES makes a busbar section of each connectivity node, under that node's mRID."""
         for busbar in self.rows("busbar_sections"):
             level, name = busbar["voltage_level_id"], self.name(busbar)
-            position = self._add_level_bus(busbar["id"], name, level, busbar["v"], busbar["angle"])
+            # pypowsybl has one voltage for both sides of a closed switch that is out of service.
+            stored = self.cim.voltage(busbar["id"]) or (busbar["v"], busbar["angle"])
+            position = self._add_level_bus(busbar["id"], name, level, *stored)
             self._positions[level, busbar["node"]] = self.nodes[busbar["id"]] = position
         marks: dict[str, list[Row]] = defaultdict(list)
         for switch in filter(self._marks_terminal, self.rows("switches")):
