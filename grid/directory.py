@@ -5,6 +5,7 @@
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -104,10 +105,10 @@ class Directory:
 
 
 def tidied(text: str) -> str:
-    """Text on one line: without padding, and without characters that do not print."""
+    """Text on one line: without padding or characters that do not print, and with accents composed."""
     if not text.isprintable():
         text = "".join(each for each in text if each.isprintable() or each.isspace())
-    return " ".join(text.split())
+    return " ".join((text if text.isascii() else unicodedata.normalize("NFC", text)).split())
 
 
 def _as_text(field: str, cells: Sequence[str] | Sequence[float]) -> list[str]:
@@ -115,7 +116,12 @@ def _as_text(field: str, cells: Sequence[str] | Sequence[float]) -> list[str]:
         return [repr(degrees) if math.isfinite(degrees) else "" for degrees in map(float, cells)]
     texts = list(map(str, cells))
     joined = f" {' '.join(filter(None, texts))} "
-    if joined.isprintable() and "  " not in joined and max(map(len, texts), default=0) < _SHORTEST_MRID:
+    if (
+        joined.isascii()
+        and joined.isprintable()
+        and "  " not in joined
+        and max(map(len, texts), default=0) < _SHORTEST_MRID
+    ):
         return texts  # as nearly every column is
     safe = {text: _safe(text) for text in set(texts)}
     return [safe[text] for text in texts]

@@ -149,12 +149,13 @@ class Naming:
         """What each bus gives to made names. A node gives its bus, substation or busbar, and not itself."""
         own, substations = self._own(Table.BUS, "name"), self._of_buses("substation")
         levels = self._of_buses("voltage_level")
+        ids, opaque = self._grid.buses.ids, self._grid.directory.opaque_ids
         places = [name or substation for name, substation in zip(own, substations, strict=True)]
         with_nodes = {bus for bus, _ in self._nodes.values()}
         for yard in self._switchyards:
             busbar = next(filter(None, (own[bus] for bus in yard)), "")
             for bus in yard:
-                if bus not in with_nodes and (self._grid.directory.opaque_ids or not own[bus]):
+                if bus not in with_nodes and (opaque or (not own[bus] and _NODE_ID.fullmatch(ids[bus]))):
                     places[bus] = substations[bus] or levels[bus] or busbar
         for node, (bus, _) in self._nodes.items():
             places[node] = places[bus]

@@ -6,6 +6,7 @@ bus:101,Abel,Abel,North,33.396,-113.836
 
 from dataclasses import replace
 from os import PathLike
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from gridmargin.grid.directory import (
     tidied,
 )
 from gridmargin.grid.formats.element_index import ElementIndex
-from gridmargin.grid.formats.numbers import NumberReader
+from gridmargin.grid.formats.numbers import MISSING_WORDS, NumberReader
 from gridmargin.grid.formats.sheet import Form, NumberCell, Sheet
 from gridmargin.grid.formats.sheet_file import read_sheet
 from gridmargin.grid.formats.text import CONTROL_CHARACTER, quoted
@@ -37,7 +38,9 @@ def with_names(grid: Grid, path: str | PathLike[str]) -> Grid:
     sheet = read_sheet(path, _FORM)
     if len(sheet.columns) == 1:
         sheet.blame_line(sheet.header_line, f"the header has none of the columns {', '.join(FIELDS)}")
-    columns = [
+    for field in sheet.columns.keys() & COORDINATES:
+        sheet.columns[field] = ["" if cell.lower() in MISSING_WORDS else cell for cell in sheet[field]]
+    columns: list[list[Any]] = [
         _degrees(sheet, field).tolist() if field in COORDINATES else _texts(sheet, field) for field in FIELDS
     ]
     for row, place in enumerate(zip(*(sheet[field] for field in COORDINATES), strict=True)):

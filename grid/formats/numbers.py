@@ -11,6 +11,8 @@ from gridmargin.grid.arrays import Floats
 from gridmargin.grid.formats.sheet import NumberCell, Sheet
 from gridmargin.grid.formats.text import quoted
 
+MISSING_WORDS = frozenset({"nan", "na", "n/a", "#n/a", "null"})  # what programs write for no number
+
 _SPACES = " \u00a0\u202f\u2009'’"  # these group thousands, and are never a decimal mark
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:([.,])[0-9]*)?|([.,])[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(

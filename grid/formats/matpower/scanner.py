@@ -19,7 +19,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _TEXT = re.compile(r"""'(?:[^'\n]++|'')*+'|"(?:[^"\n]++|"")*+\"""")
-_CELLS = re.compile(r"""(?:[^{}'"%#=]++|'[^'\n]*+'|"[^"\n]*+"|[%#][^\n]*+)*+""")
+_CELLS = re.compile(r"""(?:[^{}'"%#=.]++|\.\.\.[^\n]*+|\.|'[^'\n]*+'|"[^"\n]*+"|[%#][^\n]*+)*+""")
 # In a cell array: a comment or a continuation, else a text, the end of a row, or a number.
 _CELL = re.compile(rf"""[%#][^\n]*+|\.\.\.[^\n]*+\n?|({_TEXT.pattern}|[;\n]|[^\s,;'"%#]++)""")
 _PLAIN_LIST = re.compile(r"(?:\s*+'[^'\n]*+';)++\s*+")
