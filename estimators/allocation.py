@@ -1,93 +1,165 @@
-"""From estimated bus injections to each generator's and load's share of them."""
+"""From estimated bus injections to each generator's, load's and DC link's share of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from gridmargin.estimators.frame_readings import FrameReadings
+from gridmargin.estimators.switchyard import Switchyard
 from gridmargin.estimators.voltage_control import with_voltage_control
-from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
+from gridmargin.grid.model import DcLinks
 from gridmargin.grid.network import network_of
-from gridmargin.grid.points import Kind, PointList, Table
-from gridmargin.grid.schedule import consumption_mva, regulating_gens, running_gens, served_loads
+from gridmargin.grid.points import Kind, Table
+from gridmargin.grid.schedule import (
+    consumption_mva,
+    regulating_gens,
+    running_gens,
+    running_links,
+    served_loads,
+)
 from gridmargin.grid.state import Operation, State
+from gridmargin.kernel import native
 
 # A small load's estimate is mostly noise, which would make its bounds and its power factor jump about. So a
 # load is expected within this share of its schedule, and up to this many typical sigmas go to no element.
 _LOAD_SPREAD, _NOISE_SIGMAS = 0.3, 3.0
 _METERED = 1e-6  # an element with its own meter takes this little of a bus's difference
+_LEAST_LINK_MW = 100.0  # the size of a DC link whose schedule is less
 
 
-@dataclass(frozen=True, eq=False)
-class ElementReadings:
-    """The frame's good values of the points on generators and loads."""
-
-    points: PointList
-    index: Ints
-    values: Floats  # per unit
-    typical_sigma: float
-
-    def of(self, table: Table, kind: Kind, scheduled: Floats, base_mva: float) -> tuple[Floats, Bools]:
-        """The schedule overlaid with these readings, and where there was one."""
-        mine = (self.points.table[self.index] == table) & (self.points.kind[self.index] == kind)
-        known, metered = scheduled.copy(), np.zeros(len(scheduled), np.bool_)
-        known[self.points.element[self.index[mine]]] = self.values[mine] * base_mva
-        metered[self.points.element[self.index[mine]]] = True
-        return known, metered
-
-
-def allocate(state: State, readings: ElementReadings, held_before: Bools | None) -> Operation:
+def allocate(state: State, readings: FrameReadings, held: Bools | None) -> Operation:
     """Start from each element's meter or schedule, and share each bus's difference by their sizes.
 
     What no element can take, such as the noise at a bus with none, becomes a fixed injection there.
     """
     grid, base = state.grid, state.grid.base_mva
-    network, gens, loads = network_of(grid), grid.gens, grid.loads
-    topology, noise = network.topology, readings.typical_sigma * base
-    fixed = network.sum_by_bus(np.arange(topology.size), grid.buses.fixed_mva)
-    total = network.admittance.power(state.vm, state.va) * base - fixed
-    running, served, regulating = running_gens(grid), served_loads(grid), regulating_gens(grid)
-    bus = topology.lead[np.concatenate([gens.bus, loads.bus])]
-    live, split = np.concatenate([running, served]), len(gens.bus)
+    gens, loads, links = grid.gens, grid.loads, grid.dc_links
+    noise, sharing = readings.layout.typical_sigma * base, _Sharing(state, readings)
+    at_gens, at_loads, at_links = sharing.places
     scheduled = consumption_mva(loads, state.vm)
 
-    def shared(known: Floats, size: Floats, wanted: Floats) -> Floats:
-        size = size * live
-        difference = wanted - np.bincount(bus, known * live, topology.size)
-        rate: Floats = difference / np.maximum(np.bincount(bus, size, topology.size), 1e-30)
-        return np.asarray(known + size * rate[bus])
-
-    gen_mw, gen_metered = readings.of(Table.GEN, Kind.P, gens.p_mw, base)
-    load_mw, load_metered = readings.of(Table.LOAD, Kind.P, scheduled.real, base)
+    link_mw = np.stack([-links.p_mw, links.delivered_mw], axis=1).ravel()
+    p_mw, metered = sharing.overlaid(Kind.P, np.concatenate([gens.p_mw, -scheduled.real, link_mw]))
     # A generator may be anywhere in its range, whatever its schedule was.
-    size = (
-        np.concatenate([np.clip(gens.p_max_mw - gens.p_min_mw, 0, 1e4) + np.abs(gen_mw), np.abs(load_mw)])
-        + 1e-3
-    )
-    size *= np.where(np.concatenate([gen_metered, load_metered]), _METERED, 1)
-    p_mw = shared(np.concatenate([gen_mw, -load_mw]), size, total.real)
-    p_mw[split:] = -_less_noise(-p_mw[split:], scheduled.real, np.abs(scheduled.real), noise)
+    size = np.abs(p_mw) + 1e-3
+    size[at_gens] += np.clip(gens.p_max_mw - gens.p_min_mw, 0, 1e4)
+    size[at_links] += _LEAST_LINK_MW
+    size[metered] *= _METERED
+    if len(links.ids):
+        links = sharing.links_between_their_ends(p_mw, size, metered)
+        p_mw[at_links], size[at_links] = np.stack([-links.p_mw, links.delivered_mw], axis=1).ravel(), 0
+    read_mw = np.abs(p_mw * metered)[at_loads]
+    p_mw = sharing.shared(Kind.P, p_mw, size, metered)
+    load_size = np.maximum(np.abs(scheduled.real), read_mw)
+    p_mw[at_loads] = -_less_noise(-p_mw[at_loads], scheduled.real, load_size, noise)
 
-    growth = np.clip(
-        np.divide(-p_mw[split:], scheduled.real, out=np.ones(len(served)), where=scheduled.real != 0), 0, 2
+    growth = np.divide(
+        -p_mw[at_loads], scheduled.real, out=np.ones(len(scheduled)), where=scheduled.real != 0
     )
-    gen_mvar, gen_metered = readings.of(Table.GEN, Kind.Q, gens.q_mvar, base)
-    load_mvar, load_metered = readings.of(Table.LOAD, Kind.Q, scheduled.imag * growth, base)
-    size = np.concatenate([np.where(regulating, 1e9, np.abs(gen_mvar)), np.abs(load_mvar)]) + 1e-3
-    size = np.where(np.concatenate([gen_metered, load_metered]), _METERED, size)
-    q_mvar = shared(np.concatenate([gen_mvar, -load_mvar]), size, total.imag)
-    q_mvar[split:] = -_less_noise(-q_mvar[split:], scheduled.imag * growth, np.abs(scheduled), noise)
+    load_mvar = scheduled.imag * np.clip(growth, 0, 2)
+    link_mvar = np.stack([links.q_from_mvar, links.q_to_mvar], axis=1).ravel()
+    q_mvar, metered = sharing.overlaid(Kind.Q, np.concatenate([gens.q_mvar, -load_mvar, link_mvar]))
+    size = np.abs(q_mvar) + 1e-3
+    size[at_gens][regulating_gens(grid)] = 1e9
+    size[at_links] += np.abs(p_mw[at_links]) / 2  # as much as a line-commutated converter takes
+    size[metered] = _METERED
+    q_mvar = sharing.shared(Kind.Q, q_mvar, size, metered)
+    q_mvar[at_loads] = -_less_noise(
+        -q_mvar[at_loads], load_mvar, np.maximum(np.abs(scheduled), read_mw), noise
+    )
 
     power = p_mw + 1j * q_mvar
-    left = total - network.sum_by_bus(bus, power * live)
+    left = sharing.total - network_of(grid).sum_by_bus(sharing.node, power * sharing.live)
     # The load table holds the load at 1 pu.
-    at_one_pu = np.where(served, -power[split:] - scheduled, 0) + loads.p_mw + 1j * loads.q_mvar
+    at_one_pu = (
+        np.where(sharing.live[at_loads], -power[at_loads] - scheduled, 0) + loads.p_mw + 1j * loads.q_mvar
+    )
     estimated = replace(
         grid,
         buses=replace(grid.buses, vm=state.vm, va_deg=state.va_deg, fixed_mva=grid.buses.fixed_mva + left),
-        gens=replace(gens, p_mw=p_mw[:split], q_mvar=q_mvar[:split]),
+        gens=replace(gens, p_mw=p_mw[at_gens], q_mvar=q_mvar[at_gens]),
         loads=replace(loads, p_mw=at_one_pu.real.copy(), q_mvar=at_one_pu.imag.copy()),
+        dc_links=replace(links, q_from_mvar=q_mvar[at_links][::2], q_to_mvar=q_mvar[at_links][1::2]),
     )
-    return with_voltage_control(estimated, state, noise, held_before)
+    return with_voltage_control(estimated, state, noise, held)
+
+
+class _Sharing:
+    """The elements that inject: generators, loads, and the two converters of each DC link, in that order."""
+
+    def __init__(self, state: State, readings: FrameReadings) -> None:
+        self._state, self._readings, grid = state, readings, state.grid
+        network, links = network_of(grid), grid.dc_links
+        converters = np.stack([links.from_bus, links.to_bus], axis=1).ravel()
+        self.node = np.concatenate([grid.gens.bus, grid.loads.bus, converters])
+        self.live = np.concatenate(
+            [running_gens(grid), served_loads(grid), np.repeat(running_links(grid), 2)]
+        )
+        first_load, first_link = len(grid.gens.bus), len(self.node) - len(converters)
+        self.places = slice(first_load), slice(first_load, first_link), slice(first_link, None)
+        self._lead = network.topology.lead[self.node]
+        fixed = network.sum_by_bus(np.arange(network.topology.size), grid.buses.fixed_mva)
+        self.total: Complexes = network.admittance.power(state.vm, state.va) * grid.base_mva - fixed
+
+    def overlaid(self, kind: Kind, scheduled: Floats) -> tuple[Floats, Bools]:
+        """The schedule overlaid with the readings, and where there was one."""
+        tables = zip((Table.GEN, Table.LOAD, Table.DC), (1, -1, -1), self.places, strict=True)
+        read = np.concatenate(
+            [sign * self._readings.of(table, kind, len(self.node[at])) for table, sign, at in tables]
+        )
+        metered = ~np.isnan(read)
+        return np.where(metered, read * self._state.grid.base_mva, scheduled), metered
+
+    def shared(self, kind: Kind, known: Floats, size: Floats, metered: Bools) -> Floats:
+        """The injections that add up to each merged bus's, and as nearly as can be to its couplers' flows."""
+        if sections := self._sections(kind):
+            known = self._share(known, size * ~metered, *sections)
+        return self._share(known, size, self._lead, self.total.real if kind == Kind.P else self.total.imag)
+
+    def links_between_their_ends(self, known: Floats, size: Floats, metered: Bools) -> DcLinks:
+        """The links with the MW that their two ends tell. The end with less else unmetered tells more."""
+        links, at_links = self._state.grid.dc_links, self.places[2]
+        at_from, at_to = self.shared(Kind.P, known, size, metered)[at_links].reshape(-1, 2).T
+        arrived = at_to + links.loss_mw
+        sent = arrived / (1 - links.loss_share * np.sign(arrived))
+        own = size * self.live
+        others = np.maximum(np.bincount(self._lead, own)[self._lead] - own, 0)
+        doubt = np.minimum(others, own)[at_links].reshape(-1, 2) + 1e-9
+        p_mw = (-at_from * doubt[:, 1] + sent * doubt[:, 0]) / doubt.sum(axis=1)
+        return replace(links, p_mw=np.where(self.live[at_links][::2], p_mw, links.p_mw))
+
+    def _share(self, known: Floats, size: Floats, group: Ints, wanted: Floats) -> Floats:
+        size = size * self.live
+        difference = wanted - np.bincount(group, known * self.live, len(wanted))
+        rate: Floats = difference / np.maximum(np.bincount(group, size, len(wanted)), 1e-30)
+        return np.asarray(known + size * rate[group])
+
+    def _sections(self, kind: Kind) -> tuple[Ints, Floats] | None:
+        """Where closed switches have meters: each element's section between those, and what each injects."""
+        if not len(self._readings.layout.element_meters(Table.SWITCH, kind)):
+            return None
+        state, grid = self._state, self._state.grid
+        yard, network, shunts, n = Switchyard(grid), network_of(grid), grid.shunts, len(state.vm)
+        at_from, at_to = self._readings.of(Table.SWITCH, kind, 2 * len(grid.switches.ids)).reshape(-1, 2).T
+        flow = np.where(np.isnan(at_from), -at_to, at_from) * grid.base_mva
+        joining = yard.closed.copy()
+        joining[metered := np.flatnonzero(~np.isnan(flow) & joining[: len(flow)])] = False
+        section = native.components(n, yard.from_bus[joining], yard.to_bus[joining])
+
+        taken = -grid.buses.fixed_mva
+        voltage = (state.vm * np.exp(1j * state.va))[yard.end_nodes]
+        current = network.admittance.end_currents(state.vm, state.va).ravel()
+        np.add.at(taken, yard.end_nodes, voltage * current.conj() * grid.base_mva)
+        np.add.at(
+            taken,
+            shunts.bus,
+            (shunts.g_mw - 1j * shunts.b_mvar) * shunts.in_service * state.vm[shunts.bus] ** 2,
+        )
+        wanted = np.bincount(section, taken.real if kind == Kind.P else taken.imag, n).astype(np.float64)
+        np.add.at(wanted, section[yard.from_bus[metered]], flow[metered])
+        np.subtract.at(wanted, section[yard.to_bus[metered]], flow[metered])
+        return section[self.node], wanted
 
 
 def _less_noise(estimated: Floats, expected: Floats, size: Floats, noise: float) -> Floats:

@@ -36,8 +36,9 @@ def from_flows(network: Network, problem: Problem) -> Voltages | None:
     Its logarithm is the difference in ln v + j·θ, so one solve of a weighted Laplacian fits them all.
     """
     topology, structure, n = network.topology, problem.structure, network.topology.size
-    used = np.flatnonzero((problem.weights > 0) & (structure.quantity <= Quantity.Q))
     value, weight = np.zeros((2, Quantity.Q + 1, 2 * n + len(network.end_buses)))
+    no_cut = structure.terminal < value.shape[1]
+    used = np.flatnonzero((problem.weights > 0) & (structure.quantity <= Quantity.Q) & no_cut)
     place = structure.quantity[used] * value.shape[1] + structure.terminal[used]
     value.ravel()[place], weight.ravel()[place] = problem.values[used], problem.weights[used]
     vm_weight = weight[Quantity.VM, :n] * (value[Quantity.VM, :n] > 0)

@@ -27,15 +27,18 @@ class Criticality:
     def points(self) -> tuple[str, ...]:
         """Those whose loss would cost observability, and those that are far more exact than any witness."""
         critical = (self._stands_alone() | (self._leverage > 1 - CRITICAL)) & self.structure.in_use
-        rows = np.flatnonzero(critical[: self._layout.metered]).tolist()
-        points = sorted(point for row in rows for point, _ in self._layout.points_of(row))
+        # A point that a second row checks is not critical.
+        alone = self._layout.points_in(critical) & ~self._layout.points_in(self.structure.in_use & ~critical)
+        points = np.flatnonzero(alone).tolist()
         return tuple(self._names[point] for point in points)
 
     def _stands_alone(self) -> Bools:
         """The rows with a leverage of 1 in a decoupled model, where all branches and weights are alike."""
         structure, network = self.structure, self._network
         susceptance = np.random.default_rng(0).uniform(1, 2, len(network.impedance))
-        meters = decoupled_meters(network, susceptance, structure.terminal, structure.quantity)
+        meters = decoupled_meters(
+            network, structure.pattern, susceptance, structure.terminal, structure.quantity, self._layout.cuts
+        )
         lone = (structure.quantity == Quantity.MAGNITUDE) | (structure.quantity == Quantity.ANGLE)
         weights = (structure.in_use & ~lone).astype(np.float64)
         weights[len(self._layout) :] = _NO_WITNESS

@@ -1,12 +1,17 @@
 """Names for what the search found, with the likely cause of each bad point."""
 
+from collections import Counter
 from math import pi, sqrt
+from typing import Literal
 
 import numpy as np
 
-from gridmargin.estimators.findings import Cause, RejectedPoint
+from gridmargin.estimators.findings import Cause, RejectedPoint, SuspectBranch, SuspectSwitch
+from gridmargin.estimators.layout import LARGEST_PLAUSIBLE, PLAUSIBLE_VM
 from gridmargin.estimators.screening import Screening
+from gridmargin.estimators.verdicts import Verdicts
 from gridmargin.grid.arrays import Floats
+from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table
 
@@ -14,9 +19,6 @@ from gridmargin.grid.points import Kind, PointList, Table
 _SCALES = tuple(factor**sign for factor in (sqrt(3), 3, 10, 100, 1e3, 1e6) for sign in (1, -1))
 # A cause must account for the value to within this many sigmas, and this share of its size.
 _SIGMAS, _SHARE = 4.0, 0.02
-# No energised bus reads outside this range (pu), and no flow beyond this size.
-PLAUSIBLE_VM = (0.3, 2.0)
-LARGEST_PLAUSIBLE = 1e4
 
 
 class Diagnosis:
@@ -35,24 +37,33 @@ class Diagnosis:
         if not screening.verdicts.rejected:
             return (), ()
         layout, problem = fitter.layout, fit.problem
-        out = np.flatnonzero(np.isin(layout.identity, screening.verdicts.excluded))
+        out = np.flatnonzero(np.isin(layout.identity, screening.verdicts.excluded) & layout.usable)
+        unexpected = np.unique(layout.bus[out[out >= layout.metered]])
+        out = out[out < layout.metered]
         deviation = problem.sigma[out] * np.sqrt(1 + np.maximum(fitter.variances(fit)[out], 0))
-        found, buses = [], {}
-        for row, spread in zip(out.tolist(), deviation.tolist(), strict=True):
-            residual = float(fit.residuals[row])
-            if row >= layout.metered:
-                buses[fitter.grid.buses.ids[layout.bus[row]]] = True
-                continue
-            described = []
-            for point, sign in layout.points_of(row):
+        terms = [layout.points_of(row) for row in out.tolist()]
+        # Of a sum's points, one that another row bears out is not to blame, and one in two bad rows is.
+        blame = Counter(point for each in terms for point, _ in each)
+        if len(blame) > len(terms):
+            cleared = layout.points_in(problem.structure.in_use)
+            blame = Counter({point: 0 if cleared[point] else count for point, count in blame.items()})
+        found: dict[str, RejectedPoint] = {}
+        for residual, spread, points in zip(
+            fit.residuals[out].tolist(), deviation.tolist(), terms, strict=True
+        ):
+            described, most = [], max(blame[point] for point, _ in points)
+            for point, factor in points:
                 self._last_agreed[point] = agreed.get(point, np.nan if before is None else before[point])
-                if not np.isnan(residual):
+                if blame[point] == most and not np.isnan(residual):
                     described.append(
-                        self._describe(fitter.grid, point, values[point], sign * residual, spread)
+                        self._describe(fitter.grid, point, values[point], residual / factor, spread)
                     )
-            # Of the points of a sum, one that a cause fits is the one to blame.
-            found += [each for each in described if each.cause not in ("unknown", "frozen")] or described
-        return tuple(sorted(found, key=lambda each: -abs(each.normalised_residual))), tuple(buses)
+            # Of those that are left, one that a cause fits is the one.
+            blamed = [each for each in described if each.cause not in ("unknown", "frozen")] or described
+            for each in blamed:
+                found.setdefault(each.point, each)
+        worst_first = sorted(found.values(), key=lambda each: -abs(each.normalised_residual))
+        return tuple(worst_first), tuple(busbar_ids(fitter.grid, unexpected)) if len(unexpected) else ()
 
     def _describe(self, grid: Grid, point: int, value: float, error: float, spread: float) -> RejectedPoint:
         points = self._points
@@ -83,3 +94,37 @@ class Diagnosis:
                 return "scale"
         outside = kind == Kind.VM and not PLAUSIBLE_VM[0] <= value <= PLAUSIBLE_VM[1]
         return "implausible" if outside or abs(value) > LARGEST_PLAUSIBLE else "unknown"
+
+
+def suspect_branches(reported: Grid, verdicts: Verdicts) -> tuple[SuspectBranch, ...]:
+    """The branches that are estimated with the other status, then those that could stand in for one."""
+    ids, closed = reported.branches.ids, reported.branches.in_service
+    flipped = [
+        SuspectBranch(ids[branch], reported.name_of(ids[branch]), *_both_ways(closed[branch]))
+        for branch in sorted(verdicts.flipped)
+    ]
+    alternatives = [
+        SuspectBranch(ids[other], reported.name_of(ids[other]), "closed", "closed", instead_of=ids[branch])
+        for other, branch in sorted(verdicts.alternatives.items())
+        if branch in verdicts.flipped and closed[other]
+    ]
+    return (*flipped, *alternatives)
+
+
+def suspect_switches(reported: Grid, verdicts: Verdicts) -> tuple[SuspectSwitch, ...]:
+    """The switches that are estimated with the other status."""
+    ids, closed = reported.switches.ids, reported.switches.in_service
+    return tuple(
+        SuspectSwitch(
+            ids[switch],
+            reported.name_of(ids[switch]),
+            *_both_ways(closed[switch]),
+            alternatives=tuple(ids[other] for other in others if closed[other] == closed[switch]),
+            evidence="no_flow" if switch in verdicts.unloaded else "misfit",
+        )
+        for switch, others in sorted(verdicts.switched.items())
+    )
+
+
+def _both_ways(closed: bool) -> tuple[Literal["closed", "open"], Literal["closed", "open"]]:
+    return ("closed", "open") if closed else ("open", "closed")

@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from gridmargin.estimators.allocation import ElementReadings, allocate
+from gridmargin.estimators.allocation import allocate
 from gridmargin.estimators.criticality import Criticality
 from gridmargin.estimators.findings import PointEstimate, RejectedPoint, SuspectBranch, SuspectSwitch
+from gridmargin.estimators.frame_readings import FrameReadings
 from gridmargin.estimators.gain import Gain
 from gridmargin.estimators.observability import Observability
+from gridmargin.estimators.readings import analog_readings
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
+from gridmargin.grid.points import Kind, Table
 from gridmargin.grid.state import Operation, State, vm_deviation
 
 
@@ -22,9 +25,9 @@ class Evidence:
     observability: Observability
     gain: Gain | None
     spread: float  # scales every deviation, where the meters are noisier than their sigmas say
-    readings: ElementReadings | None = None
+    readings: FrameReadings | None = None
     criticality: Criticality | None = None
-    held_before: Bools | None = None  # `Operation.holding` of an earlier frame
+    held_before: Bools | None = None  # the generators that were at no reactive limit in an earlier frame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,7 +40,7 @@ class Estimate(State):
     - "failed" or "unobservable": no frame has given a state yet, and the voltages that are not known are NaN.
     """
 
-    reason: str = ""  # why this frame gave no state
+    reason: str = ""  # why this frame gave no state; of a converged one, the islands that it leaves out
     observable: Bools  # False at de-energised buses, and at those that lean on pseudo-measurements
     objective: float = float("nan")  # Σ (r/σ)²
     degrees_of_freedom: int = 0
@@ -58,7 +61,19 @@ class Estimate(State):
     @cached_property
     def points(self) -> tuple[PointEstimate, ...]:
         """Each analog point's measured and estimated value, in the list's order."""
-        return ()
+        if self._evidence is None or (readings := self._evidence.readings) is None:
+            return ()
+        points = readings.points
+        analog = np.flatnonzero(points.kind < Kind.STATUS)
+        # A meter that is in no row still shares out its bus's injection.
+        shares = np.isin(points.table, (Table.GEN, Table.LOAD, Table.DC, Table.SWITCH))
+        shares &= np.isin(points.kind, (Kind.P, Kind.Q)) & self.energised[readings.layout.node]
+        with np.errstate(all="ignore"):
+            estimated = analog_readings(self, points)
+            used = readings.fitted | (readings.good & shares & np.isfinite(estimated))
+            columns = (readings.values / points.per_unit, estimated / points.per_unit, points.sigma, used)
+        names = [points.names[point] for point in analog.tolist()]
+        return tuple(map(PointEstimate, names, *(column[analog].tolist() for column in columns)))
 
     @cached_property
     def vm_sigma(self) -> Floats:
@@ -99,7 +114,8 @@ class Estimate(State):
 
     def __getstate__(self) -> dict[str, object]:
         """A copy for a worker has its injections worked out, and no covariance or points."""
-        kept = dict(vars(self))
+        kept = super().__getstate__()
+        kept.pop("points", None)
         if self._evidence is not None:
             kept["_evidence"] = Evidence(self._evidence.observability, None, self._evidence.spread)
         if self.status == "converged":

@@ -6,32 +6,36 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridmargin.estimators.allocation import ElementReadings
 from gridmargin.estimators.criticality import Criticality
-from gridmargin.estimators.diagnosis import LARGEST_PLAUSIBLE, PLAUSIBLE_VM, Diagnosis
+from gridmargin.estimators.diagnosis import Diagnosis, suspect_branches, suspect_switches
+from gridmargin.estimators.doubt import doubtful_buses
 from gridmargin.estimators.estimate import Estimate, Evidence
 from gridmargin.estimators.events import EventTracker
-from gridmargin.estimators.findings import SuspectBranch
 from gridmargin.estimators.fitter import Fitter
+from gridmargin.estimators.frame_readings import FrameReadings
 from gridmargin.estimators.gain import SingularGainError
+from gridmargin.estimators.layout import PLAUSIBLE_VM
 from gridmargin.estimators.problem import Fit, Frame, Voltages
 from gridmargin.estimators.pseudo import Recollection
 from gridmargin.estimators.residuals import passes_chi_squared
 from gridmargin.estimators.screening import Screening
-from gridmargin.estimators.status_errors import with_flipped
+from gridmargin.estimators.switch_trials import SwitchTrials
+from gridmargin.estimators.topology_processor import TopologyProcessor
 from gridmargin.estimators.verdicts import Verdicts
-from gridmargin.grid.arrays import Bools, Floats
+from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.islands import are_scraps, islands_named
 from gridmargin.grid.live import LiveGrid
 from gridmargin.grid.model import Grid
-from gridmargin.grid.points import Kind, PointList, Table
+from gridmargin.grid.network import network_of
+from gridmargin.grid.points import PointList
 
-# Past these a frame is not of this grid: the bulk of the residuals in sigmas, and the share rejected.
-_WIDEST_SPREAD, _MOST_REJECTED = 30.0, 0.3
 # An event shows as fresh values this many sigmas from the last state, at two buses or more.
 _EVENT_SIGMAS = 5.0
 # It was an event if distrusting the older values leaves no more than this share of the misfit.
 _EVENT_LEAVES = 0.5
 _OLDEST_S = 1e9  # stands in for an infinite age
+_MOST_FAILED_ISLANDS = 4
+_RETRY_FRAMES = 5  # an island that gave no estimate is tried again this often, since a failure is slow
 
 
 class StateEstimator:
@@ -44,14 +48,14 @@ class StateEstimator:
         """
         self._points, self._q_limits = points, q_limits
         self._gain, self._bias = points.scale * points.per_unit, points.offset * points.per_unit
-        self._voltages = np.flatnonzero(points.kind == Kind.VM)
-        on_element = (points.table == Table.GEN) | (points.table == Table.LOAD)
-        self._on_elements = np.flatnonzero(on_element & (points.kind < Kind.STATUS))
-        self._live, self._reported = LiveGrid(grid, points), grid
+        self._live, self._processor = LiveGrid(grid, points), TopologyProcessor(grid, points)
         self._recollection = None if plain else Recollection(len(grid.buses.ids))
         self._fitter = Fitter(grid, points, self._recollection)
         self._verdicts, self._events, self._diagnosis = Verdicts(), EventTracker(), Diagnosis(points)
+        self._switch_trials = SwitchTrials(grid, points)
         self._start: Voltages | None = None
+        self._frames = 0
+        self._lost = False  # the last frame gave no state, from a cold start either
         self._last_good: Estimate | None = None
         self._criticality: Criticality | None = None
         self._held: Bools | None = None
@@ -91,26 +95,31 @@ class StateEstimator:
         return Frame(converted, age, self._events.outdated)
 
     def _follow_statuses(self, values: Floats) -> bool:
-        """Move to the grid that the frame reports. A branch whose report changes is believed again."""
-        before, now = self._reported, self._live.update(values)
-        if now is before:
-            return False
-        changed = np.flatnonzero(before.branches.in_service != now.branches.in_service)
-        self._verdicts = replace(self._verdicts, flipped=self._verdicts.flipped - set(changed.tolist()))
-        islands = len(self._fitter.network.topology.references)
-        self._reported = now
-        self._fitter = self._fitter.on(with_flipped(now, np.array(sorted(self._verdicts.flipped), np.int64)))
-        if len(self._fitter.network.topology.references) < islands:
-            self._start = None  # islands that join have unrelated angles
-        return True
+        """Move to the grid that the frame reports. Returns whether flows may have jumped with it."""
+        before, now = self._processor.reported, self._live.update(values)
+        self._frames += 1
+        if now is not before:
+            self._processor.report(now)
+            self._verdicts = self._verdicts.after_report(before, now)
+        if self._verdicts.left_out and (self._live.switched or self._frames % _RETRY_FRAMES == 0):
+            self._verdicts = replace(self._verdicts, left_out={})
+        fitter = self._fitter.on(self._processor.grid(self._verdicts, values))
+        rebuilt = fitter.network is not self._fitter.network
+        if rebuilt and self._start is not None:
+            self._start = self._start.across(self._fitter.network.topology, fitter.network.topology)
+        died = rebuilt and not np.array_equal(fitter.grid.gens.in_service, self._fitter.grid.gens.in_service)
+        self._fitter = fitter
+        return self._live.switched or died
 
     def _plain(self, frame: Frame, time: datetime | None) -> Estimate:
         fit = self._fitter.fit(frame, self._verdicts.excluded, self._start)
         seen = fit.problem.structure.observability.buses
         blind = np.count_nonzero(self._fitter.network.topology.energised & ~seen)
         if not (fit.converged and seen.any()):
-            return self._no_state(*self._fault(fit) or ("failed", "the iterations did not converge"), time)
-        estimate = self._estimate(fit, frame, time)
+            return self._no_state(
+                *self._fitter.fault(fit) or ("failed", "the iterations did not converge"), time
+            )
+        estimate = self._estimate(fit, frame, np.zeros(0, np.int64), time)
         if blind:
             vm, va_deg = (
                 np.where(seen | ~estimate.energised, each, np.nan) for each in (estimate.vm, estimate.va_deg)
@@ -123,37 +132,55 @@ class StateEstimator:
     def _screened(
         self, frame: Frame, switched: bool, recollection: Recollection, time: datetime | None
     ) -> Estimate:
-        search = Screening(self._fitter, frame, self._without_implausible(frame.values), self._start)
+        self._switch_trials.advance(self._processor.reported, frame.values)
+        search = Screening(self._processor, self._fitter, frame, self._verdicts, self._start)
         if self._events.carried is not None and search.looks_spoilt():
             self._allow_for_event(search, switched)
-        search.run()
-        if fault := self._fault(search.fit) or self._misfit(search):
-            return self._no_state(*fault, time)
-        self._fitter, self._verdicts, fit = search.fitter, search.verdicts, search.fit
+        search = self._completed(search)
+        if search.fault() and self._last_good is not None and (switched or not self._lost):
+            # What the earlier frames left may be all that is wrong.
+            search = self._from_cold(search, Verdicts())
+        if fault := search.fault():
+            if (rest := self._without_failed_islands(search)) is None:
+                self._lost = True
+                return self._no_state(*fault, time)
+            search = rest
+        self._fitter, self._verdicts, fit, self._lost = search.fitter, search.verdicts, search.fit, False
         recollection.note(search.fitter.grid, *fit.voltages, fit.problem.structure.observability)
         rejected, unexpected = self._diagnosis.rejected(search)
         self._last_good = replace(
-            self._estimate(fit, frame, time),
+            self._estimate(fit, frame, search.rejected_rows(), time),
             settling=self._events.settling,
             rejected=rejected,
-            suspect_branches=self._suspects(),
+            suspect_branches=suspect_branches(self._processor.reported, search.verdicts),
+            suspect_switches=suspect_switches(self._processor.reported, search.verdicts),
             unexpected_injections=unexpected,
+            doubtful_buses=doubtful_buses(search),
             iterations=search.iterations,
         )
         return self._last_good
 
-    def _without_implausible(self, values: Floats) -> Verdicts:
-        """Reject outright what no grid could show, since it would wreck the fit that is to find it."""
-        vm = values[self._voltages]
-        odd = self._voltages[(vm < PLAUSIBLE_VM[0]) | (vm > PLAUSIBLE_VM[1])]
-        dead = ~self._fitter.network.topology.energised[self._points.element[odd]] & (np.abs(values[odd]) < 1)
-        huge = np.flatnonzero(np.abs(values) > LARGEST_PLAUSIBLE)
-        if dead.all() and len(huge) == 0:
-            return self._verdicts
-        layout, marked = self._fitter.layout, np.zeros(len(values))
-        marked[odd[~dead]] = marked[huge] = 1
-        found = dict.fromkeys(layout.identity[layout.gather(marked, np.maximum, 0.0) > 0].tolist(), np.inf)
-        return replace(self._verdicts, rejected=found | self._verdicts.rejected)
+    def _completed(self, search: Screening, before: Verdicts | None = None) -> Screening:
+        search.run()
+        return self._switch_trials.review(search, before or self._verdicts)
+
+    def _from_cold(self, failed: Screening, verdicts: Verdicts) -> Screening:
+        grid = self._processor.grid(verdicts, failed.frame.values)
+        fitter = Fitter(grid, self._points, self._recollection, self._fitter.layout.on(grid))
+        return self._completed(Screening(self._processor, fitter, failed.frame, verdicts, None), verdicts)
+
+    def _without_failed_islands(self, search: Screening) -> Screening | None:
+        """Leave out the island that fits worst, and then the next, until the others give a state."""
+        whole, left_out = search.fitter.grid, dict(search.verdicts.left_out)
+        for _ in range(_MOST_FAILED_ISLANDS):
+            topology, fault = search.fitter.network.topology, search.fault()
+            if fault is None or fault[0] == "unobservable" or len(topology.references) < 2:
+                break
+            left_out[topology.references.item(_worst_island(search))] = fault
+            search = self._from_cold(search, Verdicts(left_out=dict(left_out)))
+        return (
+            None if search.fault() or are_scraps(whole, search.fitter.network.topology.energised) else search
+        )
 
     def _allow_for_event(self, search: Screening, switched: bool) -> None:
         """Where fresh values have moved together, or a breaker has, distrust the older values."""
@@ -177,28 +204,7 @@ class StateEstimator:
             search.frame = before
             search.refit(self._start)
 
-    def _fault(self, fit: Fit) -> tuple[str, str] | None:
-        """The status and the reason, if this fit is no state."""
-        active = self._fitter.network.topology.active
-        if not active.any():
-            return "failed", "no bus is energised"
-        if np.count_nonzero(fit.problem.structure.observability.buses) < min(2, int(active.sum())):
-            return "unobservable", "the measurements determine no part of the grid"
-        return None if fit.converged else ("failed", "the iterations did not converge")
-
-    def _misfit(self, search: Screening) -> tuple[str, str] | None:
-        vm = search.fit.voltages.vm[search.fitter.network.topology.active]
-        if vm.min(initial=1) < PLAUSIBLE_VM[0] or vm.max(initial=1) > PLAUSIBLE_VM[1]:
-            return "failed", "the best fit has voltages that no grid has"
-        rejected = sum(identity < len(self._points) for identity in search.verdicts.rejected)
-        in_use = np.count_nonzero(search.fit.problem.structure.in_use) if rejected else 0
-        # The wider the bulk of the residuals, the less is left to judge the rejected points by.
-        most_rejected = _MOST_REJECTED * (in_use + rejected) / search.verdicts.spread + 2
-        if search.verdicts.spread > _WIDEST_SPREAD or rejected > most_rejected:
-            return "failed", "the measurements do not fit the grid model; check the units and the sigmas"
-        return None
-
-    def _estimate(self, fit: Fit, frame: Frame, time: datetime | None) -> Estimate:
+    def _estimate(self, fit: Fit, frame: Frame, rejected_rows: Ints, time: datetime | None) -> Estimate:
         grid, topology, structure = self._fitter.grid, self._fitter.network.topology, fit.problem.structure
         references = topology.references
         turn = np.append(np.radians(grid.buses.va_deg[references]) - fit.voltages.va[references], 0)
@@ -207,18 +213,23 @@ class StateEstimator:
             for each in (fit.voltages.vm, fit.voltages.va + turn[topology.island])
         )
         self._start = Voltages(vm.copy(), va)
-        good = self._on_elements[np.isfinite(frame.values[self._on_elements])]
-        good = good[~np.isin(good, self._rejected_sums())] if self._verdicts.rejected and len(good) else good
-        readings = ElementReadings(self._points, good, frame.values[good], self._fitter.layout.typical_sigma)
+        readings = FrameReadings(
+            self._points, frame.values, self._fitter.layout, structure.in_use, rejected_rows
+        )
         if self._criticality is None or self._criticality.structure is not structure:
             plain = self._recollection is None
             leverage = np.zeros(len(fit.residuals)) if plain else self._fitter.variances(fit)
             self._criticality = Criticality(self._fitter, structure, leverage)
         if self._last_good is not None and "operation" in vars(self._last_good):  # only if somebody asked
-            self._held = self._last_good.operation.holding
+            last = self._last_good
+            self._held = last.operation.holding[network_of(last.grid).topology.lead[grid.gens.bus]]
+        islands, unsolved = self._processor.unsolved(self._verdicts, frame.values)
         gain, spread = self._fitter.gain, self._verdicts.spread
         return Estimate(
             status="converged",
+            reason=f"no estimate for {islands_named(grid, islands)}" if islands else "",
+            unsolved_islands=islands,
+            unsolved_buses=unsolved,
             vm=vm,
             va_deg=np.degrees(va),
             grid=grid,
@@ -233,37 +244,6 @@ class StateEstimator:
                 structure.observability, gain, spread, readings, self._criticality, self._held
             ),
         )
-
-    def _rejected_sums(self) -> list[int]:
-        """The points of the rejected rows."""
-        layout = self._fitter.layout
-        rows = np.flatnonzero(np.isin(layout.identity[: layout.metered], self._verdicts.excluded))
-        return [point for row in rows.tolist() for point, _ in layout.points_of(row)]
-
-    def _suspects(self) -> tuple[SuspectBranch, ...]:
-        branches, verdicts = self._reported.branches, self._verdicts
-        flipped = [
-            SuspectBranch(
-                branches.ids[branch], self._reported.name_of(branches.ids[branch]), "closed", "open"
-            )
-            if branches.in_service[branch]
-            else SuspectBranch(
-                branches.ids[branch], self._reported.name_of(branches.ids[branch]), "open", "closed"
-            )
-            for branch in sorted(verdicts.flipped)
-        ]
-        alternatives = [
-            SuspectBranch(
-                branches.ids[other],
-                self._reported.name_of(branches.ids[other]),
-                "closed",
-                "closed",
-                instead_of=branches.ids[branch],
-            )
-            for other, branch in sorted(verdicts.alternatives.items())
-            if branch in verdicts.flipped and branches.in_service[other]
-        ]
-        return (*flipped, *alternatives)
 
     def _no_state(self, status: str, reason: str, time: datetime | None) -> Estimate:
         if self._last_good is not None:
@@ -280,3 +260,19 @@ class StateEstimator:
             time=time,
             observable=np.zeros(len(unknown), np.bool_),
         )
+
+
+def _worst_island(search: Screening) -> int:
+    """The one with voltages that no grid has, or else with the most misfit for each of its rows."""
+    fit, topology = search.fit, search.fitter.network.topology
+    structure, count = fit.problem.structure, len(topology.references)
+    misfit = np.minimum(np.nan_to_num(fit.residuals**2 * fit.problem.weights, nan=0.0), 1e12)
+    misfit[rejected := search.rejected_rows()] = search.limit
+    rows = np.append(np.flatnonzero(structure.in_use), rejected)
+    island = topology.island[structure.bus[rows]]
+    mean = np.bincount(island, misfit[rows], count + 1) / np.maximum(
+        np.bincount(island, minlength=count + 1), 1
+    )
+    plausible = (fit.voltages.vm >= PLAUSIBLE_VM[0]) & (fit.voltages.vm <= PLAUSIBLE_VM[1])
+    mean[topology.island[topology.active & ~plausible]] += 1e13
+    return int(np.argmax(mean[:count]))

@@ -1,5 +1,7 @@
 """Least-squares fits on one network: its rows, its solver, and the fallback to a cold start."""
 
+from copy import copy
+
 import numpy as np
 
 from gridmargin.estimators import cold_start
@@ -36,7 +38,13 @@ class Fitter:
         self._normalising: tuple[Floats, Floats, Floats] | None = None
 
     def on(self, grid: Grid) -> "Fitter":
-        """A fitter for the same grid with other statuses."""
+        """A fitter for the same grid with other statuses. If only set points differ, it shares all."""
+        if grid is self.grid:
+            return self
+        if self.network.is_of(grid) and grid.loads is self.grid.loads and grid.dc_links is self.grid.dc_links:
+            same = copy(self)
+            same.grid = grid
+            return same
         return Fitter(grid, self.points, self._recollection, self.layout.on(grid))
 
     def fit(self, frame: Frame, excluded: Ints, start: Voltages | None, *, rough: bool = False) -> Fit:
@@ -96,6 +104,15 @@ class Fitter:
             problem, Voltages(voltages.vm * self.network.topology.active, voltages.va)
         )
         return np.abs(problem.evaluate(turned)[1]) / problem.sigma
+
+    def fault(self, fit: Fit) -> tuple[str, str] | None:
+        """The status and the reason, if this fit is no state."""
+        active = self.network.topology.active
+        if not active.any():
+            return "failed", "no bus is energised"
+        if np.count_nonzero(fit.problem.structure.observability.buses & active) < min(2, int(active.sum())):
+            return "unobservable", "the measurements determine no part of the grid"
+        return None if fit.converged else ("failed", "the iterations did not converge")
 
     @property
     def gain(self) -> Gain:

@@ -6,7 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.estimators.cuts import Cuts
+from gridmargin.grid.arrays import Complexes, Floats, Ints
 from gridmargin.kernel import native
 
 # Added to the diagonal, this holds a variable still and gives it no variance.
@@ -26,14 +27,18 @@ class GainPattern:
         self.native = native.Pattern(network_pattern.size, columns[later], columns[later - back])
         # Estimates keep their factor, so a new frame cannot reuse it; released storage waits here.
         self.spare: deque[native.BlockLDL2] = deque(maxlen=2)
-        self._sites: tuple[Ints, native.MeterSites] | None = None
+        self._sites: tuple[Ints, Cuts, native.MeterSites] | None = None
 
-    def meters(self, admittance: native.Admittance, terminal: Ints) -> native.Meters:
+    def meters(
+        self, admittance: native.Admittance, terminal: Ints, cuts: Cuts, cut_shunt: Complexes
+    ) -> native.Meters:
         """Rows at these terminals. A breaker changes only the numbers, so their analysis is kept."""
-        sites = self._sites
-        if sites is None or not np.array_equal(sites[0], terminal):
-            self._sites = sites = (terminal, native.MeterSites(self.native, admittance, terminal))
-        return native.Meters(sites[1], admittance)
+        kept = self._sites
+        same_cuts = kept is not None and (kept[1] is cuts or len(kept[1].bus) == len(cuts.bus) == 0)
+        if kept is None or not (same_cuts and np.array_equal(kept[0], terminal)):
+            sites = native.MeterSites(self.native, admittance, terminal, cuts.bus, cuts.first, cuts.end)
+            self._sites = kept = (terminal, cuts, sites)
+        return native.Meters(kept[2], admittance, cut_shunt)
 
 
 @lru_cache(maxsize=2)

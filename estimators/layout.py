@@ -1,6 +1,6 @@
 """How the point list becomes measurement rows on one network.
 
-The rows are, in order: points that stand alone, sums of injection meters, and zero injections.
+The rows are, in order: points that stand alone, balances inside substations, and zero injections.
 `kernel/src/meter_sites.hpp` defines terminals.
 """
 
@@ -9,16 +9,21 @@ from enum import IntEnum
 
 import numpy as np
 
-from gridmargin.estimators.injection_sums import InjectionSums, sum_injections
+from gridmargin.estimators.balances import find_balances
+from gridmargin.estimators.switchyard import Switchyard
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.points import Kind, PointList, Table
+from gridmargin.grid.points import Kind, PointList, Table, terminal_buses
+from gridmargin.grid.schedule import running_links
 
 # A zero injection's sigma, as a share of a typical power meter's. It leaves under a hundredth of that meter's
 # error at the bus; a smaller one would gain nothing, and would make a kept gain factor age faster.
 _ZERO_INJECTION_SHARE = 0.05
 _TYPICAL_SIGMA_MVA = 1.0  # where the list has no power meter
+# No energised bus reads outside this range (pu), and no flow beyond this size.
+PLAUSIBLE_VM = (0.3, 2.0)
+LARGEST_PLAUSIBLE = 1e4
 
 
 class Quantity(IntEnum):
@@ -48,30 +53,34 @@ class Layout:
     """The rows of the meters and the zero injections."""
 
     def __init__(self, grid: Grid, points: PointList, zero_injections: bool) -> None:
-        self._grid = grid
-        self._points = points
+        self._points, self._zero_injections = points, zero_injections
+        self._yard = yard = Switchyard(grid)
         network = network_of(grid)
         topology, n = network.topology, network.topology.size
-        self._lead = topology.lead
         sigma = points.sigma * np.abs(points.per_unit)
         power = (points.kind == Kind.P) | (points.kind == Kind.Q)
         self.typical_sigma = (
             float(np.median(sigma[power])) if power.any() else _TYPICAL_SIGMA_MVA / grid.base_mva
         )
 
-        on_bus, on_branch = points.table == Table.BUS, points.table == Table.BRANCH
-        bus = topology.lead[np.where(on_bus, points.element, 0)]
-        parts = power & ~on_branch & (~on_bus | (np.bincount(topology.lead)[bus] > 1))
-        self._alone = alone = np.flatnonzero((points.kind < Kind.STATUS) & ~parts)
-        self.sums: InjectionSums = sum_injections(grid, points, self._lead, parts)
-        self._zero_injections = zero_injections
-        self._idle = _without_injection(grid)
-        idle = np.flatnonzero(self._idle & zero_injections)
-        self.metered = len(alone) + len(self.sums.bus)
+        flow = (points.kind >= Kind.P) & (points.kind < Kind.STATUS)
+        self.node: Ints = terminal_buses(grid, points)  # of each point
+        self._element_meters: dict[tuple[Table, Kind], Ints] = {}
+        bus, link = topology.lead[self.node], yard.link_of(points)
+        on_link = link >= 0
+        on_branch = flow & (points.table == Table.BRANCH) & ~on_link
+        whole_bus = (points.table == Table.BUS) & (np.bincount(topology.lead)[bus] == 1)
+        inside = flow & ~on_branch & ~whole_bus
+        self._alone = alone = np.flatnonzero((points.kind < Kind.STATUS) & ~inside)
+        self._has_link_meters = bool((flow & on_link).any())
+        self.balances = balances = find_balances(yard, points, bus, link, inside & (points.kind != Kind.IA))
+        self.cuts, self.first_cut = balances.cuts, 2 * n + len(network.end_buses)
+        idle = np.flatnonzero(_without_injection(yard) & zero_injections)
+        self.metered = len(alone) + len(balances.terminal)
 
         terminal = np.where(on_branch, 2 * (n + points.element) + points.at_to_end, bus + n * power)
-        first = self.sums.point[self.sums.first]
-        self.terminal: Ints = np.concatenate([terminal[alone], n + self.sums.bus, n + idle, n + idle])
+        first = balances.point[balances.first]
+        self.terminal: Ints = np.concatenate([terminal[alone], balances.terminal, n + idle, n + idle])
         self.quantity: Ints = np.concatenate(
             [points.kind[alone], points.kind[first], np.repeat([Quantity.P, Quantity.Q], len(idle))]
         )
@@ -87,8 +96,10 @@ class Layout:
         self.sigma: Floats = np.sqrt(
             self.gather(sigma**2, np.add, (_ZERO_INJECTION_SHARE * self.typical_sigma) ** 2)
         )
-        self.bus: Ints = np.concatenate([np.arange(n), np.arange(n), network.end_buses])[self.terminal]
-        self.usable: Bools = self._usable(grid)
+        buses = [np.arange(n), np.arange(n), network.end_buses, self.cuts.bus]
+        self.bus: Ints = np.concatenate(buses)[self.terminal]
+        self._voltages = np.flatnonzero(self.quantity == Quantity.VM)
+        self._follow(yard)
         self.voltage_pairs = self._pairs(Quantity.VM, Quantity.VA)
         self.current_pairs = self._pairs(Quantity.MAGNITUDE, Quantity.ANGLE)
 
@@ -97,49 +108,85 @@ class Layout:
 
     def virtual_identity(self, kind: Virtual, bus: Ints) -> Ints:
         """The identities of virtual rows at these buses."""
-        return len(self._points) + kind * len(self._lead) + bus
+        return len(self._points) + kind * self._yard.topology.size + bus
 
     def values(self, by_point: Floats) -> Floats:
         """Each row's measured value, from one value for each point."""
-        values, sums = np.zeros(len(self)), self.sums
+        values, balances = np.zeros(len(self)), self.balances
         np.take(by_point, self._alone, out=values[: len(self._alone)], mode="clip")
-        if len(sums.bus):
-            total = np.add.reduceat(by_point[sums.point] * sums.sign, sums.first)
-            values[len(self._alone) : self.metered] = total + sums.constant
+        if len(balances.terminal):
+            total = np.add.reduceat(by_point[balances.point] * balances.factor, balances.first)
+            values[len(self._alone) : self.metered] = total + balances.constant
         return values
 
     def gather(self, by_point: Floats, combine: np.ufunc, virtual: float) -> Floats:
         """A property of each row: its point's, its points' combined, or `virtual`."""
-        combined = combine.reduceat(by_point[self.sums.point], self.sums.first)
+        combined = combine.reduceat(by_point[self.balances.point], self.balances.first)
         return np.concatenate([by_point[self._alone], combined, np.full(len(self) - self.metered, virtual)])
 
     def points_of(self, row: int) -> list[tuple[int, float]]:
-        """The points behind a metered row, and the sign of each."""
+        """The points behind a metered row, and the factor of each."""
         if row < len(self._alone):
             return [(int(self._alone[row]), 1.0)]
-        points = self.sums.points_of(row - len(self._alone)).tolist()
-        return [(point, -1.0 if self._points.table[point] == Table.LOAD else 1.0) for point in points]
+        terms = self.balances.terms_of(row - len(self._alone))
+        return list(
+            zip(self.balances.point[terms].tolist(), self.balances.factor[terms].tolist(), strict=True)
+        )
+
+    def points_in(self, rows: Bools) -> Bools:
+        """The points behind any of these rows."""
+        found, balances, alone = np.zeros(len(self._points), np.bool_), self.balances, len(self._alone)
+        found[self._alone[rows[:alone]]] = True
+        terms = np.diff(balances.first, append=len(balances.point))
+        found[balances.point[np.repeat(rows[alone : self.metered], terms)]] = True
+        return found
+
+    def element_meters(self, table: Table, kind: Kind) -> Ints:
+        """The points of one kind on one table."""
+        if (found := self._element_meters.get((table, kind))) is None:
+            found = np.flatnonzero((self._points.table == table) & (self._points.kind == kind))
+            self._element_meters[table, kind] = found
+        return found
+
+    def implausible(self, by_point: Floats) -> list[int]:
+        """The identities of the rows that read what no grid could show."""
+        vm = by_point[self._live_voltages]
+        odd = self._live_voltages[(vm < PLAUSIBLE_VM[0]) | (vm > PLAUSIBLE_VM[1])].tolist()
+        huge = np.abs(by_point) > LARGEST_PLAUSIBLE
+        if huge.any():
+            odd += self.identity[self.gather(huge.astype(np.float64), np.maximum, 0.0) > 0].tolist()
+        return odd  # type: ignore[no-any-return]
 
     def on(self, grid: Grid) -> "Layout":
-        """The layout for the same grid with other statuses. Most breakers leave the rows as they are."""
-        same_elements = self._grid.gens is grid.gens and self._grid.loads is grid.loads
-        same_buses = np.array_equal(self._lead, network_of(grid).topology.lead)
-        if not (same_elements and same_buses and np.array_equal(self._idle, _without_injection(grid))):
+        """The layout for the same grid with other statuses. A branch's seldom changes the rows."""
+        before, now = self._yard, Switchyard(grid)
+        if not all(np.array_equal(*pair) for pair in zip(*map(self._shaping, (before, now)), strict=True)):
             return Layout(grid, self._points, self._zero_injections)
         layout = copy(self)
-        layout.usable = self._usable(grid)
+        layout._follow(now)
         return layout
 
-    def _usable(self, grid: Grid) -> Bools:
+    def _shaping(self, yard: Switchyard) -> tuple[Ints | Bools, ...]:
+        """All that the rows depend on."""
+        grid, topology = yard.grid, yard.topology
+        links = yard.closed if self._has_link_meters else topology.jumper
+        statuses = grid.gens.in_service, grid.loads.in_service, running_links(grid), links
+        return topology.lead, topology.energised, yard.injects, *statuses
+
+    def _follow(self, yard: Switchyard) -> None:
         """Rows on dead or open elements stay, and should read zero. Only their angles mean nothing."""
-        topology = network_of(grid).topology
-        jumper = grid.branches.in_service & ~topology.carrying & topology.energised[topology.from_bus]
-        live = np.concatenate([topology.active, topology.active, np.repeat(topology.carrying, 2)])[
-            self.terminal
+        topology, rows = yard.topology, self._voltages
+        live = [
+            topology.active,
+            topology.active,
+            np.repeat(topology.carrying, 2),
+            topology.active[self.cuts.bus],
         ]
-        unknown = np.concatenate([np.zeros(2 * topology.size, np.bool_), np.repeat(jumper, 2)])[self.terminal]
         is_angle = (self.quantity == Quantity.VA) | (self.quantity == Quantity.ANGLE)
-        return np.asarray((live | ~is_angle) & ~unknown)
+        self.usable: Bools = np.concatenate(live)[self.terminal] | ~is_angle
+        self.usable[rows] = at_their_buses(yard.grid, self._points, self._alone[rows])
+        self.usable[rows] &= ~_units_at_rest(yard)[self.bus[rows]]
+        self._live_voltages = self._alone[rows[self.usable[rows] & topology.energised[self.bus[rows]]]]
 
     def _pairs(self, magnitude: Quantity, angle: Quantity) -> tuple[Ints, Ints]:
         """The rows that are the two halves of one phasor: the k-th magnitude and angle at a terminal."""
@@ -157,11 +204,26 @@ class Layout:
         return rows[0][first], rows[1][second]
 
 
-def _without_injection(grid: Grid) -> Bools:
+def at_their_buses(grid: Grid, points: PointList, voltages: Ints) -> Bools:
+    """Which of these points read their bus's voltage. What is out of service is parted from its bus."""
+    connected = np.ones(len(voltages), np.bool_)
+    for table in (Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT):
+        mine = points.table[voltages] == table
+        connected[mine] = getattr(grid, table.attribute).in_service[points.element[voltages[mine]]]
+    return connected
+
+
+def _units_at_rest(yard: Switchyard) -> Bools:
+    """The dead buses with a unit and no load connected. A unit that runs up or down reads any voltage."""
+    topology, gens, loads = yard.topology, yard.grid.gens, yard.grid.loads
+    resting = np.zeros(topology.size, np.bool_)
+    resting[topology.component[gens.bus]] = True
+    resting[topology.component[loads.bus[loads.in_service]]] = False
+    return np.asarray(resting[topology.component] & ~topology.energised)
+
+
+def _without_injection(yard: Switchyard) -> Bools:
     """The energised leads with no generator, load or other supply in service."""
-    topology = network_of(grid).topology
-    idle = topology.active.copy()
-    for bus in (grid.gens.bus[grid.gens.in_service], grid.loads.bus[grid.loads.in_service]):
-        idle[topology.lead[bus]] = False
-    idle[topology.lead[grid.buses.fixed_mva != 0]] = idle[topology.references] = False
+    idle = yard.topology.active.copy()
+    idle[yard.topology.lead[yard.injects]] = False
     return idle

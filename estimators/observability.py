@@ -1,18 +1,21 @@
 """Which voltages the measurements determine.
 
 The test is the usual decoupled one: angles from active powers, magnitudes from reactive powers. A current
-phasor counts as both. A current magnitude alone has no direction, so it never counts.
+phasor counts as both. A current magnitude alone has no direction, so it never counts; nor does the flow
+through a cut of several branches.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gridmargin.estimators.cuts import Cuts
 from gridmargin.estimators.decoupled import decoupled_meters
 from gridmargin.estimators.gain import HELD, Gain, SingularGainError, gain_pattern
 from gridmargin.estimators.layout import Quantity
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import Network
+from gridmargin.grid.topology import Topology
 from gridmargin.kernel import native
 
 # A magnitude (pu), or an angle across a branch (rad), with a larger deviation is determined in name only.
@@ -48,7 +51,7 @@ def analyse(network: Network, terminal: Ints, quantity: Ints) -> Observability:
     """Find what these rows determine."""
     topology, n = network.topology, network.topology.size
     present = np.zeros((len(Quantity), 2 * n + len(network.end_buses)), np.bool_)
-    present.ravel()[quantity * present.shape[1] + terminal] = True
+    present.ravel()[(quantity * present.shape[1] + terminal)[terminal < present.shape[1]]] = True
     by_branch = present[:, 2 * n :: 2] | present[:, 2 * n + 1 :: 2]
     phasor = by_branch[Quantity.ACROSS]
     p_measured, q_measured = present[Quantity.P, n : 2 * n], present[Quantity.Q, n : 2 * n]
@@ -60,7 +63,7 @@ def analyse(network: Network, terminal: Ints, quantity: Ints) -> Observability:
     )
     return Observability(
         angle_group=angle_group[topology.lead],
-        angle=_in_largest_group(topology.island, angle_group)[topology.lead] & topology.energised,
+        angle=_in_largest_group(topology, angle_group) & topology.energised,
         magnitude=(magnitude_group == 0)[topology.lead] & topology.energised,
         p_measured=p_measured,
         q_measured=q_measured,
@@ -79,23 +82,24 @@ def gain_diagonal(network: Network, seen: Observability) -> Floats:
 
 
 def without_the_vague(
-    network: Network, seen: Observability, terminal: Ints, quantity: Ints, weights: Floats
+    network: Network, seen: Observability, terminal: Ints, quantity: Ints, weights: Floats, cuts: Cuts
 ) -> Observability:
     """Count as dark the buses that these rows determine too vaguely to be of use.
 
     Along a chain of measured injections, each step multiplies the error by a ratio of reactances.
     """
     topology, buses = network.topology, np.arange(network.topology.size)
-    meters = decoupled_meters(network, 1 / np.abs(network.impedance), terminal, quantity)
+    pattern = gain_pattern(network.pattern)
+    meters = decoupled_meters(network, pattern, 1 / np.abs(network.impedance), terminal, quantity, cuts)
     try:
-        gain = Gain(gain_pattern(network.pattern), meters, weights, gain_diagonal(network, seen))
+        gain = Gain(pattern, meters, weights, gain_diagonal(network, seen))
     except SingularGainError:
         return seen
     from_bus, to_bus = topology.from_bus[topology.carrying], topology.to_bus[topology.carrying]
     vague_vm = gain.variances(buses, buses, np.tile([0.0, 1, 0, 0], (len(buses), 1))) > _VAGUE_VM**2
     firm = gain.variances(from_bus, to_bus, np.tile([1.0, 0, -1, 0], (len(from_bus), 1))) < _VAGUE_ANGLE**2
     tied = native.components(len(buses), from_bus[firm], to_bus[firm])[topology.lead]
-    adrift = ~_in_largest_group(topology.island, tied)
+    adrift = ~_in_largest_group(topology, tied)
     group = np.unique(
         np.stack([seen.angle_group, tied * adrift + adrift], axis=1), axis=0, return_inverse=True
     )[1]
@@ -128,11 +132,14 @@ def _groups(network: Network, flow: Bools, injection: Bools, anchor: Bools) -> t
     return native.unseen_change(pattern, from_bus, to_bus, flow, injection, anchor), False
 
 
-def _in_largest_group(island: Ints, group: Ints) -> Bools:
-    largest = np.zeros(island.max() + 1, np.int64)
+def _in_largest_group(topology: Topology, by_lead: Ints) -> Bools:
+    """The buses whose label is that of the most merged buses in their island."""
+    island, group = topology.island[topology.active], by_lead[topology.active]
+    largest = np.zeros(len(topology.references) + 1, np.int64)
     largest[island] = group
     if not np.array_equal(largest[island], group):
-        pairs, size = np.unique(np.stack([island, group], axis=1), axis=0, return_counts=True)
+        groups, number = np.unique(group, return_inverse=True)
+        pairs, size = np.unique(island * len(groups) + number, return_counts=True)
         ascending = pairs[np.argsort(size, kind="stable")]
-        largest[ascending[:, 0]] = ascending[:, 1]
-    return np.asarray(largest[island] == group)
+        largest[ascending // len(groups)] = groups[ascending % len(groups)]
+    return np.asarray(largest[topology.island] == by_lead[topology.lead])

@@ -34,6 +34,7 @@ class Poser:
         self.grid, self.layout = grid, layout
         self._recollection = recollection
         self._network = network_of(grid)
+        self._pattern = gain_pattern(self._network.pattern)
         self._pseudo = no_rows()
         self._last: Problem | None = None
         self._offered = np.zeros(0, np.bool_)  # the rows that the last structure could choose from
@@ -114,9 +115,13 @@ class Poser:
             return
 
         def estimated(rows: Ints) -> Floats:
-            return self._network.admittance.end_magnitudes(*start, layout.terminal[rows] - 2 * topology.size)[
-                0
-            ]
+            admittance, ends = self._network.admittance, layout.terminal[rows] - 2 * topology.size
+            if (layout.terminal[rows] < layout.first_cut).all():
+                return admittance.end_magnitudes(*start, ends)[0]
+            cuts, by_end = layout.cuts, admittance.end_currents(*start).ravel()
+            by_cut = cuts.shunt_admittance(self.grid) * (start.vm * np.exp(1j * start.va))[cuts.bus]
+            np.add.at(by_cut, cuts.cut_of_end, by_end[cuts.end])
+            return np.abs(np.append(by_end, by_cut)[ends])
 
         lone = self._current_angles[~paired[self._current_angles] & in_use[self._current_angles]]
         in_use[lone] = estimated(lone) > _LEAST_CURRENT
@@ -176,14 +181,19 @@ class Poser:
         has_dark_buses = not seen.buses[active].all()
         linear = not has_dark_buses and self._make_linear(quantity, in_use)
         terminal = np.concatenate([layout.terminal, pseudo.terminal])
-        pattern = gain_pattern(network.pattern)
-        same_rows = last is not None and np.array_equal(terminal, last.terminal)
+        if last is not None and np.array_equal(terminal, last.terminal):
+            meters = last.meters
+        else:
+            cuts = layout.cuts
+            meters = self._pattern.meters(
+                network.admittance, terminal, cuts, cuts.shunt_admittance(self.grid)
+            )
 
         diagonal = observability.gain_diagonal(network, seen)
         in_use = np.concatenate([in_use, ~np.isin(pseudo.identity, excluded)])
         return Structure(
-            meters=last.meters if last and same_rows else pattern.meters(network.admittance, terminal),
-            pattern=pattern,
+            meters=meters,
+            pattern=self._pattern,
             observability=seen,
             in_use=in_use,
             quantity=np.concatenate([quantity, pseudo.quantity]),
@@ -211,6 +221,7 @@ class Poser:
             np.concatenate([layout.terminal, pseudo.terminal]),
             np.concatenate([quantity, pseudo.quantity]),
             np.concatenate([directed / layout.sigma**2, 1 / pseudo.sigma**2]),
+            layout.cuts,
         )
         self._pseudo = recollection.rows(self.grid, layout, seen)
         return seen
@@ -218,8 +229,11 @@ class Poser:
     def _currents_in_the_dark(self, quantity: Ints, seen: Observability) -> Bools:
         """Lone currents on branches that nothing else determines. They would leave several optima."""
         dark = (quantity == Quantity.MAGNITUDE) | (quantity == Quantity.ANGLE)
-        end = self.layout.terminal[dark] - 2 * self._network.topology.size
-        dark[dark] = ~seen.between(self._network.end_buses[end], self._network.end_buses[end ^ 1])
+        if dark.any():
+            network, cuts = self._network, self.layout.cuts
+            by_end = np.repeat(~seen.between(network.topology.from_bus, network.topology.to_bus), 2)
+            by_cut = np.bincount(cuts.cut_of_end, by_end[cuts.end], len(cuts.bus)) > 0
+            dark[dark] = np.append(by_end, by_cut)[self.layout.terminal[dark] - 2 * network.topology.size]
         return np.asarray(dark)
 
     def _make_linear(self, quantity: Ints, in_use: Bools) -> bool:

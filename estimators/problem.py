@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from gridmargin.estimators.gain import GainPattern
 from gridmargin.estimators.observability import Observability
 from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.topology import Topology
 from gridmargin.kernel import native
 
 # A row that shows less than this share of its error's variance in its residual is critical.
@@ -21,6 +24,15 @@ class Voltages(NamedTuple):
     def stepped(self, step: Floats) -> "Voltages":
         """After a step of shape (buses, 2)."""
         return Voltages(self.vm + step[:, 1], self.va + step[:, 0])
+
+    def across(self, before: Topology, after: Topology) -> "Voltages | None":
+        """A start for after a switching. There is none if islands join, since their angles are unrelated."""
+        live = before.energised & after.energised
+        former = np.zeros(len(after.references) + 1, np.int64)
+        former[after.island[live]] = before.island[live]
+        if (former[after.island] != before.island)[live].any():
+            return None
+        return Voltages(self.vm[before.lead], self.va[before.lead])
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,6 +37,7 @@ class Recollection:
     def __init__(self, buses: int) -> None:
         self._injection = np.full(buses, np.nan, np.complex128)
         self._vm = np.full(buses, np.nan)
+        self._makeup = np.zeros(buses)  # what was connected where each injection was noted
         self._newest: tuple[Grid, Floats, Floats, Observability] | None = None
 
     def note(self, grid: Grid, vm: Floats, va: Floats, observability: Observability) -> None:
@@ -50,8 +51,10 @@ class Recollection:
         if self._newest:
             grid, vm, va, observability = self._newest
             seen: Bools = observability.buses
-            self._injection[seen] = network_of(grid).admittance.power(vm, va)[seen]
-            self._vm[seen] = vm[seen]
+            network = network_of(grid)
+            self._injection[seen] = network.admittance.power(vm, va)[network.topology.lead][seen]
+            self._vm[seen] = vm[network.topology.lead][seen]
+            self._makeup[seen] = _makeup(grid)[seen]
 
     def rows(self, grid: Grid, layout: Layout, observability: Observability) -> PseudoRows:
         """Enough rows to determine the rest, from what is remembered or else from the schedule."""
@@ -62,7 +65,8 @@ class Recollection:
         if not (blind_angle | blind_magnitude).any():
             return no_rows()
         self._absorb()
-        injection = np.where(np.isnan(self._injection), schedule_of(grid).at(np.ones(n)), self._injection)
+        forgotten = np.isnan(self._injection) | (self._makeup != _makeup(grid))
+        injection = np.where(forgotten, schedule_of(grid).at(np.ones(n)), self._injection)
         vm_set, regulating = np.full(n, np.nan), regulating_gens(grid)
         vm_set[topology.lead[grid.gens.bus[regulating]]] = grid.gens.vm_set[regulating]
         vm = np.where(np.isnan(self._vm), vm_set, self._vm)
@@ -86,6 +90,14 @@ class Recollection:
                 ]
             ),
         )
+
+
+def _makeup(grid: Grid) -> Floats:
+    """For each bus, a number that changes with the generators and loads in service on its merged bus."""
+    lead = network_of(grid).topology.lead
+    bus = lead[np.append(grid.gens.bus, grid.loads.bus)]
+    marks = np.sqrt(np.arange(len(bus)) + 2.0) * np.append(grid.gens.in_service, grid.loads.in_service)
+    return np.asarray(np.bincount(bus, marks, len(lead))[lead], np.float64)
 
 
 def no_rows() -> PseudoRows:

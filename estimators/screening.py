@@ -5,9 +5,10 @@ from math import sqrt
 
 import numpy as np
 
+from gridmargin.estimators.layout import PLAUSIBLE_VM
 from gridmargin.estimators.residuals import Residuals
+from gridmargin.estimators.standing import Standing
 from gridmargin.estimators.status_trials import StatusTrials, Trial
-from gridmargin.estimators.verdicts import Standing
 from gridmargin.grid.arrays import Floats, Ints
 
 _MOST_ROUNDS = 60
@@ -20,6 +21,8 @@ _DEPTH_OF_A_ROUND = 1e-3
 _ZERO_INJECTION_BLAME, _PSEUDO_BLAME = 0.9, 4.0
 # A rejected row returns under this share of the threshold, so that one near it does not come and go.
 _RETURN_SHARE = 0.7
+# Past these a frame is not of this grid: the bulk of the residuals in sigmas, and the share rejected.
+_WIDEST_SPREAD, _MOST_REJECTED = 30.0, 0.3
 
 
 class Screening(Standing):
@@ -51,11 +54,26 @@ class Screening(Standing):
         if self.fit.converged and self._has_excess():
             self.refit(self.fit.voltages, rough=False)
         if self.fit.converged and np.inf in self.verdicts.rejected.values():
-            rows, error = self._rejected_rows()
+            rows, error = self._rejected_errors()
             known = dict(zip(self.fit.problem.structure.identity[rows].tolist(), error.tolist(), strict=True))
             rejected = self.verdicts.rejected
             sized = {row: size for row, size in known.items() if rejected[row] == np.inf}
             self.verdicts = replace(self.verdicts, rejected=rejected | sized)
+
+    def fault(self) -> tuple[str, str] | None:
+        """The status and the reason, if the search has ended in no state."""
+        if fault := self.fitter.fault(self.fit):
+            return fault
+        vm, verdicts = self.fit.voltages.vm[self.fitter.network.topology.active], self.verdicts
+        if vm.min(initial=1) < PLAUSIBLE_VM[0] or vm.max(initial=1) > PLAUSIBLE_VM[1]:
+            return "failed", "the best fit has voltages that no grid has"
+        rejected = np.count_nonzero(self.rejected_rows() < self.fitter.layout.metered)
+        in_use = np.count_nonzero(self.fit.problem.structure.in_use) if rejected else 0
+        # The wider the bulk of the residuals, the less is left to judge the rejected points by.
+        most_rejected = _MOST_REJECTED * (in_use + rejected) / verdicts.spread + 2
+        if verdicts.spread > _WIDEST_SPREAD or rejected > most_rejected:
+            return "failed", "the measurements do not fit the grid model; check the units and the sigmas"
+        return None
 
     def _has_excess(self) -> bool:
         return self.fit.objective > 2 * self.fit.problem.structure.degrees_of_freedom + 100
@@ -120,15 +138,21 @@ class Screening(Standing):
         counts = [layout.metered, len(layout) - layout.metered, len(self.fit.residuals) - len(layout)]
         return np.repeat([1, _ZERO_INJECTION_BLAME, _PSEUDO_BLAME], counts)
 
-    def _rejected_rows(self) -> tuple[Ints, Floats]:
-        """The rejected rows that have a value in this frame, and their errors in sigmas."""
-        problem = self.fit.problem
+    def rejected_rows(self) -> Ints:
+        """The rejected rows that have a value in this frame."""
+        if not self.verdicts.rejected:
+            return np.zeros(0, np.int64)
+        problem, usable = self.fit.problem, self.fitter.layout.usable
         rows = np.flatnonzero(~problem.structure.in_use)
-        rows = rows[
-            np.isin(problem.structure.identity[rows], self.verdicts.excluded)
-            & ~np.isnan(problem.values[rows])
-        ]
-        return rows, np.abs(self.fit.residuals[rows]) / problem.sigma[rows]
+        rows = rows[np.isin(problem.structure.identity[rows], self.verdicts.excluded)]
+        return np.asarray(
+            rows[~np.isnan(problem.values[rows]) & np.append(usable, True).take(rows, mode="clip")]
+        )
+
+    def _rejected_errors(self) -> tuple[Ints, Floats]:
+        """Those rows, and their errors in sigmas."""
+        rows = self.rejected_rows()
+        return rows, np.abs(self.fit.residuals[rows]) / self.fit.problem.sigma[rows]
 
     def _take_back(self) -> bool:
         """Return the rejected rows that agree again.
@@ -137,7 +161,7 @@ class Screening(Standing):
         """
         if not (self.verdicts.rejected and self.fit.converged):
             return False
-        rows, error = self._rejected_rows()
+        rows, error = self._rejected_errors()
         identities = self.fit.problem.structure.identity[rows].tolist()
         was = np.array([self.verdicts.rejected[identity] for identity in identities])
         agrees = error**2 < _RETURN_SHARE**2 * self.limit * (1 + self.fitter.variances(self.fit)[rows])

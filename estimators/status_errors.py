@@ -5,7 +5,7 @@ of its two buses. Any branch of a loop explains a misfit around that loop equall
 here must still prove itself in an estimate with its status flipped.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,11 +13,9 @@ from gridmargin.estimators.fitter import Fitter
 from gridmargin.estimators.layout import Quantity
 from gridmargin.estimators.problem import Fit, Frame
 from gridmargin.estimators.residuals import Residuals
+from gridmargin.estimators.topology_processor import READS_NOTHING
 from gridmargin.grid.arrays import Bools, Floats, Ints
-from gridmargin.grid.model import Grid
 
-# A meter within this many sigmas of zero reads nothing.
-_READS_NOTHING = 4.0
 # A flow shows less than this share of itself in the residuals only by rounding. A very short branch can show
 # a millionth, and still wreck the fit with the huge flow that its wrong status implies.
 _INVISIBLE = 1e-9
@@ -27,15 +25,6 @@ _DEAD_VM = 0.1  # pu
 _MOST_CANDIDATES = 10
 _PROBES = 8
 _LEAST_SUSPICION = 25.0  # in the units of the objective
-
-
-def with_flipped(grid: Grid, branches: Ints) -> Grid:
-    """The grid with these branches' statuses the other way."""
-    if len(branches) == 0:
-        return grid
-    in_service = grid.branches.in_service.copy()
-    in_service[branches] ^= True
-    return replace(grid, branches=replace(grid.branches, in_service=in_service))
 
 
 @dataclass(eq=False)
@@ -61,7 +50,7 @@ class Candidate:
 
 
 def find_candidates(
-    fitter: Fitter, frame: Frame, fit: Fit, residuals: Residuals, tried: set[int]
+    fitter: Fitter, frame: Frame, fit: Fit, residuals: Residuals, series: Floats, tried: set[int]
 ) -> list[Candidate]:
     """The branches in the worst misfit whose own meters, if they have any, allow the other status."""
     topology, structure = fitter.network.topology, fit.problem.structure
@@ -71,20 +60,20 @@ def find_candidates(
     plausible = np.where(closed, topology.carrying & (speaking == 0), (speaking > 0) | (silent < 2))
     plausible[list(tried)] = False
 
-    worst = np.zeros(2 * n + 2 * len(closed))
+    worst = np.zeros(fitter.layout.first_cut + len(fitter.layout.cuts.bus))
     np.maximum.at(worst, structure.terminal, residuals.squared())
     near = np.maximum(worst[:n], worst[n : 2 * n])
-    np.maximum.at(near, fitter.network.end_buses, worst[2 * n :])
+    np.maximum.at(near, fitter.network.end_buses, worst[2 * n : fitter.layout.first_cut])
     nearby = (near[topology.from_bus] + near[topology.to_bus]) * metered
     chosen: dict[int, None] = {}
-    for suspicion in (_series_reductions(fitter, fit, residuals) * plausible, nearby * plausible):
+    for suspicion in (series * plausible, nearby * plausible):
         ranked = np.argsort(-suspicion)[:_MOST_CANDIDATES]
         floor = max(_LEAST_SUSPICION, 1e-3 * worst.max())
         chosen |= dict.fromkeys(ranked[suspicion[ranked] > floor].tolist())
     return [_candidate(fitter, fit, residuals, branch, bool(metered[branch])) for branch in chosen]
 
 
-def _series_reductions(fitter: Fitter, fit: Fit, residuals: Residuals) -> Floats:
+def series_reductions(fitter: Fitter, fit: Fit, residuals: Residuals) -> Floats:
     """For every branch, roughly what a free flow through it would take off the objective.
 
     That is (aᵀ·r)² / (aᵀ·Ω·a). The divisor is the mean square of aᵀ·Ω·z over random z, so a few solves serve
@@ -94,6 +83,7 @@ def _series_reductions(fitter: Fitter, fit: Fit, residuals: Residuals) -> Floats
     n, branches = topology.size, len(topology.from_bus)
     rows = np.flatnonzero(structure.in_use)
     powers = rows[(structure.quantity[rows] == Quantity.P) | (structure.quantity[rows] == Quantity.Q)]
+    powers = powers[structure.terminal[powers] < fitter.layout.first_cut]
     place = 2 * structure.terminal[powers] + (structure.quantity[powers] == Quantity.Q)
 
     def through(by_row: Floats) -> Floats:
@@ -138,7 +128,7 @@ def radial_candidates(fitter: Fitter, frame: Frame, flipped: frozenset[int]) -> 
     status point that has said so all along.
     """
     layout, topology = fitter.layout, fitter.network.topology
-    values, is_vm = layout.values(frame.values), layout.quantity == Quantity.VM
+    values, is_vm = layout.values(frame.values), (layout.quantity == Quantity.VM) & layout.usable
     reads_live, reads_dead = np.zeros((2, topology.size), np.bool_)
     reads_live[layout.bus[is_vm & (values >= _DEAD_VM)]] = True
     reads_dead[layout.bus[is_vm & (np.abs(values) < _DEAD_VM)]] = True
@@ -160,10 +150,11 @@ def _meter_counts(fitter: Fitter, frame: Frame) -> tuple[Ints, Ints]:
     """For each branch, how many of its meters read nothing, and how many read something."""
     layout, n = fitter.layout, fitter.network.topology.size
     size = np.abs(layout.values(frame.values)) / layout.sigma
-    on_branch = (layout.terminal >= 2 * n) & (layout.quantity != Quantity.ANGLE)
+    on_branch = (layout.terminal >= 2 * n) & (layout.terminal < layout.first_cut)
+    on_branch &= layout.quantity != Quantity.ANGLE
     branch, count = layout.terminal // 2 - n, len(fitter.grid.branches.ids)
     votes = np.where(layout.quantity == Quantity.MAGNITUDE, 2, 1)  # a current speaks for P and Q at once
-    silent, speaking = (on_branch & reads for reads in (size <= _READS_NOTHING, size > _READS_NOTHING))
+    silent, speaking = (on_branch & reads for reads in (size <= READS_NOTHING, size > READS_NOTHING))
     return (
         np.bincount(branch[silent], votes[silent], count).astype(np.int64),
         np.bincount(branch[speaking], minlength=count),

@@ -7,10 +7,10 @@ import numpy as np
 
 from gridmargin.estimators import status_errors
 from gridmargin.estimators.fitter import Fitter
-from gridmargin.estimators.problem import Fit, Voltages
+from gridmargin.estimators.problem import Fit
 from gridmargin.estimators.residuals import Residuals
+from gridmargin.estimators.standing import Standing
 from gridmargin.estimators.status_errors import Candidate
-from gridmargin.estimators.verdicts import Standing
 
 # A flip must explain clearly more than the worst row does. With its own meters behind it, this share will do:
 # two wrong statuses can add up in one good row between them.
@@ -18,7 +18,7 @@ _METERED_RIVAL = 0.25
 # A branch is worth a trial if the linear model promises this share of what it needs.
 _HOPEFUL = 0.7
 # Two statuses whose objectives are this close cannot be told apart.
-_AS_LIKELY = 10.0
+AS_LIKELY = 10.0
 # A flipped status must bring at least this share of what free flows at the branch's ends would.
 _FLIP_SHARE = 0.5
 
@@ -42,7 +42,9 @@ class StatusTrials:
     def candidates(self, residuals: Residuals) -> list[Candidate]:
         """The branches under suspicion that have not failed a trial."""
         now = self._now
-        return status_errors.find_candidates(now.fitter, now.frame, now.fit, residuals, self._tried)
+        series = status_errors.series_reductions(now.fitter, now.fit, residuals)
+        now.loop_misfit = np.maximum(now.loop_misfit, series)
+        return status_errors.find_candidates(now.fitter, now.frame, now.fit, residuals, series, self._tried)
 
     def best_flip(self, candidates: list[Candidate], residuals: Residuals, squared: float) -> Trial | None:
         """The flip that explains most, if it explains about as much as leaving out the worst row would."""
@@ -71,11 +73,8 @@ class StatusTrials:
         return bool((before & ~after & (trial.fitter.network.topology.energised | (not metered))).any())
 
     def _try_flipping(self, *branches: int) -> Trial:
-        fitter = self._now.fitter.on(status_errors.with_flipped(self._now.fitter.grid, np.array(branches)))
-        before, after = self._now.fitter.network.topology, fitter.network.topology
-        # Islands that join have unrelated angles, so they start cold.
-        vm, va = (values[before.lead] for values in self._now.fit.voltages)
-        start = Voltages(vm, va) if len(after.references) >= len(before.references) else None
+        verdicts = self._now.verdicts
+        fitter, start = self._now.under(replace(verdicts, flipped=verdicts.flipped ^ frozenset(branches)))
         fit = fitter.fit(self._now.frame, self._now.verdicts.excluded, start, rough=True)
         self._now.iterations += fit.iterations
         return Trial(fitter, fit, frozenset(branches))
@@ -107,7 +106,7 @@ class StatusTrials:
             best = min(fits, key=fits.__getitem__)
             if best != branch:
                 self.adopt(swaps[best])
-            close = {other: best for other in fits if other != best and fits[other] < fits[best] + _AS_LIKELY}
+            close = {other: best for other in fits if other != best and fits[other] < fits[best] + AS_LIKELY}
             self._now.verdicts = replace(
                 self._now.verdicts, alternatives=self._now.verdicts.alternatives | close
             )

@@ -1,24 +1,28 @@
-"""Which points are out and which statuses are flipped, and the fit that follows from that."""
+"""What the search has decided about the points and the model. It carries over from frame to frame."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gridmargin.estimators.fitter import Fitter
-from gridmargin.estimators.problem import Fit, Frame, Voltages
-from gridmargin.estimators.residuals import threshold
 from gridmargin.grid.arrays import Ints
+from gridmargin.grid.model import Grid
 
 
 @dataclass(frozen=True, eq=False)
 class Verdicts:
-    """What the search has decided. It carries over from frame to frame."""
+    """Which points are out, and where the grid is taken to differ from what its points report."""
 
     # Rows that are out, by identity, with their error in sigmas when they went; infinite until that is known.
     rejected: dict[int, float] = field(default_factory=dict)
     flipped: frozenset[int] = frozenset()  # branches that are estimated with the other status
     # Branches that would explain the measurements as well, each with the flipped one that it could replace.
     alternatives: dict[int, int] = field(default_factory=dict)
+    # Switches that are estimated with the other status, each with those that would fit as well.
+    switched: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    unloaded: frozenset[int] = frozenset()  # those of them whose only evidence is that nothing flows
+    shunt_mvar: dict[int, float] = field(default_factory=dict)  # shunts that follow their own meters
+    # The islands that gave no estimate, each by one of its buses, with the status and the reason.
+    left_out: dict[int, tuple[str, str]] = field(default_factory=dict)
     tolerated: float = 1.0  # the objective for each degree of freedom that the last search left
     spread: float = 1.0  # how many times wider than their sigmas the good residuals are
 
@@ -27,22 +31,23 @@ class Verdicts:
         """The identities of the rejected rows."""
         return np.fromiter(self.rejected, np.int64, len(self.rejected))
 
+    def after_report(self, before: Grid, now: Grid) -> "Verdicts":
+        """An element whose report changes is believed again, and so is one that the change may explain."""
 
-class Standing:
-    """Where one frame's search stands: the verdicts so far, and the fit under them."""
+        def moved(table: str, column: str, elements: "set[int] | frozenset[int]") -> set[int]:
+            old, new = (getattr(getattr(grid, table), column) for grid in (before, now))
+            return {element for element in elements if old[element] != new[element]}
 
-    def __init__(self, fitter: Fitter, frame: Frame, verdicts: Verdicts, start: Voltages | None) -> None:
-        self.fitter, self.frame, self.verdicts = fitter, frame, verdicts
-        self.iterations = 0
-        self.returned: set[int] = set()  # rows taken back since the statuses last changed
-        self.refit(start)
-
-    def refit(self, start: Voltages | None, *, rough: bool = True) -> None:
-        """Fit again, after a change to the frame or the verdicts."""
-        self.fit: Fit = self.fitter.fit(self.frame, self.verdicts.excluded, start, rough=rough)
-        self.iterations += self.fit.iterations
-
-    @property
-    def limit(self) -> float:
-        """The squared threshold."""
-        return (threshold(len(self.fit.residuals)) * self.verdicts.spread) ** 2
+        opened = moved("switches", "in_service", set(self.switched).union(*self.switched.values()))
+        switched = {
+            switch: others for switch, others in self.switched.items() if opened.isdisjoint((switch, *others))
+        }
+        shunts = set(self.shunt_mvar)
+        stepped = moved("shunts", "in_service", shunts) | moved("shunts", "b_mvar", shunts)
+        return replace(
+            self,
+            flipped=self.flipped - moved("branches", "in_service", self.flipped),
+            switched=switched,
+            unloaded=self.unloaded.intersection(switched),
+            shunt_mvar={shunt: mvar for shunt, mvar in self.shunt_mvar.items() if shunt not in stepped},
+        )

@@ -7,7 +7,7 @@ import numpy as np
 from gridmargin.grid.arrays import Bools, Floats
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import regulating_gens, share_mvar
+from gridmargin.grid.schedule import floating_references, regulating_gens, share_mvar
 from gridmargin.grid.state import Operation, State, vm_deviation
 
 # Near a limit is within this many typical sigmas of it, plus this share of the output.
@@ -18,8 +18,11 @@ _OFF_SET_POINT, _CLEARLY_OFF = 1e-4, 4e-3
 _RELEASE_SIGMAS = 5.0
 
 
-def with_voltage_control(grid: Grid, state: State, noise_mvar: float, held_before: Bools | None) -> Operation:
-    """The grid with set points and reactive limits that keep a power flow in this state."""
+def with_voltage_control(grid: Grid, state: State, noise_mvar: float, held: Bools | None) -> Operation:
+    """The grid with set points and reactive limits that keep a power flow in this state.
+
+    `held` says which generators were not at a limit in an earlier one.
+    """
     gens, topology, regulating = grid.gens, network_of(grid).topology, regulating_gens(grid)
     bus = topology.lead[gens.bus]
     output, low, high = (
@@ -30,7 +33,6 @@ def with_voltage_control(grid: Grid, state: State, noise_mvar: float, held_befor
     vm = state.vm[gens.regulated_bus]
     may_stop = regulating & state.q_limits & ~np.isin(bus, topology.references)
     near = _NEAR_SIGMAS * noise_mvar + _NEAR_SHARE * np.abs(output[bus])
-    held = None if held_before is None else held_before[bus]
     noise = np.zeros(len(bus))
     if held is not None and len(stopped := np.flatnonzero(may_stop & ~held)):
         sigma = vm_deviation(state, gens.regulated_bus[stopped])
@@ -40,7 +42,7 @@ def with_voltage_control(grid: Grid, state: State, noise_mvar: float, held_befor
 
     holding = np.zeros(topology.size, np.bool_)
     holding[bus[regulating]] = holding[topology.references] = True
-    holding[bus[at_high | at_low]] = False
+    holding[bus[at_high | at_low]] = holding[floating_references(grid)] = False
     at_high, at_low = (regulating & np.isin(bus, bus[side]) for side in (at_high, at_low))
     # A stopped generator keeps its set point, unless noise has put the voltage on the wrong side of it.
     keeps_set_point = (at_high & (gens.vm_set > vm)) | (at_low & (gens.vm_set < vm)) | ~regulating

@@ -21,6 +21,8 @@ class Topology:
     from_bus: Ints  # of each branch, as leads
     to_bus: Ints
     carrying: Bools  # branches that are in service, energised and have an impedance
+    jumper: Bools  # branches that are in service and have none, so that they merge their buses
+    component: Ints  # equal at buses that are connected, energised or not
     island: Ints  # of each bus; de-energised buses have the number after the last island's
     references: Ints  # the lead that sets each island's angle and takes up its imbalance
     energised: Bools
@@ -57,6 +59,8 @@ def find_topology(grid: Grid) -> Topology:
         from_bus=from_bus,
         to_bus=to_bus,
         carrying=closed & ~jumper & energised[from_bus],
+        jumper=jumper,
+        component=component,
         island=island,
         references=references,
         energised=energised,

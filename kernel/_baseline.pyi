@@ -127,12 +127,21 @@ class InjectionSet:
 class MeterSites:
     """The terminal of each measurement row, as `src/meter_sites.hpp` numbers them."""
 
-    def __init__(self, gain_pattern: Pattern, network: Admittance, terminals: _Ints, /) -> None: ...
+    def __init__(
+        self,
+        gain_pattern: Pattern,
+        network: Admittance,
+        terminals: _Ints,
+        cut_bus: _Ints,
+        cut_first: _Ints,
+        cut_end: _Ints,
+        /,
+    ) -> None: ...
 
 class Meters:
     """The rows' functions on one network; `src/meters.hpp` has the codes of the quantities."""
 
-    def __init__(self, sites: MeterSites, network: Admittance, /) -> None: ...
+    def __init__(self, sites: MeterSites, network: Admittance, cut_shunt: _Complexes, /) -> None: ...
     def configure(self, quantities: NDArray[np.uint8], frames: _Floats, /) -> None: ...
     def evaluate(
         self, vm: _Floats, va: _Floats, values: _Floats, weights: _Floats, /

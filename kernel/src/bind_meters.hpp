@@ -9,10 +9,22 @@ namespace gridmargin::GRIDMARGIN_ISA {
 
 inline void bind_meters(nb::module_& m) {
     const auto create = [](MeterSites* self, std::shared_ptr<const Pattern> pattern, const Admittance& network,
-                           const Ints& terminals) {
+                           const Ints& terminals, const Ints& cut_bus, const Ints& cut_first, const Ints& cut_end) {
         if (pattern->n != network.pattern().n) throw std::invalid_argument("the pattern is of another network");
-        const auto terminal = checked_indices(terminals, terminals.size(), 2 * pattern->n + network.ends.size(), "terminals");
-        unlocked([&] { new (self) MeterSites(pattern, network, terminal); });
+        const std::size_t cuts = cut_bus.size(), ends = network.ends.size();
+        const auto terminal = checked_indices(terminals, terminals.size(), 2 * pattern->n + ends + cuts, "terminals");
+        const auto bus = checked_indices(cut_bus, cuts, pattern->n, "cut_bus");
+        const auto first = checked_indices(cut_first, cuts + 1, cut_end.size() + 1, "cut_first");
+        const auto end = checked_indices(cut_end, cut_end.size(), ends, "cut_end");
+        if (!std::ranges::is_sorted(first)) throw std::invalid_argument("cut_first must not fall");
+        unlocked([&] {
+            new (self) MeterSites(pattern, network, terminal,
+                                  {{bus.begin(), bus.end()}, {first.begin(), first.end()}, {end.begin(), end.end()}});
+        });
+    };
+    const auto place = [](Meters* self, std::shared_ptr<const MeterSites> sites, const Admittance& network,
+                          const Complexes& cut_shunt) {
+        new (self) Meters(sites, network, checked(cut_shunt, {sites->cut_count()}, "cut_shunt"));
     };
     const auto configure = [](Meters& self, const Input<std::uint8_t>& quantities, const Floats& frames) {
         self.configure(checked_indices(quantities, self.rows(), static_cast<std::size_t>(Quantity::across) + 1, "quantities"),
@@ -57,7 +69,7 @@ inline void bind_meters(nb::module_& m) {
     };
     nb::class_<MeterSites>(m, "MeterSites").def("__init__", create);
     nb::class_<Meters>(m, "Meters")
-        .def(nb::init<std::shared_ptr<const MeterSites>, const Admittance&>())
+        .def("__init__", place)
         .def("configure", configure)
         .def("evaluate", evaluate)
         .def("linearise", linearise)

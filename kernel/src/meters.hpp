@@ -20,8 +20,8 @@ enum class Quantity : std::uint8_t {
 
 class Meters {
 public:
-    Meters(std::shared_ptr<const MeterSites> sites, const Admittance& network)
-        : sites_(std::move(sites)), term_y_(sites_->admittances(network)), quantity_(rows(), Quantity::vm),
+    Meters(std::shared_ptr<const MeterSites> sites, const Admittance& network, std::span<const Complex> cut_shunt)
+        : sites_(std::move(sites)), term_y_(sites_->admittances(network, cut_shunt)), quantity_(rows(), Quantity::vm),
           frame_(rows(), 1.0), shape_(terminals_.size(), Shape::any), jacobian_(sites_->derivatives) {}
 
     const Pattern& pattern() const { return sites_->pattern(); }

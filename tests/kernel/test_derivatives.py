@@ -100,18 +100,23 @@ def test_the_gradient_of_current_magnitudes(case):
 
 def test_every_kind_of_meter_with_its_jacobian_gain_and_variances(native, case):
     rows, rng = 300, case.rng
-    terminal, quantity = rng.integers(2 * N + 2 * BRANCHES, size=rows), rng.integers(8, size=rows)
+    # A cut at each bus has some of its branch ends, and a shunt.
+    in_cut = (case.end_bus == np.arange(N)[:, None]) & (rng.random((N, 2 * BRANCHES)) < 0.6)
+    cut_shunt = rng.standard_normal(N) + 1j * rng.standard_normal(N)
+    cuts = np.arange(N), np.cumsum([0, *in_cut.sum(axis=1)]), np.nonzero(in_cut)[1].copy()
+    admittances = np.concatenate([np.eye(N), case.y, case.ends, in_cut @ case.ends + np.diag(cut_shunt)])
+    terminal, quantity = rng.integers(len(admittances), size=rows), rng.integers(8, size=rows)
     frame, weights = rng.uniform(-3, 3, rows), rng.uniform(1, 2, rows) * (rng.random(rows) > 0.1)
-    bus = np.concatenate([np.arange(N), np.arange(N), case.end_bus])[terminal]
+    bus = np.concatenate([np.arange(N), np.arange(N), case.end_bus, np.arange(N)])[terminal]
 
     def h(x):
-        phasor = (np.concatenate([np.eye(N), case.y, case.ends]) @ phasors(x))[terminal]
+        phasor = (admittances @ phasors(x))[terminal]
         power, turned = phasors(x)[bus] * phasor.conj(), phasor * np.exp(-1j * frame)
         parts = [x[bus, 1], x[bus, 0], power.real, power.imag, np.abs(phasor), np.angle(phasor)]
         return np.choose(quantity, [*parts, turned.real, turned.imag])
 
     full = native.Pattern(N, *np.triu_indices(N))
-    meters = native.Meters(native.MeterSites(full, case.network, terminal), case.network)
+    meters = native.Meters(native.MeterSites(full, case.network, terminal, *cuts), case.network, cut_shunt)
     meters.configure(quantity.astype(np.uint8), frame)
     error, jacobian = rng.uniform(-1, 1, rows), differences(h, case.x)
     whole_turns = 4 * np.pi * np.isin(quantity, (1, 5))

@@ -53,11 +53,20 @@ class _Design:
         self.rows[table].append({"id": mrid(name), "name": name, **columns})
 
     def add_switch(self, name, level, kind, first, second, is_open=False):
-        self.add("switches", name, voltage_level_id=mrid(level), kind=kind, node1=first, node2=second, open=is_open)  # fmt: skip
+        self.add(
+            "switches", name, voltage_level_id=mrid(level), kind=kind, node1=first, node2=second, open=is_open
+        )
 
     def add_level(self, level, station, kv):
         limits = {"low_voltage_limit": 0.9 * kv, "high_voltage_limit": 1.1 * kv}
-        self.add("voltage_levels", level, substation_id=mrid(station), topology_kind="NODE_BREAKER", nominal_v=kv, **limits)  # fmt: skip
+        self.add(
+            "voltage_levels",
+            level,
+            substation_id=mrid(station),
+            topology_kind="NODE_BREAKER",
+            nominal_v=kv,
+            **limits,
+        )
         self.kv[level], self.nodes[level] = kv, 4
         for node, bar in enumerate("AB"):
             self.add("busbar_sections", f"{level} {bar}", voltage_level_id=mrid(level), node=node)
@@ -115,7 +124,17 @@ def _design():
     for gen in case.gen.itertuples():
         name, at = place("gen", gen.GEN_BUS, "unit")
         target_v = gen.VG * design.kv[level[gen.GEN_BUS]]
-        design.add("generators", name, **at, min_p=0.0, max_p=gen.PMAX, target_p=gen.PG, target_q=0.0, target_v=target_v, voltage_regulator_on=True)  # fmt: skip
+        design.add(
+            "generators",
+            name,
+            **at,
+            min_p=0.0,
+            max_p=gen.PMAX,
+            target_p=gen.PG,
+            target_q=0.0,
+            target_v=target_v,
+            voltage_regulator_on=True,
+        )
         design.rows["minmax_reactive_limits"].append({"id": mrid(name), "min_q": gen.QMIN, "max_q": gen.QMAX})
     for bus in case.bus.itertuples():
         if bus.PD or bus.QD:
@@ -198,10 +217,19 @@ class Plant:
         self._node |= {row["id"]: (row["voltage_level_id"], row["node"]) for row in probes}
         hung = [row | {"node": 500 + row["node"]} for row in probes]
         self.network.create_busbar_sections(_frame(hung))
-        ties = [{"voltage_level_id": row["voltage_level_id"], "node1": row["node"], "node2": 500 + row["node"]} for row in probes]  # fmt: skip
+        ties = [
+            {"voltage_level_id": row["voltage_level_id"], "node1": row["node"], "node2": 500 + row["node"]}
+            for row in probes
+        ]
         self.network.create_internal_connections(**{key: [tie[key] for tie in ties] for key in ties[0]})
         self._terminal = {}  # the level and node of each (id, end)
-        for table, ends in (("lines", "12"), ("2_windings_transformers", "12"), ("generators", [""]), ("loads", [""]), ("shunts", [""])):  # fmt: skip
+        for table, ends in (
+            ("lines", "12"),
+            ("2_windings_transformers", "12"),
+            ("generators", [""]),
+            ("loads", [""]),
+            ("shunts", [""]),
+        ):
             for row in design.rows[table]:
                 for end in ends:
                     self._terminal[row["id"], end] = (row[f"voltage_level{end}_id"], row[f"node{end}"])
