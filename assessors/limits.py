@@ -119,8 +119,11 @@ class Limits:
     def heading(self, row: int) -> tuple[LimitKind, str, str]:
         """The first fields of a row's record: its kind, its element, and that one's name."""
         thermal, position = row < self.thermal_rows, self.element.item(row)
-        names = self._grid.names_of(Table.BRANCH if thermal else Table.BUS)
-        return self.kind(row), self._ids[not thermal][position], names[position]
+        return self.kind(row), self._ids[not thermal][position], self._names[not thermal][position]
+
+    @cached_property
+    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return self._grid.names_of(Table.BRANCH), self._grid.names_of(Table.BUS)
 
     def unit(self, rows: Ints) -> Floats:
         """What turns each row's per-unit value into its reported one: MVA, or per-unit voltage."""

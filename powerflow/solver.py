@@ -19,6 +19,7 @@ from gridmargin.powerflow.slack import DistributedSlack, capacity_weights
 from gridmargin.powerflow.solution import Solution, solved, unsolved
 from gridmargin.powerflow.start import flat_start, warm_start
 from gridmargin.powerflow.steps import Device, SteppedControls
+from gridmargin.powerflow.stored import stored_solution
 
 _MOST_ROUNDS = 200  # of the slack, taps and shunts together
 
@@ -54,17 +55,27 @@ class PowerFlow:
         """
         system = self._system
         if not robust or len(system.network.topology.references) < 2:
-            return self._settle(system, start, robust)
+            return self._settle_or_recall(system, start, robust)
         if (solution := self._settle(system, start, robust=False)).status == "converged":
             return solution
         return solve_by_island(
             system.grid,
-            lambda part, near, robust: self._settle(System(part, system.q_limits), near or start, robust),
+            lambda part, near, robust: self._settle_or_recall(
+                System(part, system.q_limits), near or start, robust
+            ),
         )
 
     def solve_whole(self, start: Literal["flat", "file"] | State = "flat") -> Solution:
         """As `solve`, but converged only if every island is: for asking whether a grid survives a change."""
         return self._settle(self._system, start, robust=True)
+
+    def _settle_or_recall(self, system: System, start: str | State, robust: bool) -> Solution:
+        """Where the robust method finds no solution, the file may have stored one."""
+        solution = self._settle(system, start, robust)
+        if solution.status == "converged" or not robust or (stored := stored_solution(system)) is None:
+            return solution
+        settled = self._settle(System(stored.grid, system.q_limits), stored, robust=False)
+        return replace(settled, reason=stored.reason) if settled.status == "converged" else solution
 
     def _settle(self, system: System, start: str | State, robust: bool) -> Solution:
         """Power flows until the slack, taps and shunts stand still."""

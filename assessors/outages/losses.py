@@ -14,7 +14,7 @@ from gridmargin.grid.busbars import bare_nodes
 from gridmargin.grid.model import BusKind, Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Table
-from gridmargin.grid.schedule import consumption_mva, running_gens, served_loads
+from gridmargin.grid.schedule import consumption_mva, idle_buses, running_gens, served_loads
 from gridmargin.grid.topology import Topology
 
 DEAD = -1
@@ -44,7 +44,7 @@ class Losses:
         self._load: Floats = np.where(served_loads(grid), consumption_mva(loads, grid.buses.vm).real, 0)
         self._output: Floats = np.where(running, gens.p_mw, 0)
         self._capacity: Floats = np.where(running, np.maximum(gens.p_max_mw, gens.p_mw), 0)
-        self._size, self._bare = n, bare_nodes(grid)
+        self._size, self._bare = n, bare_nodes(grid) | idle_buses(grid)
         declared = np.flatnonzero(grid.buses.kind == BusKind.REFERENCE)
         self._outside_supplies = np.setdiff1d(declared, gens.bus)
 
