@@ -172,8 +172,9 @@ def test_disconnected_terminals_open_an_element_or_one_end_of_it(copy, tmp_path)
     (opened,) = np.flatnonzero(~grid.switches.in_service)
     assert line in grid.switches.ids[opened]
     theirs = peer_solution(zipped(copy.iterdir(), tmp_path / "model.zip"))
-    # The compensator is at its limit, which pypowsybl moves with the square of the voltage.
-    assert worst_difference(voltages(grid), theirs) < 1e-4
+    # The compensator is at its limit, which pypowsybl moves with the square of the voltage. It also puts
+    # all of a boundary line's charging at one end.
+    assert worst_difference(voltages(grid), theirs) < 5e-4
 
 
 def test_two_countries_lines_meet_at_their_boundary_node(tmp_path):

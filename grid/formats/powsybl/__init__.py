@@ -2,8 +2,8 @@
 
 `files` gathers and checks what the user named, and `cim` keeps what pypowsybl would drop from CGMES.
 `network` reads pypowsybl's tables and places terminals, and `service` decides what is in service.
-`branches`, `injections`, `limits` and `labels` fill the draft, `omissions` names what did not reach it,
-and `reader` runs them in turn.
+`inverters` adds a table that pypowsybl lacks. `branches`, `injections`, `limits` and `labels` fill the draft, `omissions`
+names what did not reach it, and `reader` runs them in turn.
 """
 
 from gridmargin.grid.formats.powsybl.files import PACKED_MARKS

@@ -49,11 +49,10 @@ class _Converter:
         star = self._network.add_bus(
             f"star_{label}", name and f"{name} star point", transformer["rated_u0"], kv, angle_deg
         )
-        for side in "123":
+        ends = [self._network.terminal(transformer, side) for side in "123"]
+        for side, end in zip("123", ends, strict=True):
             branch_id = self._network.take_id(f"branch:{label}-{side}", name and f"{name} winding {side}")
-            self._add_winding(
-                branch_id, transformer, side, [self._network.terminal(transformer, side), (star, True)]
-            )
+            self._add_winding(branch_id, transformer, side, [end, (star, any(on for _, on in ends))])
 
     def add_boundary_lines(self) -> None:
         """A line ends at a boundary node: with the neighbour's line if that is in the model, else a load."""
@@ -77,7 +76,9 @@ class _Converter:
                 (bus, connected),
                 (node, network.connected.get((line["id"], "boundary"), connected or line["paired"])),
             ]
-            self._add(network.link_id("branch", line, bus, node), line, [""], ends, z, y, 0j)
+            # pypowsybl puts all the charging at the inner end, where CGMES has half at each.
+            outer = y / 2 if line.get("CGMES.originalClass") == "ACLineSegment" else 0j
+            self._add(network.link_id("branch", line, bus, node), line, [""], ends, z, y - outer, outer)
             if not line["paired"]:
                 demand = self._complex(line, "p0", "q0")
                 load_id = network.injection_id("load", line, node)
@@ -104,7 +105,7 @@ class _Converter:
                 if changer["regulating"] and kind == "phase":
                     cause = "a phase shifter that controls a flow keeps its setting"
                     draft.warn(network.place(transformer), cause)
-                elif changer["regulating"]:
+                elif kind == "ratio" and changer["oltc"]:
                     self._add_regulation(changer, columns["tap"])
         draft.branch_steps += [tables[branch] for branch in sorted(tables)]
 
@@ -136,12 +137,15 @@ class _Converter:
     def _add_regulation(self, changer: Row, taps: tuple[float, ...]) -> None:
         network = self._network
         branch, transformer = self._windings[changer["id"], SIDES[changer["side"]]]
-        if side := SIDES[changer["regulated_side"]]:
-            bus = network.terminal(transformer, side)[0]
-        else:
-            bus = network.regulated(changer, -1)
-        if band := voltage_band(network, changer | {"name": transformer["name"]}, bus):
-            self._draft.tap_changers.append(TapChanger(branch, tuple(sorted(set(taps))), bus, *band))
+        side = SIDES[changer["regulated_side"]]
+        own = network.terminal(transformer, side)[0] if side else self._draft.branches[branch].to_bus
+        ends = SIDES[changer["side"]] or "12"
+        mrids = (network.aliases.get((changer["id"], f"CGMES.RatioTapChanger{end}")) for end in ends)
+        regulator = network.regulator(changer, changer["regulating"], own, next(filter(None, mrids), ""))
+        if band := voltage_band(network, transformer, regulator):
+            self._draft.tap_changers.append(
+                TapChanger(branch, tuple(sorted(set(taps))), regulator.bus, *band)
+            )
 
     def _complex(self, row: Row, real: str, imaginary: str) -> complex:
         return complex(self._network.number(row, real), self._network.number(row, imaginary))

@@ -10,31 +10,26 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 from xml.parsers.expat import XMLParserType
 
 # By the part after the class's name, which moves between CGMES versions.
 _KEPT = frozenset(
     {
-        *("name", "inService", "normallyInService", "normalSections", "targetQpcc", "p", "fossilFuelType"),
+        *("name", "inService", "normallyInService", "connected", "normalSections", "referencePriority"),
         *("ConductingEquipment", "ConnectivityNode", "TopologicalNode", "AngleRefTopologicalNode"),
-        *("ConnectivityNodeContainer", "EquipmentContainer", "GeneratingUnit", "ThermalGeneratingUnit"),
+        *("GeneratingUnit", "ThermalGeneratingUnit", "fossilFuelType", "LoadResponse"),
+        *("TransformerEnd", "TapChangerControl"),
+        *("RegulatingControl", "mode", "enabled", "controlEnabled", "targetValue", "targetDeadband"),
+        *("PowerElectronicsConnection", "p", "q", "minP", "maxP", "minQ", "maxQ", "v", "angle"),
         *("OperationalLimitSet", "OperationalLimitType", "Terminal", "Equipment", "value", "normalValue"),
         *("kind", "limitType", "direction", "acceptableDuration", "isInfiniteDuration"),
-        *(
-            "Location",
-            "PowerSystemResources",
-            "xPosition",
-            "yPosition",
-            "LoadResponse",
-            "v",
-            "angle",
-            "TransformerEnd",
-        ),
+        *("Location", "PowerSystemResources", "xPosition", "yPosition"),
     }
 )
 # Solved flows and statuses, diagrams and schedules: many objects, and none that is needed here.
 _SKIPPED = ("SvPowerFlow", "SvStatus", "SvSwitch", "Diagram", "TextDiagram", "RegularTimePoint", "FullModel")
+_AIM = re.compile(rb"""(RegulatingControl\.Terminal\s+\w+:resource\s*=\s*["'])([^"']*)""")
 _OBJECT_DEPTH, _ATTRIBUTE_DEPTH = 2, 3
 
 
@@ -48,6 +43,9 @@ class CimObject:
 
     def __getitem__(self, attribute: str) -> str:
         return self.attributes.get(attribute, "")
+
+    def flag(self, attribute: str, default: bool) -> bool:
+        return {"true": True, "1": True, "false": False, "0": False}.get(self[attribute].lower(), default)
 
     def number(self, attribute: str) -> float:
         """NaN where the attribute is missing, or is no number."""
@@ -110,10 +108,36 @@ class Cim:
 
     def in_service(self, mrid: str) -> bool:
         """The SSH file's flag, or else the EQ file's. A machine also needs its generating unit."""
-        return not any(
-            (each["inService"] or each["normallyInService"]).lower() in ("false", "0")
+        return all(
+            each.flag("inService", each.flag("normallyInService", True))
             for each in (self[mrid], self[self[mrid]["GeneratingUnit"]])
         )
+
+    def voltage_control(self, mrid: str) -> CimObject | None:
+        """The regulating control of a piece of equipment, on or off, if it is one of voltage."""
+        control = self[self[mrid]["RegulatingControl"] or self[mrid]["TapChangerControl"]]
+        return control if control["mode"] == "voltage" else None
+
+    def aim_past_busbars(self, data: bytes) -> bytes:
+        """A file for pypowsybl, which fails on a regulator that aims at a busbar section's terminal."""
+
+        def aim(found: re.Match[bytes]) -> bytes:
+            other = self._beside_busbars.get(_mrid(found[2].decode(errors="replace")))
+            return found[0] if other is None else found[1] + f"#_{quote(other)}".encode()
+
+        return _AIM.sub(aim, data)
+
+    @cached_property
+    def _beside_busbars(self) -> dict[str, str]:
+        """For the terminal of each busbar section, another at its node."""
+        others, own = {}, {}
+        for terminal in self.of_kind("Terminal"):
+            node = terminal["ConnectivityNode"] or terminal["TopologicalNode"]
+            if self[terminal["ConductingEquipment"]].kind == "BusbarSection":
+                own[terminal.mrid] = node
+            else:
+                others[node] = terminal.mrid
+        return {terminal: others[node] for terminal, node in own.items() if node in others}
 
     def listen(self, parser: XMLParserType) -> None:
         """Take in the file that this parser is about to read."""

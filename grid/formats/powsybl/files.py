@@ -189,7 +189,8 @@ def _cgmes_bundle(path: Path, files: dict[str, bytes], ignored: list[str]) -> Bu
         _parse_xml(data, place, cim.listen)
     _check_profiles(path, [_head(data) for data in contents])
     remarks = [(name, "a file that is not CGMES is not read") for name in ignored]
-    return Bundle(Format.CGMES, _zipped(contents, Format.CGMES), _places(cim.objects), remarks, cim)
+    texts = map(cim.aim_past_busbars, contents)
+    return Bundle(Format.CGMES, _zipped(texts, Format.CGMES), _places(cim.objects), remarks, cim)
 
 
 def _iidm_bundle(data: bytes, place: str) -> Bundle:

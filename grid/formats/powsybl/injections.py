@@ -6,13 +6,11 @@ from dataclasses import replace
 
 from gridmargin.grid.formats.draft import DcLinkRow, GeneratorRow, LoadRow, ShuntRow, plain
 from gridmargin.grid.formats.powsybl.files import Format
-from gridmargin.grid.formats.powsybl.network import Network, Row, bound, components, given
+from gridmargin.grid.formats.powsybl.network import Network, Regulator, Row, bound, components, given
 from gridmargin.grid.model import BusKind, Steps, SwitchedShunt
 
 # What makes a generator's row of a device that only gives or takes Mvar.
 _NO_MW = {"target_p": 0.0, "min_p": 0.0, "max_p": 0.0}
-# Outside this range, in per unit, a set point is a placeholder, such as 0.001 kV on a dead bus.
-_LOWEST_SET_POINT, _HIGHEST_SET_POINT = 0.5, 1.5
 _MOST_STEPS = 1000  # of a shunt: far above any real bank's
 
 
@@ -20,6 +18,7 @@ def add_injections(network: Network) -> list[tuple[Row, GeneratorRow]]:
     """Add them all, and give those that could be a reference."""
     regulators = network.extension("voltageRegulation")
     rows = network.rows("generators") + [_battery(row, regulators) for row in network.rows("batteries")]
+    rows += network.rows("inverters")
     units = [(row, add_generator(network, row, *network.terminal(row))) for row in rows]
     for load in network.rows("loads"):
         bus, connected = network.terminal(load)
@@ -45,6 +44,7 @@ def _battery(row: Row, regulators: dict[str, Row]) -> Row:
 def add_generator(network: Network, row: Row, bus: int, connected: bool) -> GeneratorRow:
     """Add a row with a generator's columns. Its Mvar limits are those at its scheduled MW."""
     draft = network.draft
+    regulator = network.regulator(row, row.get("voltage_regulator_on", False), bus)
     generator = GeneratorRow(
         id=network.injection_id("gen", row, bus),
         bus=bus,
@@ -57,14 +57,12 @@ def add_generator(network: Network, row: Row, bus: int, connected: bool) -> Gene
         p_min_mw=bound(row["min_p"], -math.inf),
         p_max_mw=bound(row["max_p"], math.inf),
         in_service=connected,
-        regulating=bool(row.get("voltage_regulator_on")),
+        regulating=regulator.is_on,
     )
     draft.gens.append(generator)
     draft.labels[generator.id] = replace(draft.labels[generator.id], fuel=_fuel(network, row))
-    regulated = network.regulated(row, bus)
-    vm_set = row["target_v"] / draft.buses[regulated].base_kv
-    if _LOWEST_SET_POINT < vm_set < _HIGHEST_SET_POINT:
-        generator.regulated_bus, generator.vm_set = regulated, vm_set
+    if regulator.is_plausible:
+        generator.regulated_bus, generator.vm_set = regulator.bus, regulator.vm_set
     elif generator.regulating:
         cause = "a unit with no plausible voltage set point holds its stored voltage, or else 1 pu"
         draft.warn(network.place(row), cause)
@@ -91,14 +89,15 @@ def _fuel(network: Network, row: Row) -> str:
     return "" if source == "OTHER" else str(source).lower()
 
 
-def voltage_band(network: Network, row: Row, bus: int) -> tuple[float, float] | None:
-    """The voltages between which a tap changer or shunt does not act, if it does regulate one."""
-    base_kv, half_band = network.draft.buses[bus].base_kv, given(row["target_deadband"], 0) / 2
-    if bus < 0 or not _LOWEST_SET_POINT < row["target_v"] / base_kv < _HIGHEST_SET_POINT:
-        cause = "a tap changer or shunt that regulates no live bus to a plausible voltage keeps its step"
+def voltage_band(network: Network, row: Row, regulator: Regulator) -> tuple[float, float] | None:
+    """The voltages between which a tap changer or shunt does not act, if it does regulate."""
+    if not regulator.is_on:
+        return None
+    if not regulator.is_plausible:
+        cause = "a tap changer or shunt with no plausible voltage set point keeps its step"
         network.draft.warn(network.place(row), cause)
         return None
-    return (row["target_v"] - half_band) / base_kv, (row["target_v"] + half_band) / base_kv
+    return regulator.vm_set - regulator.deadband / 2, regulator.vm_set + regulator.deadband / 2
 
 
 def choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) -> None:
@@ -118,7 +117,11 @@ def choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) -
             return False, False, 0
         if row["bus_id"] in slacks:
             return True, False, 0
-        return True, True, priorities.get(row["id"]) or math.inf
+        return (
+            True,
+            True,
+            given(cim[row["id"]].number("referencePriority"), priorities.get(row["id"], 0)) or math.inf,
+        )
 
     def rank(unit: tuple[Row, GeneratorRow]) -> tuple[float, ...]:
         row, gen = unit
@@ -183,10 +186,10 @@ def _add_shunts(network: Network) -> None:
         columns = {"g_mw": tuple(y.real for y in steps), "b_mvar": tuple(y.imag for y in steps)}
         if moving := {name: values for name, values in columns.items() if any(values)}:
             draft.shunt_steps.append(Steps(position, 0, moving))
-        regulated = network.regulated(shunt, bus)
-        if shunt["voltage_regulation_on"] and (band := voltage_band(network, shunt, regulated)):
+        regulator = network.regulator(shunt, shunt["voltage_regulation_on"], bus)
+        if band := voltage_band(network, shunt, regulator):
             steps_mvar = tuple(sorted(set(columns["b_mvar"])))
-            draft.switched_shunts.append(SwitchedShunt(position, steps_mvar, regulated, *band))
+            draft.switched_shunts.append(SwitchedShunt(position, steps_mvar, regulator.bus, *band))
         shunt_id = network.injection_id("shunt", shunt, bus)
         draft.shunts.append(ShuntRow(shunt_id, bus, mva.real, mva.imag, connected))
 
@@ -246,6 +249,4 @@ def _add_converter(network: Network, station: Row, mw: float) -> float:
     if station["voltage_regulator_on"]:
         add_generator(network, station | _NO_MW | {"target_q": math.nan}, *network.terminal(station))
         return 0.0
-    # CGMES counts what the converter takes, and pypowsybl 1.16 imports that with the wrong sign.
-    taken = network.cim[station["id"]].number("targetQpcc") * float(station.get("CGMES.terminalSign") or 1)
-    return given(-taken, given(station["target_q"], 0))
+    return given(station["target_q"], 0)

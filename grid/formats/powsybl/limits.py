@@ -167,9 +167,7 @@ def _iidm_limits(network: Network) -> Iterator[tuple[str, _Limit]]:
 def _cim_limits(network: Network) -> Iterator[tuple[str, _Limit]]:
     cim = network.cim
     sides = {
-        alias["alias"]: alias["alias_type"][-1]
-        for alias in network.rows("aliases")
-        if alias["alias_type"].startswith("CGMES.Terminal")
+        mrid: role[-1] for (_, role), mrid in network.aliases.items() if role.startswith("CGMES.Terminal")
     }
     for limit in cim.of_kind(*_CIM_QUANTITIES):
         element, terminal = _subject(cim, limit)
@@ -182,7 +180,7 @@ def _cim_limits(network: Network) -> Iterator[tuple[str, _Limit]]:
             )
         else:
             seconds = given(limit_type.number("acceptableDuration"), math.inf)
-            lasting = limit_type["isInfiniteDuration"] == "true" or not 0 < seconds < math.inf
+            lasting = limit_type.flag("isInfiniteDuration", False) or not 0 < seconds < math.inf
             if kind == "patl" or (kind != "tatl" and lasting):
                 seconds = _PERMANENT
             side = sides.get(terminal.mrid, _WHOLE)

@@ -7,6 +7,7 @@ ids with them; ours are the file's connectivity nodes, or its topological nodes 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
 from pathlib import Path
@@ -20,6 +21,7 @@ from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import BusRow, Draft, SwitchRow, plain
 from gridmargin.grid.formats.powsybl.cim import CimObject
 from gridmargin.grid.formats.powsybl.files import Bundle, Format
+from gridmargin.grid.formats.powsybl.inverters import inverter_rows
 from gridmargin.grid.model import BusKind
 from gridmargin.kernel import native
 
@@ -34,12 +36,14 @@ EQUIPMENT = {
     "boundary_lines": ("",),
     "generators": ("",),
     "batteries": ("",),
+    "inverters": ("",),  # a table of our own: see `inverters`
     "loads": ("",),
     "shunt_compensators": ("",),
     "static_var_compensators": ("",),
     "lcc_converter_stations": ("",),
     "vsc_converter_stations": ("",),
 }
+_LOWEST_SET_POINT, _HIGHEST_SET_POINT = 0.5, 1.5  # pu
 
 
 def given(value: float, default: float) -> float:
@@ -67,6 +71,21 @@ def components(count: int, pairs: Iterable[tuple[int, int]]) -> list[int]:
     return leads
 
 
+@dataclass(frozen=True)
+class Regulator:
+    """A voltage regulator, in per unit."""
+
+    is_on: bool
+    bus: int
+    vm_set: float
+    deadband: float
+
+    @property
+    def is_plausible(self) -> bool:
+        """Exporters write placeholders for set points, such as 0.001 kV on a dead bus."""
+        return _LOWEST_SET_POINT < self.vm_set < _HIGHEST_SET_POINT
+
+
 class Network:
     """Adds the buses and switches to a draft, and serves the converters of the other equipment."""
 
@@ -86,9 +105,11 @@ class Network:
         self._disconnected: set[tuple[str, int]] = set()
         self._computed: dict[str, int] = {}  # a position for each bus of pypowsybl's bus view
         self._sections: dict[str, int] = {}  # and of its bus-breaker view
+        self._leads: dict[int, int] = {}  # of the buses that the file's closed switches merge
         self.switches = [_two_ended(row) for row in self.rows("switches") if not self._marks_terminal(row)]
         self._add_buses()
         self._add_nodes()
+        self._tables["inverters"] = list(inverter_rows(self.cim, self.bus_of))
         self._find_busbars()
         self._place_computed_buses()
 
@@ -143,6 +164,11 @@ class Network:
             row["id"]: row for table in (*EQUIPMENT, "switches", "hvdc_lines") for row in self.rows(table)
         }
 
+    @cached_property
+    def aliases(self) -> dict[tuple[str, str], str]:
+        """The mRIDs of an element's terminals, windings and tap changers, by its id and their role."""
+        return {(row["id"], row["alias_type"]): row["alias"] for row in self.rows("aliases")}
+
     def label(self, bus: int) -> str:
         return self.draft.buses[bus].id.removeprefix("bus:")
 
@@ -179,8 +205,9 @@ class Network:
 
     def terminal(self, row: Row, side: str = "") -> tuple[int, bool]:
         """The bus of an element's end ("1", "2" or "3"; an injection has just ""), and if it is connected."""
-        level = row[f"voltage_level{side}_id"]
-        if self.levels[level]["topology_kind"] != "NODE_BREAKER":
+        if (level := row.get(f"voltage_level{side}_id")) is None:
+            bus, connected = row["bus"], row["connected"]
+        elif self.levels[level]["topology_kind"] != "NODE_BREAKER":
             bus, connected = self._positions[row[f"bus_breaker_bus{side}_id"]], bool(row[f"connected{side}"])
         else:
             # Its "connected" is false behind any open breaker, which must stay a matter of that breaker.
@@ -193,15 +220,28 @@ class Network:
         nodes = (terminal["ConnectivityNode"], self.cim.node_of(terminal))
         return next((self.nodes[each] for each in nodes if each in self.nodes), None)
 
-    def regulated(self, row: Row, own: int) -> int:
-        """The bus whose voltage a regulator holds. Where switches join that to its own bus, it is its own."""
-        computed = row.get("regulated_bus_id", row.get("regulating_bus_id", ""))
+    def regulator(self, row: Row, is_on: bool, own: int, mrid: str = "") -> Regulator:
+        """The voltage regulator of a unit, shunt or tap changer. Its own bus serves for any merged with it.
+
+        pypowsybl drops a CGMES regulator that is off, aims at a busbar, or lacks an attribute of no matter.
+        """
+        equipment = self.cim[mrid or row["id"]]
+        bus, kv, deadband = self._regulated(row, own), row["target_v"], row.get("target_deadband", 0)
+        if control := self.cim.voltage_control(equipment.mrid):
+            is_on = control.flag("enabled", is_on) and equipment.flag("controlEnabled", is_on)
+            kv, deadband = given(control.number("targetValue"), kv), control.number("targetDeadband")
+            if (named := self.bus_of(self.cim[control["Terminal"]])) is not None:
+                bus = named
+        if self._leads.get(bus, bus) == self._leads.get(own, own):
+            bus = own
+        base_kv = self.draft.buses[bus].base_kv
+        return Regulator(bool(is_on), bus, kv / base_kv, given(deadband, 0) / base_kv)
+
+    def _regulated(self, row: Row, own: int) -> int:
         if row.get("regulated_element_id") == row["id"] and "side" not in row:
             return own
-        if computed and computed == row.get("bus_id"):
-            return own
-        section = self._sections.get(row.get("regulated_bus_breaker_bus_id", ""))
-        return self._computed.get(computed, own) if section is None else section
+        computed = self._computed.get(row.get("regulated_bus_id", row.get("regulating_bus_id", "")), own)
+        return self._sections.get(row.get("regulated_bus_breaker_bus_id", ""), computed)
 
     def _add_level_bus(self, label: str, name: str, level_id: str, kv: float, angle_deg: float) -> int:
         position = self.add_bus(label, name, self.levels[level_id]["nominal_v"], kv, angle_deg)
@@ -288,6 +328,7 @@ class Network:
             len(self.draft.buses),
             ((self.terminal(row, "1")[0], self.terminal(row, "2")[0]) for row in closed),
         )
+        self._leads = dict(enumerate(leads))
         stored = {
             leads[self._computed[row["id"]]]: row for row in self.rows("buses") if row["id"] in self._computed
         }

@@ -61,6 +61,7 @@ def _count_equipment(network: Network) -> None:
         return
     kept = {*network.imported.get_identifiables().index, *(row["alias"] for row in network.rows("aliases"))}
     kept |= {row.get("CGMES.EquivalentInjection") for row in network.rows("boundary_lines")}
+    kept |= {row["id"] for row in network.rows("inverters")}
     for each in cim.objects.values():
         terminals = cim.terminals.get(each.mrid, [])
         is_changer = "TapChanger" in each.kind and bool(each["TransformerEnd"])
@@ -79,5 +80,5 @@ def _count_equipment(network: Network) -> None:
         elif at_boundary and each.kind == "EquivalentInjection" and not given(each.number("p"), 0):
             continue  # at a boundary node that none of the model's lines reaches
         else:
-            cause = f"equipment of the class {each.kind} that pypowsybl does not import is left out"
+            cause = f"pypowsybl does not import this {each.kind}, so it is left out"
         draft.warn(network.place_of(each.mrid), cause)

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from gridmargin.grid.formats.powsybl.network import Network, Row, components
 
-_SOURCES = ("generators", "batteries", "static_var_compensators")
+_SOURCES = ("generators", "batteries", "inverters", "static_var_compensators")
 # A line that draws less than this may hang from a live bus without changing the file's state.
 _NEGLIGIBLE_MVAR = 1.0
 
