@@ -101,9 +101,7 @@ class Links:
         self.switches: Ints = np.flatnonzero(
             switches.in_service & live[switches.from_bus] & live[switches.to_bus]
         )
-        self.branches: Ints = np.flatnonzero(
-            branches.in_service & ~topology.carrying & live[branches.from_bus] & live[branches.to_bus]
-        )
+        self.branches: Ints = np.flatnonzero(topology.jumper & live[branches.from_bus])
         self._from = np.concatenate([switches.from_bus[self.switches], branches.from_bus[self.branches]])
         self._to = np.concatenate([switches.to_bus[self.switches], branches.to_bus[self.branches]])
 

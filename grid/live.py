@@ -73,7 +73,7 @@ def position_of(grid: Grid, table: Table, steps: Steps) -> float:
     values = np.array(list(steps.columns.values()))
     now = np.array([getattr(rows, column)[steps.element] for column in steps.columns])
     size = np.abs(np.diff(values)).max(axis=1, initial=0)
-    moving = size > 0
+    moving = size > 1e-9 * np.abs(values).max(axis=1)  # by more than rounding
     off = (np.abs(values - now[:, None])[moving] / size[moving, None]).max(axis=0, initial=0)
     return float(steps.first + off.argmin()) if off.min() <= _ON_STEP else math.nan
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.formats.element_index import ElementIndex
-from gridmargin.grid.formats.numbers import NumberReader
+from gridmargin.grid.formats.numbers import MISSING_WORDS, NumberReader
 from gridmargin.grid.formats.quantities import QUANTITIES, Base, Unit, find_kind, find_unit
 from gridmargin.grid.formats.sheet import Sheet
 from gridmargin.grid.formats.text import CONTROL_CHARACTER, quoted
@@ -25,7 +25,6 @@ _ENDS = {"": _NO_END, "from": _FROM, "to": _TO}
 _MEASURED = (Kind.VM, Kind.VA, Kind.P, Kind.Q, Kind.IM, Kind.IA)
 _STATUS_WORDS = {"closed": "1", "on": "1", "true": "1", "open": "0", "off": "0", "false": "0"}
 _TABLE_WORDS = {Table.DC: "DC link"}
-_MISSING_WORDS = frozenset({"nan", "na", "n/a", "#n/a", "null"})
 
 
 def check_points(sheet: Sheet, grid: Grid) -> PointList:
@@ -65,7 +64,7 @@ def check_values(sheet: Sheet, grid: Grid, points: PointList) -> Floats:
     """A snapshot's raw values, with NaN for those that are missing."""
     if "value" not in sheet.columns:
         sheet.blame_line(sheet.header_line, "a snapshot needs a column named value")
-    cells = ["" if cell.lower() in _MISSING_WORDS else cell for cell in sheet["value"]]
+    cells = ["" if cell.lower() in MISSING_WORDS else cell for cell in sheet["value"]]
     for row in np.flatnonzero(np.isin(points.kind, INDICATIONS)).tolist():
         if digit := _STATUS_WORDS.get(cells[row].lower()):
             if (points.scale[row], points.offset[row]) == (1, 0):
