@@ -7,6 +7,9 @@ FOLDERS := adapters advisors assessors cli daemon estimators grid kernel powerfl
 KERNEL := kernel/CMakeLists.txt $(wildcard kernel/src/*)
 # The editable install lists the modules, so it is made again when a new package appears.
 PACKAGES := $(wildcard $(addsuffix /*/__init__.py,$(FOLDERS)))
+# The `mumps` extra needs Debian's libmumps-seq-dev. Its build must be told that library's name.
+MUMPS_BUILD := -C cmake.define.DMUMPS_LIB=dmumps_seq \
+	-C cmake.define.SMUMPS_LIB=OFF -C cmake.define.CMUMPS_LIB=OFF -C cmake.define.ZMUMPS_LIB=OFF
 
 .PHONY: demo test test-slow test-sanitized check check-install install dev mumps typing-links clean
 
@@ -39,13 +42,12 @@ check: dev typing-links
 	$(BIN)/pytest --quiet tests/test_layers.py
 
 # A wheel, and this repository's URL, each install outside the checkout and play the demo.
+# Then every extra is installed without the pins, and used once.
 check-install: $(BIN)/uv
-	.ci/check-install
+	.ci/check-install $(MUMPS_BUILD)
 
-# The `mumps` extra, which needs Debian's libmumps-seq-dev. Its build must be told that library's name.
 mumps: install
-	$(INSTALL) --no-cache pymumps -C cmake.define.DMUMPS_LIB=dmumps_seq \
-		-C cmake.define.SMUMPS_LIB=OFF -C cmake.define.CMUMPS_LIB=OFF -C cmake.define.ZMUMPS_LIB=OFF
+	$(INSTALL) --no-cache pymumps $(MUMPS_BUILD)
 
 install: .venv/installed
 dev: .venv/dev-installed

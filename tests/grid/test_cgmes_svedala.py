@@ -127,7 +127,7 @@ def test_the_power_flow_matches_its_sv_and_names_those_five(files, grid):
     at = np.array(list(buses))
     stored = np.array([files.kv[each["TopologicalNode"]] for each in buses.values()]) / grid.buses.base_kv[at]
     assert len(at) > 1000
-    assert np.abs(state.vm[at] - np.abs(stored)).max() < 0.005
+    assert np.abs(state.vm[at] - np.abs(stored)).max() < 1e-4
     (slack,) = (each for each in state.gens if each.name == "HÄLLAN_G1")
     assert slack.p_mw == pytest.approx(93.8, abs=0.5)
 

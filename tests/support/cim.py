@@ -146,7 +146,7 @@ class Model:
             named = {"eu:OperationalLimitType.kind": f"LimitKind.{kind}"}
             if self.version == "2.4":
                 named = {"eu:OperationalLimitType.limitType": f"LimitTypeKind.{kind}"}
-            duration = {"OperationalLimitType.acceptableDuration": each for each in seconds}
+            duration = {"OperationalLimitType.acceptableDuration": seconds[0]} if seconds else {}
             self.add("OperationalLimitType", f"{limit}.type", named | duration)
             links = {
                 "OperationalLimit.OperationalLimitSet": f"#{limit_set}",

@@ -4,7 +4,15 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 
-from gridmargin.grid.formats.draft import DcLinkRow, GeneratorRow, LoadRow, ShuntRow, plain
+from gridmargin.grid.formats.draft import (
+    BranchRow,
+    DcLinkRow,
+    GeneratorRow,
+    LoadRow,
+    ShuntRow,
+    SwitchRow,
+    plain,
+)
 from gridmargin.grid.formats.powsybl.files import Format
 from gridmargin.grid.formats.powsybl.network import Network, Regulator, Row, bound, components, given
 from gridmargin.grid.model import BusKind, Steps, SwitchedShunt
@@ -106,7 +114,7 @@ def choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) -
     If the file names none at all, the largest regulator is the reference.
     """
     draft, cim = network.draft, network.cim
-    links = [*draft.branches, *draft.switches]
+    links: list[BranchRow | SwitchRow] = [*draft.branches, *draft.switches]
     island = components(len(draft.buses), ((it.from_bus, it.to_bus) for it in links if it.in_service))
     slacks = {row["bus_id"] for row in network.extension("slackTerminal").values()} - {""}
     priorities = {unit: row["priority"] for unit, row in network.extension("referencePriorities").items()}
@@ -132,10 +140,11 @@ def choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) -
     for row, gen in running:
         if math.isfinite(claim(row)[2]) or not chosen:
             chosen.setdefault(island[gen.bus], gen)
+    regulated = {island[gen.bus] for gen in draft.gens if gen.in_service and gen.regulating}
     for gen in chosen.values():
         draft.buses[gen.bus].kind = BusKind.REFERENCE
-        if not gen.regulating:
-            gen.regulated_bus, gen.vm_set = gen.bus, draft.buses[gen.bus].vm
+        if island[gen.bus] not in regulated:  # something must hold the voltage
+            gen.regulating, gen.regulated_bus, gen.vm_set = True, gen.bus, draft.buses[gen.bus].vm
     supplied = {island[gen.bus] for _, gen in running}
     for line in network.rows("boundary_lines"):
         node = network.boundary_nodes[line["id"]]

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 from gridmargin.grid.directory import Label
 from gridmargin.grid.formats.powsybl.files import Format
@@ -30,7 +31,7 @@ def add_labels(network: Network) -> None:
         )
     names = _bus_names(network, levels)
     for position, level_id in network.level_of.items():
-        draft.labels[draft.buses[position].id] = Label(**vars(levels[level_id]) | {"name": names[position]})
+        draft.labels[draft.buses[position].id] = replace(levels[level_id], name=names[position])
 
 
 def _place_name(network: Network, row: Row) -> str:

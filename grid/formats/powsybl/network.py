@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -126,9 +127,7 @@ class Network:
 
     def extension(self, name: str) -> dict[str, Row]:
         """An extension's rows by id. Which extensions exist depends on pypowsybl's version."""
-        from pypowsybl.network import get_extensions_names
-
-        if name not in get_extensions_names():
+        if name not in import_module("pypowsybl.network").get_extensions_names():
             return {}
         frame = self.imported.get_extensions(name)
         return dict(zip(frame.index, records(frame), strict=True))
@@ -206,7 +205,7 @@ class Network:
     def terminal(self, row: Row, side: str = "") -> tuple[int, bool]:
         """The bus of an element's end ("1", "2" or "3"; an injection has just ""), and if it is connected."""
         if (level := row.get(f"voltage_level{side}_id")) is None:
-            bus, connected = row["bus"], row["connected"]
+            bus, connected = int(row["bus"]), bool(row["connected"])
         elif self.levels[level]["topology_kind"] != "NODE_BREAKER":
             bus, connected = self._positions[row[f"bus_breaker_bus{side}_id"]], bool(row[f"connected{side}"])
         else:
@@ -240,7 +239,7 @@ class Network:
     def _regulated(self, row: Row, own: int) -> int:
         if row.get("regulated_element_id") == row["id"] and "side" not in row:
             return own
-        computed = self._computed.get(row.get("regulated_bus_id", row.get("regulating_bus_id", "")), own)
+        computed = self._computed.get(row.get("regulated_bus_id") or row.get("regulating_bus_id") or "", own)
         return self._sections.get(row.get("regulated_bus_breaker_bus_id", ""), computed)
 
     def _add_level_bus(self, label: str, name: str, level_id: str, kv: float, angle_deg: float) -> int:
@@ -318,9 +317,9 @@ class Network:
         ends.sort(key=lambda end: self.nodes[end[0]["id"]] not in self.busbars)
         ends += [(row, side) for _, row, sides in self.equipment() for side in sides]
         for row, side in ends:
-            bus = self.terminal(row, side)[0]
-            self._computed.setdefault(row[f"bus{side}_id"], bus)
-            self._sections.setdefault(row[f"bus_breaker_bus{side}_id"], bus)
+            position = self.terminal(row, side)[0]
+            self._computed.setdefault(row[f"bus{side}_id"], position)
+            self._sections.setdefault(row[f"bus_breaker_bus{side}_id"], position)
         self._computed.pop("", None)
         self._sections.pop("", None)
         closed = (row for row in self.switches if not row["open"])
