@@ -45,13 +45,14 @@ def allocate(state: State, readings: FrameReadings, held: Bools | None) -> Opera
     size = np.abs(p_mw) + 1e-3
     size[at_gens] += np.clip(gens.p_max_mw - gens.p_min_mw, 0, 1e4)
     size[at_links] += _LEAST_LINK_MW
+    p_mw, metered = sharing.by_sections(Kind.P, p_mw, size, metered)
     size[metered] *= _METERED
     if len(links.ids):
-        links = sharing.links_between_their_ends(p_mw, size, metered)
+        links = sharing.links_between_their_ends(p_mw, size)
         p_mw[at_links], size[at_links] = np.stack([-links.p_mw, links.delivered_mw], axis=1).ravel(), 0
-    read_mw = np.abs(p_mw * metered)[at_loads]
-    p_mw = sharing.shared(Kind.P, p_mw, size, metered)
-    load_size = np.maximum(np.abs(scheduled.real), read_mw)
+    p_mw = sharing.shared(Kind.P, p_mw, size)
+    clear_mw = np.abs(p_mw[at_loads]) - _NOISE_SIGMAS * noise  # a load may be far over its schedule
+    load_size = np.maximum(np.abs(scheduled.real), clear_mw)
     p_mw[at_loads] = -_less_noise(-p_mw[at_loads], scheduled.real, load_size, noise)
 
     growth = np.divide(
@@ -63,10 +64,11 @@ def allocate(state: State, readings: FrameReadings, held: Bools | None) -> Opera
     size = np.abs(q_mvar) + 1e-3
     size[at_gens][regulating_gens(grid)] = 1e9
     size[at_links] += np.abs(p_mw[at_links]) / 2  # as much as a line-commutated converter takes
+    q_mvar, metered = sharing.by_sections(Kind.Q, q_mvar, size, metered)
     size[metered] = _METERED
-    q_mvar = sharing.shared(Kind.Q, q_mvar, size, metered)
+    q_mvar = sharing.shared(Kind.Q, q_mvar, size)
     q_mvar[at_loads] = -_less_noise(
-        -q_mvar[at_loads], load_mvar, np.maximum(np.abs(scheduled), read_mw), noise
+        -q_mvar[at_loads], load_mvar, np.maximum(np.abs(scheduled), clear_mw), noise
     )
 
     power = p_mw + 1j * q_mvar
@@ -111,16 +113,24 @@ class _Sharing:
         metered = ~np.isnan(read)
         return np.where(metered, read * self._state.grid.base_mva, scheduled), metered
 
-    def shared(self, kind: Kind, known: Floats, size: Floats, metered: Bools) -> Floats:
-        """The injections that add up to each merged bus's, and as nearly as can be to its couplers' flows."""
-        if sections := self._sections(kind):
-            known = self._share(known, size * ~metered, *sections)
+    def by_sections(self, kind: Kind, known: Floats, size: Floats, metered: Bools) -> tuple[Floats, Bools]:
+        """The same with what the switches' meters add. They meter an element that is alone behind them."""
+        if (sections := self._sections(kind)) is None:
+            return known, metered
+        section, wanted = sections
+        unmetered = self.live & ~metered
+        in_section, in_bus = (np.bincount(group, unmetered)[group] for group in (section, self._lead))
+        alone = unmetered & (in_section == 1) & (in_bus > 1)
+        return self._share(known, size * unmetered, section, wanted), metered | alone
+
+    def shared(self, kind: Kind, known: Floats, size: Floats) -> Floats:
+        """The injections that add up to each merged bus's."""
         return self._share(known, size, self._lead, self.total.real if kind == Kind.P else self.total.imag)
 
-    def links_between_their_ends(self, known: Floats, size: Floats, metered: Bools) -> DcLinks:
+    def links_between_their_ends(self, known: Floats, size: Floats) -> DcLinks:
         """The links with the MW that their two ends tell. The end with less else unmetered tells more."""
         links, at_links = self._state.grid.dc_links, self.places[2]
-        at_from, at_to = self.shared(Kind.P, known, size, metered)[at_links].reshape(-1, 2).T
+        at_from, at_to = self.shared(Kind.P, known, size)[at_links].reshape(-1, 2).T
         arrived = at_to + links.loss_mw
         sent = arrived / (1 - links.loss_share * np.sign(arrived))
         own = size * self.live

@@ -20,6 +20,7 @@ class Flow(NamedTuple):
 
     sigmas: float
     variance: float
+    whole: bool  # both are measured
 
 
 class BayFlows:
@@ -104,5 +105,6 @@ class BayFlows:
 def _flow(read: Floats) -> Flow:
     known = [(abs(power), variance) for power, variance in read.T.tolist() if not np.isnan(power)]
     if not known:
-        return Flow(np.nan, np.inf)
-    return Flow(*max((power / variance**0.5 if variance else 0.0, variance) for power, variance in known))
+        return Flow(np.nan, np.inf, whole=False)
+    largest = max((power / variance**0.5 if variance else 0.0, variance) for power, variance in known)
+    return Flow(*largest, whole=len(known) == 2)

@@ -35,7 +35,9 @@ _EVENT_SIGMAS = 5.0
 _EVENT_LEAVES = 0.5
 _OLDEST_S = 1e9  # stands in for an infinite age
 _MOST_FAILED_ISLANDS = 4
-_RETRY_FRAMES = 5  # an island that gave no estimate is tried again this often, since a failure is slow
+_MOSTLY_UNMETERED = ("unobservable", "the main part of the grid has no measurement")
+# Failed islands and overruled statuses are tried again this often: in seconds, or in frames with no time.
+_RECHECK_S, _RECHECK_FRAMES = 3.0, 3
 
 
 class StateEstimator:
@@ -54,7 +56,8 @@ class StateEstimator:
         self._verdicts, self._events, self._diagnosis = Verdicts(), EventTracker(), Diagnosis(points)
         self._switch_trials = SwitchTrials(grid, points)
         self._start: Voltages | None = None
-        self._frames = 0
+        self._clock_s = self._rechecked_s = 0.0
+        self._recheck = False
         self._lost = False  # the last frame gave no state, from a cold start either
         self._last_good: Estimate | None = None
         self._criticality: Criticality | None = None
@@ -69,6 +72,7 @@ class StateEstimator:
         """
         with np.errstate(all="ignore"):  # a senseless frame ends in a status, not in warnings
             frame = self._frame(values, age_s)
+            self._tell_time(time)
             switched = self._follow_statuses(frame.values)
             try:
                 if self._recollection is None:
@@ -94,14 +98,19 @@ class StateEstimator:
         self._events.advance(converted, age)
         return Frame(converted, age, self._events.outdated)
 
+    def _tell_time(self, time: datetime | None) -> None:
+        self._clock_s = self._clock_s + _RECHECK_S / _RECHECK_FRAMES if time is None else time.timestamp()
+        self._recheck = abs(self._clock_s - self._rechecked_s) >= _RECHECK_S
+        if self._recheck:
+            self._rechecked_s = self._clock_s
+
     def _follow_statuses(self, values: Floats) -> bool:
         """Move to the grid that the frame reports. Returns whether flows may have jumped with it."""
         before, now = self._processor.reported, self._live.update(values)
-        self._frames += 1
         if now is not before:
             self._processor.report(now)
             self._verdicts = self._verdicts.after_report(before, now)
-        if self._verdicts.left_out and (self._live.switched or self._frames % _RETRY_FRAMES == 0):
+        if self._verdicts.left_out and (self._live.switched or self._recheck):
             self._verdicts = replace(self._verdicts, left_out={})
         fitter = self._fitter.on(self._processor.grid(self._verdicts, values))
         rebuilt = fitter.network is not self._fitter.network
@@ -136,15 +145,15 @@ class StateEstimator:
         search = Screening(self._processor, self._fitter, frame, self._verdicts, self._start)
         if self._events.carried is not None and search.looks_spoilt():
             self._allow_for_event(search, switched)
-        search = self._completed(search)
+        search = self._completed(search, self._verdicts)
         if search.fault() and self._last_good is not None and (switched or not self._lost):
             # What the earlier frames left may be all that is wrong.
             search = self._from_cold(search, Verdicts())
         if fault := search.fault():
-            if (rest := self._without_failed_islands(search)) is None:
-                self._lost = True
-                return self._no_state(*fault, time)
-            search = rest
+            search = self._without_failed_islands(search)
+        if search.fault() or self._has_only_scraps(search):
+            self._lost = True
+            return self._no_state(*fault or _MOSTLY_UNMETERED, time)
         self._fitter, self._verdicts, fit, self._lost = search.fitter, search.verdicts, search.fit, False
         recollection.note(search.fitter.grid, *fit.voltages, fit.problem.structure.observability)
         rejected, unexpected = self._diagnosis.rejected(search)
@@ -160,27 +169,33 @@ class StateEstimator:
         )
         return self._last_good
 
-    def _completed(self, search: Screening, before: Verdicts | None = None) -> Screening:
+    def _completed(self, search: Screening, before: Verdicts) -> Screening:
         search.run()
-        return self._switch_trials.review(search, before or self._verdicts)
+        if self._lost and search.fault() and not (self._recheck or self._live.switched):
+            return search  # the trials found nothing in the frames before, and are slow on such a one
+        return self._switch_trials.review(search, before, recheck=self._recheck)
 
     def _from_cold(self, failed: Screening, verdicts: Verdicts) -> Screening:
         grid = self._processor.grid(verdicts, failed.frame.values)
         fitter = Fitter(grid, self._points, self._recollection, self._fitter.layout.on(grid))
         return self._completed(Screening(self._processor, fitter, failed.frame, verdicts, None), verdicts)
 
-    def _without_failed_islands(self, search: Screening) -> Screening | None:
+    def _without_failed_islands(self, search: Screening) -> Screening:
         """Leave out the island that fits worst, and then the next, until the others give a state."""
-        whole, left_out = search.fitter.grid, dict(search.verdicts.left_out)
+        left_out = dict(search.verdicts.left_out)
         for _ in range(_MOST_FAILED_ISLANDS):
             topology, fault = search.fitter.network.topology, search.fault()
             if fault is None or fault[0] == "unobservable" or len(topology.references) < 2:
                 break
             left_out[topology.references.item(_worst_island(search))] = fault
             search = self._from_cold(search, Verdicts(left_out=dict(left_out)))
-        return (
-            None if search.fault() or are_scraps(whole, search.fitter.network.topology.energised) else search
-        )
+        return search
+
+    def _has_only_scraps(self, search: Screening) -> bool:
+        """Whether the islands that are left out are nearly all of the grid."""
+        islands, _ = self._processor.unsolved(search.verdicts, search.frame.values)
+        whole, estimated = self._processor.assumed(search.verdicts), search.fitter.network.topology.energised
+        return bool(islands) and are_scraps(whole, estimated)
 
     def _allow_for_event(self, search: Screening, switched: bool) -> None:
         """Where fresh values have moved together, or a breaker has, distrust the older values."""

@@ -110,7 +110,15 @@ class Fitter:
         active = self.network.topology.active
         if not active.any():
             return "failed", "no bus is energised"
-        if np.count_nonzero(fit.problem.structure.observability.buses & active) < min(2, int(active.sum())):
+        structure = fit.problem.structure
+        seen = structure.observability.buses & active
+        # A voltage alone is no part of a grid. It takes a flow: to a second bus, or into a shunt.
+        if (
+            np.count_nonzero(seen) < min(2, int(active.sum()))
+            and not (
+                seen[structure.bus] & structure.in_use & (structure.terminal >= self.layout.first_cut)
+            ).any()
+        ):
             return "unobservable", "the measurements determine no part of the grid"
         return None if fit.converged else ("failed", "the iterations did not converge")
 

@@ -12,7 +12,7 @@ import numpy as np
 from gridmargin.estimators.balances import find_balances
 from gridmargin.estimators.switchyard import Switchyard
 from gridmargin.grid.arrays import Bools, Floats, Ints
-from gridmargin.grid.model import Grid
+from gridmargin.grid.model import BusKind, Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Kind, PointList, Table, terminal_buses
 from gridmargin.grid.schedule import running_links
@@ -52,7 +52,11 @@ class Virtual(IntEnum):
 class Layout:
     """The rows of the meters and the zero injections."""
 
-    def __init__(self, grid: Grid, points: PointList, zero_injections: bool) -> None:
+    def __init__(
+        self, grid: Grid, points: PointList, zero_injections: bool, file: Grid | None = None
+    ) -> None:
+        """`file` is the grid before any island was left out of it."""
+        self._file = grid if file is None else file
         self._points, self._zero_injections = points, zero_injections
         self._yard = yard = Switchyard(grid)
         network = network_of(grid)
@@ -161,7 +165,7 @@ class Layout:
         """The layout for the same grid with other statuses. A branch's seldom changes the rows."""
         before, now = self._yard, Switchyard(grid)
         if not all(np.array_equal(*pair) for pair in zip(*map(self._shaping, (before, now)), strict=True)):
-            return Layout(grid, self._points, self._zero_injections)
+            return Layout(grid, self._points, self._zero_injections, self._file)
         layout = copy(self)
         layout._follow(now)
         return layout
@@ -186,6 +190,8 @@ class Layout:
         self.usable: Bools = np.concatenate(live)[self.terminal] | ~is_angle
         self.usable[rows] = at_their_buses(yard.grid, self._points, self._alone[rows])
         self.usable[rows] &= ~_units_at_rest(yard)[self.bus[rows]]
+        left_out = (yard.grid.buses.kind == BusKind.ISOLATED) & (self._file.buses.kind != BusKind.ISOLATED)
+        self.usable &= ~left_out[self.bus]
         self._live_voltages = self._alone[rows[self.usable[rows] & topology.energised[self.bus[rows]]]]
 
     def _pairs(self, magnitude: Quantity, angle: Quantity) -> tuple[Ints, Ints]:

@@ -133,13 +133,14 @@ def _groups(network: Network, flow: Bools, injection: Bools, anchor: Bools) -> t
 
 
 def _in_largest_group(topology: Topology, by_lead: Ints) -> Bools:
-    """The buses whose label is that of the most merged buses in their island."""
+    """The buses with the label of the most merged buses in their island, or in a tie its reference's."""
     island, group = topology.island[topology.active], by_lead[topology.active]
     largest = np.zeros(len(topology.references) + 1, np.int64)
     largest[island] = group
     if not np.array_equal(largest[island], group):
         groups, number = np.unique(group, return_inverse=True)
-        pairs, size = np.unique(island * len(groups) + number, return_counts=True)
+        pairs, pair = np.unique(island * len(groups) + number, return_inverse=True)
+        size = np.bincount(pair, 2 + np.isin(np.flatnonzero(topology.active), topology.references))
         ascending = pairs[np.argsort(size, kind="stable")]
         largest[ascending // len(groups)] = groups[ascending % len(groups)]
     return np.asarray(largest[topology.island] == by_lead[topology.lead])

@@ -8,7 +8,7 @@ switches in series do, cannot be told apart, and make one hypothesis.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from math import isnan
+from math import isnan, nan
 
 import numpy as np
 
@@ -97,7 +97,8 @@ class Hypotheses:
         for (other, metered), paths in groups.items():
             sides = () if other == lead else (yard.nodes.at(lead), yard.nodes.at(other))
             flow = [*map(flows.through, metered)] or [*map(flows.into, sides)]
-            sigmas = min(flow, key=lambda each: each.variance).sigmas if flow else 0.0
+            telling = [each for each in flow if each.whole or each.sigmas >= _READS_SOMETHING]
+            sigmas = min(telling, key=lambda each: each.variance).sigmas if telling else nan if flow else 0.0
             if not sigmas < _READS_SOMETHING or self._wrongly_dead[lead] != self._wrongly_dead[other]:
                 yield self._likeliest(paths, metered=not isnan(sigmas)), other
 

@@ -1,331 +1,199 @@
 """Trials of switches' statuses and shunts' settings, against the best that a search did without them.
 
-Every account of a frame has one cost, which is −2·ln of its likelihood: its objective, and a price for each
-thing that it takes to be wrong. The prices are in units of a rejected point's, the squared threshold.
+A trial fits the frame on the other grid, with the points back in that the search has rejected nearby. The
+most hopeful then get a search of their own, and one is adopted if its account of the frame costs less.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gridmargin.estimators.bay_flows import BayFlows
-from gridmargin.estimators.layout import PLAUSIBLE_VM
-from gridmargin.estimators.residuals import threshold
+from gridmargin.estimators.prices import Prices
 from gridmargin.estimators.screening import Screening
+from gridmargin.estimators.shunt_errors import shunt_settings
 from gridmargin.estimators.status_trials import AS_LIKELY
+from gridmargin.estimators.suspicion import SUSPECT_SIGMAS, Suspicion, find_suspicion, no_suspicion
 from gridmargin.estimators.switch_errors import Hypotheses, Hypothesis
 from gridmargin.estimators.switchyard import Switchyard
-from gridmargin.estimators.topology_processor import READS_NOTHING
-from gridmargin.estimators.unloaded import Unloaded
 from gridmargin.estimators.verdicts import Verdicts
 from gridmargin.grid.arrays import Bools, Floats
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table
 
-# One bad meter is likelier than a wrong indication, and two are not. Breakers move far more often than
-# disconnectors, and an indication that has just changed, or that does not exist, is likelier to be wrong.
-_SWITCH, _DISCONNECTOR, _UNCONFIRMED = 1.3, 0.2, -0.25
-_BRANCH = 2.0  # it stands for the breakers at both of its ends
-_SHUNT = 0.5  # banks step all day
-# For a unit or load that shows connected: one that has tripped, and one that reads neither power nor voltage.
-_TRIPPED, _SILENT = 1.9, 0.75
+# In one round: the merged buses that are looked into, the trials, and those that get a search.
+_MOST_STATIONS, _MOST_TRIALS, _MOST_SEARCHED = 40, 16, 3
+_MOST_ROUNDS = 8
 _LEAST_GAIN = 1.0  # in the objective
+# A hypothesis with no meter behind it ranks this much lower, and a bus whose meters do not add up higher.
+_UNMETERED, _UNBALANCED = 0.1, 3.0
+_WIDER_SPREAD = 1.5
 
-# A row this many sigmas off casts suspicion on its bus, and a share of that on the buses next to it.
-_SUSPECT_SIGMAS, _NEXT_DOOR = 3.0, 0.5
-_CERTAIN = 1e6  # stands for the sigmas of evidence that is no residual
-_OF_THE_WORST_LOOP = 0.2
-_MOST_STATIONS, _MOST_TRIALS, _MOST_SCREENED, _MOST_ADOPTED = 40, 16, 3, 8
-# Every so many frames the statuses that were overruled are tried as reported, in case the field has moved.
-_REVIEW_FRAMES = 5
-# Without a table of steps, a bank is taken to have at most this many times the file's Mvar.
-_LARGEST_BANK = 4.0
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    search: Screening
-    hypothesis: Hypothesis | None  # None for a shunt
-
-
-@dataclass(frozen=True, eq=False)
-class _Suspicion:
-    """How many sigmas the misfit is that each bus and branch may be to blame for."""
-
-    by_bus: Floats
-    by_branch: Floats
-    gathered: bool  # there is more to explain than one row
+_NO_SWITCH = Hypothesis(frozenset())
 
 
 class SwitchTrials:
-    """Reviews each frame's search. It remembers which indications have just changed."""
+    """Reviews each frame's search. A frame with no news costs no trial."""
 
     def __init__(self, grid: Grid, points: PointList) -> None:
-        self._points, self._unloaded = points, Unloaded(grid, points)
+        self._points, self._prices = points, Prices(grid, points)
         self._has_switches = len(grid.switches.ids) > 0
-        self._shunt_meters = np.flatnonzero((points.table == Table.SHUNT) & (points.kind == Kind.Q))
-        indicated = points.element[(points.table == Table.SWITCH) & (points.kind == Kind.STATUS)]
-        self._unindicated = ~np.isin(np.arange(len(grid.switches.ids)), indicated)
-        self._reported, self._frames = grid, 0
-        self._moved = np.zeros(len(grid.switches.ids), np.bool_)
+        self._has_shunt_meters = bool(((points.table == Table.SHUNT) & (points.kind == Kind.Q)).any())
         self._before = Verdicts()
+        self._frames = 0
+        self._outdated = 0  # how many points of the last frame that was reviewed dated from before an event
+        self._tried: set[object] = set()
 
     def advance(self, reported: Grid, values: Floats) -> None:
         """Take the next frame, before any review of it."""
-        self._moved = reported.switches.in_service != self._reported.switches.in_service
-        self._reported, self._frames = reported, self._frames + 1
-        self._unloaded.advance(reported, values)
+        self._frames += 1
+        self._prices.advance(reported, values)
 
-    def review(self, search: Screening, before: Verdicts) -> Screening:
-        """The best account of the frame: this search, which began with `before`, or one on another grid."""
-        if not (self._has_switches or len(self._shunt_meters)):
+    def review(self, search: Screening, before: Verdicts, *, recheck: bool) -> Screening:
+        """The best account of the frame: this search, which began with `before`, or one on another grid.
+
+        With `recheck`, the statuses that were overruled are tried as reported even if nothing is amiss.
+        """
+        if not (self._has_switches or self._has_shunt_meters):
             return search
-        self._before, tried = before, set[object]()
-        everywhere = self._has_news(search)
-        if not (everywhere or (before.switched and self._frames % _REVIEW_FRAMES == 0)):
-            return search
-        for _ in range(_MOST_ADOPTED):
-            better = self._improved(search, tried, everywhere)
-            if better is None:
+        self._before, self._tried = before, set()
+        news = self._has_news(search)
+        for _ in range(_MOST_ROUNDS if news or (recheck and before.switched) else 0):
+            if (better := self._improved(search, news)) is None:
                 break
             better.iterations += search.iterations
-            search, everywhere = better, True
+            search, news = better, True
         return search
 
     def _has_news(self, search: Screening) -> bool:
-        now, before = search.verdicts, self._before
+        now, before, outdated = search.verdicts, self._before, search.frame.outdated
+        were_outdated, self._outdated = self._outdated, 0 if outdated is None else int(outdated.sum())
         return bool(
             self._frames == 1
+            or self._outdated < were_outdated
             or now.rejected.keys() - before.rejected.keys()
             or now.flipped - before.flipped
             or now.tolerated > before.tolerated
-            or now.spread > 1.5 * before.spread
-            or self._moved.any()
-            or self._unloaded.changed
+            or now.spread > _WIDER_SPREAD * before.spread
+            or self._prices.moved.any()
+            or self._prices.unloaded.changed
             or search.fault()
         )
 
-    def _improved(self, search: Screening, tried: set[object], everywhere: bool) -> Screening | None:
+    def _improved(self, search: Screening, news: bool) -> Screening | None:
         """The likeliest account with one more change, if it is better."""
-        suspicion = self._suspicion(search, everywhere)
+        prices, before = self._prices, self._before
+        suspicion = find_suspicion(search, before, prices) if news else no_suspicion(search.fitter.grid)
         base = self._cleared(search, suspicion.by_bus > 0)
-        trials: list[_Trial] = []
+        self._tried.add(_key(base, _NO_SWITCH))
+        trials: dict[Screening, Hypothesis] = {}
         for verdicts, hypothesis in self._rivals(search, base, suspicion):
-            key = (
-                frozenset(verdicts.switched),
-                hypothesis and hypothesis.branches,
-                *verdicts.shunt_mvar.items(),
-            )
-            if key not in tried and len(trials) < _MOST_TRIALS:
-                tried.add(key)
+            if _key(verdicts, hypothesis) not in self._tried and len(trials) < _MOST_TRIALS:
+                self._tried.add(_key(verdicts, hypothesis))
                 fitter, start = search.under(verdicts)
-                trials.append(
-                    _Trial(Screening(search.processor, fitter, search.frame, verdicts, start), hypothesis)
-                )
-        tried.add((frozenset(base.switched), frozenset(), *base.shunt_mvar.items()))
-        first = {trial: self._cost(trial.search, base.spread) for trial in trials}
-        # A trial is worth a search of its own if it is better already, or began from a better fit.
-        restored = sum(size**2 for row, size in self._before.rejected.items() if row not in base.rejected)
-        began, cost = search.first_objective + restored - search.limit, self._cost(search, base.spread)
-        hopeful = [each for each in trials if first[each] < cost or each.search.first_objective < began]
-        for trial in sorted(hopeful, key=first.__getitem__)[:_MOST_SCREENED]:
-            rival = trial.search
-            rival.run()
-            spread = min(rival.verdicts.spread, search.verdicts.spread)
-            if not rival.fault() and (
-                search.fault() or self._cost(rival, spread) < self._cost(search, spread) - _LEAST_GAIN
-            ):
-                if trial.hypothesis is not None:
-                    close = [
-                        each.hypothesis for each in trials if abs(first[each] - first[trial]) < AS_LIKELY
-                    ]
-                    rival.verdicts = self._annotated(search, rival, trial.hypothesis, close)
-                return rival
+                trials[Screening(search.processor, fitter, search.frame, verdicts, start)] = hypothesis
+        if not trials:
+            return None
+        first = {trial: prices.cost(trial, base.spread) for trial in trials}
+        # A trial is hopeful if it is better already, or began from a better fit.
+        restored = sum(size**2 for row, size in before.rejected.items() if row not in base.rejected)
+        began, cost = search.first_objective + restored - search.limit, prices.cost(search, base.spread)
+        hopeful = [trial for trial in trials if first[trial] < cost or trial.first_objective < began]
+        for trial in sorted(hopeful, key=first.__getitem__)[:_MOST_SEARCHED]:
+            trial.run()
+            spread = min(trial.verdicts.spread, search.verdicts.spread)
+            gain = np.inf if search.fault() else prices.cost(search, spread) - prices.cost(trial, spread)
+            if gain > _LEAST_GAIN and not trial.fault():
+                close = [trials[each] for each in trials if abs(first[each] - first[trial]) < AS_LIKELY]
+                trial.verdicts = self._annotated(search, trial, trials[trial], close)
+                return trial
         return None
 
-    def _suspicion(self, search: Screening, everywhere: bool) -> _Suspicion:
-        """Where enough is unexplained to pay for a wrong status."""
-        fit, network, verdicts = search.fit, search.fitter.network, search.verdicts
-        structure, topology, ends = fit.problem.structure, network.topology, network.end_buses
-        n, far = topology.size, ends[np.arange(len(ends)) ^ 1]
-        if not everywhere:
-            return _Suspicion(np.zeros(n), np.zeros(len(ends) // 2), gathered=False)
-        counted = structure.in_use.copy()
-        counted[rejected := search.rejected_rows()] = True
-        error = np.nan_to_num(np.abs(fit.residuals) / fit.problem.sigma * counted) / verdicts.spread
-        error = np.minimum(error * (error > _SUSPECT_SIGMAS), _CERTAIN)
-        by_bus, by_terminal = np.zeros(n), np.zeros(structure.terminal.max(initial=2 * n + len(ends)) + 1)
-        np.maximum.at(by_bus, structure.bus, error)
-        np.maximum.at(by_terminal, structure.terminal, error)
-        by_branch = by_terminal[2 * n : 2 * n + len(ends)].reshape(-1, 2).max(axis=1)
-
-        price = np.minimum(error / threshold(len(self._points)), 1) ** 2
-        price[rejected] = 1
-        stake = np.bincount(structure.bus, price, n).astype(np.float64)
-        unloaded = self._unloaded
-        np.add.at(
-            stake,
-            topology.lead[unloaded.bus],
-            np.where(
-                unloaded.tripped,
-                _TRIPPED,
-                _SILENT * unloaded.silent * (stake[topology.lead[unloaded.bus]] >= 1),
-            ),
-        )
-        by_bus[topology.lead[unloaded.bus[unloaded.tripped]]] = _CERTAIN
-        by_bus *= stake + np.bincount(ends, stake[far], n) > _SWITCH + _UNCONFIRMED
-
-        # A wrong status in a loop of stiff branches shows anywhere in that loop.
-        flipped = sorted(verdicts.flipped - self._before.flipped)
-        diffuse = verdicts.tolerated > self._before.tolerated or bool(search.fault())
-        gathered = (
-            bool(flipped) or diffuse or len(verdicts.rejected.keys() - self._before.rejected.keys()) > 1
-        )
-        loops = np.sqrt(search.loop_misfit) * np.ones(len(by_branch)) / verdicts.spread
-        loops *= loops > max(READS_NOTHING, _OF_THE_WORST_LOOP * loops.max(initial=0))
-        loops[flipped] = _CERTAIN
-        near = by_bus.copy()
-        np.maximum.at(near, ends, np.maximum(_NEXT_DOOR * by_bus[far], np.repeat(loops, 2) * gathered))
-        return _Suspicion(near[topology.lead], np.maximum(by_branch, loops), gathered)
-
     def _cleared(self, search: Screening, suspect: Bools) -> Verdicts:
-        """The verdicts less those that a wrong status at the suspect buses may have caused."""
+        """The verdicts less the new ones, and those that a wrong status at a suspect bus may have caused."""
         now, before, structure = search.verdicts, self._before, search.fit.problem.structure
-        branches, rows = self._reported.branches, search.rejected_rows()
-        near = set(structure.identity[rows[suspect[structure.bus[rows]]]].tolist())
-        kept = {each for each in now.flipped & before.flipped if not suspect[branches.from_bus[each]]}
+        from_bus, rows = search.fitter.grid.branches.from_bus, search.rejected_rows()
+        near = structure.identity[rows[suspect[structure.bus[rows]]]].tolist()
+        rejected = sorted((now.rejected.keys() & before.rejected.keys()).difference(near))
+        flipped = frozenset(each for each in now.flipped & before.flipped if not suspect[from_bus[each]])
         return replace(
             now,
-            rejected={
-                row: size for row, size in now.rejected.items() if row in before.rejected and row not in near
-            },
-            flipped=frozenset(kept),
-            alternatives={other: branch for other, branch in now.alternatives.items() if branch in kept},
+            rejected={row: now.rejected[row] for row in rejected},
+            flipped=flipped,
+            alternatives={other: branch for other, branch in now.alternatives.items() if branch in flipped},
             tolerated=1.0,
             spread=min(now.spread, before.spread),
         )
 
     def _rivals(
-        self, search: Screening, base: Verdicts, suspicion: _Suspicion
-    ) -> Iterator[tuple[Verdicts, Hypothesis | None]]:
+        self, search: Screening, base: Verdicts, suspicion: Suspicion
+    ) -> Iterator[tuple[Verdicts, Hypothesis]]:
         """The verdicts to try, the most promising first."""
-        for shunt, mvar in self._shunt_settings(search):
+        for shunt, mvar in shunt_settings(search):
             others = {each: setting for each, setting in base.shunt_mvar.items() if each != shunt}
-            yield replace(base, shunt_mvar=others if mvar is None else others | {shunt: mvar}), None
-        for hypothesis in self._hypotheses(search, base, suspicion) if self._has_switches else ():
+            yield replace(base, shunt_mvar=others if mvar is None else others | {shunt: mvar}), _NO_SWITCH
+        hypotheses = self._hypotheses(search, base, suspicion) if self._has_switches else []
+        # What was overruled may no longer be wrong. Values from before an event would bear out anything.
+        if search.frame.outdated is None:
+            hypotheses += [Hypothesis(frozenset([switch])) for switch in base.switched]
+        for each in hypotheses:
             switched = {
-                each: base.switched.get(each, ()) for each in hypothesis.switches ^ set(base.switched)
+                switch: base.switched.get(switch, ()) for switch in each.switches ^ set(base.switched)
             }
-            yield replace(base, switched=switched, flipped=base.flipped ^ hypothesis.branches), hypothesis
+            yield replace(base, switched=switched, flipped=base.flipped ^ each.branches), each
 
-    def _hypotheses(self, search: Screening, base: Verdicts, suspicion: _Suspicion) -> list[Hypothesis]:
-        unconfirmed = self._frames == 1 or self._moved.any()
-        if not (suspicion.by_bus.any() or unconfirmed or base.switched):
+    def _hypotheses(self, search: Screening, base: Verdicts, suspicion: Suspicion) -> list[Hypothesis]:
+        """Those at the suspect buses, and at the indications that have just changed."""
+        moved, unloaded, frame = np.flatnonzero(self._prices.moved), self._prices.unloaded, search.frame
+        if not (suspicion.by_bus.any() or len(moved) or self._frames == 1):
             return []
         yard = Switchyard(search.processor.assumed(base))
-        flows, lead = BayFlows(yard, self._points, search.frame.values), yard.topology.lead
-        unloaded = np.zeros(len(lead), np.bool_)
-        unloaded[self._unloaded.bus[self._unloaded.tripped]] = True
-        hypotheses = Hypotheses(yard, flows, self._prices(base), unloaded, suspicion.by_branch > 0)
-        worst = np.zeros(len(lead))
+        lead, switches = yard.topology.lead, yard.grid.switches
+        values = frame.values if frame.outdated is None else np.where(frame.outdated, np.nan, frame.values)
+        flows, prices = BayFlows(yard, self._points, values), self._prices.of_switches
+        prices[list(base.switched)] *= -1
+        tripped = np.isin(np.arange(len(lead)), unloaded.bus[unloaded.tripped])
+        hypotheses = Hypotheses(yard, flows, prices, tripped, suspicion.by_branch > 0)
+
+        worst, ends = np.zeros(len(lead)), lead[np.stack([switches.from_bus, switches.to_bus], axis=1)]
         np.maximum.at(worst, lead, suspicion.by_bus)
         # A bus whose own meters do not add up is suspect even where no one row is far off.
-        switches = yard.grid.switches
-        apart = np.flatnonzero(~switches.in_service & (lead[switches.from_bus] != lead[switches.to_bus]))
-        unbalanced = flows.unbalanced(lead)
-        unbalanced &= np.isin(
-            np.arange(len(lead)), lead[np.append(switches.from_bus[apart], switches.to_bus[apart])]
-        )
-        if suspicion.by_bus.any() or unconfirmed:
-            worst[unbalanced] += 2 * worst[unbalanced] + _SUSPECT_SIGMAS
-
+        apart = np.unique(ends[ends[:, 0] != ends[:, 1]])
+        unbalanced = apart[flows.unbalanced(lead)[apart]]
+        worst[unbalanced] = _UNBALANCED * np.maximum(worst[unbalanced], SUSPECT_SIGMAS)
         ranks: dict[Hypothesis, float] = {}
         for bus in np.argsort(-worst, kind="stable")[: min(np.count_nonzero(worst), _MOST_STATIONS)].tolist():
             for each in hypotheses.at(bus):
                 if each.metered or suspicion.gathered:
-                    ranks.setdefault(each, worst[bus] * (1 if each.metered else 0.1))
-        # An indication that has just changed, or was overruled, may be wrong with little to show for it.
-        for switch in [*base.switched, *np.flatnonzero(self._moved)[:_MOST_STATIONS].tolist()]:
-            for bus in {lead.item(switches.from_bus[switch]), lead.item(switches.to_bus[switch])}:
-                for each in hypotheses.at(bus):
-                    if switch in each.switches:
-                        ranks.setdefault(each, _SUSPECT_SIGMAS)
-        undoing = {Hypothesis(frozenset([switch])): 0.0 for switch in base.switched}
-        return sorted(ranks := undoing | ranks, key=lambda each: -ranks[each])
-
-    def _prices(self, base: Verdicts) -> Floats:
-        """What it adds to the cost to give each switch the other status."""
-        prices: Floats = _SWITCH + _DISCONNECTOR * ~self._reported.switches.is_breaker
-        prices += _UNCONFIRMED * (self._moved | self._unindicated)
-        prices[list(base.switched)] *= -1
-        return prices
-
-    def _shunt_settings(self, search: Screening) -> Iterator[tuple[int, float | None]]:
-        """For each shunt whose meter is rejected, the Mvar at 1 pu that suit it. None is as reported."""
-        points, grid, lead = self._points, self._reported, search.fitter.network.topology.lead
-        for point in set(search.verdicts.rejected).intersection(self._shunt_meters.tolist()):
-            shunt = points.element.item(point)
-            vm, model = search.fit.voltages.vm[lead[grid.shunts.bus[shunt]]], grid.shunts.b_mvar.item(shunt)
-            if not vm > PLAUSIBLE_VM[0]:
-                continue
-            mvar = float(search.frame.values[point] / vm**2 * grid.base_mva)
-            noise = READS_NOTHING * points.sigma[point] * abs(points.per_unit[point]) * grid.base_mva
-            steps = _steps_mvar(grid, shunt)
-            nearest = min((0.0, model, *steps), key=lambda step: abs(step - mvar))
-            span = steps or (0.0, _LARGEST_BANK * (model or mvar))
-            if abs(nearest - mvar) < noise:
-                yield shunt, None if nearest == model * grid.shunts.in_service[shunt] else nearest
-            elif min(span) < mvar < max(span):
-                yield shunt, mvar
-
-    def _cost(self, search: Screening, spread: float) -> float:
-        if not search.fit.converged:
-            return np.inf
-        verdicts, grid = search.verdicts, self._reported
-        price = len(search.rejected_rows()) + _BRANCH * len(verdicts.flipped) + self._price_of_silence(search)
-        price += self._prices(Verdicts())[list(verdicts.switched)].sum()
-        for shunt, mvar in verdicts.shunt_mvar.items():
-            # A single bank that gives nothing was switched by its breaker, if it has one.
-            single = mvar == 0 and np.count_nonzero(_steps_mvar(grid, shunt)) < 2
-            behind_switch = grid.shunts.bus[shunt] in np.append(grid.switches.from_bus, grid.switches.to_bus)
-            price += _TRIPPED if single and behind_switch else _SHUNT
-        return float(search.fit.objective / spread**2 + price * threshold(len(self._points)) ** 2)
-
-    def _price_of_silence(self, search: Screening) -> float:
-        unloaded, layout = self._unloaded, search.fitter.layout
-        if not (unloaded.silent | unloaded.tripped).any():
-            return 0.0
-        rejected = np.zeros(len(search.fit.residuals), np.bool_)
-        rejected[rows := search.rejected_rows()] = True
-        doubted = layout.points_in(rejected)
-        believed = unloaded.connected(search.fitter.grid) & ~doubted[unloaded.meters].any(axis=0)
-        dead = np.flatnonzero(
-            doubted & (self._points.kind == Kind.VM) & (search.frame.values < PLAUSIBLE_VM[0])
-        )
-        no_voltage = np.isin(unloaded.bus, layout.node[dead]) if len(rows) else False
-        return float(
-            np.where(unloaded.tripped, _TRIPPED, _SILENT * (unloaded.silent & no_voltage))[believed].sum()
-        )
+                    ranks.setdefault(each, worst[bus] * (1 if each.metered else _UNMETERED))
+        for bus in np.unique(ends[moved[:_MOST_STATIONS]]).tolist():
+            for each in hypotheses.at(bus):
+                if each.metered and self._prices.moved[list(each.switches)].any():
+                    ranks.setdefault(each, SUSPECT_SIGMAS)
+        return sorted(ranks, key=ranks.__getitem__, reverse=True)
 
     def _annotated(
-        self, search: Screening, rival: Screening, adopted: Hypothesis, close: list[Hypothesis | None]
+        self, search: Screening, trial: Screening, adopted: Hypothesis, close: list[Hypothesis]
     ) -> Verdicts:
-        """The rival's verdicts, with what else would fit as well, and with the kind of evidence."""
-        verdicts = rival.verdicts
+        """The trial's verdicts, with what else would fit as well, and with the kind of evidence."""
+        verdicts = trial.verdicts
         new = adopted.switches.intersection(verdicts.switched)
-        others = {switch for each in close if each for switch in (*each.switches, *each.alike)}
+        others = {switch for each in close for switch in (*each.switches, *each.alike)}
         others -= {*adopted.switches, *verdicts.switched}
-        # Where the fit is no better, only the silence of the meters spoke for it.
-        fits_alike = not search.fault() and len(search.rejected_rows()) <= len(rival.rejected_rows())
-        fits_alike &= search.fit.objective < rival.fit.objective + rival.limit
-        fits_alike &= search.verdicts.flipped <= verdicts.flipped and self._price_of_silence(search) > 0
+        only_silence = (
+            not search.fault()
+            and self._prices.of_silence(search) > 0
+            and search.verdicts.flipped <= verdicts.flipped
+            and len(search.rejected_rows()) <= len(trial.rejected_rows())
+            and search.fit.objective < trial.fit.objective + trial.limit
+        )
         return replace(
             verdicts,
             switched=verdicts.switched | dict.fromkeys(new, tuple(sorted(others))),
-            unloaded=(verdicts.unloaded - adopted.switches) | (new if fits_alike else frozenset()),
+            unloaded=(verdicts.unloaded - adopted.switches) | (new if only_silence else frozenset()),
         )
 
 
-def _steps_mvar(grid: Grid, shunt: int) -> tuple[float, ...]:
-    return next((each.columns.get("b_mvar", ()) for each in grid.shunt_steps if each.element == shunt), ())
+def _key(verdicts: Verdicts, hypothesis: Hypothesis) -> object:
+    return frozenset(verdicts.switched), hypothesis.branches, frozenset(verdicts.shunt_mvar.items())

@@ -7,14 +7,17 @@ Nothing here uses the product's power flow or measurement functions.
 
 import logging
 import math
+import tempfile
 import uuid
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from matpowercaseframes import CaseFrames
 
+from gridmargin.grid import load_grid
 from gridmargin.grid.points import Kind, Table
 from tests.support.cases import matpower_path
 from tests.support.telemetry import point
@@ -256,7 +259,7 @@ class Plant:
             for branch, mva in self.ratings_mva.items()
             for side, end in (("ONE", "1"), ("TWO", "2"))
         ]
-        network.create_operational_limits(pd.DataFrame.from_records(limits, index="element_id"))
+        network.create_loading_limits(pd.DataFrame.from_records(limits, index="element_id"))
         pp.loadflow.run_ac(network, _PARAMETERS)
         solved = network.get_generators()
         network.update_generators(id=list(solved.index), target_p=list(-solved.p))
@@ -313,6 +316,22 @@ class Plant:
             f"branch:{each}": 100 * mva / self.ratings_mva[each] for each, mva in self._current_mva().items()
         }
 
+    def vm(self, bus):
+        """The true voltage of a node in per unit, by the product's id for it."""
+        node = self._node[bus.removeprefix("bus:")]
+        return self._kv_at[node] / self._kv[node[0]]
+
+    def breakers_around(self, stations):
+        """The breakers, inside these substations, of the lines that leave them."""
+        levels = {
+            row["name"]
+            for row in _design().rows["voltage_levels"]
+            if self.names[row["substation_id"]] in stations
+        }
+        inside = [bay for bay in self.bays if bay.kind == "line" and bay.level in levels]
+        ends = Counter(bay.equipment for bay in inside)
+        return [bay.breaker for bay in inside if ends[bay.equipment] == 1]
+
     def flow_mva(self, name):
         """The complex power through the switch with this name, from its first node. It must be in no loop."""
         return self._through(mrid(name))
@@ -349,6 +368,8 @@ class Plant:
 
     def _value(self, kind, table, element, end):
         """In per unit of 100 MVA."""
+        if kind == Kind.POSITION:
+            return 1.0  # each shunt has its one section in
         if kind == Kind.STATUS:
             if table != Table.SWITCH:
                 return 1.0  # every status in this grid is a switch's
@@ -380,6 +401,13 @@ _PARAMETERS = pp.loadflow.Parameters(
     component_mode=pp.loadflow.ComponentMode.ALL_CONNECTED,
     provider_parameters={"newtonRaphsonConvEpsPerEq": "1e-8", "slackBusPMaxMismatch": "1e-4"},
 )
+
+
+@cache
+def model():
+    """The product's grid for the plant, by way of a file."""
+    with tempfile.TemporaryDirectory() as folder:
+        return load_grid(Plant().write_model(Path(folder) / "substations.xiidm"))
 
 
 def control_centre_rows(grid, *, terminal_voltages=False, coupler_flows=False):
