@@ -76,7 +76,8 @@ def _boundaries(state: State, asked: Asked) -> Document:
     if asked.outages:
         outages = None if asked.outage_list is None else load_outages(asked.outage_list, state.grid)
         after = assess_outages(state, asked.count, outages, refine=asked.refine)
-        others = {"infeasible": list(after.infeasible), "islanded": list(after.islanded)}
+        listed = ("infeasible", "infeasible_names", "islanded", "islanded_names")
+        others = {name: list(getattr(after, name)) for name in listed}
         return documents.boundaries_document(after) | others
     reactive = len(state.grid.gens.ids) * 2 if asked.count is None else asked.count
     further = FurtherLimits(state.grid, reactive=reactive) if asked.reactive else None

@@ -114,6 +114,8 @@ class AlertBook:
             if key.kind in frozen:
                 continue
             condition = present.get(key)
+            if condition is not None and key in self.alerts:
+                self.alerts[key].ended = condition.ended
             severity = self._due(key, condition, now, key in spared)
             if severity == NONE:
                 events.append(self._clear(key, utc))

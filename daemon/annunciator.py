@@ -50,8 +50,12 @@ class Annunciator:
         """Before conditions are made of what was `found`: hand on the alerts whose buses have regrouped."""
         tracked = [*self.book.tracked, *self.causes.folded]
         for key, heir in self._regrouping.heirs(kind, tracked, found, grid).items():
-            self.book.hand_over(key, heir)
-            self.causes.hand_over(key, heir)
+            if not self.tracks(heir):
+                self.book.hand_over(key, heir)
+                self.causes.hand_over(key, heir)
+            elif alert := self.book.alerts.get(key):
+                own, other = (grid.title_of(str(each.subject)) for each in (key, heir))
+                alert.ended = f"{own} is now one bus with {other}, whose alert stands for both."
 
     def spare(self, now: float) -> None:
         """Let the alerts that stand only get worse, for a while."""

@@ -19,7 +19,10 @@ class Regrouping:
         self._leads: dict[Key, Ints] = {}  # of every bus, when a key was last among the findings
 
     def heirs(self, kind: str, tracked: Collection[Key], found: Iterable[Key], grid: Grid) -> dict[Key, Key]:
-        """For the `tracked` keys of one kind that are not `found` any more, the key that carries each on."""
+        """For the `tracked` keys of one kind that are not `found` any more, the key that carries each on.
+
+        That is a tracked one where two buses with an alert each have become one.
+        """
         positions = grid.buses.ids.positions
         nodes = {
             key: positions[key.subject] for key in tracked if key.kind == kind and key.subject in positions
@@ -42,4 +45,8 @@ class Regrouping:
             if heir := next((each for each in kin if each.group == key.group), None):
                 heirs[key], self._leads[heir] = heir, lead
                 del free[heir]
+            else:
+                merged = (each for each in nodes if each in present and lead[nodes[each]] == lead[node])
+                if heir := next((each for each in merged if each.group == key.group), None):
+                    heirs[key] = heir
         return heirs

@@ -17,6 +17,7 @@ from gridmargin.daemon.settings import AnySource, Config, is_loopback
 from gridmargin.grid import Grid, InputError, PointList, load_grid, load_points
 from gridmargin.grid.errors import Problem
 from gridmargin.grid.formats.text import quoted
+from gridmargin.grid.points import Table
 
 MQTT_SOURCES = ("", MqttLink.name)  # how the point list may spell it
 
@@ -46,6 +47,8 @@ def prepare(config: Config) -> Setup:
     if absent:
         raise InputError(absent)
     grid = load_grid(config.grid, config.names)
+    for table in Table:  # now, so that no frame waits for them
+        grid.titles_of(table)
     points = load_points(config.points, grid)
     counts = Counter(points.source)
     problems = unknown_sources(config, points, counts)

@@ -6,15 +6,16 @@ import psutil
 from tests.cli.processes import started
 from tests.support.daemons import is_gone
 
+STRAINED, TRIPPED = "MANSFIELD 0–GLEN ROSE 1 0 1", "BROWNWOOD 0–GOLDTHWAITE 1 0 1"
 STORY = (
     "CC BY 4.0",
     r"MQTT +127.0.0.1:\d+",
     r"Console +http://127.0.0.1:\d+/\n +To acknowledge",
     "No alerts stand",
     "Load rises",
-    "(?=.*contingency raised: If branch:5120-5239-1 goes out.*trips).*boundary raised: branch:5047-5260-1",
+    f"(?=.*contingency raised: If {TRIPPED} goes out.*trips).*boundary raised: {STRAINED}",
     "trips",
-    "CRITICAL violation raised: branch:5047-5260-1",
+    f"CRITICAL violation raised: {STRAINED}",
     r"Advice \(\w+\): Shifting",
     "operator follows",
     "violation cleared",
@@ -30,6 +31,8 @@ def test_the_demo_plays_its_story_and_leaves_nothing_behind(tmp_path):
             children |= set(psutil.Process(demo.pid).children(recursive=True))
         assert (demo.wait(), demo.stderr.read()) == (0, ""), out
     assert re.search(".*".join(STORY), out, re.DOTALL), out
-    assert "\x1b" not in out and len(re.findall("(?:violation|boundary) raised", out)) <= 3
+    assert (
+        not re.search("\x1b|branch:|gen:", out) and len(re.findall("(?:violation|boundary) raised", out)) <= 3
+    )
     assert len(children) >= 2 and all(map(is_gone, children))
     assert list(tmp_path.iterdir()) == []

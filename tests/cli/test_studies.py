@@ -26,8 +26,8 @@ def weak_case14():
     return edited("case14", ("0.27038", "27.038"), ("0.34802", "34.802"))
 
 
-def snapshot(grid, change=lambda rows: None):
-    rows = list(scada_rows(grid))
+def snapshot(grid, change=lambda rows: None, rows=None):
+    rows = rows or list(scada_rows(grid))
     state = PowerFlow(grid).solve()
     for row, value in zip(rows, true_readings(state, build_points(grid, rows)), strict=True):
         row["value"] = float(value)

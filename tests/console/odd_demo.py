@@ -1,7 +1,11 @@
-"""The demo, with one more meter: it has a hostile name, and it reads wrong from a SIGUSR1 on."""
+"""The demo, with one more meter: it has a hostile name, and it reads wrong from a SIGUSR1 on.
+
+One of the story's units has a hostile name too.
+"""
 
 import signal
 import sys
+import tempfile
 
 import orjson
 
@@ -10,6 +14,7 @@ from gridmargin.cli.entry import invoke
 from gridmargin.simulator import feed, story
 
 NAME = "<img src=x onerror=window.hacked=1>"
+UNIT = "<img src=y onload=1>"
 
 
 def main():
@@ -25,7 +30,10 @@ def main():
     feed.Feed._payloads = with_fault
     demo_stage._DEFAULT_PORTS = dict.fromkeys(demo_stage._DEFAULT_PORTS, 0)
     signal.signal(signal.SIGUSR1, lambda *_: wrong.append(True))
-    return invoke(["demo", "--keep-running"])
+    with tempfile.NamedTemporaryFile("w", suffix=".csv") as names:
+        print(f"element,name\n{story.PLANT[1]},{UNIT}", file=names, flush=True)
+        demo_stage._CONFIG = f'names = "{names.name}"\n{demo_stage._CONFIG}'
+        return invoke(["demo", "--keep-running"])
 
 
 if __name__ == "__main__":

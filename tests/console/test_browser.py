@@ -10,13 +10,13 @@ import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from gridmargin.simulator import story
 from tests.console import odd_demo
 from tests.support.daemons import PATIENCE_S
 from tests.support.demos import running_demo
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 
+STRAINED = "MANSFIELD 0–GLEN ROSE 1 0 1"
 OFFLINE = (
     *("--disable-gpu", "--disable-quic", "--no-first-run"),
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
@@ -59,22 +59,23 @@ def sees_the_story(page, demo):
     expect(page.locator(".big")).to_have_text(re.compile(r"^\d+\.\d.* MW$"))
     expect(page.locator("body")).not_to_have_class("stale")
     expect(page.locator("#health")).to_contain_text("converged")
-    expect(page.locator(".headline.critical")).to_contain_text(f"the rating of {story.STRAINED}")
-    expect(page.locator("#advice")).to_contain_text(re.compile(rf"cures.*After.*{story.STRAINED}107\.\d %9"))
+    expect(page.locator(".headline.critical")).to_contain_text(f"the rating of {STRAINED}")
+    expect(page.locator("#advice")).to_contain_text(re.compile(rf"cures.*After.*{STRAINED}107\.\d %9"))
     for width, height in ((1280, 720), (1920, 1080)):
         page.set_viewport_size({"width": width, "height": height})
         assert page.evaluate(SPILLING) == []
 
-    page.locator("#limits").get_by_role("button", name=story.STRAINED).press("Enter")
+    page.locator("#limits").get_by_role("button", name=STRAINED).press("Enter")
     detail = page.locator("#detail")
-    expect(detail.locator(".branch.chosen title")).to_contain_text(story.STRAINED)
-    expect(detail.locator(".branch.open title")).to_contain_text(story.IN_MAINTENANCE)
-    expect(detail.locator(".drivers")).to_contain_text(re.compile("|".join(story.PLANT)))
+    expect(detail.locator(".branch.chosen title")).to_contain_text(STRAINED)
+    expect(detail.locator(".branch.open title")).to_contain_text("GRANBURY 1 0–GLEN ROSE 1 0 1")
+    expect(detail.locator(".drivers")).to_contain_text(odd_demo.UNIT)
     page.keyboard.press("Escape")
     for plane in ("#security", "#control"):
         expect(page.locator(f"{plane} .point")).to_be_visible()
         expect(page.locator(f"{plane} .limit")).not_to_have_count(0)
-    expect(page.locator("#outages tbody tr").first).to_contain_text("branch:")
+    expect(page.locator("#outages tbody tr").first).to_contain_text("–")
+    assert not re.search("(branch|bus|gen|load):", page.locator("main").inner_text())
 
 
 def handles_a_hostile_point(page, demo):

@@ -4,6 +4,7 @@ import asyncio
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
 
@@ -20,6 +21,7 @@ from gridmargin.daemon.monitor import Assessment
 from gridmargin.daemon.settings import Config
 from gridmargin.daemon.setup import prepare
 from gridmargin.grid import InputError
+from gridmargin.grid.state import UnsolvedIsland
 from tests.daemon.test_workers import ROOT
 from tests.support.daemons import PATIENCE_S, Daemon, background, is_gone, repeating, subscribed, write_config
 from tests.support.deliveries import until
@@ -82,7 +84,9 @@ class Desk:
         return function(state, *arguments)
 
     def show(self, state, alerts=("a",), topology=0, blind=""):
-        active = [{"id": each, "kind": "violation", "severity": "critical"} for each in alerts]
+        active = [
+            {"id": each, "kind": "violation", "severity": "critical", "element": WEAK} for each in alerts
+        ]
         assessment, flags = Assessment(state, None, topology, 0.0), {"settled": not blind, "calm": not alerts}
         self.studies.observe(SimpleNamespace(active=active, assessment=assessment, blind=blind, **flags))
 
@@ -112,6 +116,31 @@ async def test_a_recommendation_stands_unchanged_until_it_is_not_needed_or_canno
         waver(alerts=())
         waver(alerts=())
     assert [(each["status"], each["actions"]) for each in desk.said[6:]] == [("secure", [])]
+
+
+async def test_no_advice_rests_on_a_limit_in_doubt_and_none_is_an_all_clear_for_an_unsolved_island(tmp_path):
+    field, desk, town_bus = overloaded(tmp_path), Desk(), np.array([3])
+    async with background(desk.studies.run()):
+        await until(lambda: desk.said, lambda: desk.show(field.state))
+        started = len(desk.started)
+        for _ in range(3):
+            desk.show(replace(field.state, doubtful_buses=town_bus), topology=1)
+            await asyncio.sleep(0)
+        island = UnsolvedIsland("bus:4", "bus:4", 1, 300.0, "failed", "no state fits")
+        lost = replace(field.state, unsolved_islands=(island,), unsolved_buses=town_bus)
+        desk.show(lost, topology=2)
+        desk.show(lost, alerts=(), topology=2)
+    assert desk.said[0]["actions"] and len(desk.started) == started
+    assert [(each["status"], each["actions"], each["message"]) for each in desk.said[1:]] == [
+        ("none", [], f"The recommendation is withdrawn: the topology is in doubt near {WEAK}."),
+        ("none", [], f"There is no advice: the topology is in doubt near {WEAK}."),
+        ("none", [], f"There is no advice: there is no estimate of {WEAK}."),
+        (
+            "secure",
+            [],
+            "No alert calls for action. Nothing is known of the island of bus:4 (1 bus, 300 MW of load).",
+        ),
+    ]
 
 
 async def test_a_recommendation_is_renewed_while_it_is_checked_and_expires_when_it_is_not(

@@ -37,9 +37,13 @@ _RUN = (
 
 
 def write_config(folder, field, sources=(), **tables):
-    """Write the field's points and a configuration with these tables, and return its path."""
+    """Write the field's points and a configuration with these tables, and return its path.
+
+    It names the folder's names.csv, if there is one.
+    """
     write_points(folder / "points.csv", field.rows)
     lines = [f"grid = {json.dumps(str(field.path))}", 'points = "points.csv"', 'state_dir = "state"']
+    lines += ['names = "names.csv"'] * (folder / "names.csv").exists()
     lists = {"source": sources, "corridor": tables.pop("corridor", ())}
     sections = [(f"[{name}]", keys) for name, keys in tables.items()]
     sections += [(f"[[{name}]]", keys) for name, each in lists.items() for keys in each]

@@ -132,7 +132,8 @@ function label(line, taken) {
   const name =
     shortened(titleOf(line.element).replace(/^branch:/, ""), 18) +
     (line.severity && line.broken ? " broken" : (SIDES[line.kind] ?? ""));
-  const [width, height] = [LETTER * (line.severity ? 1.08 : 0.96) * name.length + 10, 19];
+  const letters = name.length + 0.2 * (name.match(/\p{Lu}/gu)?.length ?? 0);
+  const [width, height] = [LETTER * (line.severity ? 1.08 : 0.96) * letters + 10, 19];
   // From the top down, so that a label stays put from one picture to the next.
   const [from, to] = line.ends.toSorted((one, other) => dot(other, [-0.6, 1]) - dot(one, [-0.6, 1]));
   const place = [0.2, 0.8, 0.12, 0.88, 0.28, 0.72, 0.04, 0.96, 0.36, 0.64, 0.5]

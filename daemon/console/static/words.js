@@ -33,7 +33,8 @@ export const counted = (count, noun, plural = `${noun}s`) =>
   `${number(count)} ${count === 1 ? noun : plural}`;
 export const clock = (time) => time?.slice(11, 19) ?? "–";
 export const limitName = (kind) => LIMITS[kind] ?? "limit";
-export const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+export const shortened = (text, most) =>
+  text.length > most ? `${text.slice(0, most - 4)}…${text.slice(-3)}` : text;
 export const isSame = (one, other) => one.kind === other.kind && one.element === other.element;
 export const limitKey = ({ kind, element }) => `${kind} ${element}`;
 
