@@ -85,9 +85,9 @@ def test_damaged_files_are_refused_with_their_cause(four, tmp_path, monkeypatch)
 
 
 def test_a_bus_breaker_grid_solves_as_in_pypowsybl(tmp_path):
-    network = pp.network.create_ieee14()
+    network = pp.network.create_ieee30()  # it has lines between nominal voltages of 33 kV and 1 kV
     network.update_lines(id="L2-4-1", connected2=False)
-    grid = load_grid(saved(network, tmp_path / "ieee14.xiidm"))
+    grid = load_grid(saved(network, tmp_path / "ieee30.xiidm"))
     assert solve_with_peer(network)
     theirs = {f"bus:{bus}": v for bus, v in peer_voltages(network).items()}
     assert worst_difference(voltages(grid), theirs) < 1e-7
@@ -160,6 +160,12 @@ def test_areas_places_and_fuels_are_kept(tmp_path):
     network.create_extensions("substationPosition", id="S1", latitude=46.2, longitude=6.1)
     label = load_grid(saved(network, tmp_path / "four.xiidm")).label_of("gen:GH1")
     assert tuple(vars(label).values()) == ("GH1", "S1", "S1VL2", "Lakes", 46.2, 6.1, "hydro")
+
+
+def test_converters_of_a_detailed_dc_model_are_named(tmp_path):
+    network = pp.network.create_dc_detailed_lcc_bipole_ground_return_network()
+    grid = load_grid(saved(network, tmp_path / "dc.xiidm"))
+    assert any("detailed DC model" in each and "LccGbPos" in each for each in grid.warnings)
 
 
 def test_busbars_that_an_internal_connection_ties_are_one_bus(tmp_path):

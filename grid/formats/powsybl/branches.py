@@ -24,6 +24,20 @@ def add_branches(network: Network) -> None:
     converter.ratings.name_unused()
 
 
+def _simplify(line: BranchRow) -> None:
+    """Undo what an import from per unit made of a line between two nominal voltages.
+
+    That is a ratio with large shunts that cancel it, on which a flat start fails.
+    """
+    if line.tap == 1 or not (z := complex(line.r, line.x)):
+        return
+    across = 1 / (z * line.tap)
+    y_from, y_to = line.y_from + across / line.tap - across, line.y_to + 1 / z - across
+    if abs(y_from) + abs(y_to) < abs(line.y_from) + abs(line.y_to):
+        line.r, line.x, line.tap = line.r * line.tap, line.x * line.tap, 1.0
+        line.y_from, line.y_to = y_from, y_to
+
+
 class _Converter:
     def __init__(self, network: Network) -> None:
         self._network, self._draft = network, network.draft
@@ -35,7 +49,7 @@ class _Converter:
         ends = [self._network.terminal(line, side) for side in "12"]
         branch_id = self._network.link_id("branch", line, ends[0][0], ends[1][0])
         z, y_from, y_to = (self._complex(line, *pair) for pair in (("r", "x"), ("g1", "b1"), ("g2", "b2")))
-        self._add(branch_id, line, "12", ends, z, y_from, y_to)
+        _simplify(self._add(branch_id, line, "12", ends, z, y_from, y_to))
 
     def add_two_winding(self, transformer: Row) -> None:
         ends = [self._network.terminal(transformer, side) for side in "12"]

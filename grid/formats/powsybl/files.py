@@ -24,6 +24,7 @@ MODEL_LIMIT_BYTES = 4000 * MEGABYTE
 MOST_FILES = 2000
 
 THE_EXTRA = "the cgmes extra: pip install 'gridmargin[cgmes]'"
+DETAILED_DC = "converters of a detailed DC model are not modelled"
 LOAD_MODELS = "voltage-dependent load characteristics are not used: loads are constant power"
 
 _HEAD_BYTES = 65_536  # holds a CGMES file's header
@@ -39,6 +40,7 @@ _CHUNK_BYTES = 4 * MEGABYTE
 _IIDM_NOT_MODELLED = {
     "zipModel": LOAD_MODELS,
     "exponentialModel": LOAD_MODELS,
+    "lineCommutatedConverter": DETAILED_DC,
     "overloadManagementSystem": "automatic tripping on overload is not modelled",
 }
 

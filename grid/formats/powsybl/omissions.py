@@ -3,13 +3,13 @@
 import math
 import re
 
-from gridmargin.grid.formats.powsybl.files import LOAD_MODELS
+from gridmargin.grid.formats.powsybl.files import DETAILED_DC, LOAD_MODELS
 from gridmargin.grid.formats.powsybl.network import Network, given
 
 _TABLES = {
     "grounds": "earthing points are not modelled",
     "voltage_angle_limits": "limits on voltage angles are not monitored",
-    "voltage_source_converters": "converters of a detailed DC model are not modelled",
+    "voltage_source_converters": DETAILED_DC,
 }
 _SLOPE = "the slope of a static var compensator is not modelled"
 # Each with the column that says whether it has any effect.
