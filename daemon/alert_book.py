@@ -7,6 +7,7 @@ looser thresholds. That is the hysteresis. Their effect on an alert, after the d
     standing         raise_to is above the present   on-delay    updated
     standing         a new member                    on-delay    updated, UPDATE_GAP_S after the last event
     standing         another phase, element or name  on-delay    updated
+    standing         doubt arises or ends            on-delay    updated
     standing         holds is below the present      off-delay   updated
     standing         holds is NONE, or no condition  off-delay   cleared
     unacknowledged   an operator acknowledges        at once     acknowledged
@@ -40,6 +41,7 @@ from gridmargin.daemon.alerts import (
     named,
 )
 from gridmargin.daemon.documents import Document, plain, rfc3339, stamped
+from gridmargin.daemon.wording import IN_DOUBT
 from gridmargin.grid.model import Grid
 
 UPDATE_GAP_S = 10.0
@@ -170,7 +172,8 @@ class AlertBook:
         element = alert.about.get("element")
         called, subject = (element, alert.about.get("name", element)), self._subject_of(condition)
         is_renamed = called != (subject["element"], subject["name"])
-        return has_joiners or is_renamed or condition.phase != alert.phase
+        doubt_moved = bool(condition.details.get(IN_DOUBT)) != bool(alert.about.get(IN_DOUBT))
+        return has_joiners or is_renamed or doubt_moved or condition.phase != alert.phase
 
     def _subject_of(self, condition: Condition) -> Document:
         subject = {"kind": condition.key.kind, "element": condition.element}

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridmargin.daemon.alerts import Alert, Condition, Fold, Group, Key, Severity, Title
 from gridmargin.daemon.flood import MOST_LISTED
-from gridmargin.daemon.wording import doubt_among, phase_of, some_of
+from gridmargin.daemon.wording import doubt_among, some_of
 from gridmargin.grid.model import Grid
 
 # How long after a switching each kind is put down to it. The sweep of outages needs a while to find its own.
@@ -165,7 +165,6 @@ def _summary(key: Key, group: Group, members: list[Condition], title: Title) -> 
         f"{heading}: none, beside those with alerts of their own.",
         doubt | {"count": count, "members": names[:MOST_LISTED]},
         frozenset(name for each in members if each.raise_to for name in _news(each)),
-        phase_of(doubt),
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from gridmargin.daemon.alerts import NONE, Condition, Key, Severity, Title
 from gridmargin.daemon.limit_conditions import LIMIT_NAMES
-from gridmargin.daemon.wording import doubt_among, phase_of, some_of
+from gridmargin.daemon.wording import doubt_among, some_of
 
 MOST_LISTED = 100  # members in a payload
 
@@ -73,5 +73,4 @@ def _summary(group: tuple[str, str], members: list[Condition], title: Title) -> 
         f"{_GROUPS[group]}: none, beside those with alerts of their own.",
         details | doubt | {"count": len(names), "members": names[:MOST_LISTED]},
         frozenset(names if certain else ()),
-        phase_of(doubt),
     )

@@ -12,7 +12,7 @@ from gridmargin.assessors.urgency import alert_level
 from gridmargin.daemon.alerts import NONE, Condition, Key, Severity
 from gridmargin.daemon.places import suspects_near
 from gridmargin.daemon.settings import AlertSettings
-from gridmargin.daemon.wording import IN_DOUBT, doubt_of, phase_of
+from gridmargin.daemon.wording import IN_DOUBT, doubt_of
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
@@ -77,7 +77,6 @@ class LimitRules:
                 + _caveat(violation, state),
                 f"{title} is no longer beyond its {LIMIT_NAMES[kind]}.",
                 details | {"sigma": violation.sigma},
-                phase=phase_of(details),
             )
         # A boundary's alert must not clear because things got worse. And a limit that is passed by less than
         # the measurements can show is a boundary at 0 MW, unless a generator holds the voltage there.
@@ -131,7 +130,7 @@ class LimitRules:
             f"{title} {where.format(name)}: {reading(limit)}.{_caveat(limit, state)}",
             f"{title} is no longer near its {name}.",
             {**details, **figures},
-            phase=phase_of(details, passed=self._stands(Key("violation", limit.kind, element))),
+            phase="passed" if self._stands(Key("violation", limit.kind, element)) else "",
         )
 
     def _severity_of(self, boundary: Boundary, distance_mw: float, slack: float = 1.0) -> int:

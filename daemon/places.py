@@ -5,11 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from gridmargin.assessors.doubt import buses_in_doubt
+from gridmargin.assessors.outages import selection
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.grid.arrays import Ints
 from gridmargin.grid.busbars import busbar_of
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import Grid
+from gridmargin.grid.naming import naming_of
 from gridmargin.grid.state import State
 from gridmargin.kernel import native
 
@@ -27,15 +29,8 @@ def id_of(grid: Grid, text: str) -> str:
 
 def buses_of(grid: Grid, element: str | None) -> list[int]:
     """The buses that an element is connected to. What is no element, such as a source, has none."""
-    if element is None:
-        return []
-    for linking in (grid.branches, grid.switches, grid.dc_links):
-        if (at := linking.ids.positions.get(element)) is not None:
-            return [int(linking.from_bus[at]), int(linking.to_bus[at])]
-    for table in (grid.gens, grid.loads, grid.shunts):
-        if (at := table.ids.positions.get(element)) is not None:
-            return [int(table.bus[at])]
-    return [] if (at := grid.buses.ids.positions.get(element)) is None else [at]
+    found = naming_of(grid).locate(element or "")
+    return [] if found is None else list(selection.buses_of(grid, found))
 
 
 def touches(grid: Grid, elements: Iterable[str | None], buses: Ints) -> bool:

@@ -10,7 +10,7 @@ from gridmargin.daemon.limit_conditions import LIMIT_NAMES, reading
 from gridmargin.daemon.places import is_in_doubt, suspects_near
 from gridmargin.daemon.risks import INFEASIBLE, Risk, Risks
 from gridmargin.daemon.settings import AlertSettings
-from gridmargin.daemon.wording import IN_DOUBT, doubt_among, doubt_of, phase_of, some_of
+from gridmargin.daemon.wording import IN_DOUBT, doubt_among, doubt_of, some_of
 from gridmargin.estimators.estimate import Estimate
 
 RISK_KINDS = ("contingency", INFEASIBLE)
@@ -102,7 +102,6 @@ def _condition(risk: Risk, delay_s: float, state: Estimate | None) -> Condition:
         message,
         ended,
         details,
-        phase=phase_of(details),
     )
 
 
@@ -126,5 +125,4 @@ def _summary(
         f"{heading}: none, beside those with alerts of their own.",
         details,
         frozenset(each.element for each in members if _depth(each) > _NEWS),
-        phase_of(details),
     )

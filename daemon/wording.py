@@ -27,8 +27,3 @@ def doubt_among(members: Iterable[Mapping[str, object]]) -> tuple[str, dict[str,
     if not any(doubts):
         return "", {IN_DOUBT: False} if doubts else {}
     return f" The topology is in doubt at {'all' if all(doubts) else 'some'} of them.", {IN_DOUBT: True}
-
-
-def phase_of(details: Mapping[str, object], *, passed: bool = False) -> str:
-    """A condition's phase, so that subscribers hear when doubt arises or ends."""
-    return " ".join(["passed"] * passed + ["in doubt"] * bool(details.get(IN_DOUBT)))

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gridmargin.daemon.alerts import Action
 from gridmargin.daemon.causes import switching_between
 from gridmargin.daemon.config import load_config
 from gridmargin.daemon.documents import estimate_document
@@ -152,12 +153,14 @@ def test_alerts_near_a_doubt_say_so_and_name_the_nearer_suspect_while_it_lasts(t
     rig = overloaded(tmp_path)
     (first,) = rig.run(4)
     assert first["topology_in_doubt"] is False
+    rig.run(0.1, actions=(Action("acknowledge", first["id"]),))
     topology, buses = rig.monitor.topology, rig.setup.grid.buses.ids.positions
     findings["suspect_switches"] = (SuspectSwitch(COUPLER, "Town coupler", "open", "closed", ()),)
     findings["suspect_branches"] = (SuspectBranch(WEST_WEAK, "", "open", "closed"),)
     findings["doubtful_buses"] = np.array([buses[f"bus:{each}"] for each in (4, 7, 11, 12)])
     (doubted,) = rig.run(4)
     assert (doubted["id"], doubted["event"], doubted["topology_in_doubt"]) == (first["id"], "updated", True)
+    assert doubted["acknowledged"]
     assert doubted["message"].endswith("in doubt, so this may be wrong: check the status of Town coupler.")
     assert rig.monitor.topology > topology  # which withdraws advice, and drops what the workers have in hand
     findings.clear()

@@ -10,6 +10,7 @@ import os
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 import typer
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -17,6 +18,9 @@ from gridmargin.cli.commands import app
 from gridmargin.cli.entry import invoke
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.settings import Config
+from gridmargin.grid.formats.point_file import write_points
+from tests.cli.test_names_and_flows import WITH_ISLAND
+from tests.daemon.test_named_alerts import COUPLER, Stations
 from tests.support.cases import matpower_path
 from tests.support.daemons import Daemon, repeating, subscribed
 from tests.support.field import town
@@ -127,6 +131,19 @@ def fields(path, value):
             yield from fields(f"{path}.{key}", each)
 
 
+def rare_findings(folder):
+    """Commands that find an island with no solution, a DC link, and a coupler that wrongly shows open."""
+    link = "mpc.dcline = [\n3 6 1 10 10 0 0 1 1 0 50 0 0 0 0 0 0;\n];\n"
+    (folder / "island.m").write_text(WITH_ISLAND + link)
+    field = Stations(folder)
+    field.set("loads", "load:7-1", p_mw=60)
+    values = np.where([row["element"] == COUPLER for row in field.rows], 0.0, field.raw()).tolist()
+    write_points(
+        folder / "lie.csv", [row | {"value": it} for row, it in zip(field.rows, values, strict=True)]
+    )
+    return ("powerflow", [folder / "island.m"]), ("estimate", [field.path, folder / "lie.csv"])
+
+
 def test_the_fields_of_each_commands_json(tmp_path, capfd):
     field, snapshot = town(tmp_path), tmp_path / "snapshot.csv"
     field.set("loads", "load:4-1", p_mw=260)
@@ -152,7 +169,7 @@ def test_the_fields_of_each_commands_json(tmp_path, capfd):
         "study distributed-flow": [field.path],
     }
     lines = []
-    for command, arguments in commands.items():
+    for command, arguments in (*commands.items(), *rare_findings(tmp_path)):
         assert invoke([*command.split(), *map(str, arguments), "--json"]) == 0, command
         lines += fields(f"{command}: ", json.loads(capfd.readouterr().out))
     holds("json", lines)
