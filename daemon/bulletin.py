@@ -14,6 +14,7 @@ from gridmargin.daemon.documents import (
     Document,
     boundaries_document,
     estimate_document,
+    estimate_lists,
     plain,
     stamped,
     titles_in,
@@ -252,11 +253,11 @@ def _state(estimate: Estimate, staleness: str, *, whole: bool) -> Document:
     document = estimate_document(estimate, buses=False, most=None if whole else _MOST_LISTED)
     document["titles"] = titles_in(document, estimate.grid)
     if whole:
-        document |= estimate_document(estimate)
+        document |= estimate_lists(estimate)
     if staleness and document["status"] == "converged":
         document |= {"status": "stale", "reason": staleness}
     return stamped(document, time.time()) | {"stale": bool(staleness)}
 
 
 def _whole_state(estimate: Estimate, staleness: str) -> bytes:
-    return orjson.dumps(_state(estimate, staleness, whole=True))
+    return orjson.dumps(_state(estimate, staleness, whole=True), option=orjson.OPT_SERIALIZE_NUMPY)

@@ -110,7 +110,7 @@ def solution_document(solution: Solution) -> Document:
         "reason": solution.reason or None,
         "iterations": solution.iterations,
         "buses": _buses(solution),
-        **_elements(solution),
+        **plain(_elements(solution)),
         "unsolved_islands": plain(solution.unsolved_islands),
         "shortfall": plain(solution.shortfall),
     }
@@ -141,18 +141,21 @@ def estimate_document(estimate: Estimate, *, buses: bool = True, most: int | Non
         "unsolved_islands": estimate.unsolved_islands[:most],
     }
     summary: Document = plain(document)
-    if not buses:
-        return summary
+    return summary | plain(estimate_lists(estimate)) if buses else summary
+
+
+def estimate_lists(estimate: Estimate) -> Document:
+    """The long lists of an estimate. They hold records, which orjson writes faster than `plain` copies."""
     columns = {
         "observable": estimate.observable & estimate.energised,
         "vm_sigma": _where_solved(estimate, estimate.vm_sigma),
         "va_sigma_deg": _where_solved(estimate, estimate.va_sigma_deg),
     }
-    return summary | {
-        "critical_points": list(estimate.critical_points[:most]),
+    return {
+        "critical_points": estimate.critical_points,
         "buses": _buses(estimate, **columns),
         **_elements(estimate),
-        "points": plain(estimate.points),
+        "points": estimate.points,
     }
 
 
@@ -185,7 +188,7 @@ def recommendation_document(recommendation: Recommendation) -> Document:
 
 
 def _elements(state: State) -> Document:
-    return {name: plain(getattr(state, name)) for name in ("branches", "gens", "loads", "dc_links")}
+    return {name: getattr(state, name) for name in ("branches", "gens", "loads", "dc_links")}
 
 
 def _supplied(state: State) -> Bools:

@@ -13,7 +13,7 @@ def test_opf_gives_the_dispatch_and_the_prices(cli):
     assert (result.code, result.json["status"]) == (0, "optimal")
     assert result.json["objective"] == pytest.approx(published()["case5_pjm"][1], rel=1e-4)
     assert list(result.json["gens"][0]) == ["id", "name", "p_mw", "q_mvar"]
-    assert list(result.json["buses"][0]) == ["id", "vm", "va_deg", "price"]
+    assert list(result.json["buses"][0]) == ["id", "name", "vm", "va_deg", "price"]
     assert f"Optimal: {result.json['objective']:,.2f} an hour." in cli("opf", FIVE).out
 
 
