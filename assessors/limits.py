@@ -11,7 +11,7 @@ import numpy as np
 
 from gridmargin.assessors.report import BoundaryKind, LimitKind
 from gridmargin.grid.arrays import Bools, Floats, Ints
-from gridmargin.grid.busbars import by_prominence
+from gridmargin.grid.busbars import by_prominence, open_ends
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import Network, network_of
 from gridmargin.grid.points import Table
@@ -134,16 +134,19 @@ def voltage_limited(grid: Grid) -> tuple[Ints, Ints]:
     """The buses whose low limits are in force, and those whose high ones are.
 
     A merged bus has one of each: the tightest, and of equal ones the busbar's. An idle unit's bus has none.
+    The open end of a branch supplies nothing, so it keeps only a line's high limit, which charging may break.
     """
     topology, buses, order = network_of(grid).topology, grid.buses, by_prominence(grid)
-    live = topology.energised & ~idle_buses(grid)
+    of_lines, of_transformers = open_ends(grid) if len(grid.switches.ids) else (np.False_, np.False_)
+    live = topology.energised & ~idle_buses(grid) & ~of_transformers
 
     def tightest(tightness: Floats, limited: Bools) -> Ints:
         found = order[(live & limited)[order]]
         found = found[np.argsort(-tightness[found], kind="stable")]
         return np.sort(found[np.unique(topology.lead[found], return_index=True)[1]])
 
-    return tightest(buses.vm_min, buses.vm_min > 0), tightest(-buses.vm_max, np.isfinite(buses.vm_max))
+    low = tightest(buses.vm_min, (buses.vm_min > 0) & ~of_lines)
+    return low, tightest(-buses.vm_max, np.isfinite(buses.vm_max))
 
 
 def limits_of(grid: Grid) -> Limits:
@@ -152,12 +155,13 @@ def limits_of(grid: Grid) -> Limits:
 
 
 class _Key:
-    """Equal for grids with the same network and idle units, and the very same voltage limits and names."""
+    """Equal for grids with the same network and idle units, and the very same loads, limits and names."""
 
     def __init__(self, network: Network, grid: Grid) -> None:
         self.network, self.grid = network, grid
         idle = idle_buses(grid).tobytes() if len(network.topology.references) > 1 else b""
-        self._identity = (id(network), id(grid.buses.vm_min), id(grid.buses.vm_max), id(grid.directory), idle)
+        arrays = (network, grid.buses.vm_min, grid.buses.vm_max, grid.loads.in_service, grid.directory)
+        self._identity = (*map(id, arrays), idle)
 
     def __hash__(self) -> int:
         return hash(self._identity)

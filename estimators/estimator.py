@@ -50,9 +50,10 @@ class StateEstimator:
         """
         self._points, self._q_limits = points, q_limits
         self._gain, self._bias = points.scale * points.per_unit, points.offset * points.per_unit
-        self._live, self._processor = LiveGrid(grid, points), TopologyProcessor(grid, points)
+        self._live = LiveGrid(grid, points)
         self._recollection = None if plain else Recollection(len(grid.buses.ids))
         self._fitter = Fitter(grid, points, self._recollection)
+        self._processor = TopologyProcessor(grid, points, self._fitter.layout.node)
         self._verdicts, self._events, self._diagnosis = Verdicts(), EventTracker(), Diagnosis(points)
         self._switch_trials = SwitchTrials(grid, points)
         self._start: Voltages | None = None

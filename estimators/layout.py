@@ -58,7 +58,7 @@ class Layout:
         """`file` is the grid before any island was left out of it."""
         self._file = grid if file is None else file
         self._points, self._zero_injections = points, zero_injections
-        self._yard = yard = Switchyard(grid)
+        yard = Switchyard(grid)
         network = network_of(grid)
         topology, n = network.topology, network.topology.size
         sigma = points.sigma * np.abs(points.per_unit)
@@ -103,6 +103,8 @@ class Layout:
         buses = [np.arange(n), np.arange(n), network.end_buses, self.cuts.bus]
         self.bus: Ints = np.concatenate(buses)[self.terminal]
         self._voltages = np.flatnonzero(self.quantity == Quantity.VM)
+        self._angles = np.flatnonzero((self.quantity == Quantity.VA) | (self.quantity == Quantity.ANGLE))
+        self._shape = self._shaping(yard)
         self._follow(yard)
         self.voltage_pairs = self._pairs(Quantity.VM, Quantity.VA)
         self.current_pairs = self._pairs(Quantity.MAGNITUDE, Quantity.ANGLE)
@@ -112,7 +114,7 @@ class Layout:
 
     def virtual_identity(self, kind: Virtual, bus: Ints) -> Ints:
         """The identities of virtual rows at these buses."""
-        return len(self._points) + kind * self._yard.topology.size + bus
+        return len(self._points) + kind * len(self._file.buses.ids) + bus
 
     def values(self, by_point: Floats) -> Floats:
         """Each row's measured value, from one value for each point."""
@@ -163,8 +165,8 @@ class Layout:
 
     def on(self, grid: Grid) -> "Layout":
         """The layout for the same grid with other statuses. A branch's seldom changes the rows."""
-        before, now = self._yard, Switchyard(grid)
-        if not all(np.array_equal(*pair) for pair in zip(*map(self._shaping, (before, now)), strict=True)):
+        now = Switchyard(grid)
+        if not all(map(np.array_equal, self._shape, self._shaping(now))):
             return Layout(grid, self._points, self._zero_injections, self._file)
         layout = copy(self)
         layout._follow(now)
@@ -179,19 +181,16 @@ class Layout:
 
     def _follow(self, yard: Switchyard) -> None:
         """Rows on dead or open elements stay, and should read zero. Only their angles mean nothing."""
-        topology, rows = yard.topology, self._voltages
-        live = [
-            topology.active,
-            topology.active,
-            np.repeat(topology.carrying, 2),
-            topology.active[self.cuts.bus],
-        ]
-        is_angle = (self.quantity == Quantity.VA) | (self.quantity == Quantity.ANGLE)
-        self.usable: Bools = np.concatenate(live)[self.terminal] | ~is_angle
-        self.usable[rows] = at_their_buses(yard.grid, self._points, self._alone[rows])
-        self.usable[rows] &= ~_units_at_rest(yard)[self.bus[rows]]
-        left_out = (yard.grid.buses.kind == BusKind.ISOLATED) & (self._file.buses.kind != BusKind.ISOLATED)
-        self.usable &= ~left_out[self.bus]
+        grid, topology, rows = yard.grid, yard.topology, self._voltages
+        self.usable: Bools = np.ones(len(self), np.bool_)
+        if len(self._angles):
+            live = [topology.active, topology.active, np.repeat(topology.carrying, 2)]
+            self.usable[self._angles] = np.concatenate(live)[self.terminal[self._angles]]
+        self.usable[rows] = at_their_buses(grid, self._points, self._alone[rows])
+        if not topology.energised.all():
+            self.usable[rows] &= ~_units_at_rest(yard)[self.bus[rows]]
+            left_out = (grid.buses.kind == BusKind.ISOLATED) & (self._file.buses.kind != BusKind.ISOLATED)
+            self.usable &= ~left_out[self.bus]
         self._live_voltages = self._alone[rows[self.usable[rows] & topology.energised[self.bus[rows]]]]
 
     def _pairs(self, magnitude: Quantity, angle: Quantity) -> tuple[Ints, Ints]:
@@ -212,9 +211,9 @@ class Layout:
 
 def at_their_buses(grid: Grid, points: PointList, voltages: Ints) -> Bools:
     """Which of these points read their bus's voltage. What is out of service is parted from its bus."""
-    connected = np.ones(len(voltages), np.bool_)
-    for table in (Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT):
-        mine = points.table[voltages] == table
+    connected, tables = np.ones(len(voltages), np.bool_), points.table[voltages]
+    for table in map(Table, np.unique(tables[tables != Table.BUS])):
+        mine = tables == table
         connected[mine] = getattr(grid, table.attribute).in_service[points.element[voltages[mine]]]
     return connected
 

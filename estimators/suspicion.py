@@ -51,7 +51,11 @@ def find_suspicion(search: Screening, before: Verdicts, prices: Prices) -> Suspi
     stake = np.bincount(structure.bus, price, n).astype(np.float64)
     silent = unloaded.silent & (stake[lead[unloaded.bus]] >= 1)
     np.add.at(stake, lead[unloaded.bus], np.where(unloaded.tripped, TRIPPED, SILENT * silent))
-    by_bus *= stake + np.bincount(ends, stake[far], n) > CHEAPEST_SWITCH
+    switches = search.fitter.grid.switches
+    apart = np.unique(lead[switches.from_bus] * n + lead[switches.to_bus])
+    one, other = np.divmod(apart[apart // n != apart % n], n)
+    next_door = np.bincount(np.concatenate([ends, one, other]), stake[np.concatenate([far, other, one])], n)
+    by_bus *= stake + next_door > CHEAPEST_SWITCH
 
     # A wrong status in a loop of stiff branches may show anywhere in that loop.
     loops = np.sqrt(search.loop_misfit) * np.ones(len(ends) // 2) / verdicts.spread

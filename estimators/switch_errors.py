@@ -7,7 +7,7 @@ switches in series do, cannot be told apart, and make one hypothesis.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isnan, nan
 
 import numpy as np
@@ -22,6 +22,8 @@ _READS_SOMETHING = 3.0
 # A bay that is wrongly isolated has a breaker and up to two disconnectors to close.
 _LONGEST_PATH = 3
 
+_Sides = frozenset[frozenset[int]]  # the nodes on each side of a switch
+
 
 @dataclass(frozen=True)
 class Hypothesis:
@@ -31,6 +33,8 @@ class Hypothesis:
     branches: frozenset[int] = frozenset()
     alike: tuple[int, ...] = field(default=(), compare=False)  # switches that would have the same effect
     metered: bool = field(default=False, compare=False)  # meters at the switch speak for it
+    # Those that part the same equipment, and differ in the voltage of a node between them.
+    in_series: tuple["Hypothesis", ...] = field(default=(), compare=False)
 
 
 class Hypotheses:
@@ -46,6 +50,7 @@ class Hypotheses:
         self._misfit = misfit
         self._yard, self._flows, self._prior = yard, flows, prior
         self._lead = lead = yard.topology.lead
+        self._has_unit = np.isin(np.arange(len(lead)), yard.grid.gens.bus)
         self._suspect = flows.reads_dead | unloaded
         self._tells = flows.has_equipment | flows.reads_live | flows.reads_dead
         live, dead = (np.bincount(lead, each, len(lead)) > 0 for each in (flows.reads_live, flows.reads_dead))
@@ -62,19 +67,30 @@ class Hypotheses:
 
     def _openings(self, lead: int) -> Iterator[Hypothesis]:
         yard, flows = self._yard, self._flows
-        telling = frozenset(node for node in yard.nodes.at(lead) if self._tells[node])
-        groups: dict[frozenset[frozenset[int]], list[int]] = defaultdict(list)
+        nodes = yard.nodes.at(lead)
+        telling, equipped = (
+            frozenset(node for node in nodes if each[node]) for each in (self._tells, flows.has_equipment)
+        )
+        groups: dict[object, dict[_Sides, list[int]]] = defaultdict(lambda: defaultdict(list))
         for link, beyond in yard.partings(lead).items():
             if link < len(self._prior) and telling & beyond and telling - beyond:
-                groups[frozenset((telling & beyond, telling - beyond))].append(link)
-        for sides, switches in groups.items():
-            if self._could_mend(sides):
-                flow = [*map(flows.into, sides), *map(flows.through, switches)]
-                known = [each.sigmas for each in flow if not isnan(each.sigmas)]
-                if min(known, default=0) < READS_NOTHING:
-                    yield self._likeliest([(switch,) for switch in switches], metered=bool(known))
+                equipment = frozenset((equipped & beyond, equipped - beyond))
+                groups[equipment][frozenset((telling & beyond, telling - beyond))].append(link)
+        for group in groups.values():
+            series = []
+            for sides, switches in group.items():
+                if self._could_mend(sides):
+                    flow = [*map(flows.into, sides), *map(flows.through, switches)]
+                    known = [each.sigmas for each in flow if not isnan(each.sigmas)]
+                    if min(known, default=0) < READS_NOTHING:
+                        series.append(
+                            self._likeliest([(switch,) for switch in switches], metered=bool(known))
+                        )
+            if series:
+                series.sort(key=lambda each: self._prior[list(each.switches)].sum())
+                yield replace(series[0], in_series=tuple(series[1:]))
 
-    def _could_mend(self, sides: frozenset[frozenset[int]]) -> bool:
+    def _could_mend(self, sides: _Sides) -> bool:
         """Whether parting these could mend a fit. An injection that reads nothing fits either way."""
         yard = self._yard
         ends = {side: np.array(yard.ends.among(side), np.int64) for side in sides}
@@ -84,6 +100,11 @@ class Hypotheses:
             return any(
                 leads_to_dead[side].all() and self._flows.reads_dead[list(side)].any() for side in sides
             )
+        if (
+            not (len(ends[small]) or self._has_unit[list(small)].any())
+            and self._flows.reads_live[list(small)].all()
+        ):
+            return False  # nothing else could keep it live
         unexplained = leads_to_dead[small].any() or self._misfit[ends[small] // 2].any()
         return bool(unexplained or self._suspect[list(small)].any() or yard.shunts.among(small))
 
@@ -99,8 +120,9 @@ class Hypotheses:
             flow = [*map(flows.through, metered)] or [*map(flows.into, sides)]
             telling = [each for each in flow if each.whole or each.sigmas >= _READS_SOMETHING]
             sigmas = min(telling, key=lambda each: each.variance).sigmas if telling else nan if flow else 0.0
-            if not sigmas < _READS_SOMETHING or self._wrongly_dead[lead] != self._wrongly_dead[other]:
-                yield self._likeliest(paths, metered=not isnan(sigmas)), other
+            feeds = self._wrongly_dead[lead] != self._wrongly_dead[other]
+            if feeds or not sigmas < _READS_SOMETHING:
+                yield self._likeliest(paths, metered=bool(feeds) or not isnan(sigmas)), other
 
     def _paths(self, lead: int) -> Iterator[tuple[tuple[int, ...], int]]:
         """The runs of open switches from a merged bus to the next that holds anything, and that bus."""

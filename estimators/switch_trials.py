@@ -6,6 +6,8 @@ most hopeful then get a search of their own, and one is adopted if its account o
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +33,19 @@ _UNMETERED, _UNBALANCED = 0.1, 3.0
 _WIDER_SPREAD = 1.5
 
 _NO_SWITCH = Hypothesis(frozenset())
+
+
+class _Rival(NamedTuple):
+    """A hypothesis on top of some verdicts."""
+
+    base: Verdicts
+    hypothesis: Hypothesis
+
+    @property
+    def verdicts(self) -> Verdicts:
+        base, changed = self.base, self.hypothesis.switches
+        switched = {switch: base.switched.get(switch, ()) for switch in changed ^ set(base.switched)}
+        return replace(base, switched=switched, flipped=base.flipped ^ self.hypothesis.branches)
 
 
 class SwitchTrials:
@@ -87,15 +102,21 @@ class SwitchTrials:
         suspicion = find_suspicion(search, before, prices) if news else no_suspicion(search.fitter.grid)
         base = self._cleared(search, suspicion.by_bus > 0)
         self._tried.add(_key(base, _NO_SWITCH))
-        trials: dict[Screening, Hypothesis] = {}
-        for verdicts, hypothesis in self._rivals(search, base, suspicion):
-            if _key(verdicts, hypothesis) not in self._tried and len(trials) < _MOST_TRIALS:
-                self._tried.add(_key(verdicts, hypothesis))
-                fitter, start = search.under(verdicts)
-                trials[Screening(search.processor, fitter, search.frame, verdicts, start)] = hypothesis
+        rivals = [list(self._rivals(search, base, suspicion))]
+        # If a misfit is left at a switch that was overruled, another may have been the one.
+        if doubted := [
+            each for each in base.switched if suspicion.by_bus[search.fitter.grid.switches.from_bus[each]]
+        ]:
+            kept = {each: others for each, others in base.switched.items() if each not in doubted}
+            rivals.append(list(self._rivals(search, replace(base, switched=kept), suspicion)))
+        trials = {trial: rival for listed in rivals for trial, rival in self._fitted(search, listed)}
         if not trials:
             return None
         first = {trial: prices.cost(trial, base.spread) for trial in trials}
+        for trial in sorted(trials, key=first.__getitem__)[:_MOST_SEARCHED]:
+            series = [_Rival(trials[trial].base, each) for each in trials[trial].hypothesis.in_series]
+            for other, rival in self._fitted(search, series):
+                trials[other], first[other] = rival, prices.cost(other, base.spread)
         # A trial is hopeful if it is better already, or began from a better fit.
         restored = sum(size**2 for row, size in before.rejected.items() if row not in base.rejected)
         began, cost = search.first_objective + restored - search.limit, prices.cost(search, base.spread)
@@ -105,10 +126,20 @@ class SwitchTrials:
             spread = min(trial.verdicts.spread, search.verdicts.spread)
             gain = np.inf if search.fault() else prices.cost(search, spread) - prices.cost(trial, spread)
             if gain > _LEAST_GAIN and not trial.fault():
-                close = [trials[each] for each in trials if abs(first[each] - first[trial]) < AS_LIKELY]
-                trial.verdicts = self._annotated(search, trial, trials[trial], close)
+                close = [
+                    trials[each].hypothesis for each in trials if abs(first[each] - first[trial]) < AS_LIKELY
+                ]
+                trial.verdicts = self._annotated(search, trial, trials[trial].hypothesis, close)
                 return trial
         return None
+
+    def _fitted(self, search: Screening, rivals: list[_Rival]) -> Iterator[tuple[Screening, _Rival]]:
+        """A first fit for each of the first few that have not had one."""
+        untried = (each for each in rivals if _key(each.verdicts, each.hypothesis) not in self._tried)
+        for rival in islice(untried, _MOST_TRIALS):
+            self._tried.add(_key(verdicts := rival.verdicts, rival.hypothesis))
+            fitter, start = search.under(verdicts)
+            yield Screening(search.processor, fitter, search.frame, verdicts, start), rival
 
     def _cleared(self, search: Screening, suspect: Bools) -> Verdicts:
         """The verdicts less the new ones, and those that a wrong status at a suspect bus may have caused."""
@@ -126,22 +157,18 @@ class SwitchTrials:
             spread=min(now.spread, before.spread),
         )
 
-    def _rivals(
-        self, search: Screening, base: Verdicts, suspicion: Suspicion
-    ) -> Iterator[tuple[Verdicts, Hypothesis]]:
+    def _rivals(self, search: Screening, base: Verdicts, suspicion: Suspicion) -> Iterator[_Rival]:
         """The verdicts to try, the most promising first."""
         for shunt, mvar in shunt_settings(search):
             others = {each: setting for each, setting in base.shunt_mvar.items() if each != shunt}
-            yield replace(base, shunt_mvar=others if mvar is None else others | {shunt: mvar}), _NO_SWITCH
+            yield _Rival(
+                replace(base, shunt_mvar=others if mvar is None else others | {shunt: mvar}), _NO_SWITCH
+            )
         hypotheses = self._hypotheses(search, base, suspicion) if self._has_switches else []
         # What was overruled may no longer be wrong. Values from before an event would bear out anything.
         if search.frame.outdated is None:
             hypotheses += [Hypothesis(frozenset([switch])) for switch in base.switched]
-        for each in hypotheses:
-            switched = {
-                switch: base.switched.get(switch, ()) for switch in each.switches ^ set(base.switched)
-            }
-            yield replace(base, switched=switched, flipped=base.flipped ^ each.branches), each
+        yield from (_Rival(base, each) for each in hypotheses)
 
     def _hypotheses(self, search: Screening, base: Verdicts, suspicion: Suspicion) -> list[Hypothesis]:
         """Those at the suspect buses, and at the indications that have just changed."""
@@ -191,7 +218,8 @@ class SwitchTrials:
         return replace(
             verdicts,
             switched=verdicts.switched | dict.fromkeys(new, tuple(sorted(others))),
-            unloaded=(verdicts.unloaded - adopted.switches) | (new if only_silence else frozenset()),
+            unloaded=(verdicts.unloaded.intersection(verdicts.switched) - adopted.switches)
+            | (new if only_silence else frozenset()),
         )
 
 

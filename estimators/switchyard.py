@@ -93,6 +93,8 @@ class Switchyard:
     def link_of(self, points: PointList) -> Ints:
         """The link that each point is on, or −1. An open branch is no link."""
         link = np.where(points.table == Table.SWITCH, points.element, -1)
+        if not self.topology.jumper.any():
+            return link
         on_branch = np.flatnonzero(points.table == Table.BRANCH)
         on_jumper = on_branch[self.topology.jumper[points.element[on_branch]]]
         link[on_jumper] = len(self.grid.switches.ids) + points.element[on_jumper]

@@ -5,7 +5,7 @@ breaker shows, and one behind an open breaker may spin or stand still. So an isl
 """
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.islands import island_record, without_islands
 from gridmargin.grid.model import BusKind, Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.points import Kind, PointList, terminal_buses
+from gridmargin.grid.points import Kind, PointList
 from gridmargin.grid.schedule import running_links
 from gridmargin.grid.state import UnsolvedIsland
 
@@ -32,9 +32,10 @@ _Key = tuple[frozenset[int], frozenset[int], frozenset[tuple[int, float]]]
 class TopologyProcessor:
     """It gives the very same grid for as long as nothing changes, so that all that rests on it is kept."""
 
-    def __init__(self, grid: Grid, points: PointList) -> None:
+    def __init__(self, grid: Grid, points: PointList, node: Ints) -> None:
+        """`node` is the bus of each point."""
         self.reported = grid
-        self._meters = _IslandMeters(grid, points)
+        self._meters = _IslandMeters(points, node)
         self._variant = lru_cache(_VARIANTS_KEPT)(self._new_variant)
 
     def report(self, grid: Grid) -> None:
@@ -82,11 +83,17 @@ class TopologyProcessor:
 class _IslandMeters:
     """The points that tell whether an island is live, and the bus of each."""
 
-    def __init__(self, grid: Grid, points: PointList) -> None:
-        self.points, self.bus = points, terminal_buses(grid, points)
+    def __init__(self, points: PointList, bus: Ints) -> None:
+        self.points, self.bus = points, bus
         self.voltages = np.flatnonzero(points.kind == Kind.VM)
-        self.flows = np.flatnonzero((points.kind >= Kind.P) & (points.kind <= Kind.IM))
-        self.least_flow = (READS_NOTHING * points.sigma * np.abs(points.per_unit))[self.flows]
+
+    @cached_property
+    def flows(self) -> Ints:
+        return np.flatnonzero((self.points.kind >= Kind.P) & (self.points.kind <= Kind.IM))
+
+    @cached_property
+    def least_flow(self) -> Floats:
+        return (READS_NOTHING * self.points.sigma * np.abs(self.points.per_unit))[self.flows]
 
 
 class _Variant:

@@ -26,16 +26,16 @@ class Unloaded:
     def __init__(self, grid: Grid, points: PointList) -> None:
         gens, loads, switches = grid.gens, grid.loads, grid.switches
         bus = np.append(gens.bus, loads.bus)
-        element = points.element + len(gens.bus) * (points.table == Table.LOAD)
         meter = np.full((2, len(bus)), -1)
+        on_elements = np.flatnonzero((points.table == Table.GEN) | (points.table == Table.LOAD))
         for row, kind in enumerate((Kind.P, Kind.Q)):
-            mine = np.flatnonzero((points.kind == kind) & np.isin(points.table, (Table.GEN, Table.LOAD)))
-            meter[row, element[mine]] = mine
+            mine = on_elements[points.kind[on_elements] == kind]
+            meter[row, points.element[mine] + len(gens.bus) * (points.table[mine] == Table.LOAD)] = mine
         switched = np.isin(bus, np.append(switches.from_bus, switches.to_bus))
         self._elements = np.flatnonzero(switched & (meter >= 0).all(axis=0))
         self.bus: Ints = bus[self._elements]
         self.meters: Ints = meter[:, self._elements]
-        self._sigma = (points.sigma * np.abs(points.per_unit))[self.meters]
+        self._sigma = points.sigma[self.meters] * np.abs(points.per_unit[self.meters])
 
         scheduled = np.append(gens.p_mw, loads.p_mw)
         for gen in self._elements[self._elements < len(gens.bus)].tolist():

@@ -53,6 +53,19 @@ def bare_nodes(grid: Grid) -> Bools:
     return bare & ~has_fixed_injection(grid)
 
 
+def open_ends(grid: Grid) -> tuple[Bools, Bools]:
+    """The bare nodes at the open end of a line, and those at the open end of a transformer."""
+    network, kv, branches = network_of(grid), grid.buses.base_kv, grid.branches
+    topology, ends = network.topology, network.end_buses.reshape(-1, 2)
+    is_line = kv[branches.from_bus] == kv[branches.to_bus]
+    lines, transformers = (
+        np.bincount(ends[topology.carrying & kind].ravel(), minlength=topology.size)
+        for kind in (is_line, ~is_line)
+    )
+    alone = (lines + transformers == 1) & (np.bincount(topology.lead, ~bare_nodes(grid), topology.size) == 0)
+    return (alone & (lines > 0))[topology.lead], (alone & (transformers > 0))[topology.lead]
+
+
 @lru_cache(maxsize=2)
 def _is_numbered(ids: Names) -> Bools:
     return np.array([bool(_NUMBERED_NODE.search(each)) for each in ids], np.bool_)

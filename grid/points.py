@@ -100,14 +100,15 @@ def terminal_buses(grid: "Grid", points: PointList) -> Ints:
 
 def buses_at(grid: "Grid", kind: Ints, table: Ints, element: Ints, at_to_end: Bools) -> Ints:
     """`terminal_buses`, from the columns of a list that is still being read. A row with no table gets −1."""
-    bus = np.where(table == Table.BUS, element, -1)
-    for each in Table:
-        mine, rows = np.flatnonzero(table == each), getattr(grid, each.attribute)
-        at = element[mine]
-        if each in TWO_ENDED:
-            bus[mine] = np.where(at_to_end[mine], rows.to_bus[at], rows.from_bus[at])
-        elif each == Table.GEN:
-            bus[mine] = np.where(kind[mine] == Kind.VM_SET, rows.regulated_bus[at], rows.bus[at])
-        elif each != Table.BUS:
-            bus[mine] = rows.bus[at]
+    # Each element has two places: its from end and its to end, or its bus and the bus that it regulates.
+    size = len(grid.buses.ids)
+    ends = {Table.BUS: (np.arange(size),) * 2, Table.GEN: (grid.gens.bus, grid.gens.regulated_bus)}
+    ends |= {Table.LOAD: (grid.loads.bus,) * 2, Table.SHUNT: (grid.shunts.bus,) * 2}
+    for each in TWO_ENDED:
+        rows = getattr(grid, each.attribute)
+        ends[each] = rows.from_bus, rows.to_bus
+    places = np.concatenate([*(np.stack(ends[each], axis=1) for each in Table), [[-1, -1]]])
+    first = np.cumsum([0, *(len(ends[each][0]) for each in Table)])
+    second = np.where(table == Table.GEN, kind == Kind.VM_SET, at_to_end)
+    bus: Ints = places.ravel()[2 * (first[table] + np.maximum(element, 0)) + second]
     return bus

@@ -260,3 +260,15 @@ def test_the_picture_labels_its_limits_by_name_and_keeps_names_as_text():
     grid = replace(grid, directory=grid.directory.with_labels({nearest: Label("<b>A & B")}))
     svg = svg_of(picture_of(PowerFlow(grid).solve()))
     assert "&lt;b&gt;A &amp; B" in svg and f"{nearest}," not in svg
+
+
+@pytest.mark.parametrize(
+    ("branch", "level", "expected"),
+    [(LINE, "Olive 345 kV", {"voltage_high"}), ("EastLima T1", "EastLima 345 kV", set())],
+)
+def test_the_open_end_of_a_branch_has_no_limit_but_a_lines_high_one(model, branch, level, expected):
+    grid = switched(model[1], [f"{branch} at {level} CB"])
+    end = grid.buses.ids.positions[named(grid, "buses", f"{level} at {branch}")]
+    state = PowerFlow(changed(grid, "buses", vm_min={end: 1.5}, vm_max={end: 0.5})).solve()
+    broken = BoundaryAssessor(state.grid).assess(state).violations
+    assert {each.kind for each in broken if each.element == grid.buses.ids[end]} == expected

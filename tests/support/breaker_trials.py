@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from gridmargin.assessors import BoundaryAssessor
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid.formats.point_file import build_points
-from gridmargin.simulator.metering import scada_rows
+from gridmargin.simulator.metering import starter_rows
 from tests.support.substations import Bay, Plant, control_centre_rows, model, mrid
 
 LOADED_MVA = 10.0  # ten sigmas
 POINT_LISTS = {
-    "init": lambda grid: list(scada_rows(grid)),
+    "init": starter_rows,
     "busbar voltages only": control_centre_rows,
 }
 
