@@ -6,8 +6,9 @@ from gridmargin.estimators.layout import Quantity
 from gridmargin.estimators.screening import Screening
 from gridmargin.grid.arrays import Ints
 
-# This many rejected powers at one switchyard are likelier a switching that was not found than bad meters.
-_GATHERED = 4
+# This many powers at one switchyard, each so many typical sigmas off, are likelier a switching that was not
+# found than bad meters or wrong impedances.
+_GATHERED, _GROSS_SIGMAS = 4, 25.0
 
 
 def doubtful_buses(search: Screening) -> Ints:
@@ -31,8 +32,9 @@ def doubtful_buses(search: Screening) -> Ints:
         doubted[lead[table.from_bus[suspects]]] = doubted[lead[table.to_bus[suspects]]] = True
     rows = search.rejected_rows()
     rows = rows[rows < len(layout)]
-    doubted[layout.bus[rows[rows >= layout.metered]]] = True  # power where the model has nothing
     powers = rows[np.isin(layout.quantity[rows], (Quantity.P, Quantity.Q))]
+    powers = powers[np.abs(search.fit.residuals[powers]) > _GROSS_SIGMAS * layout.typical_sigma]
+    doubted[layout.bus[powers[powers >= layout.metered]]] = True  # power where the model has nothing
     doubted |= (np.bincount(layout.bus[powers], minlength=len(lead)) >= _GATHERED) & (
         np.bincount(lead, minlength=len(lead)) > 1
     )

@@ -178,7 +178,7 @@ class StateEstimator:
 
     def _from_cold(self, failed: Screening, verdicts: Verdicts) -> Screening:
         grid = self._processor.grid(verdicts, failed.frame.values)
-        fitter = Fitter(grid, self._points, self._recollection, self._fitter.layout.on(grid))
+        fitter = self._fitter.on(grid).afresh()
         return self._completed(Screening(self._processor, fitter, failed.frame, verdicts, None), verdicts)
 
     def _without_failed_islands(self, search: Screening) -> Screening:

@@ -47,6 +47,10 @@ class Fitter:
             return same
         return Fitter(grid, self.points, self._recollection, self.layout.on(grid))
 
+    def afresh(self) -> "Fitter":
+        """A fitter for the same grid that keeps nothing from this one's fits."""
+        return Fitter(self.grid, self.points, self._recollection, self.layout)
+
     def fit(self, frame: Frame, excluded: Ints, start: Voltages | None, *, rough: bool = False) -> Fit:
         """Fit from `start`, and from cold if there is none or it leads nowhere."""
         active = self.network.topology.active

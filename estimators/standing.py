@@ -1,6 +1,7 @@
 """Where one frame's search stands: the verdicts so far, and the fit that follows from them."""
 
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -32,7 +33,6 @@ class Standing:
         # For each branch, the most that a free flow through it would have taken off the objective.
         self.loop_misfit: Floats | float = 0.0
         self.refit(start)
-        self.first_objective = self.fit.objective
 
     def refit(self, start: Voltages | None, *, rough: bool = True) -> None:
         """Fit again, after a change to the frame or the verdicts."""
@@ -43,6 +43,13 @@ class Standing:
         """A fitter for other verdicts, and a start for it from this fit."""
         fitter = self.fitter.on(self.processor.grid(verdicts, self.frame.values))
         return fitter, self.fit.voltages.across(self.fitter.network.topology, fitter.network.topology)
+
+    def apart(self, verdicts: Verdicts) -> Self:
+        """Another search of this frame, with other verdicts. This one's fit stays open to analysis."""
+        fitter, start = self.under(verdicts)
+        if fitter.network is self.fitter.network:
+            fitter = fitter.afresh()
+        return type(self)(self.processor, fitter, self.frame, verdicts, start)
 
     @property
     def limit(self) -> float:

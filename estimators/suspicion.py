@@ -33,7 +33,7 @@ def no_suspicion(grid: Grid) -> Suspicion:
 
 
 def find_suspicion(search: Screening, before: Verdicts, prices: Prices) -> Suspicion:
-    """From a finished search, which began with the verdicts `before`."""
+    """From a finished search, and the verdicts that have had their trials before."""
     fit, network, verdicts, unloaded = search.fit, search.fitter.network, search.verdicts, prices.unloaded
     structure, lead, ends = fit.problem.structure, network.topology.lead, network.end_buses
     n, far = len(lead), ends[np.arange(len(ends)) ^ 1]
@@ -54,8 +54,14 @@ def find_suspicion(search: Screening, before: Verdicts, prices: Prices) -> Suspi
     switches = search.fitter.grid.switches
     apart = np.unique(lead[switches.from_bus] * n + lead[switches.to_bus])
     one, other = np.divmod(apart[apart // n != apart % n], n)
-    next_door = np.bincount(np.concatenate([ends, one, other]), stake[np.concatenate([far, other, one])], n)
-    by_bus *= stake + next_door > CHEAPEST_SWITCH
+    here, there = np.concatenate([ends, one, other]), np.concatenate([far, other, one])
+    by_bus *= stake + np.bincount(here, stake[there], n) > CHEAPEST_SWITCH
+    # Rows that were rejected before count only beside a new one.
+    is_new = error > 0
+    is_new[rejected] = ~np.isin(structure.identity[rejected], before.excluded)
+    is_new &= ~structure.in_use | (verdicts.tolerated > before.tolerated) | (search.fault() is not None)
+    news = np.bincount(np.append(structure.bus[is_new], lead[unloaded.bus[unloaded.tripped]]), minlength=n)
+    by_bus *= news + np.bincount(here, news[there], n) > 0
 
     # A wrong status in a loop of stiff branches may show anywhere in that loop.
     loops = np.sqrt(search.loop_misfit) * np.ones(len(ends) // 2) / verdicts.spread

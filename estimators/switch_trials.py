@@ -55,7 +55,7 @@ class SwitchTrials:
         self._points, self._prices = points, Prices(grid, points)
         self._has_switches = len(grid.switches.ids) > 0
         self._has_shunt_meters = bool(((points.table == Table.SHUNT) & (points.kind == Kind.Q)).any())
-        self._before = Verdicts()
+        self._before = self._known = Verdicts()  # the frame's first verdicts, and those that are no news
         self._frames = 0
         self._outdated = 0  # how many points of the last frame that was reviewed dated from before an event
         self._tried: set[object] = set()
@@ -73,7 +73,10 @@ class SwitchTrials:
         if not (self._has_switches or self._has_shunt_meters):
             return search
         self._before, self._tried = before, set()
-        news = self._has_news(search)
+        outdated = 0 if search.frame.outdated is None else int(search.frame.outdated.sum())
+        # What was rejected on values from before an event is judged again as they are renewed.
+        self._known = replace(before, rejected={}) if outdated < self._outdated else before
+        news, self._outdated = self._has_news(search), outdated
         for _ in range(_MOST_ROUNDS if news or (recheck and before.switched) else 0):
             if (better := self._improved(search, news)) is None:
                 break
@@ -82,11 +85,9 @@ class SwitchTrials:
         return search
 
     def _has_news(self, search: Screening) -> bool:
-        now, before, outdated = search.verdicts, self._before, search.frame.outdated
-        were_outdated, self._outdated = self._outdated, 0 if outdated is None else int(outdated.sum())
+        now, before = search.verdicts, self._known
         return bool(
             self._frames == 1
-            or self._outdated < were_outdated
             or now.rejected.keys() - before.rejected.keys()
             or now.flipped - before.flipped
             or now.tolerated > before.tolerated
@@ -98,8 +99,8 @@ class SwitchTrials:
 
     def _improved(self, search: Screening, news: bool) -> Screening | None:
         """The likeliest account with one more change, if it is better."""
-        prices, before = self._prices, self._before
-        suspicion = find_suspicion(search, before, prices) if news else no_suspicion(search.fitter.grid)
+        prices = self._prices
+        suspicion = find_suspicion(search, self._known, prices) if news else no_suspicion(search.fitter.grid)
         base = self._cleared(search, suspicion.by_bus > 0)
         self._tried.add(_key(base, _NO_SWITCH))
         rivals = [list(self._rivals(search, base, suspicion))]
@@ -117,10 +118,12 @@ class SwitchTrials:
             series = [_Rival(trials[trial].base, each) for each in trials[trial].hypothesis.in_series]
             for other, rival in self._fitted(search, series):
                 trials[other], first[other] = rival, prices.cost(other, base.spread)
-        # A trial is hopeful if it is better already, or began from a better fit.
-        restored = sum(size**2 for row, size in before.rejected.items() if row not in base.rejected)
-        began, cost = search.first_objective + restored - search.limit, prices.cost(search, base.spread)
-        hopeful = [trial for trial in trials if first[trial] < cost or trial.first_objective < began]
+        # A trial is hopeful if it is better already, or than the same points are on the unchanged grid.
+        cost = prices.cost(search, base.spread)
+        hopeful = [trial for trial in trials if first[trial] < cost]
+        if not hopeful and news:
+            unchanged = prices.cost(search.apart(base), base.spread)
+            hopeful = [trial for trial in trials if first[trial] < unchanged - prices.unit]
         for trial in sorted(hopeful, key=first.__getitem__)[:_MOST_SEARCHED]:
             trial.run()
             spread = min(trial.verdicts.spread, search.verdicts.spread)
@@ -138,8 +141,7 @@ class SwitchTrials:
         untried = (each for each in rivals if _key(each.verdicts, each.hypothesis) not in self._tried)
         for rival in islice(untried, _MOST_TRIALS):
             self._tried.add(_key(verdicts := rival.verdicts, rival.hypothesis))
-            fitter, start = search.under(verdicts)
-            yield Screening(search.processor, fitter, search.frame, verdicts, start), rival
+            yield search.apart(verdicts), rival
 
     def _cleared(self, search: Screening, suspect: Bools) -> Verdicts:
         """The verdicts less the new ones, and those that a wrong status at a suspect bus may have caused."""
