@@ -9,8 +9,8 @@ from scipy.sparse import bmat, diags, identity, vstack
 from scipy.sparse.linalg import splu
 
 from gridmargin.estimators import StateEstimator
-from gridmargin.estimators.fitter import Fitter
-from gridmargin.estimators.problem import Frame, Voltages
+from gridmargin.estimators.wls.fitter import Fitter
+from gridmargin.estimators.wls.problem import Frame, Voltages
 from gridmargin.estimators.readings import true_readings
 from gridmargin.grid.points import Kind
 from tests.support.cases import matpower_grid

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmargin.estimators.frame_readings import FrameReadings
-from gridmargin.estimators.switchyard import Switchyard
+from gridmargin.estimators.measurements.frame_readings import FrameReadings
+from gridmargin.estimators.measurements.switchyard import Switchyard
 from gridmargin.estimators.voltage_control import with_voltage_control
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import DcLinks

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from gridmargin.estimators.allocation import allocate
-from gridmargin.estimators.criticality import Criticality
 from gridmargin.estimators.findings import PointEstimate, RejectedPoint, SuspectBranch, SuspectSwitch
-from gridmargin.estimators.frame_readings import FrameReadings
-from gridmargin.estimators.gain import Gain
-from gridmargin.estimators.observability import Observability
+from gridmargin.estimators.measurements.frame_readings import FrameReadings
+from gridmargin.estimators.observability.analysis import Observability
+from gridmargin.estimators.observability.criticality import Criticality
 from gridmargin.estimators.readings import analog_readings
+from gridmargin.estimators.wls.gain import Gain
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Kind, Table

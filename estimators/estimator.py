@@ -6,22 +6,22 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridmargin.estimators.criticality import Criticality
-from gridmargin.estimators.diagnosis import Diagnosis, suspect_branches, suspect_switches
-from gridmargin.estimators.doubt import doubtful_buses
+from gridmargin.estimators.bad_data.diagnosis import Diagnosis, suspect_branches, suspect_switches
+from gridmargin.estimators.bad_data.residuals import passes_chi_squared
+from gridmargin.estimators.bad_data.screening import Screening
+from gridmargin.estimators.bad_data.verdicts import Verdicts
 from gridmargin.estimators.estimate import Estimate, Evidence
-from gridmargin.estimators.events import EventTracker
-from gridmargin.estimators.fitter import Fitter
-from gridmargin.estimators.frame_readings import FrameReadings
-from gridmargin.estimators.gain import SingularGainError
-from gridmargin.estimators.layout import PLAUSIBLE_VM
-from gridmargin.estimators.problem import Fit, Frame, Voltages
-from gridmargin.estimators.pseudo import Recollection
-from gridmargin.estimators.residuals import passes_chi_squared
-from gridmargin.estimators.screening import Screening
-from gridmargin.estimators.switch_trials import SwitchTrials
-from gridmargin.estimators.topology_processor import TopologyProcessor
-from gridmargin.estimators.verdicts import Verdicts
+from gridmargin.estimators.measurements.events import EventTracker
+from gridmargin.estimators.measurements.frame_readings import FrameReadings
+from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
+from gridmargin.estimators.measurements.pseudo import Recollection
+from gridmargin.estimators.observability.criticality import Criticality
+from gridmargin.estimators.switching.doubt import doubtful_buses
+from gridmargin.estimators.switching.switch_trials import SwitchTrials
+from gridmargin.estimators.switching.topology_processor import TopologyProcessor
+from gridmargin.estimators.wls.fitter import Fitter
+from gridmargin.estimators.wls.gain import SingularGainError
+from gridmargin.estimators.wls.problem import Fit, Frame, Voltages
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.islands import are_scraps, islands_named
 from gridmargin.grid.live import LiveGrid

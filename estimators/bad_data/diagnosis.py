@@ -1,0 +1,130 @@
+"""Names for what the search found, with the likely cause of each bad point."""
+
+from collections import Counter
+from math import pi, sqrt
+from typing import Literal
+
+import numpy as np
+
+from gridmargin.estimators.bad_data.screening import Screening
+from gridmargin.estimators.bad_data.verdicts import Verdicts
+from gridmargin.estimators.findings import Cause, RejectedPoint, SuspectBranch, SuspectSwitch
+from gridmargin.estimators.measurements.layout import LARGEST_PLAUSIBLE, PLAUSIBLE_VM
+from gridmargin.grid.arrays import Floats
+from gridmargin.grid.busbars import busbar_ids
+from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Kind, PointList, Table
+
+# Slips of a unit prefix or a per-unit base, and between line and phase quantities.
+_SCALES = tuple(factor**sign for factor in (sqrt(3), 3, 10, 100, 1e3, 1e6) for sign in (1, -1))
+# A cause must account for the value to within this many sigmas, and this share of its size.
+_SIGMAS, _SHARE = 4.0, 0.02
+
+
+class Diagnosis:
+    """Describes rejected points. It remembers what each read when it last agreed, to spot a frozen one."""
+
+    def __init__(self, points: PointList) -> None:
+        self._points = points
+        self._last_values: Floats | None = None
+        self._last_agreed: dict[int, float] = {}
+
+    def rejected(self, screening: Screening) -> tuple[tuple[RejectedPoint, ...], tuple[str, ...]]:
+        """The rejected points, worst first, and the buses that inject where the model has nothing."""
+        fit, fitter, values = screening.fit, screening.fitter, screening.frame.values
+        before, self._last_values = self._last_values, values
+        agreed, self._last_agreed = self._last_agreed, {}
+        if not screening.verdicts.rejected:
+            return (), ()
+        layout, problem = fitter.layout, fit.problem
+        out = np.flatnonzero(np.isin(layout.identity, screening.verdicts.excluded) & layout.usable)
+        unexpected = np.unique(layout.bus[out[out >= layout.metered]])
+        out = out[out < layout.metered]
+        deviation = problem.sigma[out] * np.sqrt(1 + np.maximum(fitter.variances(fit)[out], 0))
+        terms = [layout.points_of(row) for row in out.tolist()]
+        # Of a sum's points, one that another row bears out is not to blame, and one in two bad rows is.
+        blame = Counter(point for each in terms for point, _ in each)
+        if len(blame) > len(terms):
+            cleared = layout.points_in(problem.structure.in_use)
+            blame = Counter({point: 0 if cleared[point] else count for point, count in blame.items()})
+        found: dict[str, RejectedPoint] = {}
+        for residual, spread, points in zip(
+            fit.residuals[out].tolist(), deviation.tolist(), terms, strict=True
+        ):
+            described, most = [], max(blame[point] for point, _ in points)
+            for point, factor in points:
+                self._last_agreed[point] = agreed.get(point, np.nan if before is None else before[point])
+                if blame[point] == most and not np.isnan(residual):
+                    described.append(
+                        self._describe(fitter.grid, point, values[point], residual / factor, spread)
+                    )
+            # Of those that are left, one that a cause fits is the one.
+            blamed = [each for each in described if each.cause not in ("unknown", "frozen")] or described
+            for each in blamed:
+                found.setdefault(each.point, each)
+        worst_first = sorted(found.values(), key=lambda each: -abs(each.normalised_residual))
+        return tuple(worst_first), tuple(busbar_ids(fitter.grid, unexpected)) if len(unexpected) else ()
+
+    def _describe(self, grid: Grid, point: int, value: float, error: float, spread: float) -> RejectedPoint:
+        points = self._points
+        element = grid.ids_of(Table(points.table[point]))[points.element[point]]
+        per_unit = float(points.per_unit[point])
+        return RejectedPoint(
+            point=points.names[point],
+            element=element,
+            name=grid.name_of(element),
+            value=float(value / per_unit),
+            expected=float((value - error) / per_unit),
+            normalised_residual=error / spread,
+            cause=self._cause(point, float(value), float(value - error), spread),
+        )
+
+    def _cause(self, point: int, value: float, expected: float, spread: float) -> Cause:
+        kind = self._points.kind[point]
+        slack = _SIGMAS * spread + _SHARE * abs(expected)
+        if value == self._last_agreed[point]:
+            return "frozen"
+        if kind in (Kind.VA, Kind.IA):
+            # A reversed winding turns a phasor by half a turn; a wrong clock turns it by any angle.
+            return "sign" if abs(abs(value - expected) - pi) < _SIGMAS * spread + _SHARE else "clock"
+        if abs(expected) > _SIGMAS * spread:
+            if abs(value + expected) < slack:
+                return "sign"
+            if any(abs(value * scale - expected) < slack for scale in _SCALES):
+                return "scale"
+        outside = kind == Kind.VM and not PLAUSIBLE_VM[0] <= value <= PLAUSIBLE_VM[1]
+        return "implausible" if outside or abs(value) > LARGEST_PLAUSIBLE else "unknown"
+
+
+def suspect_branches(reported: Grid, verdicts: Verdicts) -> tuple[SuspectBranch, ...]:
+    """The branches that are estimated with the other status, then those that could stand in for one."""
+    ids, closed = reported.branches.ids, reported.branches.in_service
+    flipped = [
+        SuspectBranch(ids[branch], reported.name_of(ids[branch]), *_both_ways(closed[branch]))
+        for branch in sorted(verdicts.flipped)
+    ]
+    alternatives = [
+        SuspectBranch(ids[other], reported.name_of(ids[other]), "closed", "closed", instead_of=ids[branch])
+        for other, branch in sorted(verdicts.alternatives.items())
+        if branch in verdicts.flipped and closed[other]
+    ]
+    return (*flipped, *alternatives)
+
+
+def suspect_switches(reported: Grid, verdicts: Verdicts) -> tuple[SuspectSwitch, ...]:
+    """The switches that are estimated with the other status."""
+    ids, closed = reported.switches.ids, reported.switches.in_service
+    return tuple(
+        SuspectSwitch(
+            ids[switch],
+            reported.name_of(ids[switch]),
+            *_both_ways(closed[switch]),
+            alternatives=tuple(ids[other] for other in others if closed[other] == closed[switch]),
+            evidence="no_flow" if switch in verdicts.unloaded else "misfit",
+        )
+        for switch, others in sorted(verdicts.switched.items())
+    )
+
+
+def _both_ways(closed: bool) -> tuple[Literal["closed", "open"], Literal["closed", "open"]]:
+    return ("closed", "open") if closed else ("open", "closed")

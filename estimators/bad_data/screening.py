@@ -1,0 +1,178 @@
+"""The search for what spoils a fit: bad points and wrong branch statuses, best explanation first."""
+
+from dataclasses import replace
+from math import sqrt
+
+import numpy as np
+
+from gridmargin.estimators.bad_data.residuals import Residuals
+from gridmargin.estimators.bad_data.standing import Standing
+from gridmargin.estimators.bad_data.status_trials import StatusTrials, Trial
+from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
+from gridmargin.grid.arrays import Floats, Ints
+
+_MOST_ROUNDS = 60
+# Gross errors can keep a fit from converging until they are out, but such fits are slow.
+_MOST_UNCONVERGED = 2
+_MOST_POINTS_A_ROUND = 64
+# The linear model is trusted down to this share of the round's largest squared residual.
+_DEPTH_OF_A_ROUND = 1e-3
+# A pseudo-measurement goes before a meter that is about as much to blame, and a zero injection after it.
+_ZERO_INJECTION_BLAME, _PSEUDO_BLAME = 0.9, 4.0
+# A rejected row returns under this share of the threshold, so that one near it does not come and go.
+_RETURN_SHARE = 0.7
+# Past these a frame is not of this grid: the bulk of the residuals in sigmas, and the share rejected.
+_WIDEST_SPREAD, _MOST_REJECTED = 30.0, 0.3
+
+
+class Screening(Standing):
+    """One frame's search."""
+
+    def looks_spoilt(self) -> bool:
+        """The quick test of every frame, with the leverages of an earlier one."""
+        fit = self.fit
+        if not fit.converged or self._has_diffuse_misfit():
+            return True
+        squared = fit.residuals * fit.residuals
+        squared *= self.fitter.normalising_weights(fit)
+        return bool((squared > self.limit).any())
+
+    def _has_diffuse_misfit(self) -> bool:
+        """A wrong status on a lightly loaded branch can raise the objective, yet no one residual by much."""
+        freedom = self.fit.problem.structure.degrees_of_freedom
+        return self.fit.objective > self.verdicts.tolerated * (freedom + 4 * sqrt(2 * freedom)) + self.limit
+
+    def run(self) -> None:
+        """Reject, flip and take back, until nothing more is found."""
+        before, trials = self.verdicts, StatusTrials(self)
+        if self.fit.objective < self.fit.problem.structure.degrees_of_freedom:
+            self.verdicts = replace(before, tolerated=1.0)
+        self._search(trials)
+        if self.verdicts.flipped - before.flipped and self.fit.converged:
+            trials.review(sorted(self.verdicts.flipped - before.flipped))
+            self._search(trials)
+        if self.fit.converged and self._has_excess():
+            self.refit(self.fit.voltages, rough=False)
+        if self.fit.converged and np.inf in self.verdicts.rejected.values():
+            rows, error = self._rejected_errors()
+            known = dict(zip(self.fit.problem.structure.identity[rows].tolist(), error.tolist(), strict=True))
+            rejected = self.verdicts.rejected
+            sized = {row: size for row, size in known.items() if rejected[row] == np.inf}
+            self.verdicts = replace(self.verdicts, rejected=rejected | sized)
+
+    def fault(self) -> tuple[str, str] | None:
+        """The status and the reason, if the search has ended in no state."""
+        if fault := self.fitter.fault(self.fit):
+            return fault
+        vm, verdicts = self.fit.voltages.vm[self.fitter.network.topology.active], self.verdicts
+        if vm.min(initial=1) < PLAUSIBLE_VM[0] or vm.max(initial=1) > PLAUSIBLE_VM[1]:
+            return "failed", "the best fit has voltages that no grid has"
+        rejected = np.count_nonzero(self.rejected_rows() < self.fitter.layout.metered)
+        in_use = np.count_nonzero(self.fit.problem.structure.in_use) if rejected else 0
+        # The wider the bulk of the residuals, the less is left to judge the rejected points by.
+        most_rejected = _MOST_REJECTED * (in_use + rejected) / verdicts.spread + 2
+        if verdicts.spread > _WIDEST_SPREAD or rejected > most_rejected:
+            return "failed", "the measurements do not fit the grid model; check the units and the sigmas"
+        return None
+
+    def _has_excess(self) -> bool:
+        return self.fit.objective > 2 * self.fit.problem.structure.degrees_of_freedom + 100
+
+    def _search(self, trials: StatusTrials) -> None:
+        unconverged = 0
+        for _ in range(_MOST_ROUNDS):
+            unconverged += not self.fit.converged
+            if unconverged > _MOST_UNCONVERGED or not np.isfinite(self.fit.objective):
+                return
+            # Gross errors widen the bulk of the residuals too, until they are out.
+            widest = sqrt(max(self.fit.objective / max(self.fit.problem.structure.degrees_of_freedom, 1), 1))
+            self.verdicts = replace(self.verdicts, spread=min(self.verdicts.spread, widest))
+            if not (
+                (self.looks_spoilt() and self._explain(trials)) or self._take_back() or trials.flip_radial()
+            ):
+                return
+
+    def _explain(self, trials: StatusTrials) -> bool:
+        """One round: reject the points that explain most, up to the first branch that explains more."""
+        residuals = Residuals(self.fitter, self.fit)
+        self.verdicts = replace(self.verdicts, spread=residuals.spread())
+        blame = self._blame()
+        floor = max(self.limit, _DEPTH_OF_A_ROUND * residuals.squared().max(initial=0))
+        diffuse = not (residuals.squared() > floor).any()
+        if diffuse and not self._has_diffuse_misfit():
+            return False
+        candidates = trials.candidates(residuals)
+        if diffuse:
+            return self._flip_or_tolerate(trials, trials.best_flip(candidates, residuals, self.limit))
+        rows: list[int] = []
+        while len(rows) < _MOST_POINTS_A_ROUND:
+            squared = residuals.squared()
+            row = int(np.argmax(squared * blame))
+            if not squared.max() > floor:
+                break
+            flip = trials.best_flip(candidates, residuals, squared[row])
+            if flip and rows:
+                break  # it may only be making up for the points just found, so it is tried again without them
+            if flip:
+                trials.adopt(flip)
+                return True
+            if (basis := residuals.explain(row)) is not None:
+                rows.append(row)
+                for candidate in candidates:
+                    candidate.follow(basis)
+        found = dict.fromkeys(self.fit.problem.structure.identity[rows].tolist(), np.inf)
+        self.verdicts = replace(self.verdicts, rejected=self.verdicts.rejected | found)
+        self.refit(self.fit.voltages)
+        return bool(rows)
+
+    def _flip_or_tolerate(self, trials: StatusTrials, flip: Trial | None) -> bool:
+        if flip:
+            trials.adopt(flip)
+        else:
+            tolerated = self.fit.objective / max(self.fit.problem.structure.degrees_of_freedom, 1)
+            self.verdicts = replace(self.verdicts, tolerated=tolerated)
+        return flip is not None
+
+    def _blame(self) -> Floats:
+        layout = self.fitter.layout
+        counts = [layout.metered, len(layout) - layout.metered, len(self.fit.residuals) - len(layout)]
+        return np.repeat([1, _ZERO_INJECTION_BLAME, _PSEUDO_BLAME], counts)
+
+    def rejected_rows(self) -> Ints:
+        """The rejected rows that have a value in this frame."""
+        if not self.verdicts.rejected:
+            return np.zeros(0, np.int64)
+        problem, usable = self.fit.problem, self.fitter.layout.usable
+        rows = np.flatnonzero(~problem.structure.in_use)
+        rows = rows[np.isin(problem.structure.identity[rows], self.verdicts.excluded)]
+        return np.asarray(
+            rows[~np.isnan(problem.values[rows]) & np.append(usable, True).take(rows, mode="clip")]
+        )
+
+    def _rejected_errors(self) -> tuple[Ints, Floats]:
+        """Those rows, and their errors in sigmas."""
+        rows = self.rejected_rows()
+        return rows, np.abs(self.fit.residuals[rows]) / self.fit.problem.sigma[rows]
+
+    def _take_back(self) -> bool:
+        """Return the rejected rows that agree again.
+
+        Where nothing else measures a row, anything agrees with it; so its error must also have halved.
+        """
+        if not (self.verdicts.rejected and self.fit.converged):
+            return False
+        rows, error = self._rejected_errors()
+        identities = self.fit.problem.structure.identity[rows].tolist()
+        was = np.array([self.verdicts.rejected[identity] for identity in identities])
+        agrees = error**2 < _RETURN_SHARE**2 * self.limit * (1 + self.fitter.variances(self.fit)[rows])
+        agrees &= error <= np.maximum(was / 2, 1)
+        back = {
+            identity for identity, ok in zip(identities, agrees.tolist(), strict=True) if ok
+        } - self.returned
+        if not back:
+            return False
+        self.returned |= back
+        rejected = {identity: was for identity, was in self.verdicts.rejected.items() if identity not in back}
+        self.verdicts = replace(self.verdicts, rejected=rejected)
+        self.refit(self.fit.voltages)
+        return True

@@ -1,0 +1,183 @@
+"""Branches whose status may be wrong, as rival explanations to bad points.
+
+A wrong status is an unknown flow at a branch's two ends: it shows in the meters there, and in the injections
+of its two buses. Any branch of a loop explains a misfit around that loop equally well, so a candidate found
+here must still prove itself in an estimate with its status flipped.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmargin.estimators.bad_data.residuals import Residuals
+from gridmargin.estimators.measurements.layout import Quantity
+from gridmargin.estimators.switching.topology_processor import READS_NOTHING
+from gridmargin.estimators.wls.fitter import Fitter
+from gridmargin.estimators.wls.problem import Fit, Frame
+from gridmargin.grid.arrays import Bools, Floats, Ints
+
+# A flow shows less than this share of itself in the residuals only by rounding. A very short branch can show
+# a millionth, and still wreck the fit with the huge flow that its wrong status implies.
+_INVISIBLE = 1e-9
+_LONGEST_CHAIN = 4
+_DEAD_VM = 0.1  # pu
+# From each of two rankings. Each candidate costs up to four solves.
+_MOST_CANDIDATES = 10
+_PROBES = 8
+_LEAST_SUSPICION = 25.0  # in the units of the objective
+
+
+@dataclass(eq=False)
+class Candidate:
+    """One branch, and the directions in which its wrong status would move the rows."""
+
+    branch: int
+    rows: Ints
+    directions: Floats  # (directions, rows), in sigmas
+    visible: Floats  # directions·Ω·directionsᵀ
+    metered: bool  # its own meters agree with the other status
+
+    def reduction(self, residuals: Residuals) -> float:
+        """How far the objective would fall if the flows at its ends were free."""
+        size, axes = np.linalg.eigh(self.visible)
+        pull = axes.T @ (self.directions @ residuals.values[self.rows])
+        return float(np.sum(pull[size > _INVISIBLE] ** 2 / size[size > _INVISIBLE]))
+
+    def follow(self, basis: Floats) -> None:
+        """Allow for a row that `Residuals.explain` took out."""
+        overlap = self.directions @ basis[self.rows]
+        self.visible -= np.outer(overlap, overlap)
+
+
+def find_candidates(
+    fitter: Fitter, frame: Frame, fit: Fit, residuals: Residuals, series: Floats, tried: set[int]
+) -> list[Candidate]:
+    """The branches in the worst misfit whose own meters, if they have any, allow the other status."""
+    topology, structure = fitter.network.topology, fit.problem.structure
+    n, closed = topology.size, fitter.grid.branches.in_service
+    silent, speaking = _meter_counts(fitter, frame)
+    metered = np.where(closed, (silent > 1) & (speaking == 0), speaking > 0)
+    plausible = np.where(closed, topology.carrying & (speaking == 0), (speaking > 0) | (silent < 2))
+    plausible[list(tried)] = False
+
+    worst = np.zeros(fitter.layout.first_cut + len(fitter.layout.cuts.bus))
+    np.maximum.at(worst, structure.terminal, residuals.squared())
+    near = np.maximum(worst[:n], worst[n : 2 * n])
+    np.maximum.at(near, fitter.network.end_buses, worst[2 * n : fitter.layout.first_cut])
+    nearby = (near[topology.from_bus] + near[topology.to_bus]) * metered
+    chosen: dict[int, None] = {}
+    for suspicion in (series * plausible, nearby * plausible):
+        ranked = np.argsort(-suspicion)[:_MOST_CANDIDATES]
+        floor = max(_LEAST_SUSPICION, 1e-3 * worst.max())
+        chosen |= dict.fromkeys(ranked[suspicion[ranked] > floor].tolist())
+    return [_candidate(fitter, fit, residuals, branch, bool(metered[branch])) for branch in chosen]
+
+
+def series_reductions(fitter: Fitter, fit: Fit, residuals: Residuals) -> Floats:
+    """For every branch, roughly what a free flow through it would take off the objective.
+
+    That is (aᵀ·r)² / (aᵀ·Ω·a). The divisor is the mean square of aᵀ·Ω·z over random z, so a few solves serve
+    all branches. It finds a stiff branch too, whose misfit shows far from its own ends.
+    """
+    structure, topology = fit.problem.structure, fitter.network.topology
+    n, branches = topology.size, len(topology.from_bus)
+    rows = np.flatnonzero(structure.in_use)
+    powers = rows[(structure.quantity[rows] == Quantity.P) | (structure.quantity[rows] == Quantity.Q)]
+    powers = powers[structure.terminal[powers] < fitter.layout.first_cut]
+    place = 2 * structure.terminal[powers] + (structure.quantity[powers] == Quantity.Q)
+
+    def through(by_row: Floats) -> Floats:
+        total = np.bincount(place, (by_row * residuals.root_weights)[powers], 4 * (n + branches)).reshape(
+            -1, 2
+        )
+        own = total[2 * n :: 2] - total[2 * n + 1 :: 2]
+        return np.asarray(own + total[n + topology.from_bus] - total[n + topology.to_bus], np.float64)
+
+    random = np.random.default_rng(0)
+    probes = [through(residuals.project(rows, random.standard_normal(len(rows)))) for _ in range(_PROBES)]
+    visible = np.mean(np.square(probes), axis=0) + _INVISIBLE / fitter.layout.typical_sigma**2
+    return np.asarray((through(residuals.values) ** 2 / visible).sum(axis=1))
+
+
+def stand_ins(fitter: Fitter, frame: Frame, branch: int) -> list[int]:
+    """The closed branches in series or in parallel with an open one, unless their meters read something.
+
+    Opening one of those in its place could look the same.
+    """
+    topology, speaking = fitter.network.topology, _meter_counts(fitter, frame)[1]
+    found: list[int] = []
+    ends = [] if topology.carrying[branch] else [topology.from_bus[branch], topology.to_bus[branch]]
+    for bus in ends:
+        for _ in range(_LONGEST_CHAIN):
+            attached = np.flatnonzero(
+                topology.carrying & ((topology.from_bus == bus) | (topology.to_bus == bus))
+            )
+            onward = [each for each in attached.tolist() if each not in found]
+            if len(onward) != 1 or speaking[onward[0]]:
+                break
+            found += onward
+            bus = topology.from_bus[onward[0]] + topology.to_bus[onward[0]] - bus
+    parallel = np.isin(topology.from_bus, ends) & np.isin(topology.to_bus, ends)
+    return sorted({*found, *np.flatnonzero(parallel & topology.carrying & (speaking == 0)).tolist()})
+
+
+def radial_candidates(fitter: Fitter, frame: Frame, flipped: frozenset[int]) -> list[int]:
+    """The branches that would make dead the buses that read dead, or live those that read live.
+
+    A live reading may be only a stale one, so it closes a branch only with other evidence: a flow, or a
+    status point that has said so all along.
+    """
+    layout, topology = fitter.layout, fitter.network.topology
+    values, is_vm = layout.values(frame.values), (layout.quantity == Quantity.VM) & layout.usable
+    reads_live, reads_dead = np.zeros((2, topology.size), np.bool_)
+    reads_live[layout.bus[is_vm & (values >= _DEAD_VM)]] = True
+    reads_dead[layout.bus[is_vm & (np.abs(values) < _DEAD_VM)]] = True
+    reads_dead &= ~reads_live
+    reads_live &= ~topology.energised
+    silent, speaking = _meter_counts(fitter, frame)
+    believed = speaking > 0
+    believed[list(flipped)] = True
+
+    def towards(buses: Bools) -> Bools:
+        return np.asarray(buses[topology.from_bus] != buses[topology.to_bus])
+
+    to_open = topology.carrying & towards(reads_dead) & (silent > 0) & (speaking == 0)
+    to_close = ~fitter.grid.branches.in_service & towards(reads_live) & towards(topology.energised) & believed
+    return list(np.flatnonzero(to_open | to_close).tolist())
+
+
+def _meter_counts(fitter: Fitter, frame: Frame) -> tuple[Ints, Ints]:
+    """For each branch, how many of its meters read nothing, and how many read something."""
+    layout, n = fitter.layout, fitter.network.topology.size
+    size = np.abs(layout.values(frame.values)) / layout.sigma
+    on_branch = (layout.terminal >= 2 * n) & (layout.terminal < layout.first_cut)
+    on_branch &= layout.quantity != Quantity.ANGLE
+    branch, count = layout.terminal // 2 - n, len(fitter.grid.branches.ids)
+    votes = np.where(layout.quantity == Quantity.MAGNITUDE, 2, 1)  # a current speaks for P and Q at once
+    silent, speaking = (on_branch & reads for reads in (size <= READS_NOTHING, size > READS_NOTHING))
+    return (
+        np.bincount(branch[silent], votes[silent], count).astype(np.int64),
+        np.bincount(branch[speaking], minlength=count),
+    )
+
+
+def _candidate(fitter: Fitter, fit: Fit, residuals: Residuals, branch: int, metered: bool) -> Candidate:
+    structure, network = fit.problem.structure, fitter.network
+    n = network.topology.size
+    sites = [(2 * n + end, n + network.end_buses[end]) for end in (2 * branch, 2 * branch + 1)]
+    rows = np.flatnonzero(np.isin(structure.terminal, sites, kind="sort") & structure.in_use)
+    quantity = structure.quantity[rows]
+    at_from, at_to = (np.isin(structure.terminal[rows], site) * 1.0 for site in sites)
+    # With its meters to back it, each end is free, which covers charging and losses. Without them, that
+    # would explain any lone bad injection too, so the flow must come out at the other end.
+    ends = [at_from, at_to] if metered else [at_from - at_to]
+    patterns = [end * (quantity == each) for end in ends for each in (Quantity.P, Quantity.Q)]
+    # Currents are freed one by one, which covers whatever the flow does to them.
+    patterns += list(np.eye(len(rows))[quantity > Quantity.Q])
+    directions = np.array([each * residuals.root_weights[rows] for each in patterns if each.any()])
+    directions = directions.reshape(len(directions), len(rows))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    projected = np.array([residuals.project(rows, each)[rows] for each in directions]).reshape(
+        directions.shape
+    )
+    return Candidate(branch, rows, directions, directions @ projected.T, metered)

@@ -1,0 +1,134 @@
+"""Trials of branch statuses: fit with a branch flipped, and keep the flip if it explains the misfit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmargin.estimators.bad_data import status_errors
+from gridmargin.estimators.bad_data.residuals import Residuals
+from gridmargin.estimators.bad_data.standing import Standing
+from gridmargin.estimators.bad_data.status_errors import Candidate
+from gridmargin.estimators.wls.fitter import Fitter
+from gridmargin.estimators.wls.problem import Fit
+
+# A flip must explain clearly more than the worst row does. With its own meters behind it, this share will do:
+# two wrong statuses can add up in one good row between them.
+_METERED_RIVAL = 0.25
+# A branch is worth a trial if the linear model promises this share of what it needs.
+_HOPEFUL = 0.7
+# Two statuses whose objectives are this close cannot be told apart.
+AS_LIKELY = 10.0
+# A flipped status must bring at least this share of what free flows at the branch's ends would.
+_FLIP_SHARE = 0.5
+
+
+class Trial(NamedTuple):
+    """A fit with some more statuses flipped."""
+
+    fitter: Fitter
+    fit: Fit
+    branches: frozenset[int]
+
+
+class StatusTrials:
+    """The trials of one search, whose standing moves with each flip that is adopted."""
+
+    def __init__(self, standing: Standing) -> None:
+        self._now = standing
+        self._tried: set[int] = set()
+        self._settled: frozenset[int] = frozenset()
+
+    def candidates(self, residuals: Residuals) -> list[Candidate]:
+        """The branches under suspicion that have not failed a trial."""
+        now = self._now
+        series = status_errors.series_reductions(now.fitter, now.fit, residuals)
+        now.loop_misfit = np.maximum(now.loop_misfit, series)
+        return status_errors.find_candidates(now.fitter, now.frame, now.fit, residuals, series, self._tried)
+
+    def best_flip(self, candidates: list[Candidate], residuals: Residuals, squared: float) -> Trial | None:
+        """The flip that explains most, if it explains about as much as leaving out the worst row would."""
+        if not self._now.fit.converged:
+            return None  # trials would be as slow, and compare nothing
+        promised = sorted(
+            ((each.reduction(residuals), each) for each in candidates), key=lambda pair: -pair[0]
+        )
+        best, best_gain = None, 0.0
+        for promise, candidate in promised:
+            needed = self._now.limit + squared * (_METERED_RIVAL if candidate.metered else 1)
+            if promise < _HOPEFUL * max(needed, best_gain):
+                continue
+            trial = self._try_flipping(candidate.branch)
+            gain = self._now.fit.objective - trial.fit.objective
+            if not gain > _FLIP_SHARE * promise or self._hides_buses(trial, candidate.metered):
+                self._tried.add(candidate.branch)
+            elif gain > max(needed, best_gain):
+                best, best_gain = trial, gain
+            candidates.remove(candidate)
+        return best
+
+    def _hides_buses(self, trial: Trial, metered: bool) -> bool:
+        """A flip must not fit better by leaving less to fit."""
+        before, after = (fit.problem.structure.observability.buses for fit in (self._now.fit, trial.fit))
+        return bool((before & ~after & (trial.fitter.network.topology.energised | (not metered))).any())
+
+    def _try_flipping(self, *branches: int) -> Trial:
+        verdicts = self._now.verdicts
+        fitter, start = self._now.under(replace(verdicts, flipped=verdicts.flipped ^ frozenset(branches)))
+        fit = fitter.fit(self._now.frame, self._now.verdicts.excluded, start, rough=True)
+        self._now.iterations += fit.iterations
+        return Trial(fitter, fit, frozenset(branches))
+
+    def adopt(self, trial: Trial) -> None:
+        """Go on from this trial's statuses."""
+        self._now.fitter, self._now.fit = trial.fitter, trial.fit
+        flipped = self._now.verdicts.flipped ^ trial.branches
+        alternatives = {
+            other: branch for other, branch in self._now.verdicts.alternatives.items() if branch in flipped
+        }
+        self._now.verdicts = replace(self._now.verdicts, flipped=flipped, alternatives=alternatives)
+        # What failed beside this error may succeed without it; but no branch goes back and forth.
+        self._settled |= trial.branches
+        self._tried = set(self._settled)
+        self._now.returned.clear()
+
+    def review(self, branches: list[int]) -> None:
+        """With all else explained, undo each flip that no longer helps, and weigh its stand-ins."""
+        for branch in branches:
+            undone = self._try_flipping(branch)
+            if self._does_as_well(undone) and self._same_buses_live(undone.fitter):
+                self.adopt(undone)
+                continue
+            others = status_errors.stand_ins(self._now.fitter, self._now.frame, branch)
+            swaps = {other: self._try_flipping(branch, other) for other in others}
+            fits = {other: trial.fit.objective for other, trial in swaps.items() if trial.fit.converged}
+            fits[branch] = self._now.fit.objective
+            best = min(fits, key=fits.__getitem__)
+            if best != branch:
+                self.adopt(swaps[best])
+            close = {other: best for other in fits if other != best and fits[other] < fits[best] + AS_LIKELY}
+            self._now.verdicts = replace(
+                self._now.verdicts, alternatives=self._now.verdicts.alternatives | close
+            )
+
+    def _does_as_well(self, trial: Trial) -> bool:
+        return trial.fit.converged and trial.fit.objective < self._now.fit.objective + self._now.limit
+
+    def _same_buses_live(self, fitter: Fitter) -> bool:
+        return np.array_equal(fitter.network.topology.energised, self._now.fitter.network.topology.energised)
+
+    def flip_radial(self) -> bool:
+        """A radial branch's status leaves little misfit in the flows; the voltage behind it tells."""
+        if not (self._now.verdicts.rejected and self._now.fit.converged):
+            return False
+        for branch in status_errors.radial_candidates(
+            self._now.fitter, self._now.frame, self._now.verdicts.flipped
+        ):
+            if branch in self._tried:
+                continue
+            self._tried.add(branch)
+            trial = self._try_flipping(branch)
+            if self._does_as_well(trial) and not self._same_buses_live(trial.fitter):
+                self.adopt(trial)
+                return True
+        return False

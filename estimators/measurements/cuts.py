@@ -1,0 +1,66 @@
+"""Cuts: some of a merged bus's branch ends and shunts, whose currents one breaker or coupler carries."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmargin.estimators.measurements.switchyard import Switchyard
+from gridmargin.grid.arrays import Complexes, Ints
+from gridmargin.grid.model import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """Cut k is at `bus[k]`, with the branch ends from `end[first[k]]` to the next cut's first."""
+
+    bus: Ints
+    first: Ints
+    end: Ints
+    shunt: Ints  # the shunts of all cuts, and the cut of each
+    cut_of_shunt: Ints
+
+    @property
+    def cut_of_end(self) -> Ints:
+        """The cut of each of `end`."""
+        return np.repeat(np.arange(len(self.bus)), np.diff(self.first))
+
+    def shunt_admittance(self, grid: Grid) -> Complexes:
+        """The admittance of each cut's shunts together."""
+        shunts, total = grid.shunts, np.zeros(len(self.bus), np.complex128)
+        admittance = (shunts.g_mw + 1j * shunts.b_mvar) * shunts.in_service / grid.base_mva
+        np.add.at(total, self.cut_of_shunt, admittance[self.shunt])
+        return total
+
+
+class CutList:
+    """Gives terminals to parts of merged buses, and collects those that need a cut."""
+
+    def __init__(self, yard: Switchyard) -> None:
+        self._yard, self._size = yard, yard.topology.size
+        self._cuts: dict[tuple[int, tuple[int, ...], tuple[int, ...]], int] = {}
+
+    def into(self, lead: int, nodes: frozenset[int]) -> int:
+        """The terminal of the current into the branches and shunts at some nodes of one merged bus."""
+        yard, everywhere = self._yard, self._yard.nodes.at(lead)
+        ends, shunts = sorted(yard.ends.among(nodes)), sorted(yard.shunts.among(nodes))
+        if len(ends) == 1 and not shunts and len(nodes) < len(everywhere):
+            return 2 * self._size + ends[0]
+        if len(ends) + len(shunts) == len(yard.ends.among(everywhere)) + len(yard.shunts.among(everywhere)):
+            return self._size + lead
+        return self.cut(lead, tuple(ends), tuple(shunts))
+
+    def cut(self, lead: int, ends: tuple[int, ...] = (), shunts: tuple[int, ...] = ()) -> int:
+        """The terminal of a cut. One with nothing in it carries no current."""
+        number = self._cuts.setdefault((lead, ends, shunts), len(self._cuts))
+        return 2 * self._size + len(self._yard.end_nodes) + number
+
+    def finish(self) -> Cuts:
+        """The cuts that were given out."""
+        cuts = list(self._cuts)
+        return Cuts(
+            bus=np.array([bus for bus, _, _ in cuts], np.int64),
+            first=np.cumsum([0, *(len(ends) for _, ends, _ in cuts)]),
+            end=np.array([end for _, ends, _ in cuts for end in ends], np.int64),
+            shunt=np.array([shunt for _, _, shunts in cuts for shunt in shunts], np.int64),
+            cut_of_shunt=np.repeat(np.arange(len(cuts)), [len(shunts) for _, _, shunts in cuts]),
+        )

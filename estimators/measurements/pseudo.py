@@ -1,0 +1,106 @@
+"""Pseudo-measurements, which carry the buses that the real ones do not determine."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmargin.estimators.measurements.layout import Layout, Quantity, Virtual
+from gridmargin.estimators.observability.analysis import Observability
+from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
+from gridmargin.grid.schedule import regulating_gens, schedule_of
+
+# They must be far weaker than meters, or they would bend the observable part; but not so weak that huge
+# made-up flows in the dark can chase the meters' noise.
+_SHARE_OF_SIZE = 0.3
+_TIMES_TYPICAL_SIGMA = 10.0
+_KNOWN_VM_SIGMA = 0.03  # a set point, or a magnitude that was measured earlier
+_GUESSED_VM_SIGMA = 0.1  # only keeps a region with nothing better near 1 pu
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoRows:
+    """Rows to follow those of the layout."""
+
+    terminal: Ints
+    quantity: Ints
+    identity: Ints
+    bus: Ints
+    values: Floats
+    sigma: Floats
+
+
+class Recollection:
+    """Each bus's injection and magnitude in the last good state in which it was observable."""
+
+    def __init__(self, buses: int) -> None:
+        self._injection = np.full(buses, np.nan, np.complex128)
+        self._vm = np.full(buses, np.nan)
+        self._makeup = np.zeros(buses)  # what was connected where each injection was noted
+        self._newest: tuple[Grid, Floats, Floats, Observability] | None = None
+
+    def note(self, grid: Grid, vm: Floats, va: Floats, observability: Observability) -> None:
+        """Take a good state. Its injections are worked out only if something is about to be lost."""
+        before = self._newest[3] if self._newest else observability
+        if before is not observability and (before.buses & ~observability.buses).any():
+            self._absorb()
+        self._newest = (grid, vm, va, observability)
+
+    def _absorb(self) -> None:
+        if self._newest:
+            grid, vm, va, observability = self._newest
+            seen: Bools = observability.buses
+            network = network_of(grid)
+            self._injection[seen] = network.admittance.power(vm, va)[network.topology.lead][seen]
+            self._vm[seen] = vm[network.topology.lead][seen]
+            self._makeup[seen] = _makeup(grid)[seen]
+
+    def rows(self, grid: Grid, layout: Layout, observability: Observability) -> PseudoRows:
+        """Enough rows to determine the rest, from what is remembered or else from the schedule."""
+        topology, n = network_of(grid).topology, len(self._vm)
+        blind_angle, blind_magnitude = (
+            topology.active & ~seen for seen in (observability.angle, observability.magnitude)
+        )
+        if not (blind_angle | blind_magnitude).any():
+            return no_rows()
+        self._absorb()
+        forgotten = np.isnan(self._injection) | (self._makeup != _makeup(grid))
+        injection = np.where(forgotten, schedule_of(grid).at(np.ones(n)), self._injection)
+        vm_set, regulating = np.full(n, np.nan), regulating_gens(grid)
+        vm_set[topology.lead[grid.gens.bus[regulating]]] = grid.gens.vm_set[regulating]
+        vm = np.where(np.isnan(self._vm), vm_set, self._vm)
+
+        p = np.flatnonzero(blind_angle & ~observability.p_measured)
+        q = np.flatnonzero(blind_magnitude & ~observability.q_measured & np.isnan(vm_set))
+        v = np.flatnonzero(blind_magnitude)
+        power_sigma = _SHARE_OF_SIZE * np.abs(injection) + _TIMES_TYPICAL_SIGMA * layout.typical_sigma
+        kinds = ((Virtual.PSEUDO_P, p), (Virtual.PSEUDO_Q, q), (Virtual.PSEUDO_VM, v))
+        return PseudoRows(
+            terminal=np.concatenate([n + p, n + q, v]),
+            quantity=np.repeat([Quantity.P, Quantity.Q, Quantity.VM], [len(p), len(q), len(v)]),
+            identity=np.concatenate([layout.virtual_identity(kind, bus) for kind, bus in kinds]),
+            bus=np.concatenate([p, q, v]),
+            values=np.concatenate([injection.real[p], injection.imag[q], np.nan_to_num(vm[v], nan=1.0)]),
+            sigma=np.concatenate(
+                [
+                    power_sigma[p],
+                    power_sigma[q],
+                    np.where(np.isnan(vm[v]), _GUESSED_VM_SIGMA, _KNOWN_VM_SIGMA),
+                ]
+            ),
+        )
+
+
+def _makeup(grid: Grid) -> Floats:
+    """For each bus, a number that changes with the generators and loads in service on its merged bus."""
+    lead = network_of(grid).topology.lead
+    bus = lead[np.append(grid.gens.bus, grid.loads.bus)]
+    marks = np.sqrt(np.arange(len(bus)) + 2.0) * np.append(grid.gens.in_service, grid.loads.in_service)
+    return np.asarray(np.bincount(bus, marks, len(lead))[lead], np.float64)
+
+
+def no_rows() -> PseudoRows:
+    """For a grid that needs none, or an estimate that may use none."""
+    none = np.zeros(0, np.int64)
+    return PseudoRows(none, none, none, none, np.zeros(0), np.zeros(0))

@@ -1,0 +1,1 @@
+"""Which voltages the rows determine, and which points no other checks."""

@@ -1,0 +1,43 @@
+"""The part of the grid whose topology an estimate cannot vouch for."""
+
+import numpy as np
+
+from gridmargin.estimators.bad_data.screening import Screening
+from gridmargin.estimators.measurements.layout import Quantity
+from gridmargin.grid.arrays import Ints
+
+# This many powers at one switchyard, each so many typical sigmas off, are likelier a switching that was not
+# found than bad meters or wrong impedances.
+_GATHERED, _GROSS_SIGMAS = 4, 25.0
+
+
+def doubtful_buses(search: Screening) -> Ints:
+    """The buses at an overruled status or an unexplained misfit, and those one branch away."""
+    verdicts, layout, grid = search.verdicts, search.fitter.layout, search.fitter.grid
+    if not (verdicts.switched or verdicts.flipped or verdicts.rejected):
+        return np.zeros(0, np.int64)
+    network = search.fitter.network
+    lead, doubted = network.topology.lead, np.zeros(network.topology.size, np.bool_)
+    # Whether a unit or load that carries nothing is connected changes no flow.
+    switches = [
+        switch
+        for first, others in verdicts.switched.items()
+        if first not in verdicts.unloaded
+        for switch in (first, *others)
+    ]
+    for table, suspects in (
+        (grid.switches, switches),
+        (grid.branches, [*verdicts.flipped, *verdicts.alternatives]),
+    ):
+        doubted[lead[table.from_bus[suspects]]] = doubted[lead[table.to_bus[suspects]]] = True
+    rows = search.rejected_rows()
+    rows = rows[rows < len(layout)]
+    powers = rows[np.isin(layout.quantity[rows], (Quantity.P, Quantity.Q))]
+    powers = powers[np.abs(search.fit.residuals[powers]) > _GROSS_SIGMAS * layout.typical_sigma]
+    doubted[layout.bus[powers[powers >= layout.metered]]] = True  # power where the model has nothing
+    doubted |= (np.bincount(layout.bus[powers], minlength=len(lead)) >= _GATHERED) & (
+        np.bincount(lead, minlength=len(lead)) > 1
+    )
+    ends = network.end_buses.reshape(-1, 2)
+    doubted[ends[doubted[ends].any(axis=1)]] = True
+    return np.flatnonzero(doubted[lead])

@@ -1,0 +1,88 @@
+"""One scale for bad meters, wrong statuses and wrong settings.
+
+Every account of a frame has a cost, which is −2·ln of its likelihood: its objective, and a price for each
+thing that it takes to be wrong. Prices are in units of a rejected point's, which is the squared threshold.
+"""
+
+import numpy as np
+
+from gridmargin.estimators.bad_data.residuals import threshold
+from gridmargin.estimators.bad_data.screening import Screening
+from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
+from gridmargin.estimators.switching.shunt_errors import steps_mvar
+from gridmargin.estimators.switching.unloaded import Unloaded
+from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Kind, PointList, Table
+
+# One bad meter is likelier than a wrong indication, and two are not. Breakers move far more often than
+# disconnectors, and an indication that has just changed, or that does not exist, is likelier to be wrong.
+_SWITCH, _DISCONNECTOR, _UNCONFIRMED = 1.3, 0.2, -0.25
+CHEAPEST_SWITCH = _SWITCH + _UNCONFIRMED
+_BRANCH = 2.0  # it stands for the breakers at both of its ends
+_SHUNT = 0.5  # banks step all day
+# For a unit or load that shows connected. One that has tripped costs more than its breaker, and less than
+# that and the live voltage behind it. One that reads no power tips the scale if it reads no voltage either.
+TRIPPED, SILENT = 1.9, 0.75
+
+
+class Prices:
+    """The prices of one frame."""
+
+    def __init__(self, grid: Grid, points: PointList) -> None:
+        self._points, self._reported, self.unloaded = points, grid, Unloaded(grid, points)
+        self.unit = threshold(len(points)) ** 2
+        indicated = points.element[(points.table == Table.SWITCH) & (points.kind == Kind.STATUS)]
+        self._unindicated = ~np.isin(np.arange(len(grid.switches.ids)), indicated)
+        self._at_switch = np.zeros(len(grid.buses.ids), np.bool_)
+        self._at_switch[grid.switches.from_bus] = self._at_switch[grid.switches.to_bus] = True
+        self.moved: Bools = np.zeros(
+            len(grid.switches.ids), np.bool_
+        )  # the indications that have just changed
+
+    def advance(self, reported: Grid, values: Floats) -> None:
+        """Take the next frame."""
+        self.moved = reported.switches.in_service != self._reported.switches.in_service
+        self._reported = reported
+        self.unloaded.advance(reported, values)
+
+    @property
+    def of_switches(self) -> Floats:
+        """The price of each switch's being other than it shows."""
+        prices: Floats = _SWITCH + _DISCONNECTOR * ~self._reported.switches.is_breaker
+        return prices + _UNCONFIRMED * (self.moved | self._unindicated)
+
+    def cost(self, search: Screening, spread: float) -> float:
+        """The cost of a search's account, if good meters are this many times noisier than their sigmas."""
+        if not search.fit.converged:
+            return np.inf
+        verdicts, grid = search.verdicts, self._reported
+        price = len(current_rejections(search)) + _BRANCH * len(verdicts.flipped) + self.of_silence(search)
+        price += self.of_switches[list(verdicts.switched)].sum()
+        for shunt, mvar in verdicts.shunt_mvar.items():
+            # A single bank that gives nothing was switched by its breaker, if it has one.
+            single = mvar == 0 and np.count_nonzero(steps_mvar(grid, shunt)) < 2
+            price += TRIPPED if single and self._at_switch[grid.shunts.bus[shunt]] else _SHUNT
+        return float(search.fit.objective / spread**2 + price * self.unit)
+
+    def of_silence(self, search: Screening) -> float:
+        """The price of the units and loads that a search takes as connected, although they carry nothing."""
+        unloaded, layout = self.unloaded, search.fitter.layout
+        if not (unloaded.silent | unloaded.tripped).any():
+            return 0.0
+        rejected = np.zeros(len(search.fit.residuals), np.bool_)
+        rejected[search.rejected_rows()] = True
+        doubted = layout.points_in(rejected)
+        believed = unloaded.connected(search.fitter.grid) & ~doubted[unloaded.meters].any(axis=0)
+        dead = doubted & (self._points.kind == Kind.VM) & (search.frame.values < PLAUSIBLE_VM[0])
+        silent = unloaded.silent & np.isin(unloaded.bus, layout.node[dead])
+        return float(np.where(unloaded.tripped, TRIPPED, SILENT * silent)[believed].sum())
+
+
+def current_rejections(search: Screening) -> Ints:
+    """The rejected rows, less those from before an event: they say nothing against the present statuses."""
+    rows, outdated, layout = search.rejected_rows(), search.frame.outdated, search.fitter.layout
+    if outdated is None or not len(rows):
+        return rows
+    is_old = np.append(layout.gather(outdated.astype(np.float64), np.maximum, 0.0), 0.0)
+    return np.asarray(rows[is_old.take(rows, mode="clip") == 0])

@@ -1,0 +1,38 @@
+"""Shunts that have stepped with no point to tell of it but their Mvar meter."""
+
+from collections.abc import Iterator
+
+from gridmargin.estimators.bad_data.standing import Standing
+from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
+from gridmargin.estimators.switching.topology_processor import READS_NOTHING
+from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Kind, Table
+
+# Without a table of steps, a bank is taken to have at most this many times the file's Mvar.
+_LARGEST_BANK = 4.0
+
+
+def shunt_settings(search: Standing) -> Iterator[tuple[int, float | None]]:
+    """For each shunt whose meter is rejected, the Mvar at 1 pu that suit it. None is as reported."""
+    fitter, grid = search.fitter, search.processor.reported
+    points, lead = fitter.points, fitter.network.topology.lead
+    meters = fitter.layout.element_meters(Table.SHUNT, Kind.Q).tolist()
+    for point in sorted(set(search.verdicts.rejected).intersection(meters)):
+        shunt = points.element.item(point)
+        vm, reported = search.fit.voltages.vm[lead[grid.shunts.bus[shunt]]], grid.shunts.b_mvar.item(shunt)
+        if not vm > PLAUSIBLE_VM[0]:
+            continue
+        mvar = float(search.frame.values[point] / vm**2 * grid.base_mva)
+        noise = READS_NOTHING * points.sigma[point] * abs(points.per_unit[point]) * grid.base_mva
+        steps = steps_mvar(grid, shunt)
+        nearest = min((0.0, reported, *steps), key=lambda step: abs(step - mvar))
+        span = steps or (0.0, _LARGEST_BANK * (reported or mvar))
+        if abs(nearest - mvar) < noise:
+            yield shunt, None if nearest == reported * grid.shunts.in_service[shunt] else nearest
+        elif min(span) < mvar < max(span):
+            yield shunt, mvar
+
+
+def steps_mvar(grid: Grid, shunt: int) -> tuple[float, ...]:
+    """The settings that the grid file gives a shunt, if any."""
+    return next((each.columns.get("b_mvar", ()) for each in grid.shunt_steps if each.element == shunt), ())

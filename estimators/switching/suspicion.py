@@ -1,0 +1,81 @@
+"""Where a search has left enough unexplained to pay for a wrong switch status."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmargin.estimators.bad_data.screening import Screening
+from gridmargin.estimators.bad_data.verdicts import Verdicts
+from gridmargin.estimators.switching.prices import (
+    CHEAPEST_SWITCH,
+    SILENT,
+    TRIPPED,
+    Prices,
+    current_rejections,
+)
+from gridmargin.grid.arrays import Floats
+from gridmargin.grid.model import Grid
+
+# A row this many sigmas off casts suspicion on its bus, and this share of that on the buses next to it.
+SUSPECT_SIGMAS, _NEXT_DOOR = 3.0, 0.5
+_CERTAIN = 1e6  # stands for the sigmas of evidence that is no residual
+# A branch is in a loop that does not fit if a free flow through it would explain this many sigmas, and this
+# share of what one through the worst branch would.
+_LOOP_SIGMAS, _OF_THE_WORST_LOOP = 4.0, 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Suspicion:
+    """How many sigmas the misfit is that each bus and branch may be to blame for."""
+
+    by_bus: Floats
+    by_branch: Floats
+    gathered: bool  # there is more to explain than one row
+
+
+def no_suspicion(grid: Grid) -> Suspicion:
+    """For a frame with no news."""
+    return Suspicion(np.zeros(len(grid.buses.ids)), np.zeros(len(grid.branches.ids)), gathered=False)
+
+
+def find_suspicion(search: Screening, before: Verdicts, prices: Prices) -> Suspicion:
+    """From a finished search, and the verdicts that have had their trials before."""
+    fit, network, verdicts, unloaded = search.fit, search.fitter.network, search.verdicts, prices.unloaded
+    structure, lead, ends = fit.problem.structure, network.topology.lead, network.end_buses
+    n, far = len(lead), ends[np.arange(len(ends)) ^ 1]
+    counted = structure.in_use.copy()
+    counted[rejected := current_rejections(search)] = True
+    error = np.nan_to_num(np.abs(fit.residuals) / fit.problem.sigma * counted) / verdicts.spread
+    error = np.minimum(error * (error > SUSPECT_SIGMAS), _CERTAIN)
+    by_bus, by_terminal = np.zeros(n), np.zeros(structure.terminal.max(initial=2 * n + len(ends)) + 1)
+    np.maximum.at(by_bus, structure.bus, error)
+    np.maximum.at(by_terminal, structure.terminal, error)
+    by_bus[lead[unloaded.bus[unloaded.tripped]]] = _CERTAIN
+
+    price = np.minimum(error**2 / prices.unit, 1)
+    price[rejected] = 1
+    stake = np.bincount(structure.bus, price, n).astype(np.float64)
+    silent = unloaded.silent & (stake[lead[unloaded.bus]] >= 1)
+    np.add.at(stake, lead[unloaded.bus], np.where(unloaded.tripped, TRIPPED, SILENT * silent))
+    switches = search.fitter.grid.switches
+    apart = np.unique(lead[switches.from_bus] * n + lead[switches.to_bus])
+    one, other = np.divmod(apart[apart // n != apart % n], n)
+    here, there = np.concatenate([ends, one, other]), np.concatenate([far, other, one])
+    by_bus *= stake + np.bincount(here, stake[there], n) > CHEAPEST_SWITCH
+    # Rows that were rejected before count only beside a new one.
+    is_new = error > 0
+    is_new[rejected] = ~np.isin(structure.identity[rejected], before.excluded)
+    is_new &= ~structure.in_use | (verdicts.tolerated > before.tolerated) | (search.fault() is not None)
+    news = np.bincount(np.append(structure.bus[is_new], lead[unloaded.bus[unloaded.tripped]]), minlength=n)
+    by_bus *= news + np.bincount(here, news[there], n) > 0
+
+    # A wrong status in a loop of stiff branches may show anywhere in that loop.
+    loops = np.sqrt(search.loop_misfit) * np.ones(len(ends) // 2) / verdicts.spread
+    loops *= loops > max(_LOOP_SIGMAS, _OF_THE_WORST_LOOP * loops.max(initial=0))
+    loops[flipped := sorted(verdicts.flipped - before.flipped)] = _CERTAIN
+    diffuse = verdicts.tolerated > before.tolerated or search.fault() is not None
+    gathered = bool(flipped) or diffuse or len(verdicts.rejected.keys() - before.rejected.keys()) > 1
+    near = by_bus.copy()
+    np.maximum.at(near, ends, np.maximum(_NEXT_DOOR * by_bus[far], np.repeat(loops, 2) * gathered))
+    own = by_terminal[2 * n : 2 * n + len(ends)].reshape(-1, 2).max(axis=1)
+    return Suspicion(near[lead], np.maximum(own, loops), gathered or len(rejected) > 1)

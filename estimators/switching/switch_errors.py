@@ -1,0 +1,163 @@
+"""The switches whose statuses may be wrong, by the meters of their own substations.
+
+A switch can be open only if nothing flows through it, and matters as closed only if something does. That
+leaves few of a station's switches to try. Those that part or join the very same equipment and meters, as
+switches in series do, cannot be told apart, and make one hypothesis.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from math import isnan, nan
+
+import numpy as np
+
+from gridmargin.estimators.measurements.switchyard import Switchyard
+from gridmargin.estimators.switching.bay_flows import BayFlows
+from gridmargin.estimators.switching.topology_processor import READS_NOTHING
+from gridmargin.grid.arrays import Bools, Floats
+
+# A flow of fewer sigmas is no reason to try a switch as closed.
+_READS_SOMETHING = 3.0
+# A bay that is wrongly isolated has a breaker and up to two disconnectors to close.
+_LONGEST_PATH = 3
+
+_Sides = frozenset[frozenset[int]]  # the nodes on each side of a switch
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """Switches, and perhaps their branch, with the other status."""
+
+    switches: frozenset[int]
+    branches: frozenset[int] = frozenset()
+    alike: tuple[int, ...] = field(default=(), compare=False)  # switches that would have the same effect
+    metered: bool = field(default=False, compare=False)  # meters at the switch speak for it
+    # Those that part the same equipment, and differ in the voltage of a node between them.
+    in_series: tuple["Hypothesis", ...] = field(default=(), compare=False)
+
+
+class Hypotheses:
+    """The plausible hypotheses of one frame on one set of statuses."""
+
+    def __init__(
+        self, yard: Switchyard, flows: BayFlows, prior: Floats, unloaded: Bools, misfit: Bools
+    ) -> None:
+        """`prior` is least for the switches likeliest to be wrong.
+
+        `unloaded` are the nodes that should carry power, and `misfit` the branches whose flows do not fit.
+        """
+        self._misfit = misfit
+        self._yard, self._flows, self._prior = yard, flows, prior
+        self._lead = lead = yard.topology.lead
+        self._has_unit = np.isin(np.arange(len(lead)), yard.grid.gens.bus)
+        self._suspect = flows.reads_dead | unloaded
+        self._tells = flows.has_equipment | flows.reads_live | flows.reads_dead
+        live, dead = (np.bincount(lead, each, len(lead)) > 0 for each in (flows.reads_live, flows.reads_dead))
+        self._reads_dead, self._wrongly_dead = dead & ~live, live & ~yard.topology.energised
+        self._occupied = (np.bincount(lead, flows.has_equipment, len(lead)) > 0) | self._wrongly_dead
+
+    def at(self, lead: int) -> Iterator[Hypothesis]:
+        """Those that split this merged bus, or join it to another."""
+        yield from self._openings(lead)
+        for closing, other in self._closings(lead):
+            yield closing
+            for stub in (lead, other):
+                yield from self._with_its_branch(closing, stub)
+
+    def _openings(self, lead: int) -> Iterator[Hypothesis]:
+        yard, flows = self._yard, self._flows
+        nodes = yard.nodes.at(lead)
+        telling, equipped = (
+            frozenset(node for node in nodes if each[node]) for each in (self._tells, flows.has_equipment)
+        )
+        groups: dict[object, dict[_Sides, list[int]]] = defaultdict(lambda: defaultdict(list))
+        for link, beyond in yard.partings(lead).items():
+            if link < len(self._prior) and telling & beyond and telling - beyond:
+                equipment = frozenset((equipped & beyond, equipped - beyond))
+                groups[equipment][frozenset((telling & beyond, telling - beyond))].append(link)
+        for group in groups.values():
+            series = []
+            for sides, switches in group.items():
+                if self._could_mend(sides):
+                    flow = [*map(flows.into, sides), *map(flows.through, switches)]
+                    known = [each.sigmas for each in flow if not isnan(each.sigmas)]
+                    if min(known, default=0) < READS_NOTHING:
+                        series.append(
+                            self._likeliest([(switch,) for switch in switches], metered=bool(known))
+                        )
+            if series:
+                series.sort(key=lambda each: self._prior[list(each.switches)].sum())
+                yield replace(series[0], in_series=tuple(series[1:]))
+
+    def _could_mend(self, sides: _Sides) -> bool:
+        """Whether parting these could mend a fit. An injection that reads nothing fits either way."""
+        yard = self._yard
+        ends = {side: np.array(yard.ends.among(side), np.int64) for side in sides}
+        leads_to_dead = {side: self._reads_dead[self._lead[yard.end_nodes[ends[side] ^ 1]]] for side in sides}
+        small = min(sides, key=lambda side: (len(ends[side]), len(side), min(side)))
+        if self._reads_dead[self._lead[min(small)]]:  # it must be parted from all that is live
+            return any(
+                leads_to_dead[side].all() and self._flows.reads_dead[list(side)].any() for side in sides
+            )
+        if (
+            not (len(ends[small]) or self._has_unit[list(small)].any())
+            and self._flows.reads_live[list(small)].all()
+        ):
+            return False  # nothing else could keep it live
+        unexplained = leads_to_dead[small].any() or self._misfit[ends[small] // 2].any()
+        return bool(unexplained or self._suspect[list(small)].any() or yard.shunts.among(small))
+
+    def _closings(self, lead: int) -> Iterator[tuple[Hypothesis, int]]:
+        """Each with the merged bus that it joins this one to."""
+        yard, flows = self._yard, self._flows
+        groups: dict[tuple[int, tuple[int, ...]], list[tuple[int, ...]]] = defaultdict(list)
+        for path, other in self._paths(lead):
+            metered = tuple(switch for switch in path if not isnan(flows.through(switch).sigmas))
+            groups[other, metered].append(path)
+        for (other, metered), paths in groups.items():
+            sides = () if other == lead else (yard.nodes.at(lead), yard.nodes.at(other))
+            flow = [*map(flows.through, metered)] or [*map(flows.into, sides)]
+            telling = [each for each in flow if each.whole or each.sigmas >= _READS_SOMETHING]
+            sigmas = min(telling, key=lambda each: each.variance).sigmas if telling else nan if flow else 0.0
+            feeds = self._wrongly_dead[lead] != self._wrongly_dead[other]
+            if feeds or not sigmas < _READS_SOMETHING:
+                yield self._likeliest(paths, metered=bool(feeds) or not isnan(sigmas)), other
+
+    def _paths(self, lead: int) -> Iterator[tuple[tuple[int, ...], int]]:
+        """The runs of open switches from a merged bus to the next that holds anything, and that bus."""
+        if not self._occupied[lead]:
+            return
+        yard = self._yard
+        reached: list[tuple[int, tuple[int, ...]]] = [(lead, ())]
+        for bus, path in reached:
+            for switch, node in yard.links_at(yard.nodes.at(bus), closed=False):
+                other = self._lead.item(node)
+                if self._occupied[other]:
+                    if other != lead or not path:
+                        yield (*path, switch), other
+                elif len(path) + 1 < _LONGEST_PATH and other != bus and switch not in path:
+                    reached.append((other, (*path, switch)))
+
+    def _likeliest(self, paths: list[tuple[int, ...]], *, metered: bool) -> Hypothesis:
+        best = min(paths, key=lambda path: (self._prior[list(path)].sum(), sorted(path)))
+        alike = {switch for path in paths if len(path) == len(best) for switch in path}.difference(best)
+        return Hypothesis(frozenset(best), alike=tuple(sorted(alike)), metered=metered)
+
+    def _with_its_branch(self, closing: Hypothesis, stub: int) -> Iterator[Hypothesis]:
+        """A branch carries power only if it is in service and closed at both ends."""
+        if (end := self._lone_end(stub)) is None:
+            return
+        in_service, far = self._yard.grid.branches.in_service[end // 2], self._yard.end_nodes[end ^ 1]
+        branches = frozenset(() if in_service else (end // 2,))
+        if branches:
+            yield Hypothesis(closing.switches, branches, closing.alike, closing.metered)
+        if self._lone_end(self._lead.item(far)) is not None:
+            for other, _ in self._closings(self._lead.item(far)):
+                alike = closing.alike + other.alike
+                yield Hypothesis(closing.switches | other.switches, branches, alike, closing.metered)
+
+    def _lone_end(self, lead: int) -> int | None:
+        nodes = self._yard.nodes.at(lead)
+        ends = self._yard.ends.among(nodes)
+        return ends[0] if len(ends) == 1 and not self._yard.injects[nodes].any() else None

@@ -1,0 +1,229 @@
+"""Trials of switches' statuses and shunts' settings, against the best that a search did without them.
+
+A trial fits the frame on the other grid, with the points back in that the search has rejected nearby. The
+most hopeful then get a search of their own, and one is adopted if its account of the frame costs less.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmargin.estimators.bad_data.screening import Screening
+from gridmargin.estimators.bad_data.status_trials import AS_LIKELY
+from gridmargin.estimators.bad_data.verdicts import Verdicts
+from gridmargin.estimators.measurements.switchyard import Switchyard
+from gridmargin.estimators.switching.bay_flows import BayFlows
+from gridmargin.estimators.switching.prices import Prices
+from gridmargin.estimators.switching.shunt_errors import shunt_settings
+from gridmargin.estimators.switching.suspicion import SUSPECT_SIGMAS, Suspicion, find_suspicion, no_suspicion
+from gridmargin.estimators.switching.switch_errors import Hypotheses, Hypothesis
+from gridmargin.grid.arrays import Bools, Floats
+from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Kind, PointList, Table
+
+# In one round: the merged buses that are looked into, the trials, and those that get a search.
+_MOST_STATIONS, _MOST_TRIALS, _MOST_SEARCHED = 40, 16, 3
+_MOST_ROUNDS = 8
+_LEAST_GAIN = 1.0  # in the objective
+# A hypothesis with no meter behind it ranks this much lower, and a bus whose meters do not add up higher.
+_UNMETERED, _UNBALANCED = 0.1, 3.0
+_WIDER_SPREAD = 1.5
+
+_NO_SWITCH = Hypothesis(frozenset())
+
+
+class _Rival(NamedTuple):
+    """A hypothesis on top of some verdicts."""
+
+    base: Verdicts
+    hypothesis: Hypothesis
+
+    @property
+    def verdicts(self) -> Verdicts:
+        base, changed = self.base, self.hypothesis.switches
+        switched = {switch: base.switched.get(switch, ()) for switch in changed ^ set(base.switched)}
+        return replace(base, switched=switched, flipped=base.flipped ^ self.hypothesis.branches)
+
+
+class SwitchTrials:
+    """Reviews each frame's search. A frame with no news costs no trial."""
+
+    def __init__(self, grid: Grid, points: PointList) -> None:
+        self._points, self._prices = points, Prices(grid, points)
+        self._has_switches = len(grid.switches.ids) > 0
+        self._has_shunt_meters = bool(((points.table == Table.SHUNT) & (points.kind == Kind.Q)).any())
+        self._before = self._known = Verdicts()  # the frame's first verdicts, and those that are no news
+        self._frames = 0
+        self._outdated = 0  # how many points of the last frame that was reviewed dated from before an event
+        self._tried: set[object] = set()
+
+    def advance(self, reported: Grid, values: Floats) -> None:
+        """Take the next frame, before any review of it."""
+        self._frames += 1
+        self._prices.advance(reported, values)
+
+    def review(self, search: Screening, before: Verdicts, *, recheck: bool) -> Screening:
+        """The best account of the frame: this search, which began with `before`, or one on another grid.
+
+        With `recheck`, the statuses that were overruled are tried as reported even if nothing is amiss.
+        """
+        if not (self._has_switches or self._has_shunt_meters):
+            return search
+        self._before, self._tried = before, set()
+        outdated = 0 if search.frame.outdated is None else int(search.frame.outdated.sum())
+        # What was rejected on values from before an event is judged again as they are renewed.
+        self._known = replace(before, rejected={}) if outdated < self._outdated else before
+        news, self._outdated = self._has_news(search), outdated
+        for _ in range(_MOST_ROUNDS if news or (recheck and before.switched) else 0):
+            if (better := self._improved(search, news)) is None:
+                break
+            better.iterations += search.iterations
+            search, news = better, True
+        return search
+
+    def _has_news(self, search: Screening) -> bool:
+        now, before = search.verdicts, self._known
+        return bool(
+            self._frames == 1
+            or now.rejected.keys() - before.rejected.keys()
+            or now.flipped - before.flipped
+            or now.tolerated > before.tolerated
+            or now.spread > _WIDER_SPREAD * before.spread
+            or self._prices.moved.any()
+            or self._prices.unloaded.changed
+            or search.fault()
+        )
+
+    def _improved(self, search: Screening, news: bool) -> Screening | None:
+        """The likeliest account with one more change, if it is better."""
+        prices = self._prices
+        suspicion = find_suspicion(search, self._known, prices) if news else no_suspicion(search.fitter.grid)
+        base = self._cleared(search, suspicion.by_bus > 0)
+        self._tried.add(_key(base, _NO_SWITCH))
+        rivals = [list(self._rivals(search, base, suspicion))]
+        # If a misfit is left at a switch that was overruled, another may have been the one.
+        if doubted := [
+            each for each in base.switched if suspicion.by_bus[search.fitter.grid.switches.from_bus[each]]
+        ]:
+            kept = {each: others for each, others in base.switched.items() if each not in doubted}
+            rivals.append(list(self._rivals(search, replace(base, switched=kept), suspicion)))
+        trials = {trial: rival for listed in rivals for trial, rival in self._fitted(search, listed)}
+        if not trials:
+            return None
+        first = {trial: prices.cost(trial, base.spread) for trial in trials}
+        for trial in sorted(trials, key=first.__getitem__)[:_MOST_SEARCHED]:
+            series = [_Rival(trials[trial].base, each) for each in trials[trial].hypothesis.in_series]
+            for other, rival in self._fitted(search, series):
+                trials[other], first[other] = rival, prices.cost(other, base.spread)
+        # A trial is hopeful if it is better already, or than the same points are on the unchanged grid.
+        cost = prices.cost(search, base.spread)
+        hopeful = [trial for trial in trials if first[trial] < cost]
+        if not hopeful and news:
+            unchanged = prices.cost(search.apart(base), base.spread)
+            hopeful = [trial for trial in trials if first[trial] < unchanged - prices.unit]
+        for trial in sorted(hopeful, key=first.__getitem__)[:_MOST_SEARCHED]:
+            trial.run()
+            spread = min(trial.verdicts.spread, search.verdicts.spread)
+            gain = np.inf if search.fault() else prices.cost(search, spread) - prices.cost(trial, spread)
+            if gain > _LEAST_GAIN and not trial.fault():
+                close = [
+                    trials[each].hypothesis for each in trials if abs(first[each] - first[trial]) < AS_LIKELY
+                ]
+                trial.verdicts = self._annotated(search, trial, trials[trial].hypothesis, close)
+                return trial
+        return None
+
+    def _fitted(self, search: Screening, rivals: list[_Rival]) -> Iterator[tuple[Screening, _Rival]]:
+        """A first fit for each of the first few that have not had one."""
+        untried = (each for each in rivals if _key(each.verdicts, each.hypothesis) not in self._tried)
+        for rival in islice(untried, _MOST_TRIALS):
+            self._tried.add(_key(verdicts := rival.verdicts, rival.hypothesis))
+            yield search.apart(verdicts), rival
+
+    def _cleared(self, search: Screening, suspect: Bools) -> Verdicts:
+        """The verdicts less the new ones, and those that a wrong status at a suspect bus may have caused."""
+        now, before, structure = search.verdicts, self._before, search.fit.problem.structure
+        from_bus, rows = search.fitter.grid.branches.from_bus, search.rejected_rows()
+        near = structure.identity[rows[suspect[structure.bus[rows]]]].tolist()
+        rejected = sorted((now.rejected.keys() & before.rejected.keys()).difference(near))
+        flipped = frozenset(each for each in now.flipped & before.flipped if not suspect[from_bus[each]])
+        return replace(
+            now,
+            rejected={row: now.rejected[row] for row in rejected},
+            flipped=flipped,
+            alternatives={other: branch for other, branch in now.alternatives.items() if branch in flipped},
+            tolerated=1.0,
+            spread=min(now.spread, before.spread),
+        )
+
+    def _rivals(self, search: Screening, base: Verdicts, suspicion: Suspicion) -> Iterator[_Rival]:
+        """The verdicts to try, the most promising first."""
+        for shunt, mvar in shunt_settings(search):
+            others = {each: setting for each, setting in base.shunt_mvar.items() if each != shunt}
+            yield _Rival(
+                replace(base, shunt_mvar=others if mvar is None else others | {shunt: mvar}), _NO_SWITCH
+            )
+        hypotheses = self._hypotheses(search, base, suspicion) if self._has_switches else []
+        # What was overruled may no longer be wrong. Values from before an event would bear out anything.
+        if search.frame.outdated is None:
+            hypotheses += [Hypothesis(frozenset([switch])) for switch in base.switched]
+        yield from (_Rival(base, each) for each in hypotheses)
+
+    def _hypotheses(self, search: Screening, base: Verdicts, suspicion: Suspicion) -> list[Hypothesis]:
+        """Those at the suspect buses, and at the indications that have just changed."""
+        moved, unloaded, frame = np.flatnonzero(self._prices.moved), self._prices.unloaded, search.frame
+        if not (suspicion.by_bus.any() or len(moved) or self._frames == 1):
+            return []
+        yard = Switchyard(search.processor.assumed(base))
+        lead, switches = yard.topology.lead, yard.grid.switches
+        values = frame.values if frame.outdated is None else np.where(frame.outdated, np.nan, frame.values)
+        flows, prices = BayFlows(yard, self._points, values), self._prices.of_switches
+        prices[list(base.switched)] *= -1
+        tripped = np.isin(np.arange(len(lead)), unloaded.bus[unloaded.tripped])
+        hypotheses = Hypotheses(yard, flows, prices, tripped, suspicion.by_branch > 0)
+
+        worst, ends = np.zeros(len(lead)), lead[np.stack([switches.from_bus, switches.to_bus], axis=1)]
+        np.maximum.at(worst, lead, suspicion.by_bus)
+        # A bus whose own meters do not add up is suspect even where no one row is far off.
+        apart = np.unique(ends[ends[:, 0] != ends[:, 1]])
+        unbalanced = apart[flows.unbalanced(lead)[apart]]
+        worst[unbalanced] = _UNBALANCED * np.maximum(worst[unbalanced], SUSPECT_SIGMAS)
+        ranks: dict[Hypothesis, float] = {}
+        for bus in np.argsort(-worst, kind="stable")[: min(np.count_nonzero(worst), _MOST_STATIONS)].tolist():
+            for each in hypotheses.at(bus):
+                if each.metered or suspicion.gathered:
+                    ranks.setdefault(each, worst[bus] * (1 if each.metered else _UNMETERED))
+        for bus in np.unique(ends[moved[:_MOST_STATIONS]]).tolist():
+            for each in hypotheses.at(bus):
+                if each.metered and self._prices.moved[list(each.switches)].any():
+                    ranks.setdefault(each, SUSPECT_SIGMAS)
+        return sorted(ranks, key=ranks.__getitem__, reverse=True)
+
+    def _annotated(
+        self, search: Screening, trial: Screening, adopted: Hypothesis, close: list[Hypothesis]
+    ) -> Verdicts:
+        """The trial's verdicts, with what else would fit as well, and with the kind of evidence."""
+        verdicts = trial.verdicts
+        new = adopted.switches.intersection(verdicts.switched)
+        others = {switch for each in close for switch in (*each.switches, *each.alike)}
+        others -= {*adopted.switches, *verdicts.switched}
+        only_silence = (
+            not search.fault()
+            and self._prices.of_silence(search) > 0
+            and search.verdicts.flipped <= verdicts.flipped
+            and len(search.rejected_rows()) <= len(trial.rejected_rows())
+            and search.fit.objective < trial.fit.objective + trial.limit
+        )
+        return replace(
+            verdicts,
+            switched=verdicts.switched | dict.fromkeys(new, tuple(sorted(others))),
+            unloaded=(verdicts.unloaded.intersection(verdicts.switched) - adopted.switches)
+            | (new if only_silence else frozenset()),
+        )
+
+
+def _key(verdicts: Verdicts, hypothesis: Hypothesis) -> object:
+    return frozenset(verdicts.switched), hypothesis.branches, frozenset(verdicts.shunt_mvar.items())
