@@ -16,6 +16,7 @@ THE_REST = (
     "phasors",
     "cluster",
     "estimator_robustness",
+    "breakers",
     "powerflow_cases",
     "powerflow_robustness",
     "outages memory accuracy",

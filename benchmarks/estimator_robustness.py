@@ -9,9 +9,9 @@ from scipy.sparse import bmat, diags, identity, vstack
 from scipy.sparse.linalg import splu
 
 from gridmargin.estimators import StateEstimator
+from gridmargin.estimators.readings import true_readings
 from gridmargin.estimators.wls.fitter import Fitter
 from gridmargin.estimators.wls.problem import Frame, Voltages
-from gridmargin.estimators.readings import true_readings
 from gridmargin.grid.points import Kind
 from tests.support.cases import matpower_grid
 from tests.support.peers_powerflow import matpower_case, wiped

@@ -20,8 +20,8 @@ from gridmargin.assessors.linear_model import LinearModel
 from gridmargin.assessors.outages.selection import every_outage
 from gridmargin.assessors.ranking import lower_bounds
 from gridmargin.estimators import StateEstimator
-from gridmargin.estimators.wls.gain import gain_pattern
 from gridmargin.estimators.readings import true_readings
+from gridmargin.estimators.wls.gain import gain_pattern
 from gridmargin.grid.network import network_of
 from gridmargin.kernel import native
 from gridmargin.powerflow import PowerFlow

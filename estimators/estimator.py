@@ -124,17 +124,16 @@ class StateEstimator:
     def _plain(self, frame: Frame, time: datetime | None) -> Estimate:
         fit = self._fitter.fit(frame, self._verdicts.excluded, self._start)
         seen = fit.problem.structure.observability.buses
-        blind = np.count_nonzero(self._fitter.network.topology.energised & ~seen)
         if not (fit.converged and seen.any()):
             return self._no_state(
                 *self._fitter.fault(fit) or ("failed", "the iterations did not converge"), time
             )
         estimate = self._estimate(fit, frame, np.zeros(0, np.int64), time)
-        if blind:
-            vm, va_deg = (
-                np.where(seen | ~estimate.energised, each, np.nan) for each in (estimate.vm, estimate.va_deg)
-            )
-            reason = f"the measurements do not determine {blind} buses"
+        blind = estimate.energised & ~seen
+        blind[estimate.unsolved_buses] = True
+        if blind.any():
+            vm, va_deg = (np.where(blind, np.nan, each) for each in (estimate.vm, estimate.va_deg))
+            reason = f"the measurements do not determine {np.count_nonzero(blind)} buses"
             return replace(estimate, status="unobservable", reason=reason, vm=vm, va_deg=va_deg)
         self._last_good = estimate
         return estimate
@@ -189,7 +188,7 @@ class StateEstimator:
             if fault is None or fault[0] == "unobservable" or len(topology.references) < 2:
                 break
             left_out[topology.references.item(_worst_island(search))] = fault
-            search = self._from_cold(search, Verdicts(left_out=dict(left_out)))
+            search = self._from_cold(search, replace(self._verdicts, left_out=dict(left_out)))
         return search
 
     def _has_only_scraps(self, search: Screening) -> bool:

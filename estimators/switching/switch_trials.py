@@ -77,6 +77,7 @@ class SwitchTrials:
         # What was rejected on values from before an event is judged again as they are renewed.
         self._known = replace(before, rejected={}) if outdated < self._outdated else before
         news, self._outdated = self._has_news(search), outdated
+        news = news or (recheck and self._prices.of_silence(search) > 0)
         for _ in range(_MOST_ROUNDS if news or (recheck and before.switched) else 0):
             if (better := self._improved(search, news)) is None:
                 break

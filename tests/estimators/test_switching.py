@@ -158,6 +158,7 @@ def test_an_island_with_no_measurement_is_named_and_costs_the_others_nothing():
         (island,) = estimate.unsolved_islands
         assert (island.bus_count, island.load_mw) == (4, pytest.approx(680))
         assert grid.title_of(island.element) in estimate.reason
+    assert StateEstimator(grid, points, plain=True).update(spoilt).status == "unobservable"
     *_, recovered = (estimator.update(values) for _ in range(3))
     assert (recovered.unsolved_islands, recovered.reason) == ((), "")
     np.testing.assert_allclose(recovered.vm, truth.vm, atol=1e-6)
