@@ -118,6 +118,8 @@ class StateEstimator:
         if rebuilt and self._start is not None:
             self._start = self._start.across(self._fitter.network.topology, fitter.network.topology)
         died = rebuilt and not np.array_equal(fitter.grid.gens.in_service, self._fitter.grid.gens.in_service)
+        if self._live.switched and self._verdicts.rejected:
+            self._verdicts = self._verdicts.without(_rows_near_switching(before, now, fitter))
         self._fitter = fitter
         return self._live.switched or died
 
@@ -291,3 +293,14 @@ def _worst_island(search: Screening) -> int:
     plausible = (fit.voltages.vm >= PLAUSIBLE_VM[0]) & (fit.voltages.vm <= PLAUSIBLE_VM[1])
     mean[topology.island[topology.active & ~plausible]] += 1e13
     return int(np.argmax(mean[:count]))
+
+
+def _rows_near_switching(before: Grid, now: Grid, fitter: Fitter) -> list[int]:
+    """The identities of the rows at and next to the switches and branches whose reports have changed."""
+    lead, ends = fitter.network.topology.lead, fitter.network.end_buses.reshape(-1, 2)
+    near = np.zeros(len(lead), np.bool_)
+    for old, new in ((before.switches, now.switches), (before.branches, now.branches)):
+        moved = old.in_service != new.in_service
+        near[lead[new.from_bus[moved]]] = near[lead[new.to_bus[moved]]] = True
+    near[ends[near[ends].any(axis=1)]] = True
+    return fitter.layout.identity[near[fitter.layout.bus]].tolist()  # type: ignore[no-any-return]

@@ -51,10 +51,13 @@ class Diagnosis:
         for residual, spread, points in zip(
             fit.residuals[out].tolist(), deviation.tolist(), terms, strict=True
         ):
+            points = [
+                each for each in points if each[1] or blame[each[0]] > 1
+            ]  # an offset's, only with others
             described, most = [], max(blame[point] for point, _ in points)
             for point, factor in points:
                 self._last_agreed[point] = agreed.get(point, np.nan if before is None else before[point])
-                if blame[point] == most and not np.isnan(residual):
+                if blame[point] == most and factor and not np.isnan(residual):
                     described.append(
                         self._describe(fitter.grid, point, values[point], residual / factor, spread)
                     )

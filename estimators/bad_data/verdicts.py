@@ -31,6 +31,12 @@ class Verdicts:
         """The identities of the rejected rows."""
         return np.fromiter(self.rejected, np.int64, len(self.rejected))
 
+    def without(self, rows: list[int]) -> "Verdicts":
+        """With these rows back in, to be judged afresh."""
+        return replace(
+            self, rejected={row: self.rejected[row] for row in sorted(self.rejected.keys() - set(rows))}
+        )
+
     def after_report(self, before: Grid, now: Grid) -> "Verdicts":
         """An element whose report changes is believed again, and so is one that the change may explain."""
 

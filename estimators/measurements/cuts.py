@@ -1,6 +1,7 @@
 """Cuts: some of a merged bus's branch ends and shunts, whose currents one breaker or coupler carries."""
 
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -32,27 +33,41 @@ class Cuts:
         return total
 
 
+class Cut(NamedTuple):
+    """One with nothing in it carries no current."""
+
+    bus: int
+    ends: tuple[int, ...] = ()
+    shunts: tuple[int, ...] = ()
+
+
+Part: TypeAlias = int | Cut  # of a merged bus: the terminal of its injection or of a branch end, or a cut
+
+
+def part_of(
+    yard: Switchyard, lead: int, nodes: frozenset[int], *, as_cut: bool = False, is_current: bool = False
+) -> Part:
+    """The branches and shunts at some nodes of a merged bus. A current is never taken for its injection."""
+    size, everywhere = yard.topology.size, yard.nodes.at(lead)
+    ends, shunts = sorted(yard.ends.among(nodes)), sorted(yard.shunts.among(nodes))
+    if len(ends) == 1 and not (shunts or as_cut) and len(nodes) < len(everywhere):
+        return 2 * size + ends[0]
+    whole = len(yard.ends.among(everywhere)) + len(yard.shunts.among(everywhere))
+    if len(ends) + len(shunts) == whole and not is_current:
+        return size + lead
+    return Cut(lead, tuple(ends), tuple(shunts))
+
+
 class CutList:
-    """Gives terminals to parts of merged buses, and collects those that need a cut."""
+    """Gives terminals to parts of merged buses, and collects the cuts among them."""
 
     def __init__(self, yard: Switchyard) -> None:
-        self._yard, self._size = yard, yard.topology.size
-        self._cuts: dict[tuple[int, tuple[int, ...], tuple[int, ...]], int] = {}
+        self._first = 2 * yard.topology.size + 2 * len(yard.grid.branches.ids)
+        self._cuts: dict[Cut, int] = {}
 
-    def into(self, lead: int, nodes: frozenset[int]) -> int:
-        """The terminal of the current into the branches and shunts at some nodes of one merged bus."""
-        yard, everywhere = self._yard, self._yard.nodes.at(lead)
-        ends, shunts = sorted(yard.ends.among(nodes)), sorted(yard.shunts.among(nodes))
-        if len(ends) == 1 and not shunts and len(nodes) < len(everywhere):
-            return 2 * self._size + ends[0]
-        if len(ends) + len(shunts) == len(yard.ends.among(everywhere)) + len(yard.shunts.among(everywhere)):
-            return self._size + lead
-        return self.cut(lead, tuple(ends), tuple(shunts))
-
-    def cut(self, lead: int, ends: tuple[int, ...] = (), shunts: tuple[int, ...] = ()) -> int:
-        """The terminal of a cut. One with nothing in it carries no current."""
-        number = self._cuts.setdefault((lead, ends, shunts), len(self._cuts))
-        return 2 * self._size + len(self._yard.end_nodes) + number
+    def terminal(self, part: Part) -> int:
+        """The terminal of the current into a part."""
+        return part if isinstance(part, int) else self._first + self._cuts.setdefault(part, len(self._cuts))
 
     def finish(self) -> Cuts:
         """The cuts that were given out."""

@@ -10,8 +10,9 @@ from enum import IntEnum
 import numpy as np
 
 from gridmargin.estimators.measurements.balances import find_balances
+from gridmargin.estimators.measurements.sections import Row
 from gridmargin.estimators.measurements.switchyard import Switchyard
-from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import BusKind, Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Kind, PointList, Table, terminal_buses
@@ -53,10 +54,11 @@ class Layout:
     """The rows of the meters and the zero injections."""
 
     def __init__(
-        self, grid: Grid, points: PointList, zero_injections: bool, file: Grid | None = None
+        self, grid: Grid, points: PointList, zero_injections: bool, earlier: "Layout | None" = None
     ) -> None:
-        """`file` is the grid before any island was left out of it."""
-        self._file = grid if file is None else file
+        """`earlier` is a layout of the same points, on the grid with other statuses."""
+        self._file: Grid = grid if earlier is None else earlier._file  # before any island was left out
+        self._stations: dict[int, list[Row]] = {} if earlier is None else earlier._stations
         self._points, self._zero_injections = points, zero_injections
         yard = Switchyard(grid)
         network = network_of(grid)
@@ -68,7 +70,7 @@ class Layout:
         )
 
         flow = (points.kind >= Kind.P) & (points.kind < Kind.STATUS)
-        self.node: Ints = terminal_buses(grid, points)  # of each point
+        self.node: Ints = terminal_buses(grid, points) if earlier is None else earlier.node  # of each point
         self._element_meters: dict[tuple[Table, Kind], Ints] = {}
         bus, link = topology.lead[self.node], yard.link_of(points)
         on_link = link >= 0
@@ -77,7 +79,10 @@ class Layout:
         inside = flow & ~on_branch & ~whole_bus
         self._alone = alone = np.flatnonzero((points.kind < Kind.STATUS) & ~inside)
         self._has_link_meters = bool((flow & on_link).any())
-        self.balances = balances = find_balances(yard, points, bus, link, inside & (points.kind != Kind.IA))
+        self.balances = balances = find_balances(
+            yard, points, bus, link, inside & (points.kind != Kind.IA), self._stations
+        )
+        self.has_offsets = bool(balances.offset.any() or balances.constant_offset.any())
         self.cuts, self.first_cut = balances.cuts, 2 * n + len(network.end_buses)
         idle = np.flatnonzero(_without_injection(yard) & zero_injections)
         self.metered = len(alone) + len(balances.terminal)
@@ -125,6 +130,14 @@ class Layout:
             values[len(self._alone) : self.metered] = total + balances.constant
         return values
 
+    def offsets(self, by_point: Floats) -> Complexes:
+        """The power that is injected behind each row that measures the current through a switch."""
+        offsets, balances = np.zeros(len(self), np.complex128), self.balances
+        if self.has_offsets:
+            total = np.add.reduceat(by_point[balances.point] * balances.offset, balances.first)
+            offsets[len(self._alone) : self.metered] = np.nan_to_num(total) + balances.constant_offset
+        return offsets
+
     def gather(self, by_point: Floats, combine: np.ufunc, virtual: float) -> Floats:
         """A property of each row: its point's, its points' combined, or `virtual`."""
         combined = combine.reduceat(by_point[self.balances.point], self.balances.first)
@@ -167,7 +180,7 @@ class Layout:
         """The layout for the same grid with other statuses. A branch's seldom changes the rows."""
         now = Switchyard(grid)
         if not all(map(np.array_equal, self._shape, self._shaping(now))):
-            return Layout(grid, self._points, self._zero_injections, self._file)
+            return Layout(grid, self._points, self._zero_injections, self)
         layout = copy(self)
         layout._follow(now)
         return layout

@@ -54,7 +54,7 @@ class Poser:
         if frame.age_s is not None:
             sigma = self._aged(frame, frame.age_s, values, in_use)
         if len(self._currents) or len(self._current_angles):
-            self._drop_directionless(values, in_use, start)
+            self._drop_directionless(frame, values, in_use, start)
         structure = self._structure(in_use, excluded)
 
         frames = np.zeros(len(structure.in_use))
@@ -69,6 +69,8 @@ class Poser:
         unchanged = last is not None and last.structure is structure
         if not unchanged or len(self._current_angles) or structure.linear:
             structure.meters.configure(structure.quantity.astype(np.uint8), frames)
+        if layout.has_offsets:
+            structure.meters.offset(np.append(layout.offsets(frame.values), np.zeros(len(self._pseudo.bus))))
         self._last = Problem(structure, values, self._weights(structure, sigma), sigma)
         return self._last
 
@@ -101,7 +103,9 @@ class Poser:
         drift += self._variance
         return np.sqrt(drift, out=drift)
 
-    def _drop_directionless(self, values: Floats, in_use: Bools, start: Voltages | None) -> None:
+    def _drop_directionless(
+        self, frame: Frame, values: Floats, in_use: Bools, start: Voltages | None
+    ) -> None:
         """Take out the currents that have no derivative, or no datum for their angle."""
         layout, topology = self.layout, self._network.topology
         on_gps = np.zeros(topology.size + 1, np.bool_)
@@ -119,9 +123,13 @@ class Poser:
             if (layout.terminal[rows] < layout.first_cut).all():
                 return admittance.end_magnitudes(*start, ends)[0]
             cuts, by_end = layout.cuts, admittance.end_currents(*start).ravel()
-            by_cut = cuts.shunt_admittance(self.grid) * (start.vm * np.exp(1j * start.va))[cuts.bus]
+            voltage = start.vm * np.exp(1j * start.va)
+            by_cut = cuts.shunt_admittance(self.grid) * voltage[cuts.bus]
             np.add.at(by_cut, cuts.cut_of_end, by_end[cuts.end])
-            return np.abs(np.append(by_end, by_cut)[ends])
+            power = voltage[layout.bus[rows]] * np.append(by_end, by_cut)[ends].conj()
+            return np.abs(power - layout.offsets(frame.values)[rows]) / np.maximum(
+                start.vm[layout.bus[rows]], 1e-9
+            )
 
         lone = self._current_angles[~paired[self._current_angles] & in_use[self._current_angles]]
         in_use[lone] = estimated(lone) > _LEAST_CURRENT

@@ -63,7 +63,7 @@ class BayFlows:
         self._drawn = np.where(np.isnan(at_bus), drawn, at_bus)
         self._drawn += at_nodes(ends, yard.end_nodes, np.repeat(grid.branches.in_service, 2), 1)
         self._drawn += at_nodes(shunts, grid.shunts.bus, grid.shunts.in_service, -1)
-        self._switches = self._read(Table.SWITCH, 2 * len(grid.switches.ids))
+        self._switches = self._read(Table.SWITCH, 2 * len(grid.switches.ids), signed=False)
 
         voltages = np.flatnonzero((points.kind == Kind.VM) & np.isfinite(values))
         voltages = voltages[at_their_buses(grid, points, voltages)]
@@ -71,17 +71,20 @@ class BayFlows:
         self.reads_live: Bools = np.bincount(bus[is_live], minlength=n) > 0
         self.reads_dead: Bools = np.bincount(bus[~is_live], minlength=n) > 0
 
-    def _read(self, table: Table, count: int) -> Floats:
-        """The meters of one table's elements, or of their ends. No current means no power."""
+    def _read(self, table: Table, count: int, *, signed: bool = True) -> Floats:
+        """The meters of one table's elements, or of their ends. No current means no power.
+
+        Where nothing is added up, any current stands for a power.
+        """
         points, values, read = self._points, self._values, np.full((2, 2, count), np.nan)
         mine = np.flatnonzero((points.table == table) & (points.kind < Kind.STATUS) & np.isfinite(values))
         place = (
             2 * points.element[mine] + points.at_to_end[mine] if table in TWO_ENDED else points.element[mine]
         )
         value, variance, kind = values[mine], self._variances[mine], points.kind[mine]
-        no_current = (kind == Kind.IM) & (value**2 < READS_NOTHING**2 * variance)
+        current = (kind == Kind.IM) & ((value**2 < READS_NOTHING**2 * variance) | (not signed))
         for row, power in enumerate((Kind.P, Kind.Q)):
-            for chosen, reading in ((no_current, 0 * value), (kind == power, value)):
+            for chosen, reading in ((current, value * (not signed)), (kind == power, value)):
                 read[:, row, place[chosen]] = reading[chosen], variance[chosen]
         return read
 

@@ -5,6 +5,7 @@ import numpy as np
 from gridmargin.estimators.bad_data.screening import Screening
 from gridmargin.estimators.measurements.layout import Quantity
 from gridmargin.grid.arrays import Ints
+from gridmargin.grid.points import Table
 
 # This many powers at one switchyard, each so many typical sigmas off, are likelier a switching that was not
 # found than bad meters or wrong impedances.
@@ -32,6 +33,11 @@ def doubtful_buses(search: Screening) -> Ints:
         doubted[lead[table.from_bus[suspects]]] = doubted[lead[table.to_bus[suspects]]] = True
     rows = search.rejected_rows()
     rows = rows[rows < len(layout)]
+    # A flow through a switch that shows open is a bad meter only as long as nothing else can tell.
+    points, first = search.fitter.points, layout.identity[rows[rows < layout.metered]]
+    metered = points.element[first[points.table[first] == Table.SWITCH]]
+    for end in (grid.switches.from_bus, grid.switches.to_bus):
+        doubted[lead[end[metered[~grid.switches.in_service[metered]]]]] = True
     powers = rows[np.isin(layout.quantity[rows], (Quantity.P, Quantity.Q))]
     powers = powers[np.abs(search.fit.residuals[powers]) > _GROSS_SIGMAS * layout.typical_sigma]
     doubted[layout.bus[powers[powers >= layout.metered]]] = True  # power where the model has nothing

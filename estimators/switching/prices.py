@@ -18,6 +18,8 @@ from gridmargin.grid.points import Kind, PointList, Table
 # One bad meter is likelier than a wrong indication, and two are not. Breakers move far more often than
 # disconnectors, and an indication that has just changed, or that does not exist, is likelier to be wrong.
 _SWITCH, _DISCONNECTOR, _UNCONFIRMED = 1.3, 0.2, -0.25
+# A capacitor's or reactor's breaker is the likelier cause even of one misfit, if that is just its Mvar.
+_OF_A_SHUNT = -0.5
 CHEAPEST_SWITCH = _SWITCH + _UNCONFIRMED
 _BRANCH = 2.0  # it stands for the breakers at both of its ends
 _SHUNT = 0.5  # banks step all day
@@ -34,8 +36,16 @@ class Prices:
         self.unit = threshold(len(points)) ** 2
         indicated = points.element[(points.table == Table.SWITCH) & (points.kind == Kind.STATUS)]
         self._unindicated = ~np.isin(np.arange(len(grid.switches.ids)), indicated)
-        self._at_switch = np.zeros(len(grid.buses.ids), np.bool_)
-        self._at_switch[grid.switches.from_bus] = self._at_switch[grid.switches.to_bus] = True
+        alone = np.zeros(len(grid.buses.ids), np.bool_)
+        alone[grid.switches.from_bus] = alone[grid.switches.to_bus] = True
+        alone[
+            np.concatenate([grid.gens.bus, grid.loads.bus, grid.branches.from_bus, grid.branches.to_bus])
+        ] = False
+        self.switched_shunts: Ints = np.flatnonzero(alone[grid.shunts.bus])  # each in a bay of its own
+        ends = np.stack([grid.switches.from_bus, grid.switches.to_bus])
+        self._of_a_shunt = (
+            np.isin(ends, grid.shunts.bus[self.switched_shunts]).any(axis=0) & grid.switches.is_breaker
+        )
         self.moved: Bools = np.zeros(
             len(grid.switches.ids), np.bool_
         )  # the indications that have just changed
@@ -50,20 +60,29 @@ class Prices:
     def of_switches(self) -> Floats:
         """The price of each switch's being other than it shows."""
         prices: Floats = _SWITCH + _DISCONNECTOR * ~self._reported.switches.is_breaker
-        return prices + _UNCONFIRMED * (self.moved | self._unindicated)
+        return prices + _OF_A_SHUNT * self._of_a_shunt + _UNCONFIRMED * (self.moved | self._unindicated)
 
     def cost(self, search: Screening, spread: float) -> float:
         """The cost of a search's account, if good meters are this many times noisier than their sigmas."""
         if not search.fit.converged:
             return np.inf
-        verdicts, grid = search.verdicts, self._reported
+        verdicts = search.verdicts
         price = len(current_rejections(search)) + _BRANCH * len(verdicts.flipped) + self.of_silence(search)
         price += self.of_switches[list(verdicts.switched)].sum()
         for shunt, mvar in verdicts.shunt_mvar.items():
-            # A single bank that gives nothing was switched by its breaker, if it has one.
-            single = mvar == 0 and np.count_nonzero(steps_mvar(grid, shunt)) < 2
-            price += TRIPPED if single and self._at_switch[grid.shunts.bus[shunt]] else _SHUNT
+            # A bank that gives nothing was switched by its breaker, if it has one.
+            price += _SWITCH if mvar == 0 and shunt in self.switched_shunts else _SHUNT
         return float(search.fit.objective / spread**2 + price * self.unit)
+
+    def could_be_stepped_off(self, search: Screening, switches: frozenset[int]) -> bool:
+        """Whether these part a bank of several steps, which would give nothing on its lowest as well."""
+        grid, topology = search.fitter.grid, search.fitter.network.topology
+        nodes = [end[switch] for end in (grid.switches.from_bus, grid.switches.to_bus) for switch in switches]
+        parted = [each for each in self.switched_shunts.tolist() if grid.shunts.bus[each] in nodes]
+        return any(
+            np.count_nonzero(steps_mvar(grid, each)) > 1 and not topology.energised[grid.shunts.bus[each]]
+            for each in parted
+        )
 
     def of_silence(self, search: Screening) -> float:
         """The price of the units and loads that a search takes as connected, although they carry nothing."""

@@ -18,6 +18,7 @@ from gridmargin.grid.model import Grid
 
 # A row this many sigmas off casts suspicion on its bus, and this share of that on the buses next to it.
 SUSPECT_SIGMAS, _NEXT_DOOR = 3.0, 0.5
+_AT_A_BANK = 0.5  # is added to what is at stake there, since a bank's breaker is that much cheaper
 _CERTAIN = 1e6  # stands for the sigmas of evidence that is no residual
 # A branch is in a loop that does not fit if a free flow through it would explain this many sigmas, and this
 # share of what one through the worst branch would.
@@ -57,7 +58,8 @@ def find_suspicion(search: Screening, before: Verdicts, prices: Prices) -> Suspi
     stake = np.bincount(structure.bus, price, n).astype(np.float64)
     silent = unloaded.silent & (stake[lead[unloaded.bus]] >= 1)
     np.add.at(stake, lead[unloaded.bus], np.where(unloaded.tripped, TRIPPED, SILENT * silent))
-    switches = search.fitter.grid.switches
+    switches, banks = search.fitter.grid.switches, lead[search.fitter.grid.shunts.bus[prices.switched_shunts]]
+    stake[banks] += _AT_A_BANK
     apart = np.unique(lead[switches.from_bus] * n + lead[switches.to_bus])
     one, other = np.divmod(apart[apart // n != apart % n], n)
     here, there = np.concatenate([ends, one, other]), np.concatenate([far, other, one])

@@ -70,7 +70,8 @@ class SwitchTrials:
 
         With `recheck`, the statuses that were overruled are tried as reported even if nothing is amiss.
         """
-        if not (self._has_switches or self._has_shunt_meters):
+        has_new_flips = bool(search.verdicts.flipped - before.flipped)
+        if not (self._has_switches or self._has_shunt_meters or has_new_flips):
             return search
         self._before, self._tried = before, set()
         outdated = 0 if search.frame.outdated is None else int(search.frame.outdated.sum())
@@ -167,11 +168,24 @@ class SwitchTrials:
             yield _Rival(
                 replace(base, shunt_mvar=others if mvar is None else others | {shunt: mvar}), _NO_SWITCH
             )
+        yield from self._dead_meters(search)
         hypotheses = self._hypotheses(search, base, suspicion) if self._has_switches else []
         # What was overruled may no longer be wrong. Values from before an event would bear out anything.
         if search.frame.outdated is None:
             hypotheses += [Hypothesis(frozenset([switch])) for switch in base.switched]
         yield from (_Rival(base, each) for each in hypotheses)
+
+    def _dead_meters(self, search: Screening) -> Iterator[_Rival]:
+        """A branch that was opened at the cost of other points may be closed, with dead meters of its own."""
+        verdicts, layout, grid = search.verdicts, search.fitter.layout, search.fitter.grid
+        if not verdicts.rejected.keys() - self._before.rejected.keys():
+            return
+        kept = {row: size for row, size in verdicts.rejected.items() if row in self._before.rejected}
+        for branch in sorted(verdicts.flipped - self._before.flipped):
+            own = layout.identity[layout.terminal // 2 == len(grid.buses.ids) + branch].tolist()
+            if own and not grid.branches.in_service[branch]:
+                base = replace(verdicts, rejected=kept | dict.fromkeys(own, np.inf))
+                yield _Rival(base, Hypothesis(frozenset(), frozenset([branch])))
 
     def _hypotheses(self, search: Screening, base: Verdicts, suspicion: Suspicion) -> list[Hypothesis]:
         """Those at the suspect buses, and at the indications that have just changed."""
@@ -211,7 +225,7 @@ class SwitchTrials:
         new = adopted.switches.intersection(verdicts.switched)
         others = {switch for each in close for switch in (*each.switches, *each.alike)}
         others -= {*adopted.switches, *verdicts.switched}
-        only_silence = (
+        only_silence = self._prices.could_be_stepped_off(trial, new) or (
             not search.fault()
             and self._prices.of_silence(search) > 0
             and search.verdicts.flipped <= verdicts.flipped

@@ -71,6 +71,7 @@ inline void bind_meters(nb::module_& m) {
     nb::class_<Meters>(m, "Meters")
         .def("__init__", place)
         .def("configure", configure)
+        .def("offset", [](Meters& self, const Complexes& power) { self.offset(checked(power, {self.rows()}, "power")); })
         .def("evaluate", evaluate)
         .def("linearise", linearise)
         .def("factor", factor)

@@ -2,6 +2,8 @@
 //
 // A row measures a terminal's phasor X, or the power S = V·conj(X) at its bus. Its differential is
 // dot(λ, dX) + dot(μ, dS), and both the gradient and H follow from those two coefficients.
+//
+// A magnitude may have an *offset* S₀, a power that is injected inside its cut. It then measures |S − S₀| / v.
 #pragma once
 
 #include <numbers>
@@ -41,6 +43,12 @@ public:
         });
     }
 
+    // Sets each row's offset. Until then they have none.
+    void offset(std::span<const Complex> power) {
+        offset_.resize(rows());
+        for (std::size_t r = 0; r < rows(); ++r) offset_[r] = power[row_[r]];
+    }
+
     // Writes z − h and Hᵀ·W·(z − h), and returns Σ w·(z − h)². A row with no weight may have a NaN for z.
     [[gnu::flatten]] double evaluate(std::span<const double> vm, std::span<const double> va, const double* z, const double* weight,
                     double* residual, std::span<Segment<2>> gradient) {
@@ -67,6 +75,13 @@ public:
             Complex lambda = 0.0, mu = 0.0;
             for (int r = t.first_row; r < t.end_row; ++r) {
                 const int row = row_[r];
+                if (has_offset(r)) {
+                    const Through through = through_switch(r, s, vm[t.bus]);
+                    const double pull = weighted(row, z[row] - through.current);
+                    mu += pull * through.mu;
+                    gradient[t.bus][1] += pull * through.by_vm;
+                    continue;
+                }
                 switch (quantity_[r]) {
                     case Quantity::p: mu += weighted(row, z[row] - s.real()); break;
                     case Quantity::q: mu += Complex(0.0, weighted(row, z[row] - s.imag())); break;
@@ -95,11 +110,17 @@ public:
             const Complex x = phasor(t);
             for (int r = t.first_row; r < t.end_row; ++r, h += t.terms()) {
                 const Quantity quantity = quantity_[r];
-                const Complex mu(quantity == Quantity::p, quantity == Quantity::q);
-                const Complex lambda = quantity > Quantity::q ? axis(r, x) : std::conj(mu) * voltages_.phasor[t.bus];
+                const Complex v = voltages_.phasor[t.bus];
+                Complex mu(quantity == Quantity::p, quantity == Quantity::q);
+                double by_vm = quantity == Quantity::vm;
+                if (has_offset(r)) {
+                    const Through through = through_switch(r, v * std::conj(x), vm[t.bus]);
+                    mu = through.mu, by_vm = through.by_vm;
+                }
+                const Complex lambda = quantity > Quantity::q && !has_offset(r) ? axis(r, x) : std::conj(mu) * v;
                 for (int a = 0; a < t.terms(); ++a)
                     h[a] = by_state(term_bus_[t.first_term + a], std::conj(term_y_[t.first_term + a]) * lambda);
-                h[t.own] += by_state(t.bus, mu * x) + Pair{1.0 * (quantity == Quantity::va), 1.0 * (quantity == Quantity::vm)};
+                h[t.own] += by_state(t.bus, mu * x) + Pair{1.0 * (quantity == Quantity::va), by_vm};
             }
         }
     }
@@ -167,9 +188,9 @@ private:
     const std::vector<int>&term_bus_ = sites_->term_bus, &row_ = sites_->row;
     const std::vector<Pattern::Place>& places_ = sites_->places;
     std::vector<Complex> term_y_;
-    // These two are in the order of `row_`.
+    // These are in the order of `row_`.
     std::vector<Quantity> quantity_;
-    std::vector<Complex> frame_;
+    std::vector<Complex> frame_, offset_;
     // By terminal. Nearly all have one of the first three, which are evaluated on a shorter path.
     enum class Shape : std::uint8_t { vm, flow, power, any };
     std::vector<Shape> shape_;
@@ -197,6 +218,21 @@ private:
             case Quantity::along: return frame_[r];
             default: return times_j(frame_[r]);
         }
+    }
+
+    bool has_offset(int r) const { return !offset_.empty() && quantity_[r] == Quantity::magnitude && offset_[r] != 0.0; }
+
+    struct Through {
+        double current;
+        Complex mu;
+        double by_vm;
+    };
+
+    Through through_switch(int r, Complex s, double vm) const {
+        constexpr double kTiny = 1e-18;
+        const Complex power = s - offset_[r];
+        const double size = std::sqrt(dot(power, power) + kTiny), per_vm = vm / (vm * vm + kTiny);
+        return {size * per_vm, power * (per_vm / size), -size * per_vm * per_vm};
     }
 
     Pair by_state(int bus, Complex pull) const {

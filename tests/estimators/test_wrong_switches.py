@@ -8,6 +8,7 @@ from gridmargin.grid.formats.point_file import build_points
 from gridmargin.grid.points import Kind, Table
 from tests.support.breaker_trials import POINT_LISTS, try_breakers
 from tests.support.substations import Plant, control_centre_rows, model, mrid
+from tests.support.telemetry import point
 
 LINE = "Sorenson–EastLima 1"
 BREAKER = f"{LINE} at Sorenson 345 kV CB"
@@ -157,3 +158,46 @@ def test_a_load_that_falls_to_nothing_at_once_is_suspect_and_one_that_runs_down_
         plant.solve()
         back = estimator.update(read())
         assert (suspects(back), back.rejected) == ({}, ())
+
+
+@pytest.mark.parametrize(
+    "branch", ["Olive–Bequine 1", "Sorenson T1", "Riversde–HickryCk 1", "Logan–Sprigg 1"]
+)
+def test_a_lines_only_transducer_that_fails_to_zero_costs_no_other_point(branch):
+    plant, grid = Plant(), model()
+    points = build_points(grid, [row for row in control_centre_rows(grid) if row["end"] != "to"])
+    dead = [f"{kind} branch:{mrid(branch)} from" for kind in "pq"]
+    values = plant.read(grid, points)
+    values[[points.names.positions[each] for each in dead]] = 0
+    estimate = StateEstimator(grid, points).update(values)
+    assert (suspects(estimate), estimate.suspect_branches) == ({}, ())
+    assert dead[0] in {each.point for each in estimate.rejected} <= set(dead)
+
+
+@pytest.mark.parametrize("closed", [True, False])
+def test_the_breaker_of_a_shunt_with_no_meter_is_named_by_the_mvar_that_are_missing(closed):
+    plant, grid = Plant(), model()
+    points = build_points(grid, [row for row in control_centre_rows(grid) if "shunt:" not in row["element"]])
+    (breaker,) = plant.breakers_of("Olive 138 kV reactor")
+    plant.set([breaker], closed=closed)
+    plant.lies = {breaker}
+    plant.solve()
+    estimate = StateEstimator(grid, points).update(plant.read(grid, points))
+    assert (suspects(estimate), estimate.rejected) == ({breaker: "closed" if closed else "open"}, ())
+
+
+def test_currents_through_every_breaker_are_used_and_a_wrong_one_is_named():
+    plant, grid = Plant(), model()
+    ammeters = [point("im", f"switch:{mrid(bay.breaker)}", unit="A") for bay in plant.bays]
+    points = build_points(grid, ammeters + control_centre_rows(grid))
+    estimator, values = StateEstimator(grid, points), plant.read(grid, points)
+    clean = estimator.update(values)
+    loaded = [each for each in clean.points[: len(ammeters)] if each.measured > 15 * each.sigma]
+    assert (suspects(clean), clean.rejected, len(loaded) > 500) == ({}, (), True)
+    assert all(each.used and abs(each.measured - each.estimated) < 5 * each.sigma for each in loaded)
+    for breaker in (COUPLER, BREAKER, *plant.breakers_of("Sporn 138 kV unit")):
+        wrong = f"im switch:{mrid(breaker)}"
+        estimate = estimator.update(values * np.where(np.array(list(points.names)) == wrong, 3, 1))
+        assert (suspects(estimate), [each.point for each in estimate.rejected]) == ({}, [wrong])
+    plant.lies = {COUPLER}
+    assert suspects(estimator.update(plant.read(grid, points))) == {COUPLER: "closed"}

@@ -109,15 +109,25 @@ def test_every_kind_of_meter_with_its_jacobian_gain_and_variances(native, case):
     frame, weights = rng.uniform(-3, 3, rows), rng.uniform(1, 2, rows) * (rng.random(rows) > 0.1)
     bus = np.concatenate([np.arange(N), np.arange(N), case.end_bus, np.arange(N)])[terminal]
 
+    offset = (rng.standard_normal(rows) + 1j * rng.standard_normal(rows)) * (rng.random(rows) < 0.5)
+
     def h(x):
         phasor = (admittances @ phasors(x))[terminal]
         power, turned = phasors(x)[bus] * phasor.conj(), phasor * np.exp(-1j * frame)
-        parts = [x[bus, 1], x[bus, 0], power.real, power.imag, np.abs(phasor), np.angle(phasor)]
+        parts = [
+            x[bus, 1],
+            x[bus, 0],
+            power.real,
+            power.imag,
+            np.abs(power - offset) / x[bus, 1],
+            np.angle(phasor),
+        ]
         return np.choose(quantity, [*parts, turned.real, turned.imag])
 
     full = native.Pattern(N, *np.triu_indices(N))
     meters = native.Meters(native.MeterSites(full, case.network, terminal, *cuts), case.network, cut_shunt)
     meters.configure(quantity.astype(np.uint8), frame)
+    meters.offset(offset)
     error, jacobian = rng.uniform(-1, 1, rows), differences(h, case.x)
     whole_turns = 4 * np.pi * np.isin(quantity, (1, 5))
     values = np.where(weights > 0, h(case.x) + error + whole_turns, np.nan)
