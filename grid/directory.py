@@ -15,8 +15,7 @@ from gridmargin.grid.names import Names
 
 MAX_LABEL_CHARACTERS = 128  # what CGMES allows a name
 
-# Exporters put an object's mRID where it has no name.
-_MRID = re.compile(r"(?:urn:uuid:)?[#_]*[0-9a-f]{8}(?:-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
+_MRID = re.compile(r"(?:urn:uuid:)?[#_{]*[0-9a-f]{8}(?:-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
 _SHORTEST_MRID = 32
 
 
@@ -111,6 +110,11 @@ def tidied(text: str) -> str:
     return " ".join((text if text.isascii() else unicodedata.normalize("NFC", text)).split())
 
 
+def is_mrid(text: str) -> bool:
+    """Exporters put an object's mRID where it has no name, and add a suffix for objects that they make."""
+    return bool(_MRID.match(text))
+
+
 def _as_text(field: str, cells: Sequence[str] | Sequence[float]) -> list[str]:
     if field in COORDINATES:
         return [repr(degrees) if math.isfinite(degrees) else "" for degrees in map(float, cells)]
@@ -131,7 +135,7 @@ def _safe(cell: str) -> str:
     text = tidied(cell)
     if len(text) > MAX_LABEL_CHARACTERS:
         return text[: MAX_LABEL_CHARACTERS - 1] + "…"
-    return "" if _MRID.fullmatch(text) else text
+    return "" if is_mrid(text) else text
 
 
 def _table_of(element: str) -> str:

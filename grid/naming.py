@@ -267,6 +267,32 @@ class Naming:
                 titles[position] = title
         return tuple(titles)
 
+    @cached_property
+    def _at_nodes(self) -> tuple[dict[int, list[int]], dict[int, list[str]]]:
+        """For each node, the nodes that are one switch away, and the names of its equipment."""
+        neighbours, equipment = defaultdict(list), defaultdict(list)
+        for first, second in zip(*self._ends(Table.SWITCH), strict=True):
+            neighbours[first].append(second)
+            neighbours[second].append(first)
+        for table in _NOUNS.keys() - {Table.SWITCH}:
+            for buses in self._ends(table):
+                for bus, name, element in zip(
+                    buses, self.names(table), self._grid.ids_of(table), strict=True
+                ):
+                    equipment[bus] += [name] if name != element else []
+        return neighbours, equipment
+
+    def _bay(self, switch: int) -> str:
+        """The equipment that is the fewest switches away: one piece in a bay, and two in a ring."""
+        neighbours, equipment = self._at_nodes
+        nodes = set(self._buses(Table.SWITCH, switch))
+        seen = set(nodes)
+        while nodes and not any(equipment[node] for node in nodes):
+            nodes = {other for node in nodes for other in neighbours[node]} - seen
+            seen |= nodes
+        nearest = sorted({name for node in nodes for name in equipment[node]})
+        return f"at {' / '.join(nearest)}" if 0 < len(nearest) <= 2 else ""
+
     def _qualified(self, table: Table, group: list[int]) -> dict[int, list[str]]:
         """The words that tell namesakes apart: the substation, and then only what it takes."""
         names, ids = self.names(table), self._grid.ids_of(table)
@@ -287,6 +313,7 @@ class Naming:
             lambda position: self._kv(table, position),
             lambda position: self._text(table, position, "substation"),
             lambda position: self._text(table, position, "voltage_level"),
+            lambda position: self._bay(position) if table == Table.SWITCH else "",
             terminals,
         ]
         words = {position: list(filter(None, [place(position)])) for position in group}

@@ -345,3 +345,45 @@ def test_names_places_and_fuels_are_kept(tmp_path):
     assert warning(grid, "not in degrees").endswith("(SB name)")
     assert list(grid.switches.is_breaker) == [False, True, True, True, True, False]
     assert grid.directory.opaque_ids
+
+
+def test_a_phase_changer_that_pypowsybl_flattens_is_named(tmp_path):
+    """Without `xMax` it reads no shift at any step, and says nothing."""
+    model = Model()
+    model.transformer("T", "A", "B")
+    steps = {"lowStep": 1, "highStep": 5, "neutralStep": 3, "normalStep": 3, "ltcFlag": True, "neutralU": 400}
+    changer = {f"TapChanger.{key}": each for key, each in steps.items()}
+    changer |= {"PhaseTapChanger.TransformerEnd": "#T.end1"}
+    model.add("PhaseTapChangerLinear", "Tap", changer | {"PhaseTapChangerLinear.stepPhaseShiftIncrement": 2})
+    model.set("Tap", {"TapChanger.step": 5, "TapChanger.controlEnabled": False})
+    assert warning(load_grid(model.write(tmp_path)), "steps are all alike").endswith("(T name)")
+
+    model.set("Tap", {"PhaseTapChangerLinear.xMin": 30, "PhaseTapChangerLinear.xMax": 30}, "EQ")
+    grid = load_grid(model.write(tmp_path))
+    assert (abs(value(grid, "branch:T", "shift_deg")), grid.warnings) == (pytest.approx(4), ())
+
+
+def test_a_load_that_the_ssh_file_lacks_is_named(tmp_path):
+    model = Model()
+    model.equipment("ConformLoad", "New", ["B"])
+    assert warning(load_grid(model.write(tmp_path)), "no MW in the SSH file").endswith("(New name)")
+
+
+def test_switches_that_share_a_name_are_told_apart_by_the_equipment_of_their_bays(tmp_path):
+    model = Model()
+    for bay in "12":
+        model.switch(f"Q1.{bay}x", "B", f"B{bay}a", kind="Disconnector")
+        model.switch(f"Q0.{bay}x", f"B{bay}a", f"B{bay}b")
+        model.switch(f"Q9.{bay}x", f"B{bay}b", f"B{bay}c", kind="Disconnector")
+        model.load(f"Feeder{bay}", f"B{bay}c", 10)
+        for name in ("Q0", "Q1", "Q9"):
+            model.set(f"{name}.{bay}x", {"IdentifiedObject.name": name}, "EQ")
+    for equipment, node in (("L1.2", "B3a"), ("D.1", "B4a")):  # off the busbar, into bays as long as those
+        model.switch(f"{node}.s1", "B", f"{node}1")
+        model.switch(f"{node}.s2", f"{node}1", f"{node}2")
+        model.switch(f"{node}.s3", f"{node}2", node)
+        model.set(equipment, {"Terminal.ConnectivityNode": f"#{node}"}, "EQ")
+    grid = load_grid(model.write(tmp_path))
+    assert [grid.title_of(switch) for switch in grid.switches.ids[:6]] == [
+        f"{name} (SB name, at Feeder{bay} name)" for bay in "12" for name in ("Q1", "Q0", "Q9")
+    ]

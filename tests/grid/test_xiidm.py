@@ -205,3 +205,13 @@ def test_what_pypowsybl_exported_switched_out_returns_with_its_breakers(tmp_path
     estimate = StateEstimator(grid, points).update(plant.read(grid, points))
     assert (points.kind == Kind.STATUS).any()
     assert (estimate.status, estimate.rejected) == ("converged", ())
+
+
+def test_a_switch_whose_id_is_made_from_an_mrid_is_named_after_its_buses(four, tmp_path):
+    """pypowsybl makes such a switch for each disconnected terminal of a CGMES model."""
+    made = f"{mrid('a terminal')}_SW_fict"
+    text = re.sub(r'id="S1VL1_LD1_BREAKER"( name="[^"]*")?', f'id="{made}"', four.read_text())
+    (path := tmp_path / "made.xiidm").write_text(text)
+    title = load_grid(path).title_of(f"switch:{made}")
+    assert "LD1" in title
+    assert not MRID.search(title)

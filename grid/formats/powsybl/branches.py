@@ -116,6 +116,9 @@ class _Converter:
                 columns = self._by_step(changer, steps[changer["id"], changer["side"]])
                 if moving := {name: values for name, values in columns.items() if len(set(values)) > 1}:
                     tables[branch] = Steps(branch, changer["low_tap"], moving)
+                elif len(columns["tap"]) > 1:
+                    cause = "a tap changer whose steps are all alike has no effect: is an attribute missing?"
+                    draft.warn(network.place(transformer), cause)
                 if changer["regulating"] and kind == "phase":
                     cause = "a phase shifter that controls a flow keeps its setting"
                     draft.warn(network.place(transformer), cause)

@@ -4,9 +4,9 @@ import math
 import re
 from dataclasses import replace
 
-from gridmargin.grid.directory import Label
+from gridmargin.grid.directory import Label, is_mrid
 from gridmargin.grid.formats.powsybl.files import Format
-from gridmargin.grid.formats.powsybl.network import Network, Row, is_mrid
+from gridmargin.grid.formats.powsybl.network import Network, Row
 
 # What exporters call a node that nobody has named: "17", "$BUS_1219", "CN_12", "Terminal(3)", "S1_VL_4_CN".
 _SERIAL_NAME = re.compile(r"\$.*|.*_\d+_CN|(?:CN|(?:Connectivity ?)?Node|Terminal)?[\W\d_]*", re.IGNORECASE)

@@ -13,11 +13,10 @@ from importlib import import_module
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeAlias
-from uuid import UUID
 
 import numpy as np
 
-from gridmargin.grid.directory import Label, tidied
+from gridmargin.grid.directory import Label, is_mrid, tidied
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import BusRow, Draft, SwitchRow, plain
 from gridmargin.grid.formats.powsybl.cim import CimObject
@@ -55,14 +54,6 @@ def given(value: float, default: float) -> float:
 def bound(value: float, default: float) -> float:
     """A limit, which pypowsybl gives as the largest float where there is none."""
     return math.copysign(math.inf, value) if abs(value) > 1e300 else given(value, default)
-
-
-def is_mrid(text: str) -> bool:
-    try:
-        UUID(text.lstrip("_"))
-    except ValueError:
-        return False
-    return True
 
 
 def components(count: int, pairs: Iterable[tuple[int, int]]) -> list[int]:

@@ -26,6 +26,7 @@ _COLUMNS = {
 }
 # Classes that only mark a node, and so need no element of their own.
 _NODES = ("BusbarSection", "Junction")
+_SCHEDULED = ("SynchronousMachine", "AsynchronousMachine", "EnergyConsumer", "ConformLoad", "NonConformLoad")
 # Classes whose members are missed even if they have no terminal.
 _CONDUCTING = re.compile(
     r"ACLineSegment|SeriesCompensator|EquivalentBranch|PowerTransformer|\w*Machine|EnergyConsumer|\w*ConformLoad"
@@ -51,7 +52,19 @@ def name_omissions(network: Network, remarks: list[tuple[str, str]]) -> None:
     for load in network.rows("loads"):
         if network.cim[load["id"]]["LoadResponse"]:
             draft.warn(network.place(load), LOAD_MODELS)
+    _name_unscheduled(network)
     _count_equipment(network)
+
+
+def _name_unscheduled(network: Network) -> None:
+    """An SSH file that is older than its EQ file lacks the newest equipment. CIM 14 has no SSH file."""
+    rows = [*network.rows("generators"), *network.rows("loads")]
+    defined = [(row, each) for row in rows if (each := network.cim[row["id"]]).kind in _SCHEDULED]
+    if any(each["p"] for _, each in defined):
+        for row, each in defined:
+            if not each["p"]:
+                cause = "a load or unit that has no MW in the SSH file has no schedule of its own"
+                network.draft.warn(network.place(row), cause)
 
 
 def _count_equipment(network: Network) -> None:
@@ -74,7 +87,7 @@ def _count_equipment(network: Network) -> None:
         nodes = [terminal["ConnectivityNode"] or terminal["TopologicalNode"] for terminal in terminals]
         at_boundary = all(network.bus_of(terminal) is None for terminal in terminals)
         if is_changer:
-            cause = "a further tap changer of one transformer is left out"
+            cause = "a tap changer that is incomplete, or a further one of its transformer, is left out"
         elif not all(cim[node].kind for node in nodes) or not nodes:
             cause = "equipment that could not be connected is left out: is a boundary file missing?"
         elif at_boundary and each.kind == "EquivalentInjection" and not given(each.number("p"), 0):
