@@ -115,9 +115,12 @@ def suspect_branches(reported: Grid, verdicts: Verdicts) -> tuple[SuspectBranch,
 
 
 def suspect_switches(reported: Grid, verdicts: Verdicts) -> tuple[SuspectSwitch, ...]:
-    """The switches that are estimated with the other status."""
+    """The switches that are estimated with the other status. A unit or load stands for its own breaker."""
     ids, closed = reported.switches.ids, reported.switches.in_service
+    running = [reported.ids_of(table)[element] for table, element in sorted(verdicts.running)]
     return tuple(
+        SuspectSwitch(each, reported.name_of(each), "open", "closed", ()) for each in running
+    ) + tuple(
         SuspectSwitch(
             ids[switch],
             reported.name_of(ids[switch]),

@@ -1,11 +1,22 @@
 """What the search has decided about the points and the model. It carries over from frame to frame."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gridmargin.grid.arrays import Ints
 from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Table
+
+
+class Changes(NamedTuple):
+    """As in `Verdicts`."""
+
+    flipped: frozenset[int]
+    switched: frozenset[int]
+    running: frozenset[tuple[Table, int]]
+    shunt_mvar: frozenset[tuple[int, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +31,7 @@ class Verdicts:
     # Switches that are estimated with the other status, each with those that would fit as well.
     switched: dict[int, tuple[int, ...]] = field(default_factory=dict)
     unloaded: frozenset[int] = frozenset()  # those of them whose only evidence is that nothing flows
+    running: frozenset[tuple[Table, int]] = frozenset()  # units and loads that run although they show out
     shunt_mvar: dict[int, float] = field(default_factory=dict)  # shunts that follow their own meters
     # The islands that gave no estimate, each by one of its buses, with the status and the reason.
     left_out: dict[int, tuple[str, str]] = field(default_factory=dict)
@@ -30,6 +42,13 @@ class Verdicts:
     def excluded(self) -> Ints:
         """The identities of the rejected rows."""
         return np.fromiter(self.rejected, np.int64, len(self.rejected))
+
+    @property
+    def changes(self) -> "Changes":
+        """All that makes the grid differ from the reported one."""
+        return Changes(
+            self.flipped, frozenset(self.switched), self.running, frozenset(self.shunt_mvar.items())
+        )
 
     def without(self, rows: list[int]) -> "Verdicts":
         """With these rows back in, to be judged afresh."""
@@ -55,5 +74,8 @@ class Verdicts:
             flipped=self.flipped - moved("branches", "in_service", self.flipped),
             switched=switched,
             unloaded=self.unloaded.intersection(switched),
+            running=frozenset(
+                (table, at) for table, at in self.running if not moved(table.attribute, "in_service", {at})
+            ),
             shunt_mvar={shunt: mvar for shunt, mvar in self.shunt_mvar.items() if shunt not in stepped},
         )

@@ -88,7 +88,7 @@ def _marks(yard: Switchyard, meters: list[InjectionMeters]) -> Ints:
         np.zeros(yard.topology.size, np.int64),
     )
     nodes, fixed = np.arange(len(lead)), yard.grid.buses.fixed_mva
-    parts = [
+    parts: list[tuple[Ints, Ints, Ints | int]] = [
         (nodes, nodes, 1 + yard.injects + 2 * (1e6 * np.abs(fixed)).astype(np.int64)),
         (yard.from_bus[closed], closed, 1),
     ]

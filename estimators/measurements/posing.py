@@ -127,9 +127,8 @@ class Poser:
             by_cut = cuts.shunt_admittance(self.grid) * voltage[cuts.bus]
             np.add.at(by_cut, cuts.cut_of_end, by_end[cuts.end])
             power = voltage[layout.bus[rows]] * np.append(by_end, by_cut)[ends].conj()
-            return np.abs(power - layout.offsets(frame.values)[rows]) / np.maximum(
-                start.vm[layout.bus[rows]], 1e-9
-            )
+            size: Floats = np.abs(power - layout.offsets(frame.values)[rows])
+            return size / np.maximum(start.vm[layout.bus[rows]], 1e-9)
 
         lone = self._current_angles[~paired[self._current_angles] & in_use[self._current_angles]]
         in_use[lone] = estimated(lone) > _LEAST_CURRENT

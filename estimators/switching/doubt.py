@@ -15,7 +15,7 @@ _GATHERED, _GROSS_SIGMAS = 4, 25.0
 def doubtful_buses(search: Screening) -> Ints:
     """The buses at an overruled status or an unexplained misfit, and those one branch away."""
     verdicts, layout, grid = search.verdicts, search.fitter.layout, search.fitter.grid
-    if not (verdicts.switched or verdicts.flipped or verdicts.rejected):
+    if not (verdicts.switched or verdicts.flipped or verdicts.running or verdicts.rejected):
         return np.zeros(0, np.int64)
     network = search.fitter.network
     lead, doubted = network.topology.lead, np.zeros(network.topology.size, np.bool_)
@@ -31,6 +31,7 @@ def doubtful_buses(search: Screening) -> Ints:
         (grid.branches, [*verdicts.flipped, *verdicts.alternatives]),
     ):
         doubted[lead[table.from_bus[suspects]]] = doubted[lead[table.to_bus[suspects]]] = True
+    doubted[[lead[getattr(grid, table.attribute).bus[element]] for table, element in verdicts.running]] = True
     rows = search.rejected_rows()
     rows = rows[rows < len(layout)]
     # A flow through a switch that shows open is a bad meter only as long as nothing else can tell.

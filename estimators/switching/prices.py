@@ -9,11 +9,12 @@ import numpy as np
 from gridmargin.estimators.bad_data.residuals import threshold
 from gridmargin.estimators.bad_data.screening import Screening
 from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
-from gridmargin.estimators.switching.shunt_errors import steps_mvar
+from gridmargin.estimators.switching.element_errors import steps_mvar
 from gridmargin.estimators.switching.unloaded import Unloaded
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table
+from gridmargin.kernel import native
 
 # One bad meter is likelier than a wrong indication, and two are not. Breakers move far more often than
 # disconnectors, and an indication that has just changed, or that does not exist, is likelier to be wrong.
@@ -21,7 +22,11 @@ _SWITCH, _DISCONNECTOR, _UNCONFIRMED = 1.3, 0.2, -0.25
 # A capacitor's or reactor's breaker is the likelier cause even of one misfit, if that is just its Mvar.
 _OF_A_SHUNT = -0.5
 CHEAPEST_SWITCH = _SWITCH + _UNCONFIRMED
-_BRANCH = 2.0  # it stands for the breakers at both of its ends
+# Any number of one switchyard's indications can fail together, with their RTU.
+_SWITCHYARD, _EACH_IN_A_YARD = 2.4, 0.05
+_RUNNING = 0.8  # a unit or load that shows out, while its own meter reads just what is missing
+# A branch's own status. Where it has switches at both ends, those are to be named in its place.
+_BRANCH, _BRANCH_WITH_SWITCHES = 2.0, 3.2
 _SHUNT = 0.5  # banks step all day
 # For a unit or load that shows connected. One that has tripped costs more than its breaker, and less than
 # that and the live voltage behind it. One that reads no power tips the scale if it reads no voltage either.
@@ -38,6 +43,10 @@ class Prices:
         self._unindicated = ~np.isin(np.arange(len(grid.switches.ids)), indicated)
         alone = np.zeros(len(grid.buses.ids), np.bool_)
         alone[grid.switches.from_bus] = alone[grid.switches.to_bus] = True
+        self._has_switches = alone[grid.branches.from_bus] & alone[grid.branches.to_bus]
+        self.yard: Ints = native.components(
+            len(alone), grid.switches.from_bus, grid.switches.to_bus
+        )  # by bus
         alone[
             np.concatenate([grid.gens.bus, grid.loads.bus, grid.branches.from_bus, grid.branches.to_bus])
         ] = False
@@ -46,9 +55,8 @@ class Prices:
         self._of_a_shunt = (
             np.isin(ends, grid.shunts.bus[self.switched_shunts]).any(axis=0) & grid.switches.is_breaker
         )
-        self.moved: Bools = np.zeros(
-            len(grid.switches.ids), np.bool_
-        )  # the indications that have just changed
+        # The indications that have just changed; on the first frame, those that differ from the file.
+        self.moved: Bools = np.zeros(len(grid.switches.ids), np.bool_)
 
     def advance(self, reported: Grid, values: Floats) -> None:
         """Take the next frame."""
@@ -60,15 +68,24 @@ class Prices:
     def of_switches(self) -> Floats:
         """The price of each switch's being other than it shows."""
         prices: Floats = _SWITCH + _DISCONNECTOR * ~self._reported.switches.is_breaker
-        return prices + _OF_A_SHUNT * self._of_a_shunt + _UNCONFIRMED * (self.moved | self._unindicated)
+        prices += _OF_A_SHUNT * self._of_a_shunt + _UNCONFIRMED * (self.moved | self._unindicated)
+        return prices
 
     def cost(self, search: Screening, spread: float) -> float:
         """The cost of a search's account, if good meters are this many times noisier than their sigmas."""
         if not search.fit.converged:
             return np.inf
-        verdicts = search.verdicts
-        price = len(current_rejections(search)) + _BRANCH * len(verdicts.flipped) + self.of_silence(search)
-        price += self.of_switches[list(verdicts.switched)].sum()
+        verdicts, grid = search.verdicts, self._reported
+        flipped, switched = list(verdicts.flipped), list(verdicts.switched)
+        price = len(current_rejections(search)) + _RUNNING * len(verdicts.running) + self.of_silence(search)
+        by_switches = (self._has_switches & grid.branches.in_service)[flipped]
+        price += np.where(by_switches, _BRANCH_WITH_SWITCHES, _BRANCH).sum()
+        _, yard, count = np.unique(
+            self.yard[grid.switches.from_bus[switched]], return_inverse=True, return_counts=True
+        )
+        price += np.minimum(
+            np.bincount(yard, self.of_switches[switched]), _SWITCHYARD + _EACH_IN_A_YARD * count
+        ).sum()
         for shunt, mvar in verdicts.shunt_mvar.items():
             # A bank that gives nothing was switched by its breaker, if it has one.
             price += _SWITCH if mvar == 0 and shunt in self.switched_shunts else _SHUNT

@@ -6,7 +6,7 @@ switches in series do, cannot be told apart, and make one hypothesis.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from math import isnan, nan
 
@@ -33,6 +33,9 @@ class Hypothesis:
     branches: frozenset[int] = frozenset()
     alike: tuple[int, ...] = field(default=(), compare=False)  # switches that would have the same effect
     metered: bool = field(default=False, compare=False)  # meters at the switch speak for it
+    end: int | None = field(
+        default=None, compare=False
+    )  # the branch end that it opens, if it parts only that
     # Those that part the same equipment, and differ in the voltage of a node between them.
     in_series: tuple["Hypothesis", ...] = field(default=(), compare=False)
 
@@ -88,7 +91,9 @@ class Hypotheses:
                         )
             if series:
                 series.sort(key=lambda each: self._prior[list(each.switches)].sum())
-                yield replace(series[0], in_series=tuple(series[1:]))
+                ends = (self._only_end(side) for side in next(iter(group)))
+                end = next((each for each in ends if each is not None), None)
+                yield replace(series[0], end=end, in_series=tuple(series[1:]))
 
     def _could_mend(self, sides: _Sides) -> bool:
         """Whether parting these could mend a fit. An injection that reads nothing fits either way."""
@@ -158,6 +163,8 @@ class Hypotheses:
                 yield Hypothesis(closing.switches | other.switches, branches, alike, closing.metered)
 
     def _lone_end(self, lead: int) -> int | None:
-        nodes = self._yard.nodes.at(lead)
+        return self._only_end(self._yard.nodes.at(lead))
+
+    def _only_end(self, nodes: Collection[int]) -> int | None:
         ends = self._yard.ends.among(nodes)
-        return ends[0] if len(ends) == 1 and not self._yard.injects[nodes].any() else None
+        return ends[0] if len(ends) == 1 and not self._yard.injects[list(nodes)].any() else None

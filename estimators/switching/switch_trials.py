@@ -13,11 +13,11 @@ import numpy as np
 
 from gridmargin.estimators.bad_data.screening import Screening
 from gridmargin.estimators.bad_data.status_trials import AS_LIKELY
-from gridmargin.estimators.bad_data.verdicts import Verdicts
+from gridmargin.estimators.bad_data.verdicts import Changes, Verdicts
 from gridmargin.estimators.measurements.switchyard import Switchyard
 from gridmargin.estimators.switching.bay_flows import BayFlows
+from gridmargin.estimators.switching.element_errors import running_while_out, shunt_settings
 from gridmargin.estimators.switching.prices import Prices
-from gridmargin.estimators.switching.shunt_errors import shunt_settings
 from gridmargin.estimators.switching.suspicion import SUSPECT_SIGMAS, Suspicion, find_suspicion, no_suspicion
 from gridmargin.estimators.switching.switch_errors import Hypotheses, Hypothesis
 from gridmargin.grid.arrays import Bools, Floats
@@ -31,6 +31,7 @@ _LEAST_GAIN = 1.0  # in the objective
 # A hypothesis with no meter behind it ranks this much lower, and a bus whose meters do not add up higher.
 _UNMETERED, _UNBALANCED = 0.1, 3.0
 _WIDER_SPREAD = 1.5
+_MANY_AT_ONCE = 3
 
 _NO_SWITCH = Hypothesis(frozenset())
 
@@ -52,13 +53,13 @@ class SwitchTrials:
     """Reviews each frame's search. A frame with no news costs no trial."""
 
     def __init__(self, grid: Grid, points: PointList) -> None:
-        self._points, self._prices = points, Prices(grid, points)
+        self._grid, self._points, self._prices = grid, points, Prices(grid, points)
         self._has_switches = len(grid.switches.ids) > 0
         self._has_shunt_meters = bool(((points.table == Table.SHUNT) & (points.kind == Kind.Q)).any())
         self._before = self._known = Verdicts()  # the frame's first verdicts, and those that are no news
         self._frames = 0
         self._outdated = 0  # how many points of the last frame that was reviewed dated from before an event
-        self._tried: set[object] = set()
+        self._tried: set[Changes] = set()
 
     def advance(self, reported: Grid, values: Floats) -> None:
         """Take the next frame, before any review of it."""
@@ -71,7 +72,13 @@ class SwitchTrials:
         With `recheck`, the statuses that were overruled are tried as reported even if nothing is amiss.
         """
         has_new_flips = bool(search.verdicts.flipped - before.flipped)
-        if not (self._has_switches or self._has_shunt_meters or has_new_flips):
+        if not (
+            self._has_switches
+            or self._has_shunt_meters
+            or has_new_flips
+            or before.running
+            or running_while_out(search)
+        ):
             return search
         self._before, self._tried = before, set()
         outdated = 0 if search.frame.outdated is None else int(search.frame.outdated.sum())
@@ -79,7 +86,7 @@ class SwitchTrials:
         self._known = replace(before, rejected={}) if outdated < self._outdated else before
         news, self._outdated = self._has_news(search), outdated
         news = news or (recheck and self._prices.of_silence(search) > 0)
-        for _ in range(_MOST_ROUNDS if news or (recheck and before.switched) else 0):
+        for _ in range(_MOST_ROUNDS if news or (recheck and (before.switched or before.running)) else 0):
             if (better := self._improved(search, news)) is None:
                 break
             better.iterations += search.iterations
@@ -104,7 +111,7 @@ class SwitchTrials:
         prices = self._prices
         suspicion = find_suspicion(search, self._known, prices) if news else no_suspicion(search.fitter.grid)
         base = self._cleared(search, suspicion.by_bus > 0)
-        self._tried.add(_key(base, _NO_SWITCH))
+        self._tried.add(search.verdicts.changes)
         rivals = [list(self._rivals(search, base, suspicion))]
         # If a misfit is left at a switch that was overruled, another may have been the one.
         if doubted := [
@@ -140,10 +147,10 @@ class SwitchTrials:
 
     def _fitted(self, search: Screening, rivals: list[_Rival]) -> Iterator[tuple[Screening, _Rival]]:
         """A first fit for each of the first few that have not had one."""
-        untried = (each for each in rivals if _key(each.verdicts, each.hypothesis) not in self._tried)
+        untried = (each for each in rivals if each.verdicts.changes not in self._tried)
         for rival in islice(untried, _MOST_TRIALS):
-            self._tried.add(_key(verdicts := rival.verdicts, rival.hypothesis))
-            yield search.apart(verdicts), rival
+            self._tried.add(rival.verdicts.changes)
+            yield search.apart(rival.verdicts), rival
 
     def _cleared(self, search: Screening, suspect: Bools) -> Verdicts:
         """The verdicts less the new ones, and those that a wrong status at a suspect bus may have caused."""
@@ -168,6 +175,8 @@ class SwitchTrials:
             yield _Rival(
                 replace(base, shunt_mvar=others if mvar is None else others | {shunt: mvar}), _NO_SWITCH
             )
+        for element in sorted(running_while_out(search) | base.running):
+            yield _Rival(replace(base, running=base.running ^ {element}), _NO_SWITCH)
         yield from self._dead_meters(search)
         hypotheses = self._hypotheses(search, base, suspicion) if self._has_switches else []
         # What was overruled may no longer be wrong. Values from before an event would bear out anything.
@@ -215,7 +224,17 @@ class SwitchTrials:
             for each in hypotheses.at(bus):
                 if each.metered and self._prices.moved[list(each.switches)].any():
                     ranks.setdefault(each, SUSPECT_SIGMAS)
-        return sorted(ranks, key=ranks.__getitem__, reverse=True)
+        ranked = sorted(ranks, key=ranks.__getitem__, reverse=True)
+        return [*self._whole_yards(base, suspicion), *_both_ends(ranked, search.verdicts.flipped), *ranked]
+
+    def _whole_yards(self, base: Verdicts, suspicion: Suspicion) -> Iterator[Hypothesis]:
+        """Many indications of a suspect switchyard that have changed at once may all be wrong."""
+        prices, grid = self._prices, self._grid
+        moved = np.setdiff1d(np.flatnonzero(prices.moved), list(base.switched)).astype(np.int64)
+        yard = prices.yard[grid.switches.from_bus[moved]]
+        for each in np.intersect1d(yard, prices.yard[suspicion.by_bus > 0]):
+            if np.count_nonzero(yard == each) >= _MANY_AT_ONCE:
+                yield Hypothesis(frozenset(moved[yard == each].tolist()))
 
     def _annotated(
         self, search: Screening, trial: Screening, adopted: Hypothesis, close: list[Hypothesis]
@@ -240,5 +259,9 @@ class SwitchTrials:
         )
 
 
-def _key(verdicts: Verdicts, hypothesis: Hypothesis) -> object:
-    return frozenset(verdicts.switched), hypothesis.branches, frozenset(verdicts.shunt_mvar.items())
+def _both_ends(hypotheses: list[Hypothesis], flipped: frozenset[int]) -> Iterator[Hypothesis]:
+    """A branch that the search has opened, as open by the switches at both of its ends."""
+    by_end = {each.end: each for each in reversed(hypotheses)}
+    for branch in sorted(flipped):
+        if (one := by_end.get(2 * branch)) and (other := by_end.get(2 * branch + 1)):
+            yield Hypothesis(one.switches | other.switches, alike=one.alike + other.alike)

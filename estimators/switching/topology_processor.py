@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from gridmargin.estimators.bad_data.verdicts import Verdicts
+from gridmargin.estimators.bad_data.verdicts import Changes, Verdicts
 from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM, at_their_buses
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.islands import island_record, without_islands
@@ -25,8 +25,6 @@ READS_NOTHING = 4.0
 _RUNNING_VM = 0.8
 _UNMETERED = ("unobservable", "it has no measurement")
 _VARIANTS_KEPT = 32  # more than one frame's trials, so that the variant in force outlasts them
-
-_Key = tuple[frozenset[int], frozenset[int], frozenset[tuple[int, float]]]
 
 
 class TopologyProcessor:
@@ -61,20 +59,20 @@ class TopologyProcessor:
         return variant.unsolved_islands, variant.unsolved_buses
 
     def _of(self, verdicts: Verdicts) -> "_Variant":
-        return self._variant(
-            (verdicts.flipped, frozenset(verdicts.switched), frozenset(verdicts.shunt_mvar.items()))
-        )
+        return self._variant(verdicts.changes)
 
-    def _new_variant(self, key: _Key) -> "_Variant":
-        grid = self.reported
-        for name, flipped in (("branches", key[0]), ("switches", key[1])):
+    def _new_variant(self, changes: Changes) -> "_Variant":
+        grid, flips = self.reported, {"branches": set(changes.flipped), "switches": set(changes.switched)}
+        for table, element in changes.running:
+            flips.setdefault(table.attribute, set()).add(element)
+        for name, flipped in flips.items():
             if flipped:
                 in_service = getattr(grid, name).in_service.copy()
                 in_service[list(flipped)] ^= True
                 grid = replace(grid, **{name: replace(getattr(grid, name), in_service=in_service)})
-        if key[2]:
+        if changes.shunt_mvar:
             b_mvar, in_service = grid.shunts.b_mvar.copy(), grid.shunts.in_service.copy()
-            for shunt, mvar in key[2]:
+            for shunt, mvar in changes.shunt_mvar:
                 b_mvar[shunt], in_service[shunt] = mvar, True
             grid = replace(grid, shunts=replace(grid.shunts, b_mvar=b_mvar, in_service=in_service))
         return _Variant(grid, self._meters)

@@ -39,7 +39,8 @@ class Unloaded:
 
         scheduled = np.append(gens.p_mw, loads.p_mw)
         for gen in self._elements[self._elements < len(gens.bus)].tolist():
-            if any(word in grid.label_of(gens.ids[gen]).fuel.casefold() for word in _INTERMITTENT):
+            fuel = grid.label_of(gens.ids[gen]).fuel.casefold()
+            if any(word in fuel for word in _INTERMITTENT):
                 scheduled[gen] = 0
         self._expected = np.abs(scheduled[self._elements]) / grid.base_mva / self._sigma[0]
         self._reported: Grid | None = None

@@ -201,3 +201,43 @@ def test_currents_through_every_breaker_are_used_and_a_wrong_one_is_named():
         assert (suspects(estimate), [each.point for each in estimate.rejected]) == ({}, [wrong])
     plant.lies = {COUPLER}
     assert suspects(estimator.update(plant.read(grid, points))) == {COUPLER: "closed"}
+
+
+def test_a_line_that_is_open_at_both_ends_is_named_by_both_breakers():
+    plant, estimator, read, _ = set_up()
+    plant.set(plant.breakers_of(LINE), closed=False)
+    plant.lies = set(plant.breakers_of(LINE))
+    plant.solve()
+    estimate = estimator.update(read())
+    assert suspects(estimate) == dict.fromkeys(plant.lies, "open")
+    assert (estimate.suspect_branches, estimate.rejected) == ((), ())
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_switchyard_whose_indications_all_fall_to_open_stays_live(warm):
+    plant, estimator, read, _ = set_up()
+    if warm:
+        estimator.update(read())
+    bays = [bay for bay in plant.bays if bay.level == "FtWayne 138 kV"]
+    plant.lies = {switch for bay in bays for switch in (bay.breaker, *bay.in_series)}
+    for _ in range(4):
+        estimate, truth = estimator.update(read()), plant.loadings_pct()
+        assert (estimate.rejected, len(plant.lies) - 4 <= len(suspects(estimate))) == ((), True)
+        assert max(abs(each.loading_pct - truth[each.id]) for each in estimate.branches) < 3
+    plant.lies = set()
+    assert suspects(estimator.update(read())) == {}
+
+
+@pytest.mark.parametrize("table", ["gens", "loads"])
+def test_a_unit_or_load_that_runs_while_its_own_status_shows_out_is_named(table):
+    plant, grid = Plant(), model()
+    element = getattr(grid, table).ids[int(np.argmax(getattr(grid, table).p_mw))]
+    points = build_points(grid, [*control_centre_rows(grid), point("status", element)])
+    estimator, name = StateEstimator(grid, points), grid.name_of(element)
+    running = np.append(plant.read(grid, points)[:-1], 0)
+    estimate = estimator.update(running)
+    assert (suspects(estimate), estimate.rejected) == ({name: "closed"}, ())
+    plant.set(plant.breakers_of(name), closed=False)
+    assert plant.solve()
+    *_, stopped = (estimator.update(np.append(plant.read(grid, points)[:-1], 0)) for _ in range(3))
+    assert (suspects(stopped), stopped.rejected) == ({}, ())

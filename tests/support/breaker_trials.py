@@ -30,27 +30,30 @@ class Outcome:
 
 
 def try_breakers(point_list, bays=slice(None)):
-    """An outcome for each case of these bays. Half start cold, and half from the whole grid."""
+    """An outcome for each case of these bays. A third start cold, and the rest from the whole grid."""
     plant, grid = Plant(), model()
     points, assessor = build_points(grid, POINT_LISTS[point_list](grid)), BoundaryAssessor(grid)
     whole, flows = plant.read(grid, points), {bay: plant.flow_mva(bay.breaker) for bay in plant.bays[bays]}
 
+    running = StateEstimator(grid, points)
+
     def outcome(case, bay, warm):
         plant.lies = set() if case == "true" else {bay.breaker}
-        estimator = StateEstimator(grid, points)
+        estimator = running if warm else StateEstimator(grid, points)
         if warm:
-            estimator.update(whole)
+            back = estimator.update(whole)
+            assert (back.status, back.suspect_switches, back.suspect_branches) == ("converged", (), ()), bay
         return _judged(case, bay, estimator.update(plant.read(grid, points)), plant, assessor)
 
     for number, bay in enumerate(flows):
         if abs(flows[bay]) >= LOADED_MVA:
-            yield outcome("shows open", bay, number % 2)
+            yield outcome("shows open", bay, number % 3 != 0)
     for number, bay in enumerate(flows):
         plant.set([bay.breaker], closed=False)
         assert plant.solve(), bay
-        yield outcome("true", bay, number % 2)
+        yield outcome("true", bay, number % 3 != 0)
         if abs(flows[bay]) >= LOADED_MVA:
-            yield outcome("shows closed", bay, 1 - number % 2)
+            yield outcome("shows closed", bay, number % 3 != 1)
         plant.set([bay.breaker], closed=True)
 
 

@@ -236,6 +236,11 @@ class Plant:
             for row in design.rows[table]:
                 for end in ends:
                     self._terminal[row["id"], end] = (row[f"voltage_level{end}_id"], row[f"node{end}"])
+        self._switches_at, self._terminals_at = defaultdict(list), defaultdict(list)
+        for switch in self._switches.values():
+            self._switches_at[switch["voltage_level_id"]].append(switch)
+        for key, (level, node) in self._terminal.items():
+            self._terminals_at[level].append((key, node))
         self.solve()
         self.ratings_mva = {
             branch: round(_RATING_FACTOR * mva + _RATING_SPARE_MVA)
@@ -341,17 +346,12 @@ class Plant:
         if switch["open"]:
             return 0j
         level, beyond = switch["voltage_level_id"], {switch["node2"]}
-        others = [
-            {each["node1"], each["node2"]}
-            for each in self._switches.values()
-            if each["voltage_level_id"] == level and not each["open"] and each is not switch
-        ]
+        closed = (each for each in self._switches_at[level] if not each["open"] and each is not switch)
+        others = [{each["node1"], each["node2"]} for each in closed]
         while grown := set().union(*(pair for pair in others if pair & beyond)) - beyond:
             beyond |= grown
         assert switch["node1"] not in beyond
-        return sum(
-            self._taken[key] for key, (at, node) in self._terminal.items() if at == level and node in beyond
-        )
+        return sum(self._taken[key] for key, node in self._terminals_at[level] if node in beyond)
 
     def read(self, grid, points, *, noise=1.0):
         """The raw value of each point, with `noise` times its sigma. `grid` only supplies the points' ids."""
@@ -359,7 +359,7 @@ class Plant:
         columns = (points.kind, points.table, points.element, points.at_to_end)
         values = np.array(
             [
-                self._value(Kind(kind), Table(table), ids[table][element].partition(":")[2], "12"[to_end])
+                self._value(kind, table, ids[table][element].partition(":")[2], "12"[to_end])
                 for kind, table, element, to_end in zip(*(each.tolist() for each in columns), strict=True)
             ]
         )
@@ -386,13 +386,11 @@ class Plant:
                 self._terminal[key],
                 self._taken[key] * (-1 if table in (Table.GEN, Table.SHUNT) else 1),
             )
-        known = {
-            Kind.VM: self._kv_at[node] / self._kv[node[0]],
-            Kind.P: mva.real / 100,
-            Kind.Q: mva.imag / 100,
-            Kind.IM: self._per_vm(mva, node) / 100,
-        }
-        return known.get(kind, math.nan)
+        if kind == Kind.VM:
+            return self._kv_at[node] / self._kv[node[0]]
+        return {Kind.P: mva.real, Kind.Q: mva.imag, Kind.IM: self._per_vm(mva, node)}.get(
+            kind, math.nan
+        ) / 100
 
 
 _PARAMETERS = pp.loadflow.Parameters(

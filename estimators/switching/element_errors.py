@@ -1,6 +1,8 @@
-"""Shunts that have stepped with no point to tell of it but their Mvar meter."""
+"""Units, loads and shunts whose own meters contradict the status or the step that the model has."""
 
 from collections.abc import Iterator
+
+import numpy as np
 
 from gridmargin.estimators.bad_data.standing import Standing
 from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
@@ -10,6 +12,23 @@ from gridmargin.grid.points import Kind, Table
 
 # Without a table of steps, a bank is taken to have at most this many times the file's Mvar.
 _LARGEST_BANK = 4.0
+
+
+def running_while_out(search: Standing) -> set[tuple[Table, int]]:
+    """The units and loads that are out of service and read MW, on a bus that has a rejected row."""
+    if not search.verdicts.rejected:
+        return set()
+    fitter, grid, found = search.fitter, search.processor.reported, set()
+    points, layout, topology = fitter.points, fitter.layout, fitter.network.topology
+    for table, in_service in ((Table.GEN, grid.gens.in_service), (Table.LOAD, grid.loads.in_service)):
+        meters = layout.element_meters(table, Kind.P)
+        meters = meters[~in_service[points.element[meters]]]
+        least = READS_NOTHING * points.sigma[meters] * np.abs(points.per_unit[meters])
+        if len(meters := meters[np.abs(search.frame.values[meters]) > least]):
+            misfit = layout.bus[np.isin(layout.identity, search.verdicts.excluded)]
+            meters = meters[np.isin(topology.lead[layout.node[meters]], misfit)]
+            found |= {(table, element) for element in points.element[meters].tolist()}
+    return found
 
 
 def shunt_settings(search: Standing) -> Iterator[tuple[int, float | None]]:
@@ -35,4 +54,5 @@ def shunt_settings(search: Standing) -> Iterator[tuple[int, float | None]]:
 
 def steps_mvar(grid: Grid, shunt: int) -> tuple[float, ...]:
     """The settings that the grid file gives a shunt, if any."""
-    return next((each.columns.get("b_mvar", ()) for each in grid.shunt_steps if each.element == shunt), ())
+    columns = next((each.columns for each in grid.shunt_steps if each.element == shunt), {})
+    return tuple(mvar.real for mvar in columns.get("b_mvar", ()))
