@@ -270,7 +270,8 @@ class Naming:
     @cached_property
     def _at_nodes(self) -> tuple[dict[int, list[int]], dict[int, list[str]]]:
         """For each node, the nodes that are one switch away, and the names of its equipment."""
-        neighbours, equipment = defaultdict(list), defaultdict(list)
+        neighbours: dict[int, list[int]] = defaultdict(list)
+        equipment: dict[int, list[str]] = defaultdict(list)
         for first, second in zip(*self._ends(Table.SWITCH), strict=True):
             neighbours[first].append(second)
             neighbours[second].append(first)

@@ -24,6 +24,7 @@ _SUGGESTIONS = 3
 _CANDIDATES = 10  # a switch's name may be in every substation
 _ALPHABET = "abcdefghijklmnopqrstuvwxyz0123456789"
 _NOT_A_WORD = re.compile(r"[\W_]+")
+_QUALIFIER = re.compile(r" \(([^,)]+)")
 _SWAPPED = "Its buses are in that order, and `end` goes by it"
 
 
@@ -177,7 +178,7 @@ class _NameIndex:
         return [position for key in keys for position in self._by_key.get(key, [])[:_SUGGESTIONS]]
 
     def near(self, name: str) -> list[int]:
-        """Those that differ in their punctuation, in their last words, or by one slip."""
+        """Those that differ in punctuation, last words or one slip, or else those in a place of that name."""
         key = name_key(name)
         bare = _letters(key)
         for texts in (
@@ -187,7 +188,16 @@ class _NameIndex:
         ):
             if found := [position for text in texts for position in self._by_letters.get(text, ())]:
                 return found
-        return []
+        return self._by_place.get(key, [])
+
+    @cached_property
+    def _by_place(self) -> dict[str, list[int]]:
+        """The first few by their first word, and by the substation that their titles add."""
+        found: dict[str, list[int]] = defaultdict(list)
+        for key, positions in self._by_key.items():
+            for place in (key.partition(" ")[0], *_QUALIFIER.findall(key)):
+                found[place] = list(dict.fromkeys(found[place] + positions[:1]))[:_SUGGESTIONS]
+        return found
 
     @cached_property
     def _by_letters(self) -> dict[str, list[int]]:

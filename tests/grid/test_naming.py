@@ -159,6 +159,10 @@ def test_a_near_miss_gets_a_suggestion(grid, text, advice):
     assert refusal(grid, text, (Table.BRANCH, Table.GEN)).endswith(advice)
 
 
+def test_a_substation_in_place_of_a_bus_gets_its_busbars_as_suggestions():
+    assert "bus:BB1 (Adams, 400 kV)" in refusal(stations(), "bus:Adams", (Table.BUS,))
+
+
 def assert_titles_find_their_elements(grid):
     index = ElementIndex(grid)
     for table in Table:
