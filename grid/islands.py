@@ -7,10 +7,10 @@ import numpy as np
 
 from gridmargin.grid.arrays import Bools
 from gridmargin.grid.busbars import busbar_ids
-from gridmargin.grid.model import Grid
+from gridmargin.grid.model import BusKind, Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import idle_buses, other_injections_mva, running_links, served_loads
-from gridmargin.grid.state import UnsolvedIsland, unsolved_island, with_isolated
+from gridmargin.grid.state import UnsolvedIsland
 
 # With less than both of these shares, of the load and of the merged buses, islands are scraps of their grid.
 _LEAST_LOAD_SHARE, _LEAST_BUS_SHARE = 0.2, 0.5
@@ -26,7 +26,9 @@ def without_islands(grid: Grid, buses: Bools) -> Grid:
     if crossing.any():
         fixed_mva = other_injections_mva(replace(grid, dc_links=replace(links, in_service=crossing)))
         grid = replace(grid, buses=replace(grid.buses, fixed_mva=fixed_mva))
-    return with_isolated(grid, np.flatnonzero(buses))
+    kind = grid.buses.kind.copy()
+    kind[buses] = BusKind.ISOLATED
+    return replace(grid, buses=replace(grid.buses, kind=kind))
 
 
 def without_idle_units(grid: Grid) -> Grid:
@@ -43,9 +45,11 @@ def are_scraps(grid: Grid, buses: Bools) -> bool:
 
 
 def island_record(grid: Grid, island: int, status: str, reason: str) -> UnsolvedIsland:
-    """`unsolved_island`, going by the busbar of its reference."""
-    (element,) = busbar_ids(grid, network_of(grid).topology.references[[island]])
-    return replace(unsolved_island(grid, island, status, reason), element=element, name=grid.name_of(element))
+    """The record of an island, by its number in the topology. It goes by the busbar of its reference."""
+    topology = network_of(grid).topology
+    (element,), inside = busbar_ids(grid, topology.references[[island]]), topology.island == island
+    load_mw = float(grid.loads.p_mw[served_loads(grid) & inside[grid.loads.bus]].sum())
+    return UnsolvedIsland(element, grid.name_of(element), int(inside.sum()), load_mw, status, reason)
 
 
 def islands_named(grid: Grid, islands: Sequence[UnsolvedIsland]) -> str:

@@ -162,7 +162,8 @@ class Steps:
     element: int  # the branch or shunt
     first: int  # the number of the lowest position
     # For each column of the element's table that moves, such as "tap" or "b_mvar", its value by position.
-    columns: Mapping[str, tuple[float, ...]]
+    # The values are of the column's own type: those of "y_from" are complex.
+    columns: Mapping[str, tuple[float, ...] | tuple[complex, ...]]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A state of the grid: what a power flow or an estimate finds, and what every later stage works from."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 
@@ -19,9 +19,8 @@ from gridmargin.grid.flows import (
     power_records,
     unknown_flows,
 )
-from gridmargin.grid.model import BusKind, Grid
+from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.schedule import served_loads
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,18 +138,3 @@ def vm_deviation(state: State, bus: Ints) -> Floats | None:
     """The standard deviations of some buses' magnitudes. None where the state is exact."""
     lead = network_of(state.grid).topology.lead[bus]
     return state.deviation(lead, lead, np.tile([0.0, 1.0, 0.0, 0.0], (len(lead), 1)))
-
-
-def unsolved_island(grid: Grid, island: int, status: str, reason: str) -> UnsolvedIsland:
-    """The record of one of a grid's islands, by its number in the topology."""
-    topology = network_of(grid).topology
-    element, inside = grid.buses.ids[topology.references[island]], topology.island == island
-    load_mw = float(grid.loads.p_mw[served_loads(grid) & inside[grid.loads.bus]].sum())
-    return UnsolvedIsland(element, grid.name_of(element), int(inside.sum()), load_mw, status, reason)
-
-
-def with_isolated(grid: Grid, buses: Ints) -> Grid:
-    """The grid with these buses, and all that is connected to them, out of every calculation."""
-    kind = grid.buses.kind.copy()
-    kind[buses] = BusKind.ISOLATED
-    return replace(grid, buses=replace(grid.buses, kind=kind))

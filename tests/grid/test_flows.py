@@ -13,10 +13,10 @@ from gridmargin.estimators.readings import true_readings
 from gridmargin.grid import load_grid
 from gridmargin.grid.flows import links_of
 from gridmargin.grid.formats.point_file import build_points
+from gridmargin.grid.islands import without_islands
 from gridmargin.grid.model import Switches
 from gridmargin.grid.names import Names
 from gridmargin.grid.points import Kind
-from gridmargin.grid.state import with_isolated
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid
 from tests.support.peers_powerflow import changed, grid_of, matpower_case
@@ -148,7 +148,8 @@ def test_the_flow_round_a_loop_of_switches_is_unknown_and_the_rest_is_not():
 def test_an_island_without_a_solution_has_unknown_flows_and_a_failure_has_no_others():
     parted = changed(changed(station(), "switches", in_service={1: False}), "dc_links", in_service={0: False})
     unsolved = np.array([3, 4, 5])
-    state = replace(solved(with_isolated(parted, unsolved)), unsolved_buses=unsolved)
+    rest = without_islands(parted, np.isin(np.arange(len(parted.buses.ids)), unsolved))
+    state = replace(solved(rest), unsolved_buses=unsolved)
     assert [math.isnan(each.p_from_mw) for each in state.branches] == [False, True]
     assert [math.isnan(each.p_mw) for each in (*state.gens, *state.loads)] == [False, True, True, True]
     assert state.branches[1].in_service and math.isnan(reading(state, "vm", "bus:5"))
