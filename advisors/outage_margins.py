@@ -79,7 +79,7 @@ class OutageMargins:
         self._units = (grid.base_mva, 1.0, 1.0)
 
     def sweep(self, state: State) -> tuple[Pairs, Ints]:
-        """The limits that each outage breaks or worsens, and the outages that have no solution."""
+        """The limits that each outage breaks or worsens, and the outages that have no stable solution."""
         assessor = ContingencyAssessor(
             self.grid, state.q_limits, threads=self._threads, distributed_slack=self._distributed_slack
         )
@@ -92,7 +92,7 @@ class OutageMargins:
         ]
         table = np.array(found).reshape(-1, 3)
         outage, key = table[:, :2].T.astype(np.int64)
-        infeasible = np.flatnonzero([each.status == "infeasible" for each in outcomes])
+        infeasible = np.flatnonzero([each.status == "infeasible" or each.unstable for each in outcomes])
         return Pairs(outage, key, _SIGNS[key % 3] * (table[:, 2] - self.limit[key])), infeasible
 
     def margins(self, state: State, pairs: Pairs) -> Floats:
@@ -115,8 +115,8 @@ class OutageMargins:
         return margin
 
     def have_solutions(self, state: State, outages: Ints) -> Ints:
-        """Those of these outages that have a solution."""
-        return outages[[each is not None for each in self._voltages(state, outages)]]
+        """Those of these outages that have a stable solution."""
+        return outages[[each is not None for each in self._voltages(state, outages, stable_only=True)]]
 
     def normals(self, state: State, redispatch: Redispatch, pairs: Pairs) -> Floats:
         """How these pairs' margins move with each control, from each outage's own power flow."""
@@ -187,7 +187,7 @@ class OutageMargins:
             topology_in_doubt=in_doubt,
         )
 
-    def _voltages(self, state: State, outages: Ints) -> Iterator[Complexes | None]:
+    def _voltages(self, state: State, outages: Ints, stable_only: bool = False) -> Iterator[Complexes | None]:
         """By bus, with NaN at dead ones. None where only the robust power flow could find any."""
         if not len(outages):
             return
@@ -201,7 +201,9 @@ class OutageMargins:
             for outage, solved, phasor in zip(chunk, batch.solved, batch.voltages, strict=True):
                 if solved:
                     yield phasor[lead]
-                elif (own := sweep.solution(outage, iter(()))).status == "converged":
+                elif (own := sweep.solution(outage, iter(()))).status == "converged" and not (
+                    stable_only and own.locked
+                ):
                     yield np.where(own.energised, own.vm * np.exp(1j * own.va), np.nan)
                 else:
                     yield None

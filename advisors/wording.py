@@ -87,7 +87,7 @@ class Wording:
             sentences.append(f"Still at risk from an outage: {_listed(still)}.")
         if after.infeasible:
             lost = (outage_title(self._grid, each) for each in after.infeasible)
-            sentences.append(f"There is no solution after losing {_listed(lost)}.")
+            sentences.append(f"There is no stable solution after losing {_listed(lost)}.")
         if advice.side_effects:
             worse = (
                 self._after(title(each.element or "collapse"), each.outage) for each in advice.side_effects

@@ -61,7 +61,9 @@ class OutageModels:
     def own(self, outage: Selected) -> LinearModel | None:
         """The model of the outage's own power flow; None where there is none."""
         base = self._sweep.base
-        state = PowerFlow(without(self._grid, outage.elements), base.q_limits).solve_whole(base)
+        flow = PowerFlow(without(self._grid, outage.elements), base.q_limits)
+        if (state := flow.solve_whole(base)).status != "converged":
+            state = flow.solve_locking(base)
         if state.status != "converged":
             return None
         shared = network_of(state.grid).pattern is self._workspace.pattern

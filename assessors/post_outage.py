@@ -50,6 +50,8 @@ class OutageBoundaryReport(BoundaryReport):
     islanded: tuple[str, ...] = ()
     infeasible_names: tuple[str, ...] = ()
     islanded_names: tuple[str, ...] = ()
+    unstable: tuple[str, ...] = ()  # their distances are from a solution that the grid would not stay at
+    unstable_names: tuple[str, ...] = ()
 
 
 def assess_outages(
@@ -100,7 +102,7 @@ def _assess_list(
     best = (
         _EveryLimit(state) if count is None else _NearestPairs(state.grid, models, count, per_limit or count)
     )
-    violations, infeasible, islanded = list(sweep.thresholds.standing), [], []
+    violations, infeasible, islanded, unstable = list(sweep.thresholds.standing), [], [], []
     for first in range(0, len(selected), _CHUNK):
         solved, splitting = [], []
         for index, outcome in enumerate(sweep.outcomes(selected[first : first + _CHUNK]), first):
@@ -110,6 +112,7 @@ def _assess_list(
             solved.append(index)
             splitting.append(outcome.status == "islanded")
             islanded += [outcome.element] * splitting[-1]
+            unstable += [outcome.element] * outcome.unstable
             violations += [
                 Violation(
                     each.kind,
@@ -140,6 +143,8 @@ def _assess_list(
         islanded=tuple(islanded),
         infeasible_names=outage_names(state.grid, infeasible),
         islanded_names=outage_names(state.grid, islanded),
+        unstable=tuple(unstable),
+        unstable_names=outage_names(state.grid, unstable),
     )
 
 
@@ -168,6 +173,8 @@ def merge_outage_reports(
         islanded=tuple(chain.from_iterable(report.islanded for report in reports)),
         infeasible_names=tuple(chain.from_iterable(report.infeasible_names for report in reports)),
         islanded_names=tuple(chain.from_iterable(report.islanded_names for report in reports)),
+        unstable=tuple(chain.from_iterable(report.unstable for report in reports)),
+        unstable_names=tuple(chain.from_iterable(report.unstable_names for report in reports)),
         unsolved_islands=reports[0].unsolved_islands if reports else (),
     )
 

@@ -76,7 +76,14 @@ def _boundaries(state: State, asked: Asked) -> Document:
     if asked.outages:
         outages = None if asked.outage_list is None else load_outages(asked.outage_list, state.grid)
         after = assess_outages(state, asked.count, outages, refine=asked.refine)
-        listed = ("infeasible", "infeasible_names", "islanded", "islanded_names")
+        listed = (
+            "infeasible",
+            "infeasible_names",
+            "islanded",
+            "islanded_names",
+            "unstable",
+            "unstable_names",
+        )
         others = {name: list(getattr(after, name)) for name in listed}
         return documents.boundaries_document(after) | others
     reactive = len(state.grid.gens.ids) * 2 if asked.count is None else asked.count

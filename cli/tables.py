@@ -211,6 +211,8 @@ def boundaries(document: Record, view: View) -> Iterator[str]:
         yield "No boundaries to list."
     if infeasible := document.get("infeasible"):
         yield from ("", f"No power flow exists after losing {view.some_of(infeasible)}.")
+    if unstable := document.get("unstable"):
+        yield from ("", f"The power flow is not stable after losing {view.some_of(unstable)}.")
     if (collapse := document["collapse"]) is not None:
         yield ""
         if collapse["margin_mw"] is None:
@@ -244,6 +246,10 @@ def contingencies(document: Record, view: View) -> Iterator[str]:
         f"Of {counted(len(outcomes), 'outage')}, {len(harmful):,} break a limit or have no solution, "
         f"and {losing:,} lose load{_outside_islands(document, view)}."
     )
+    if unstable := [each for each in outcomes if each["reason"] and each["status"] != "infeasible"]:
+        lost = [each["element"] for each in unstable]
+        yield f"The power flow is not stable after losing {view.some_of(lost)}."
+        yield f"Without {view.title(lost[0])}, {unstable[0]['reason']}."
 
 
 def _harm(outcome: Record) -> float:
@@ -254,7 +260,9 @@ def _harm(outcome: Record) -> float:
 def _broken_by(outcome: Record, view: View) -> str:
     names = [f"{view.title(each['element'])} ({each['kind']})" for each in outcome["violations"][:1]]
     more = len(outcome["violations"]) + outcome["unlisted"] - 1
-    return outcome["reason"] or names[0] + (f" and {more:,} more" if more else "")
+    if not names:
+        return str(outcome["reason"])
+    return names[0] + (f" and {more:,} more" if more else "") + ("; not stable" if outcome["reason"] else "")
 
 
 def actions(listed: Sequence[Record], view: View) -> Iterator[str]:

@@ -28,7 +28,7 @@ SCHEMA = 1
 # The fields that hold an element's id, or a list of them.
 _ID_FIELDS = frozenset(
     {"id", "element", "outage", "outages", "members", "alternatives", "instead_of"}
-    | {"infeasible", "unexpected_injections"}
+    | {"infeasible", "unstable", "unexpected_injections"}
 )
 
 

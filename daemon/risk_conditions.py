@@ -8,7 +8,7 @@ from gridmargin.daemon.alerts import NONE, Condition, Key, Severity
 from gridmargin.daemon.flood import MOST_LISTED
 from gridmargin.daemon.limit_conditions import LIMIT_NAMES, reading
 from gridmargin.daemon.places import is_in_doubt, suspects_near
-from gridmargin.daemon.risks import INFEASIBLE, Risk, Risks
+from gridmargin.daemon.risks import INFEASIBLE, OF_OUTAGES, UNSTABLE, Risk, Risks
 from gridmargin.daemon.settings import AlertSettings
 from gridmargin.daemon.wording import IN_DOUBT, doubt_among, doubt_of, some_of
 from gridmargin.estimators.estimate import Estimate
@@ -30,6 +30,8 @@ def risk_conditions(
 ) -> list[Condition]:
     """The worst few of each kind, and those that have alerts already. The rest of a kind share one.
 
+    So do all outages with an unstable solution: they have one cause, and it is in the grid as it stands.
+
     `summed_up` is kept between calls. While a summary stands, a risk leaves it only if far past its limit.
     `state` has the names, and says where the topology is in doubt.
     """
@@ -44,7 +46,7 @@ def risk_conditions(
         for risk in (each for each in members if each not in own):
             rivals = sum(_CLEARLY_WORSE * each.excess >= risk.excess for each in own)
             stays = key_of(kind, risk.element) in summed_up and _depth(risk) <= _NEWS
-            if stays or rivals >= settings.max_per_group:
+            if stays or kind == UNSTABLE or rivals >= settings.max_per_group:
                 others.append(risk)
             elif _depth(risk) > 1:
                 own.append(risk)
@@ -58,7 +60,9 @@ def risk_conditions(
 
 def key_of(kind: str, element: str | None) -> Key:
     """Of a risk, or with no element of its kind's summary."""
-    return Key(INFEASIBLE, "outage", element) if kind == INFEASIBLE else Key("contingency", kind, element)
+    if kind in OF_OUTAGES:
+        return Key(INFEASIBLE, "outage" if kind == INFEASIBLE else kind, element)
+    return Key("contingency", kind, element)
 
 
 def _depth(risk: Risk) -> float:
@@ -67,6 +71,8 @@ def _depth(risk: Risk) -> float:
         return 0.0
     if risk.kind == INFEASIBLE:
         return _NEWS + 1
+    if risk.kind == UNSTABLE:
+        return _NEWS  # members come and go with the noise, and are no news
     band = MATERIAL_LOADING * risk.limit if risk.kind == "thermal" else MATERIAL_VM
     return abs(risk.value - risk.limit) / band
 
@@ -111,8 +117,11 @@ def _summary(
     names, count = [each.element for each in members], len(members) + unlisted
     caveat, details = doubt_among(_doubt(each, state) for each in members)
     details |= {"count": count, "members": names[:MOST_LISTED]}
-    heading = "Further outages with no solution"
-    if kind != INFEASIBLE:
+    heading, rest = "Further outages with no solution", ", beside those with alerts of their own"
+    if kind == UNSTABLE:
+        heading, rest = "Outages whose power flow is not stable, as when units can absorb no more Mvar", ""
+        details["limit_kind"] = kind
+    elif kind != INFEASIBLE:
         heading = f"Further elements that an outage takes beyond their {LIMIT_NAMES[kind]}"
         details["limit_kind"] = kind
     return Condition(
@@ -122,7 +131,7 @@ def _summary(
         Severity.WARNING,
         delay_s,
         f"{heading}: {some_of(names, count, str if state is None else state.grid.title_of)}.{caveat}",
-        f"{heading}: none, beside those with alerts of their own.",
+        f"{heading}: none{rest}.",
         details,
         frozenset(each.element for each in members if _depth(each) > _NEWS),
     )

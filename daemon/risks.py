@@ -18,7 +18,8 @@ from gridmargin.daemon.places import buses_of
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.grid.model import Grid
 
-INFEASIBLE = "infeasible"
+INFEASIBLE, UNSTABLE = "infeasible", "unstable"
+OF_OUTAGES = (INFEASIBLE, UNSTABLE)  # the kinds of risk whose element is an outage, and no limit
 
 _MOST_VIOLATIONS = 20  # of one outage, in a document
 _MOST_OUTAGES = 10  # that one risk names
@@ -28,7 +29,7 @@ Limit: TypeAlias = tuple[str, str]  # a kind and an element
 
 
 class Risk(NamedTuple):
-    """A limit that some outages would break. Of the kind `infeasible`, an outage that has no solution."""
+    """A limit that some outages would break. Or an outage that has no solution, or no stable one."""
 
     kind: str
     element: str
@@ -81,6 +82,8 @@ def _finding(state: Estimate, outcome: Outcome) -> Finding:
         )
         for each in outcome.violations
     ]
+    if outcome.unstable:
+        breaches.append(((UNSTABLE, outcome.element), 0.0, 1.0, 1.0, True, seen))
     confirmed = not (outcome.reason or "").startswith("unconfirmed")
     found: list[Breach] = [((INFEASIBLE, outcome.element), 0.0, 1.0, 1.0, confirmed, seen)]
     if (more := len(outcome.violations) - _MOST_VIOLATIONS) > 0:
@@ -141,7 +144,7 @@ class Ledger:
         findings = self.findings.values()
         worst = heapq.nlargest(len(findings) if most is None else most, findings, key=lambda each: each[1])
         statuses = Counter(each[2] for each in findings)
-        risks = [each for each in self.risks().listed if each.kind != INFEASIBLE]
+        risks = [each for each in self.risks().listed if each.kind not in OF_OUTAGES]
         return {
             "measured": plain(self._newest),
             "oldest_measured": plain(min(filter(None, set(self._measured.values())), default=None)),
@@ -149,7 +152,7 @@ class Ledger:
             "assessed": len(findings),
             "islanded_count": statuses["islanded"],
             "infeasible_count": statuses[INFEASIBLE],
-            "risk_count": sum(kind != INFEASIBLE for kind, _ in self._risks),
+            "risk_count": sum(kind not in OF_OUTAGES for kind, _ in self._risks),
             "risks": [each._asdict() for each in risks],
             "standing": orjson.Fragment(self._standing),
             "outcomes": [orjson.Fragment(each[4]) for each in worst],

@@ -79,4 +79,5 @@ def _joined(parts: list[Solution]) -> Solution:
         vm=np.sum([each.vm for each in parts], axis=0),
         va_deg=np.sum([each.va_deg for each in parts], axis=0),
         at_limit=np.sum([each.at_limit for each in parts], axis=0),
+        locked=tuple(unit for each in parts for unit in each.locked),
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import Network
 from gridmargin.grid.schedule import Schedule
 from gridmargin.kernel.pivoting import SingularMatrixError
@@ -35,6 +35,7 @@ class Iterate:
     iterations: int = 0
     far_side: bool = False  # it meets every equation and limit, but beyond a nose, so it is not `converged`
     factor: Factor | None = None  # of a Jacobian near here, until its system makes another
+    swinging: Bools | None = None  # where the sides repeat: who leaves a lower limit, only to return to it
 
 
 def newton(
@@ -129,15 +130,21 @@ class _Pickup:
         return change[:-1].astype(np.float64, copy=False)
 
 
-def within_limits(system: System, schedule: Schedule, start: Iterate, patience: int = PATIENCE) -> Iterate:
+def within_limits(
+    system: System, schedule: Schedule, start: Iterate, patience: int = PATIENCE, locked: Bools | None = None
+) -> Iterate:
     """Solve, switch controllers at their limits, and again, until none switches or the sides repeat.
 
-    Only a solution that a grid could run at counts as converged.
+    Only a solution that a grid could run at counts as converged. The `locked` controllers keep their sides.
     """
     end, iterations, side, factor = start, start.iterations, start.side, start.factor
-    seen: set[bytes] = set()
-    while len(seen) < _MOST_ROUNDS and side.tobytes() not in seen:
-        seen.add(side.tobytes())
+    seen: dict[bytes, Ints] = {}
+    while len(seen) < _MOST_ROUNDS:
+        if (key := side.tobytes()) in seen:
+            cycle = np.array(list(seen.values())[list(seen).index(key) :])
+            swinging = (cycle < 0).any(axis=0) & (cycle == 0).any(axis=0)
+            return Iterate(end.vm, end.va, end.side, False, iterations, swinging=swinging)
+        seen[key] = side
         equations = Equations(system, schedule, side)
         end = newton(equations, end.vm, end.va, patience=patience, factor=factor)
         iterations, factor = iterations + end.iterations, None
@@ -146,6 +153,8 @@ def within_limits(system: System, schedule: Schedule, start: Iterate, patience: 
         if system.regulation.limited.any():
             output = system.output(equations.surplus(end.vm, end.va))
             side = system.regulation.switch(side, end.vm, output)
+        if locked is not None:
+            side = np.where(locked, end.side, side)
         if np.array_equal(side, end.side):
             operable = is_operable(equations, end.vm, end.va, end.factor)
             return Iterate(end.vm, end.va, side, operable, iterations, far_side=not operable)

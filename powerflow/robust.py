@@ -14,7 +14,7 @@ from gridmargin.powerflow.smooth_problem import SmoothProblem
 # Under this mismatch (pu), Newton's method gets a try at finishing with exact limits.
 _HAND_OVER = 3e-2
 _REACHED = 1e-5  # pu of mismatch: the method itself has arrived at a solution
-_LOWEST_FAR_SIDE_VM = 0.7  # pu: any lower is a collapsed grid, and no answer
+LOWEST_FAR_SIDE_VM = 0.7  # pu: any lower is a collapsed grid, and no answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ def solve_robustly(system: System, schedule: Schedule, start: Floats | None = No
             if end.converged:
                 return end
             # Some planning cases store such a solution, and the prior has led to no better one.
-            if end.far_side and worst < _REACHED and end.vm.min() > _LOWEST_FAR_SIDE_VM:
+            if end.far_side and worst < _REACHED and end.vm.min() > LOWEST_FAR_SIDE_VM:
                 return replace(end, converged=True)
         if worst < TOLERANCE:
             break

@@ -54,6 +54,7 @@ class Solution(State):
     holding: Bools  # the leads whose generators regulate a voltage, their own or a remote one
     at_limit: Ints  # by lead: +1 where its generators are at their upper reactive limit, −1 at their lower
     reason: str = ""  # of a converged one, a warning
+    locked: tuple[str, ...] = ()  # the generators kept at their lower reactive limit, below their set points
     # Only of a grid or an island that is infeasible, each with the largest first:
     shortfall: tuple[Shortfall, ...] = ()
     sensitivities: tuple[Sensitivity, ...] = ()

@@ -8,18 +8,18 @@ from numpy.typing import ArrayLike
 
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.model import Grid
-from gridmargin.grid.schedule import schedule_of
+from gridmargin.grid.schedule import Schedule, schedule_of
 from gridmargin.grid.state import State
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.infeasibility import diagnose
 from gridmargin.powerflow.islands import solve_by_island
+from gridmargin.powerflow.locking import solve_with_locks
 from gridmargin.powerflow.newton import within_limits
 from gridmargin.powerflow.robust import Stall, solve_robustly
 from gridmargin.powerflow.slack import DistributedSlack, capacity_weights
 from gridmargin.powerflow.solution import Solution, solved, unsolved
 from gridmargin.powerflow.start import flat_start, warm_start
 from gridmargin.powerflow.steps import Device, SteppedControls
-from gridmargin.powerflow.stored import stored_solution
 
 _MOST_ROUNDS = 200  # of the slack, taps and shunts together
 
@@ -55,29 +55,29 @@ class PowerFlow:
         """
         system = self._system
         if not robust or len(system.network.topology.references) < 2:
-            return self._settle_or_recall(system, start, robust)
+            return self._settle(system, start, robust, may_lock=robust)
         if (solution := self._settle(system, start, robust=False)).status == "converged":
             return solution
         return solve_by_island(
             system.grid,
-            lambda part, near, robust: self._settle_or_recall(
-                System(part, system.q_limits), near or start, robust
+            lambda part, near, robust: self._settle(
+                System(part, system.q_limits), near or start, robust, may_lock=robust
             ),
         )
 
     def solve_whole(self, start: Literal["flat", "file"] | State = "flat") -> Solution:
-        """As `solve`, but converged only if every island is: for asking whether a grid survives a change."""
+        """For asking whether a grid survives a change: as `solve`, but converged only if every island is.
+
+        It locks generators only if `start` has some locked.
+        """
         return self._settle(self._system, start, robust=True)
 
-    def _settle_or_recall(self, system: System, start: str | State, robust: bool) -> Solution:
-        """Where the robust method finds no solution, the file may have stored one."""
-        solution = self._settle(system, start, robust)
-        if solution.status == "converged" or not robust or (stored := stored_solution(system)) is None:
-            return solution
-        settled = self._settle(System(stored.grid, system.q_limits), stored, robust=False)
-        return replace(settled, reason=stored.reason) if settled.status == "converged" else solution
+    def solve_locking(self, start: Solution) -> Solution:
+        """Newton's method alone, from no lower reactive limit, locking the generators that swing at one."""
+        released = replace(start, at_limit=np.maximum(start.at_limit, 0))
+        return self._settle(self._system, released, robust=False, may_lock=True)
 
-    def _settle(self, system: System, start: str | State, robust: bool) -> Solution:
+    def _settle(self, system: System, start: str | State, robust: bool, may_lock: bool = False) -> Solution:
         """Power flows until the slack, taps and shunts stand still."""
         if not system.network.topology.active.any():
             return unsolved(system, "no bus is connected to a generator or a reference")
@@ -92,7 +92,7 @@ class PowerFlow:
 
         iterations = 0
         for _ in range(_MOST_ROUNDS):
-            start = solution = _solve(system, start, robust)
+            start = solution = _solve(system, start, robust, may_lock)
             iterations += solution.iterations
             changes = (control.adjust(system, solution) for control in controls)
             if solution.status != "converged" or not (changed := next(filter(None, changes), None)):
@@ -101,19 +101,31 @@ class PowerFlow:
         return unsolved(system, "the slack, taps and shunts did not settle", iterations)
 
 
-def _solve(system: System, start: str | State, robust: bool) -> Solution:
+def _solve(system: System, start: str | State, robust: bool, may_lock: bool) -> Solution:
     """One power flow with the slack, taps and shunts as they stand. Each way to solve backs up the last."""
     schedule, warm = schedule_of(system.grid), warm_start(system, start)
     end = within_limits(system, schedule, warm or flat_start(system, schedule))
     if warm and end.converged:
         # From a poor start an angle can slip by whole turns.
         end = replace(end, va=end.va - 2 * np.pi * np.round((end.va - warm.va) / (2 * np.pi)))
-    if warm and robust and not end.converged:
-        end = within_limits(system, schedule, flat_start(system, schedule))
     if end.converged:
         return solved(system, end)
-    if not robust:
-        return unsolved(system, "Newton's method found no operable solution", end.iterations)
+    was_locked = isinstance(start, Solution) and bool(start.locked)
+    if was_locked and (locked := solve_with_locks(system, schedule, end)):
+        return locked
+    if warm and robust and (end := within_limits(system, schedule, flat_start(system, schedule))).converged:
+        return solved(system, end)
+    solution = (
+        _by_least_mismatch(system, schedule)
+        if robust
+        else unsolved(system, "Newton's method found no operable solution", end.iterations)
+    )
+    if may_lock and solution.status != "converged":
+        return solve_with_locks(system, schedule, end) or solution
+    return solution
+
+
+def _by_least_mismatch(system: System, schedule: Schedule) -> Solution:
     outcome = solve_robustly(system, schedule)
     if isinstance(outcome, Stall):
         return diagnose(system, schedule, outcome)

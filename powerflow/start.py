@@ -4,7 +4,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gridmargin.grid.arrays import Bools, Floats
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import Network, network_of
 from gridmargin.grid.schedule import Schedule, running_gens, schedule_of
@@ -13,6 +13,7 @@ from gridmargin.kernel import native
 from gridmargin.powerflow.equations import Equations, System
 from gridmargin.powerflow.jacobian import held_variables
 from gridmargin.powerflow.newton import Iterate, newton
+from gridmargin.powerflow.regulation import Regulation
 from gridmargin.powerflow.solution import Solution
 
 # The mismatch (pu) at which the losses are known well enough to hand the imbalance to the reference.
@@ -37,12 +38,18 @@ def warm_start(system: System, start: str | State) -> Iterate | None:
         return None
     side = regulation.all_regulating()
     if isinstance(start, Solution):
-        side = start.at_limit[regulation.bus]
+        side = start_sides(start, regulation)
     elif isinstance(start, State) and start.status == "converged" and system.q_limits:
         stopped = ~start.operation.holding[regulation.bus]
         output = system.output(system.surplus(schedule_of(system.grid), vm, va))
         side = np.where(2 * output > regulation.low + regulation.high, 1, -1) * stopped
     return Iterate(vm, va, side * regulation.limited)
+
+
+def start_sides(solution: Solution, regulation: Regulation) -> Ints:
+    """A solution's sides. Where it has locks, its lower limits would keep the next one beyond the nose."""
+    side = solution.at_limit[regulation.bus]
+    return np.maximum(side, 0) if solution.locked else side
 
 
 def flat_start(system: System, schedule: Schedule) -> Iterate:

@@ -103,7 +103,7 @@ class EmergencyLimits:
         return tuple(found)
 
     def swept(self, sweep: Sweep, outages: Sequence[Selected]) -> Iterator[Floats | None]:
-        """The excesses after each outage, or None where it leaves no power flow."""
+        """The excesses after each outage, or None where it leaves no stable power flow."""
         grid = sweep.base.operation.grid
         topology = network_of(grid).topology
         for first in range(0, len(outages), _CHUNK):
@@ -114,7 +114,7 @@ class EmergencyLimits:
                     phasor = np.where(np.isnan(by_lead) | ~topology.active, 0, by_lead)[topology.lead]
                     opened = [at for table, at in outage.elements if table == Table.BRANCH]
                     yield self.excess(grid, np.abs(phasor), np.angle(phasor), opened)
-                elif (alone := sweep.solution(outage, iter(()))).status == "converged":
+                elif (alone := sweep.solution(outage, iter(()))).status == "converged" and not alone.locked:
                     yield self.excess(alone.grid, alone.vm, alone.va)
                 else:
                     yield None

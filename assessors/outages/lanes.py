@@ -17,6 +17,7 @@ from gridmargin.kernel import native
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.slack import capacity_weights
 from gridmargin.powerflow.solution import Solution
+from gridmargin.powerflow.start import start_sides
 
 Columns: TypeAlias = dict[str, NDArray[Any]]
 
@@ -111,7 +112,7 @@ def _controllers(system: System, base: Solution) -> Columns:
     return {
         "bus": regulation.bus,
         "target": regulation.target,
-        "side": base.at_limit[regulation.bus],
+        "side": start_sides(base, regulation),
         "limited": regulation.limited,
         "low": regulation.low,
         "high": regulation.high,

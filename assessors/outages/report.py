@@ -34,7 +34,10 @@ class OutageViolation:
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """The grid after one outage. An infeasible one has a `reason`, and None for its voltage and loading."""
+    """The grid after one outage. An infeasible one has a `reason`, and None for its voltage and loading.
+
+    Any other has a `reason` only if its solution is not stable.
+    """
 
     element: str
     name: str
@@ -46,6 +49,11 @@ class Outcome:
     violations: tuple[OutageViolation, ...] = ()  # worst first
     unlisted: int = 0  # how many more there are than the list has room for
     reason: str | None = None
+
+    @property
+    def unstable(self) -> bool:
+        """Whether it has a solution, but none that the grid would stay at. That is no all-clear."""
+        return self.status != "infeasible" and self.reason is not None
 
     @property
     def severity(self) -> tuple[bool, float, float, float]:

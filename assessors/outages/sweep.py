@@ -17,6 +17,7 @@ from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.islands import islands_named
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
+from gridmargin.powerflow.locking import sag_of
 from gridmargin.powerflow.solution import Solution
 from gridmargin.powerflow.solver import PowerFlow
 
@@ -49,7 +50,7 @@ class Sweep:
         ]
 
     def solution(self, outage: Selected, allowance: Iterator[bool] | None = None) -> Solution:
-        """One outage's own power flow: by Newton's method, or gradually, or else by the robust method.
+        """One outage's own power flow: by Newton's method, gradually, with locks, or by the robust method.
 
         Each run of the last takes one item from `allowance`, where that is given.
         """
@@ -58,12 +59,14 @@ class Sweep:
         if (direct := flow.solve(self.base, robust=False)).status == "converged":
             return direct
         eased = ease_in(grid, self.base, self._distributed_slack)
+        if isinstance(eased, Solution) and (arrived := flow.solve(eased, robust=False)).status == "converged":
+            return arrived
+        if self.base.q_limits and (locked := flow.solve_locking(self.base)).status == "converged":
+            return locked
         if isinstance(eased, Nose):
             weakest, percent = grid.title_of(eased.weakest), int(100 * eased.share)
             reason = f"the voltage collapses near {weakest} after {percent} % of the outage"
             return replace(direct, status="infeasible", reason=reason)
-        if eased and (arrived := flow.solve(eased, robust=False)).status == "converged":
-            return arrived
         if allowance is None or next(allowance, False):
             return flow.solve_whole(self.base)
         return replace(direct, reason=f"unconfirmed: {direct.reason}; assess it alone to try harder")
@@ -133,9 +136,14 @@ class Sweep:
         )
         if solution.status != "converged":
             return replace(outcome, status="infeasible", reason=solution.reason)
-        loading, key, value = self.thresholds.check(solution)
+        loading, key, value = self.thresholds.check(solution, sag_of(solution))
         violations, unlisted = self.thresholds.violations(np.zeros_like(key), key, value).get(0, ((), 0))
         min_vm = solution.vm[solution.energised].min().item()
         return replace(
-            outcome, min_vm=min_vm, max_loading_pct=100 * loading, violations=violations, unlisted=unlisted
+            outcome,
+            min_vm=min_vm,
+            max_loading_pct=100 * loading,
+            violations=violations,
+            unlisted=unlisted,
+            reason=solution.reason or None,
         )

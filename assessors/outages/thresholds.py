@@ -76,10 +76,14 @@ class Thresholds:
         self.in_force = np.full(limit.size, np.nan)
         self.in_force[limits.key] = self._threshold[limits.key]
 
-    def check(self, state: State) -> tuple[float, Ints, Floats]:
-        """The highest loading in a state after an outage, and the keys and values past their thresholds."""
+    def check(self, state: State, sag: float = 0.0) -> tuple[float, Ints, Floats]:
+        """The highest loading in a state after an outage, and the keys and values past their thresholds.
+
+        A low voltage counts only if it would still be low when `sag` (pu) higher.
+        """
         limits, value = limited_values(state)
-        past = limits.first_of_each(np.flatnonzero(limits.sign * (value - self._threshold[limits.key]) < 0))
+        room = limits.sign * (value - self._threshold[limits.key]) + sag * (limits.sign > 0)
+        past = limits.first_of_each(np.flatnonzero(room < 0))
         loading = (value / limits.limit)[: limits.thermal_rows].max(initial=0.0)
         return float(loading), limits.key[past], value[past]
 

@@ -153,3 +153,11 @@ def test_many_risks_make_few_alerts_but_a_clearly_worse_one_gets_its_own():
     assert conditions([121, *range(120, 100, -1)], tracked).keys() == standing.keys()
     assert conditions([140, *range(120, 100, -1)], tracked).keys() - standing.keys() == {"b140"}
     assert conditions([100.5]) == {}
+
+
+def test_outages_with_an_unstable_solution_share_one_alert():
+    units = ("gen:1-1", "gen:2-1", "gen:3-1")
+    risks = Risks(tuple(Risk("unstable", unit, 1.0, 1.0, True, True, (unit,), 1) for unit in units), {})
+    (condition,) = risk_conditions(risks, AlertSettings(), lambda key: False, set())
+    assert (condition.key.kind, condition.details["count"]) == ("infeasible", 3)
+    assert condition.raise_to and "not stable" in condition.message
