@@ -18,7 +18,7 @@ from gridmargin.advisors.stages import Plan, plan_of, with_shedding, without_she
 from gridmargin.advisors.trial import Trial
 from gridmargin.advisors.wording import Wording, in_doubt
 from gridmargin.assessors import BoundaryAssessor
-from gridmargin.assessors.doubt import buses_in_doubt, with_doubts_of
+from gridmargin.assessors.doubt import buses_in_doubt, is_partial, with_doubts_of
 from gridmargin.assessors.outages.selection import outage_name, outage_names
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
@@ -132,7 +132,7 @@ class Advisor:
         gens = moved[controls.of(Kind.GEN_MW)]
         words = Wording(state, margin_mw, trial.state.unsolved_islands)
         advice = Recommendation(
-            "improved" if words.troubles(after) or in_doubt(before) else "secure",
+            "improved" if words.troubles(after) or in_doubt(before) or is_partial(trial.state) else "secure",
             actions,
             before,
             after,
@@ -155,6 +155,7 @@ class Advisor:
 def _no_actions(
     state: State, status: Literal["secure", "none"], standing: Standing, message: str
 ) -> Recommendation:
+    status = "none" if is_partial(state) else status
     return Recommendation(
         status, (), standing, standing, message, state.time, unsolved_islands=state.unsolved_islands
     )

@@ -20,6 +20,11 @@ def buses_in_doubt(state: State) -> Bools:
     return doubted[lead]
 
 
+def is_partial(state: State) -> bool:
+    """Whether the state leaves out an island with load, so that it can give no all-clear."""
+    return any(each.load_mw for each in state.unsolved_islands)
+
+
 def limits_in_doubt(state: State, key: Ints) -> Bools:
     """For these values of `Limits.key`, whether the bus, or either end of the branch, is in doubt."""
     if not len(state.doubtful_buses):

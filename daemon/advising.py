@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 from gridmargin.advisors.recommendation import Recommendation
 from gridmargin.advisors.security import Security
+from gridmargin.assessors.doubt import is_partial
 from gridmargin.daemon.advice import Brief, optimise, recommend, still_works
 from gridmargin.daemon.alerts import Severity
 from gridmargin.daemon.bulletin import Bulletin
@@ -98,6 +99,7 @@ class Advising:
             if barred:
                 status, message = "none", f"There is no advice: {next(iter(barred.values()))}."
             elif state and state.unsolved_islands:
+                status = "none" if is_partial(state) else status
                 message += f" Nothing is known of {islands_named(state.grid, state.unsolved_islands)}."
             self._say(_no_actions(status, message), (status, message))
         elif standing := self._standing:

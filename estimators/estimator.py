@@ -55,7 +55,7 @@ class StateEstimator:
         self._fitter = Fitter(grid, points, self._recollection)
         self._processor = TopologyProcessor(grid, points, self._fitter.layout.node)
         self._verdicts, self._events, self._diagnosis = Verdicts(), EventTracker(), Diagnosis(points)
-        self._switch_trials = SwitchTrials(grid, points)
+        self._switch_trials = SwitchTrials(grid, points, self._fitter.layout.node)
         self._start: Voltages | None = None
         self._clock_s = self._rechecked_s = 0.0
         self._recheck = False

@@ -31,7 +31,7 @@ class Verdicts:
     # Switches that are estimated with the other status, each with those that would fit as well.
     switched: dict[int, tuple[int, ...]] = field(default_factory=dict)
     unloaded: frozenset[int] = frozenset()  # those of them whose only evidence is that nothing flows
-    running: frozenset[tuple[Table, int]] = frozenset()  # units and loads that run although they show out
+    running: frozenset[tuple[Table, int]] = frozenset()  # units, loads and links that run, but show out
     shunt_mvar: dict[int, float] = field(default_factory=dict)  # shunts that follow their own meters
     # The islands that gave no estimate, each by one of its buses, with the status and the reason.
     left_out: dict[int, tuple[str, str]] = field(default_factory=dict)

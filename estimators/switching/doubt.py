@@ -17,7 +17,7 @@ def doubtful_buses(search: Screening) -> Ints:
     verdicts, layout, grid = search.verdicts, search.fitter.layout, search.fitter.grid
     if not (verdicts.switched or verdicts.flipped or verdicts.running or verdicts.rejected):
         return np.zeros(0, np.int64)
-    network = search.fitter.network
+    network, points = search.fitter.network, search.fitter.points
     lead, doubted = network.topology.lead, np.zeros(network.topology.size, np.bool_)
     # Whether a unit or load that carries nothing is connected changes no flow.
     switches = [
@@ -26,16 +26,18 @@ def doubtful_buses(search: Screening) -> Ints:
         if first not in verdicts.unloaded
         for switch in (first, *others)
     ]
-    for table, suspects in (
+    for links, suspects in (
         (grid.switches, switches),
         (grid.branches, [*verdicts.flipped, *verdicts.alternatives]),
     ):
-        doubted[lead[table.from_bus[suspects]]] = doubted[lead[table.to_bus[suspects]]] = True
-    doubted[[lead[getattr(grid, table.attribute).bus[element]] for table, element in verdicts.running]] = True
+        doubted[lead[links.from_bus[suspects]]] = doubted[lead[links.to_bus[suspects]]] = True
+    for table, element in verdicts.running:
+        own = (points.table == table) & (points.element == element)
+        doubted[lead[layout.node[own]]] = True
     rows = search.rejected_rows()
     rows = rows[rows < len(layout)]
     # A flow through a switch that shows open is a bad meter only as long as nothing else can tell.
-    points, first = search.fitter.points, layout.identity[rows[rows < layout.metered]]
+    first = layout.identity[rows[rows < layout.metered]]
     metered = points.element[first[points.table[first] == Table.SWITCH]]
     for end in (grid.switches.from_bus, grid.switches.to_bus):
         doubted[lead[end[metered[~grid.switches.in_service[metered]]]]] = True

@@ -1,4 +1,4 @@
-"""Units, loads and shunts whose own meters contradict the status or the step that the model has."""
+"""Units, loads, DC links and shunts whose own meters contradict the status or the step that the model has."""
 
 from collections.abc import Iterator
 
@@ -15,14 +15,14 @@ _LARGEST_BANK = 4.0
 
 
 def running_while_out(search: Standing) -> set[tuple[Table, int]]:
-    """The units and loads that are out of service and read MW, on a bus that has a rejected row."""
+    """The units, loads and DC links that are out of service and read MW, on a bus that has a rejected row."""
     if not search.verdicts.rejected:
         return set()
     fitter, grid, found = search.fitter, search.processor.reported, set()
     points, layout, topology = fitter.points, fitter.layout, fitter.network.topology
-    for table, in_service in ((Table.GEN, grid.gens.in_service), (Table.LOAD, grid.loads.in_service)):
+    for table in (Table.GEN, Table.LOAD, Table.DC):
         meters = layout.element_meters(table, Kind.P)
-        meters = meters[~in_service[points.element[meters]]]
+        meters = meters[~getattr(grid, table.attribute).in_service[points.element[meters]]]
         least = READS_NOTHING * points.sigma[meters] * np.abs(points.per_unit[meters])
         if len(meters := meters[np.abs(search.frame.values[meters]) > least]):
             misfit = layout.bus[np.isin(layout.identity, search.verdicts.excluded)]

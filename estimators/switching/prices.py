@@ -28,16 +28,17 @@ _RUNNING = 0.8  # a unit or load that shows out, while its own meter reads just 
 # A branch's own status. Where it has switches at both ends, those are to be named in its place.
 _BRANCH, _BRANCH_WITH_SWITCHES = 2.0, 3.2
 _SHUNT = 0.5  # banks step all day
-# For a unit or load that shows connected. One that has tripped costs more than its breaker, and less than
-# that and the live voltage behind it. One that reads no power tips the scale if it reads no voltage either.
+# For a unit or load that shows connected. One that has tripped costs well over its breaker.
+# One that reads no power tips the scale if it reads no voltage either.
 TRIPPED, SILENT = 1.9, 0.75
 
 
 class Prices:
     """The prices of one frame."""
 
-    def __init__(self, grid: Grid, points: PointList) -> None:
-        self._points, self._reported, self.unloaded = points, grid, Unloaded(grid, points)
+    def __init__(self, grid: Grid, points: PointList, node: Ints) -> None:
+        """`node` is the bus of each point."""
+        self._points, self._reported, self.unloaded = points, grid, Unloaded(grid, points, node)
         self.unit = threshold(len(points)) ** 2
         indicated = points.element[(points.table == Table.SWITCH) & (points.kind == Kind.STATUS)]
         self._unindicated = ~np.isin(np.arange(len(grid.switches.ids)), indicated)

@@ -110,7 +110,9 @@ class Hypotheses:
             and self._flows.reads_live[list(small)].all()
         ):
             return False  # nothing else could keep it live
-        unexplained = leads_to_dead[small].any() or self._misfit[ends[small] // 2].any()
+        # Every loop through the switch passes a branch on each side, and may show its misfit on either.
+        in_loop = len(ends[small]) > 0 and any(self._misfit[each // 2].any() for each in ends.values())
+        unexplained = in_loop or leads_to_dead[small].any()
         return bool(unexplained or self._suspect[list(small)].any() or yard.shunts.among(small))
 
     def _closings(self, lead: int) -> Iterator[tuple[Hypothesis, int]]:

@@ -20,7 +20,7 @@ from gridmargin.estimators.switching.element_errors import running_while_out, sh
 from gridmargin.estimators.switching.prices import Prices
 from gridmargin.estimators.switching.suspicion import SUSPECT_SIGMAS, Suspicion, find_suspicion, no_suspicion
 from gridmargin.estimators.switching.switch_errors import Hypotheses, Hypothesis
-from gridmargin.grid.arrays import Bools, Floats
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table
 
@@ -52,8 +52,9 @@ class _Rival(NamedTuple):
 class SwitchTrials:
     """Reviews each frame's search. A frame with no news costs no trial."""
 
-    def __init__(self, grid: Grid, points: PointList) -> None:
-        self._grid, self._points, self._prices = grid, points, Prices(grid, points)
+    def __init__(self, grid: Grid, points: PointList, node: Ints) -> None:
+        """`node` is the bus of each point."""
+        self._grid, self._points, self._prices = grid, points, Prices(grid, points, node)
         self._has_switches = len(grid.switches.ids) > 0
         self._has_shunt_meters = bool(((points.table == Table.SHUNT) & (points.kind == Kind.Q)).any())
         self._before = self._known = Verdicts()  # the frame's first verdicts, and those that are no news

@@ -14,6 +14,8 @@ from gridmargin.grid.points import Kind, PointList, Table
 
 # In sigmas. Noise keeps |P + jQ| under the first in all but one frame of 3,000; from the second it is a trip.
 _NOTHING, _SUBSTANTIAL = 4.0, 8.0
+_AGAIN = 6.0  # one that has tripped carries power again
+_LIVE_VM = 0.8
 # What an element is expected to carry falls by this factor a frame, so that a slow run-down is no trip.
 _FADING = 0.7
 # These stand still with their breakers closed, so the file's schedule says nothing of them.
@@ -23,7 +25,8 @@ _INTERMITTENT = ("wind", "solar", "sun", "pv")
 class Unloaded:
     """Follows the units and loads that have both meters, and a switch at their node."""
 
-    def __init__(self, grid: Grid, points: PointList) -> None:
+    def __init__(self, grid: Grid, points: PointList, node: Ints) -> None:
+        """`node` is the bus of each point."""
         gens, loads, switches = grid.gens, grid.loads, grid.switches
         bus = np.append(gens.bus, loads.bus)
         meter = np.full((2, len(bus)), -1)
@@ -36,6 +39,12 @@ class Unloaded:
         self.bus: Ints = bus[self._elements]
         self.meters: Ints = meter[:, self._elements]
         self._sigma = points.sigma[self.meters] * np.abs(points.per_unit[self.meters])
+
+        # A live voltage at its terminal, or a limit that leaves it no MW, explains why an element is silent.
+        voltages, limits = (np.flatnonzero(points.kind == kind) for kind in (Kind.VM, Kind.P_MAX))
+        self._voltages, self._limits = np.full(len(grid.buses.ids), -1), np.full(len(bus), -1)
+        self._voltages[node[voltages]], self._limits[points.element[limits]] = voltages, limits
+        self._voltages, self._limits = self._voltages[self.bus], self._limits[self._elements]
 
         scheduled = np.append(gens.p_mw, loads.p_mw)
         for gen in self._elements[self._elements < len(gens.bus)].tolist():
@@ -59,7 +68,9 @@ class Unloaded:
         size = np.hypot(p, q)
         self.silent, before = size < _NOTHING, self.tripped
         fell = self.silent & (self._expected > _SUBSTANTIAL)
-        self.tripped = (fell | (before & ~(size > 1.5 * _NOTHING))) & self._connected
+        explained = (self._voltages >= 0) & (values[self._voltages] > _LIVE_VM)
+        explained |= (self._limits >= 0) & (values[self._limits] < _SUBSTANTIAL * self._sigma[0])
+        self.tripped = (fell | (before & ~(size > _AGAIN))) & self._connected & ~explained
         self.changed = not np.array_equal(before, self.tripped)
         self._expected = np.where(np.isnan(size), self._expected, np.maximum(p, _FADING * self._expected))
         self._expected *= self._connected | ~self.silent

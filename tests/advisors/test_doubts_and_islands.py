@@ -69,11 +69,11 @@ def test_a_risk_in_doubt_is_not_secured():
     assert risk.outage_name == grid.name_of("branch:89-92-2")
 
 
-def test_an_all_clear_names_what_it_does_not_cover():
+def test_an_unsolved_island_allows_no_all_clear_and_what_is_not_covered_is_named():
     grid = load_grid(FAULTS / "dead_island.raw")
     for security in (None, Security(outages=["branch:1-2-1"])):
         advice = Advisor(grid).recommend(PowerFlow(grid).solve(), security=security)
-        assert advice.status == "secure" and [each.name for each in advice.unsolved_islands] == ["B3"]
+        assert advice.status == "none" and [each.name for each in advice.unsolved_islands] == ["B3"]
         assert "the island of B3" in advice.message and advice.message.endswith("needed elsewhere.")
     grid = matpower_grid("case118")
     assert "near Bequine V1 is in doubt" in Advisor(grid).recommend(doubting(grid, 9)).message

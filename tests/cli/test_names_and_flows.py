@@ -114,7 +114,8 @@ def test_a_merged_bus_is_one_row(cli):
 def test_no_answer_passes_over_an_island_that_has_no_solution(cli, command):
     Path("islands.m").write_text(WITH_ISLAND)
     found, told = cli(command, "islands.m", "--json"), cli(command, "islands.m").out
-    assert found.code == 0 and [each["element"] for each in found.json["unsolved_islands"]] == ["bus:11"]
+    assert found.code == (command == "recommend")  # it has no all-clear to give
+    assert [each["element"] for each in found.json["unsolved_islands"]] == ["bus:11"]
     assert "NOT SOLVED: the island of bus:11" in told
     assert "No violations." not in told and "de-energised" not in told
     if command == "powerflow":

@@ -136,7 +136,7 @@ async def test_no_advice_rests_on_a_limit_in_doubt_and_none_is_an_all_clear_for_
         ("none", [], f"There is no advice: the topology is in doubt near {WEAK}."),
         ("none", [], f"There is no advice: there is no estimate of {WEAK}."),
         (
-            "secure",
+            "none",
             [],
             "No alert calls for action. Nothing is known of the island of bus:4 (1 bus, 300 MW of load).",
         ),

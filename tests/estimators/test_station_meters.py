@@ -188,6 +188,16 @@ def test_a_dc_link_that_is_lost_takes_its_power_off_both_ends():
         assert estimate.dc_links[0].p_from_mw == pytest.approx(40 * running, abs=0.01)
 
 
+def test_a_dc_link_that_runs_while_it_shows_out_is_named():
+    grid = station()
+    points, _, values = telemetry(
+        grid, [*fully_metered(grid), point("p", "dc:link"), point("status", "dc:link")]
+    )
+    estimate = StateEstimator(grid, points).update(np.append(values[:-1], 0))
+    assert ([each.element for each in estimate.suspect_switches], estimate.rejected) == (["dc:link"], ())
+    assert estimate.dc_links[0].p_from_mw == pytest.approx(40, abs=0.01)
+
+
 def estimated(grid_file, snapshot):
     grid = load_grid(FAULTS / grid_file)
     points, values = load_snapshot(FAULTS / snapshot, grid)

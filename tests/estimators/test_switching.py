@@ -32,7 +32,7 @@ def assert_follows(estimate, plant):
     assert max(abs(each.loading_pct - truth[each.id]) for each in estimate.branches) < 3
 
 
-@pytest.mark.parametrize("terminal_voltages", [False, True])
+@pytest.mark.parametrize("terminal_voltages", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_day_of_switching_is_followed_warm_and_cold(terminal_voltages):
     plant, grid = Plant(), model()
     rows = control_centre_rows(grid, terminal_voltages=terminal_voltages, coupler_flows=terminal_voltages)

@@ -42,10 +42,10 @@ def test_a_sample_of_breakers_is_followed_and_found_out():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", range(4))
+@pytest.mark.parametrize("part", range(6))
 @pytest.mark.parametrize("point_list", POINT_LISTS)
 def test_every_breaker_is_followed_and_found_out(point_list, part):
-    assert_all_hold(list(try_breakers(point_list, slice(part, None, 4))))
+    assert_all_hold(list(try_breakers(point_list, slice(part, None, 6))))
 
 
 def test_a_line_that_is_open_at_one_end_is_named_by_that_breaker_until_the_truth_is_told():
@@ -241,3 +241,16 @@ def test_a_unit_or_load_that_runs_while_its_own_status_shows_out_is_named(table)
     assert plant.solve()
     *_, stopped = (estimator.update(np.append(plant.read(grid, points)[:-1], 0)) for _ in range(3))
     assert (suspects(stopped), stopped.rejected) == ({}, ())
+
+
+@pytest.mark.parametrize("kind", ["vm", "p_max"])
+def test_a_unit_that_falls_silent_with_a_live_terminal_or_no_capacity_is_not_suspect(kind):
+    plant, grid, unit = Plant(), model(), "Sporn 138 kV unit"
+    points = build_points(grid, [*control_centre_rows(grid), point(kind, f"gen:{mrid(unit)}")])
+    plant.network.update_generators(id=mrid(unit), target_p=0.0, max_p=0.001, voltage_regulator_on=False)
+    assert plant.solve()
+    values = plant.read(grid, points)
+    values[-1] = values[-1] if kind == "vm" else 0
+    assert suspects(StateEstimator(grid, points).update(values)) == {}
+    values[-1] = np.nan
+    assert list(suspects(StateEstimator(grid, points).update(values))) == plant.breakers_of(unit)
