@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.readings import true_readings
-from gridmargin.estimators.wls.fitter import Fitter
-from gridmargin.estimators.wls.problem import Frame, Voltages
+from gridmargin.estimators.wls.least_squares import LeastSquares
+from gridmargin.estimators.wls.problem import MeasuredValues, Voltages
 from gridmargin.grid.points import Kind
 from tests.support.cases import matpower_grid
 from tests.support.peers_powerflow import matpower_case, wiped
@@ -162,8 +162,8 @@ def _peer_objective(grid, points, values) -> str:
         vm, va_deg = peer_estimator(grid, points)(values)()
     except PowerGridError as error:
         return type(error).__name__
-    frame = Frame(points.to_solver_units(values))
-    problem = Fitter(grid, points, None).fit(frame, np.zeros(0, np.int64), None).problem
+    frame = MeasuredValues(points.to_solver_units(values))
+    problem = LeastSquares(grid, points, None).fit(frame, np.zeros(0, np.int64), None).problem
     return f"{problem.evaluate(Voltages(vm.copy(), np.radians(va_deg)))[0]:.1f}"
 
 

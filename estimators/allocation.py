@@ -35,7 +35,7 @@ def allocate(state: State, readings: FrameReadings, held: Bools | None) -> Opera
     """
     grid, base = state.grid, state.grid.base_mva
     gens, loads, links = grid.gens, grid.loads, grid.dc_links
-    noise, sharing = readings.layout.typical_sigma * base, _Sharing(state, readings)
+    noise, sharing = readings.measurements.typical_sigma * base, _Sharing(state, readings)
     at_gens, at_loads, at_links = sharing.places
     scheduled = consumption_mva(loads, state.vm)
 
@@ -147,7 +147,7 @@ class _Sharing:
 
     def _sections(self, kind: Kind) -> tuple[Ints, Floats] | None:
         """Where closed switches have meters: each element's section between those, and what each injects."""
-        if not len(self._readings.layout.element_meters(Table.SWITCH, kind)):
+        if not len(self._readings.measurements.element_meters(Table.SWITCH, kind)):
             return None
         state, grid = self._state, self._state.grid
         yard, network, shunts, n = Switchyard(grid), network_of(grid), grid.shunts, len(state.vm)

@@ -6,7 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from gridmargin.estimators.allocation import allocate
-from gridmargin.estimators.findings import PointEstimate, RejectedPoint, SuspectBranch, SuspectSwitch
+from gridmargin.estimators.findings import (
+    ModelFinding,
+    PointEstimate,
+    RejectedPoint,
+    SuspectBranch,
+    SuspectSwitch,
+)
 from gridmargin.estimators.measurements.frame_readings import FrameReadings
 from gridmargin.estimators.observability.analysis import Observability
 from gridmargin.estimators.observability.criticality import Criticality
@@ -50,6 +56,8 @@ class Estimate(State):
     suspect_branches: tuple[SuspectBranch, ...] = ()
     suspect_switches: tuple[SuspectSwitch, ...] = ()
     unexpected_injections: tuple[str, ...] = ()  # buses that inject where the model has nothing in service
+    model_findings: tuple[ModelFinding, ...] = ()
+    model_revision: int = 0  # counts the corrections of `grid`'s parameters
     iterations: int = 0
     _evidence: Evidence | None = field(default=None, repr=False)
 
@@ -67,7 +75,7 @@ class Estimate(State):
         analog = np.flatnonzero(points.kind < Kind.STATUS)
         # A meter that is in no row still shares out its bus's injection.
         shares = np.isin(points.table, (Table.GEN, Table.LOAD, Table.DC, Table.SWITCH))
-        shares &= np.isin(points.kind, (Kind.P, Kind.Q)) & self.energised[readings.layout.node]
+        shares &= np.isin(points.kind, (Kind.P, Kind.Q)) & self.energised[readings.measurements.node]
         with np.errstate(all="ignore"):
             estimated = analog_readings(self, points)
             used = readings.fitted | (readings.good & shares & np.isfinite(estimated))

@@ -7,21 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridmargin.estimators.bad_data.diagnosis import Diagnosis, suspect_branches, suspect_switches
+from gridmargin.estimators.bad_data.identified_errors import IdentifiedErrors
 from gridmargin.estimators.bad_data.residuals import passes_chi_squared
-from gridmargin.estimators.bad_data.screening import Screening
-from gridmargin.estimators.bad_data.verdicts import Verdicts
+from gridmargin.estimators.bad_data.search import BadDataSearch
 from gridmargin.estimators.estimate import Estimate, Evidence
 from gridmargin.estimators.measurements.events import EventTracker
 from gridmargin.estimators.measurements.frame_readings import FrameReadings
-from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
-from gridmargin.estimators.measurements.pseudo import Recollection
+from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
+from gridmargin.estimators.measurements.pseudo import PseudoMeasurements
 from gridmargin.estimators.observability.criticality import Criticality
-from gridmargin.estimators.switching.doubt import doubtful_buses
-from gridmargin.estimators.switching.switch_trials import SwitchTrials
-from gridmargin.estimators.switching.topology_processor import TopologyProcessor
-from gridmargin.estimators.wls.fitter import Fitter
+from gridmargin.estimators.topology.doubt import doubtful_buses
+from gridmargin.estimators.topology.processor import TopologyProcessor
+from gridmargin.estimators.topology.switch_trials import SwitchTrials
 from gridmargin.estimators.wls.gain import SingularGainError
-from gridmargin.estimators.wls.problem import Fit, Frame, Voltages
+from gridmargin.estimators.wls.least_squares import LeastSquares
+from gridmargin.estimators.wls.problem import Fit, MeasuredValues, Voltages
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.islands import are_scraps, islands_named
 from gridmargin.grid.live import LiveGrid
@@ -51,11 +51,11 @@ class StateEstimator:
         self._points, self._q_limits = points, q_limits
         self._gain, self._bias = points.scale * points.per_unit, points.offset * points.per_unit
         self._live = LiveGrid(grid, points)
-        self._recollection = None if plain else Recollection(len(grid.buses.ids))
-        self._fitter = Fitter(grid, points, self._recollection)
-        self._processor = TopologyProcessor(grid, points, self._fitter.layout.node)
-        self._verdicts, self._events, self._diagnosis = Verdicts(), EventTracker(), Diagnosis(points)
-        self._switch_trials = SwitchTrials(grid, points, self._fitter.layout.node)
+        self._pseudo_measurements = None if plain else PseudoMeasurements(len(grid.buses.ids))
+        self._wls = LeastSquares(grid, points, self._pseudo_measurements)
+        self._processor = TopologyProcessor(grid, points, self._wls.measurements.node)
+        self._errors, self._events, self._diagnosis = IdentifiedErrors(), EventTracker(), Diagnosis(points)
+        self._switch_trials = SwitchTrials(grid, points, self._wls.measurements.node)
         self._start: Voltages | None = None
         self._clock_s = self._rechecked_s = 0.0
         self._recheck = False
@@ -76,9 +76,9 @@ class StateEstimator:
             self._tell_time(time)
             switched = self._follow_statuses(frame.values)
             try:
-                if self._recollection is None:
+                if self._pseudo_measurements is None:
                     return self._plain(frame, time)
-                return self._screened(frame, switched, self._recollection, time)
+                return self._screened(frame, switched, self._pseudo_measurements, time)
             except SingularGainError:
                 return self._no_state("failed", "the gain matrix is singular", time)
 
@@ -86,7 +86,7 @@ class StateEstimator:
         """Have the next `update` begin at these voltages. If they lead nowhere, it starts cold as ever."""
         self._start = Voltages(vm.copy(), np.radians(va_deg))
 
-    def _frame(self, values: ArrayLike, age_s: ArrayLike | None) -> Frame:
+    def _frame(self, values: ArrayLike, age_s: ArrayLike | None) -> MeasuredValues:
         raw = np.asarray(values, np.float64)
         age = None if age_s is None else np.minimum(np.fmax(np.asarray(age_s, np.float64), 0), _OLDEST_S)
         for name, array in (("values", raw), ("age_s", age)):
@@ -97,7 +97,7 @@ class StateEstimator:
         converted = raw * self._gain
         converted += self._bias
         self._events.advance(converted, age)
-        return Frame(converted, age, self._events.outdated)
+        return MeasuredValues(converted, age, self._events.outdated)
 
     def _tell_time(self, time: datetime | None) -> None:
         self._clock_s = self._clock_s + _RECHECK_S / _RECHECK_FRAMES if time is None else time.timestamp()
@@ -110,25 +110,25 @@ class StateEstimator:
         before, now = self._processor.reported, self._live.update(values)
         if now is not before:
             self._processor.report(now)
-            self._verdicts = self._verdicts.after_report(before, now)
-        if self._verdicts.left_out and (self._live.switched or self._recheck):
-            self._verdicts = replace(self._verdicts, left_out={})
-        fitter = self._fitter.on(self._processor.grid(self._verdicts, values))
-        rebuilt = fitter.network is not self._fitter.network
+            self._errors = self._errors.after_report(before, now)
+        if self._errors.left_out and (self._live.switched or self._recheck):
+            self._errors = replace(self._errors, left_out={})
+        wls = self._wls.on(self._processor.grid(self._errors, values))
+        rebuilt = wls.network is not self._wls.network
         if rebuilt and self._start is not None:
-            self._start = self._start.across(self._fitter.network.topology, fitter.network.topology)
-        died = rebuilt and not np.array_equal(fitter.grid.gens.in_service, self._fitter.grid.gens.in_service)
-        if self._live.switched and self._verdicts.rejected:
-            self._verdicts = self._verdicts.without(_rows_near_switching(before, now, fitter))
-        self._fitter = fitter
+            self._start = self._start.across(self._wls.network.topology, wls.network.topology)
+        died = rebuilt and not np.array_equal(wls.grid.gens.in_service, self._wls.grid.gens.in_service)
+        if self._live.switched and self._errors.rejected:
+            self._errors = self._errors.without(_rows_near_switching(before, now, wls))
+        self._wls = wls
         return self._live.switched or died
 
-    def _plain(self, frame: Frame, time: datetime | None) -> Estimate:
-        fit = self._fitter.fit(frame, self._verdicts.excluded, self._start)
+    def _plain(self, frame: MeasuredValues, time: datetime | None) -> Estimate:
+        fit = self._wls.fit(frame, self._errors.excluded, self._start)
         seen = fit.problem.structure.observability.buses
         if not (fit.converged and seen.any()):
             return self._no_state(
-                *self._fitter.fault(fit) or ("failed", "the iterations did not converge"), time
+                *self._wls.fault(fit) or ("failed", "the iterations did not converge"), time
             )
         estimate = self._estimate(fit, frame, np.zeros(0, np.int64), time)
         blind = estimate.energised & ~seen
@@ -141,75 +141,79 @@ class StateEstimator:
         return estimate
 
     def _screened(
-        self, frame: Frame, switched: bool, recollection: Recollection, time: datetime | None
+        self,
+        frame: MeasuredValues,
+        switched: bool,
+        pseudo_measurements: PseudoMeasurements,
+        time: datetime | None,
     ) -> Estimate:
         self._switch_trials.advance(self._processor.reported, frame.values)
-        search = Screening(self._processor, self._fitter, frame, self._verdicts, self._start)
+        search = BadDataSearch(self._processor, self._wls, frame, self._errors, self._start)
         if self._events.carried is not None and search.looks_spoilt():
             self._allow_for_event(search, switched)
-        search = self._completed(search, self._verdicts)
+        search = self._completed(search, self._errors)
         if search.fault() and self._last_good is not None and (switched or not self._lost):
             # What the earlier frames left may be all that is wrong.
-            search = self._from_cold(search, Verdicts())
+            search = self._from_cold(search, IdentifiedErrors())
         if fault := search.fault():
             search = self._without_failed_islands(search)
         if search.fault() or self._has_only_scraps(search):
             self._lost = True
             return self._no_state(*fault or _MOSTLY_UNMETERED, time)
-        self._fitter, self._verdicts, fit, self._lost = search.fitter, search.verdicts, search.fit, False
-        recollection.note(search.fitter.grid, *fit.voltages, fit.problem.structure.observability)
+        self._wls, self._errors, fit, self._lost = search.wls, search.errors, search.fit, False
+        pseudo_measurements.note(search.wls.grid, *fit.voltages, fit.problem.structure.observability)
         rejected, unexpected = self._diagnosis.rejected(search)
         self._last_good = replace(
             self._estimate(fit, frame, search.rejected_rows(), time),
             settling=self._events.settling,
             rejected=rejected,
-            suspect_branches=suspect_branches(self._processor.reported, search.verdicts),
-            suspect_switches=suspect_switches(self._processor.reported, search.verdicts),
+            suspect_branches=suspect_branches(self._processor.reported, search.errors),
+            suspect_switches=suspect_switches(self._processor.reported, search.errors),
             unexpected_injections=unexpected,
             doubtful_buses=doubtful_buses(search),
             iterations=search.iterations,
         )
         return self._last_good
 
-    def _completed(self, search: Screening, before: Verdicts) -> Screening:
+    def _completed(self, search: BadDataSearch, before: IdentifiedErrors) -> BadDataSearch:
         search.run()
         if self._lost and search.fault() and not (self._recheck or self._live.switched):
             return search  # the trials found nothing in the frames before, and are slow on such a one
         return self._switch_trials.review(search, before, recheck=self._recheck)
 
-    def _from_cold(self, failed: Screening, verdicts: Verdicts) -> Screening:
-        grid = self._processor.grid(verdicts, failed.frame.values)
-        fitter = self._fitter.on(grid).afresh()
-        return self._completed(Screening(self._processor, fitter, failed.frame, verdicts, None), verdicts)
+    def _from_cold(self, failed: BadDataSearch, errors: IdentifiedErrors) -> BadDataSearch:
+        grid = self._processor.grid(errors, failed.frame.values)
+        wls = self._wls.on(grid).afresh()
+        return self._completed(BadDataSearch(self._processor, wls, failed.frame, errors, None), errors)
 
-    def _without_failed_islands(self, search: Screening) -> Screening:
+    def _without_failed_islands(self, search: BadDataSearch) -> BadDataSearch:
         """Leave out the island that fits worst, and then the next, until the others give a state."""
-        left_out = dict(search.verdicts.left_out)
+        left_out = dict(search.errors.left_out)
         for _ in range(_MOST_FAILED_ISLANDS):
-            topology, fault = search.fitter.network.topology, search.fault()
+            topology, fault = search.wls.network.topology, search.fault()
             if fault is None or fault[0] == "unobservable" or len(topology.references) < 2:
                 break
             left_out[topology.references.item(_worst_island(search))] = fault
-            search = self._from_cold(search, replace(self._verdicts, left_out=dict(left_out)))
+            search = self._from_cold(search, replace(self._errors, left_out=dict(left_out)))
         return search
 
-    def _has_only_scraps(self, search: Screening) -> bool:
+    def _has_only_scraps(self, search: BadDataSearch) -> bool:
         """Whether the islands that are left out are nearly all of the grid."""
-        islands, _ = self._processor.unsolved(search.verdicts, search.frame.values)
-        whole, estimated = self._processor.assumed(search.verdicts), search.fitter.network.topology.energised
+        islands, _ = self._processor.unsolved(search.errors, search.frame.values)
+        whole, estimated = self._processor.assumed(search.errors), search.wls.network.topology.energised
         return bool(islands) and are_scraps(whole, estimated)
 
-    def _allow_for_event(self, search: Screening, switched: bool) -> None:
+    def _allow_for_event(self, search: BadDataSearch, switched: bool) -> None:
         """Where fresh values have moved together, or a breaker has, distrust the older values."""
-        carried, layout, before = self._events.carried, search.fitter.layout, search.frame
+        carried, measurements, before = self._events.carried, search.wls.measurements, search.frame
         if carried is None or not carried.any() or self._start is None:
             return
         if not switched:
-            fresh = search.fit.problem.structure.in_use[: len(layout)] & (
-                layout.gather(carried.astype(np.float64), np.maximum, 1.0) == 0
+            fresh = search.fit.problem.structure.in_use[: len(measurements)] & (
+                measurements.gather(carried.astype(np.float64), np.maximum, 1.0) == 0
             )
-            moved = search.fitter.misfit_at(search.fit, self._start)[: len(layout)] > _EVENT_SIGMAS
-            if len(np.unique(layout.bus[fresh & moved])) < 2:
+            moved = search.wls.misfit_at(search.fit, self._start)[: len(measurements)] > _EVENT_SIGMAS
+            if len(np.unique(measurements.bus[fresh & moved])) < 2:
                 return
         spoilt = search.fit
         search.frame = replace(before, outdated=carried)
@@ -221,8 +225,10 @@ class StateEstimator:
             search.frame = before
             search.refit(self._start)
 
-    def _estimate(self, fit: Fit, frame: Frame, rejected_rows: Ints, time: datetime | None) -> Estimate:
-        grid, topology, structure = self._fitter.grid, self._fitter.network.topology, fit.problem.structure
+    def _estimate(
+        self, fit: Fit, frame: MeasuredValues, rejected_rows: Ints, time: datetime | None
+    ) -> Estimate:
+        grid, topology, structure = self._wls.grid, self._wls.network.topology, fit.problem.structure
         references = topology.references
         turn = np.append(np.radians(grid.buses.va_deg[references]) - fit.voltages.va[references], 0)
         vm, va = (
@@ -231,17 +237,17 @@ class StateEstimator:
         )
         self._start = Voltages(vm.copy(), va)
         readings = FrameReadings(
-            self._points, frame.values, self._fitter.layout, structure.in_use, rejected_rows
+            self._points, frame.values, self._wls.measurements, structure.in_use, rejected_rows
         )
         if self._criticality is None or self._criticality.structure is not structure:
-            plain = self._recollection is None
-            leverage = np.zeros(len(fit.residuals)) if plain else self._fitter.variances(fit)
-            self._criticality = Criticality(self._fitter, structure, leverage)
+            plain = self._pseudo_measurements is None
+            leverage = np.zeros(len(fit.residuals)) if plain else self._wls.variances(fit)
+            self._criticality = Criticality(self._wls, structure, leverage)
         if self._last_good is not None and "operation" in vars(self._last_good):  # only if somebody asked
             last = self._last_good
             self._held = last.operation.holding[network_of(last.grid).topology.lead[grid.gens.bus]]
-        islands, unsolved = self._processor.unsolved(self._verdicts, frame.values)
-        gain, spread = self._fitter.gain, self._verdicts.spread
+        islands, unsolved = self._processor.unsolved(self._errors, frame.values)
+        gain, spread = self._wls.gain, self._errors.spread
         return Estimate(
             status="converged",
             reason=f"no estimate for {islands_named(grid, islands)}" if islands else "",
@@ -265,7 +271,7 @@ class StateEstimator:
     def _no_state(self, status: str, reason: str, time: datetime | None) -> Estimate:
         if self._last_good is not None:
             return replace(self._last_good, status="stale", reason=reason, settling=False)
-        grid = self._fitter.grid
+        grid = self._wls.grid
         unknown = np.full(len(grid.buses.ids), np.nan)
         return Estimate(
             status=status,
@@ -279,9 +285,9 @@ class StateEstimator:
         )
 
 
-def _worst_island(search: Screening) -> int:
+def _worst_island(search: BadDataSearch) -> int:
     """The one with voltages that no grid has, or else with the most misfit for each of its rows."""
-    fit, topology = search.fit, search.fitter.network.topology
+    fit, topology = search.fit, search.wls.network.topology
     structure, count = fit.problem.structure, len(topology.references)
     misfit = np.minimum(np.nan_to_num(fit.residuals**2 * fit.problem.weights, nan=0.0), 1e12)
     misfit[rejected := search.rejected_rows()] = search.limit
@@ -295,12 +301,12 @@ def _worst_island(search: Screening) -> int:
     return int(np.argmax(mean[:count]))
 
 
-def _rows_near_switching(before: Grid, now: Grid, fitter: Fitter) -> list[int]:
+def _rows_near_switching(before: Grid, now: Grid, wls: LeastSquares) -> list[int]:
     """The identities of the rows at and next to the switches and branches whose reports have changed."""
-    lead, ends = fitter.network.topology.lead, fitter.network.end_buses.reshape(-1, 2)
+    lead, ends = wls.network.topology.lead, wls.network.end_buses.reshape(-1, 2)
     near = np.zeros(len(lead), np.bool_)
     for old, new in ((before.switches, now.switches), (before.branches, now.branches)):
         moved = old.in_service != new.in_service
         near[lead[new.from_bus[moved]]] = near[lead[new.to_bus[moved]]] = True
     near[ends[near[ends].any(axis=1)]] = True
-    return fitter.layout.identity[near[fitter.layout.bus]].tolist()  # type: ignore[no-any-return]
+    return wls.measurements.identity[near[wls.measurements.bus]].tolist()  # type: ignore[no-any-return]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 Cause = Literal["sign", "scale", "frozen", "clock", "implausible", "unknown"]
+ParameterName = Literal["tap", "shift_deg", "b_mvar", "r_pu", "x_pu", "b_pu"]
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,18 @@ class SuspectSwitch:
     # "misfit": the reported status does not fit. "no_flow": it would fit, but what lies behind the switch
     # should carry power and carries none.
     evidence: Literal["misfit", "no_flow"] = "misfit"
+
+
+@dataclass(frozen=True)
+class ModelFinding:
+    """A parameter that differs from the grid file by more than its uncertainty."""
+
+    element: str
+    name: str
+    parameter: ParameterName
+    model: float  # the file's value
+    estimated: float
+    sigma: float
 
 
 @dataclass(frozen=True)

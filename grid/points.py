@@ -80,6 +80,9 @@ class PointList:
     address: tuple[str, ...]
     path: str  # where the list came from, and each point's line, for messages
     line: Ints
+    has_sigma: Bools  # False where `sigma` is the default
+    accuracy: Floats  # the error as a share of the reading, beside `sigma`; NaN where the list gives none
+    deadband: Floats  # the change that is not reported, in the point's unit; 0 where there is none
 
     def __len__(self) -> int:
         return len(self.names)

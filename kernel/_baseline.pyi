@@ -52,7 +52,21 @@ class _SymmetricFactor(_Factor):
         """
 
 class BlockLU(_Factor): ...
-class BlockLDL2(_SymmetricFactor): ...
+
+class BlockLDL2(_SymmetricFactor):
+    """`first`, `node` and `values` are a matrix J in compressed rows, with two values for each node.
+
+    A row has no node twice, and the pattern must join all the nodes of each row.
+    """
+
+    @property
+    def log_determinant(self) -> float: ...
+    def factor_rows(self, first: _Ints, node: _Ints, values: _Floats, diagonal: _Floats, /) -> float:
+        """Factorise Jᵀ·J + diag(diagonal)."""
+
+    def row_variances(self, first: _Ints, node: _Ints, values: _Floats, /) -> _Floats:
+        """The diagonal of J·A⁻¹·Jᵀ."""
+
 class BlockLDL4(_SymmetricFactor): ...
 
 class Admittance:
@@ -151,6 +165,12 @@ class Meters:
 
     def linearise(self, vm: _Floats, va: _Floats, /) -> None:
         """Store the H that the methods below use."""
+
+    def jacobian(self) -> tuple[_Ints, _Ints, _Floats, _Complexes]:
+        """H as each term's row, bus and derivatives by (θ, v); then each row's λ.
+
+        A change dX of a terminal's current, at fixed voltages, moves its rows by Re(conj(λ)·dX).
+        """
 
     def factor(self, gain: BlockLDL2, weights: _Floats, diagonal: _Floats, boost: float, /) -> float:
         """Factorise Hᵀ·W·H + diag(diagonal), after raising the diagonal of Hᵀ·W·H by the share `boost`."""

@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from gridmargin.estimators.bad_data.screening import Screening
-from gridmargin.estimators.bad_data.verdicts import Verdicts
+from gridmargin.estimators.bad_data.identified_errors import IdentifiedErrors
+from gridmargin.estimators.bad_data.search import BadDataSearch
 from gridmargin.estimators.findings import Cause, RejectedPoint, SuspectBranch, SuspectSwitch
-from gridmargin.estimators.measurements.layout import LARGEST_PLAUSIBLE, PLAUSIBLE_VM
+from gridmargin.estimators.measurements.model import LARGEST_PLAUSIBLE, PLAUSIBLE_VM
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.model import Grid
@@ -29,23 +29,23 @@ class Diagnosis:
         self._last_values: Floats | None = None
         self._last_agreed: dict[int, float] = {}
 
-    def rejected(self, screening: Screening) -> tuple[tuple[RejectedPoint, ...], tuple[str, ...]]:
+    def rejected(self, search: BadDataSearch) -> tuple[tuple[RejectedPoint, ...], tuple[str, ...]]:
         """The rejected points, worst first, and the buses that inject where the model has nothing."""
-        fit, fitter, values = screening.fit, screening.fitter, screening.frame.values
+        fit, wls, values = search.fit, search.wls, search.frame.values
         before, self._last_values = self._last_values, values
         agreed, self._last_agreed = self._last_agreed, {}
-        if not screening.verdicts.rejected:
+        if not search.errors.rejected:
             return (), ()
-        layout, problem = fitter.layout, fit.problem
-        out = np.flatnonzero(np.isin(layout.identity, screening.verdicts.excluded) & layout.usable)
-        unexpected = np.unique(layout.bus[out[out >= layout.metered]])
-        out = out[out < layout.metered]
-        deviation = problem.sigma[out] * np.sqrt(1 + np.maximum(fitter.variances(fit)[out], 0))
-        terms = [layout.points_of(row) for row in out.tolist()]
+        measurements, problem = wls.measurements, fit.problem
+        out = np.flatnonzero(np.isin(measurements.identity, search.errors.excluded) & measurements.usable)
+        unexpected = np.unique(measurements.bus[out[out >= measurements.metered]])
+        out = out[out < measurements.metered]
+        deviation = problem.sigma[out] * np.sqrt(1 + np.maximum(wls.variances(fit)[out], 0))
+        terms = [measurements.points_of(row) for row in out.tolist()]
         # Of a sum's points, one that another row bears out is not to blame, and one in two bad rows is.
         blame = Counter(point for each in terms for point, _ in each)
         if len(blame) > len(terms):
-            cleared = layout.points_in(problem.structure.in_use)
+            cleared = measurements.points_in(problem.structure.in_use)
             blame = Counter({point: 0 if cleared[point] else count for point, count in blame.items()})
         found: dict[str, RejectedPoint] = {}
         for residual, spread, points in zip(
@@ -59,14 +59,14 @@ class Diagnosis:
                 self._last_agreed[point] = agreed.get(point, np.nan if before is None else before[point])
                 if blame[point] == most and factor and not np.isnan(residual):
                     described.append(
-                        self._describe(fitter.grid, point, values[point], residual / factor, spread)
+                        self._describe(wls.grid, point, values[point], residual / factor, spread)
                     )
             # Of those that are left, one that a cause fits is the one.
             blamed = [each for each in described if each.cause not in ("unknown", "frozen")] or described
             for each in blamed:
                 found.setdefault(each.point, each)
         worst_first = sorted(found.values(), key=lambda each: -abs(each.normalised_residual))
-        return tuple(worst_first), tuple(busbar_ids(fitter.grid, unexpected)) if len(unexpected) else ()
+        return tuple(worst_first), tuple(busbar_ids(wls.grid, unexpected)) if len(unexpected) else ()
 
     def _describe(self, grid: Grid, point: int, value: float, error: float, spread: float) -> RejectedPoint:
         points = self._points
@@ -99,25 +99,25 @@ class Diagnosis:
         return "implausible" if outside or abs(value) > LARGEST_PLAUSIBLE else "unknown"
 
 
-def suspect_branches(reported: Grid, verdicts: Verdicts) -> tuple[SuspectBranch, ...]:
+def suspect_branches(reported: Grid, errors: IdentifiedErrors) -> tuple[SuspectBranch, ...]:
     """The branches that are estimated with the other status, then those that could stand in for one."""
     ids, closed = reported.branches.ids, reported.branches.in_service
     flipped = [
         SuspectBranch(ids[branch], reported.name_of(ids[branch]), *_both_ways(closed[branch]))
-        for branch in sorted(verdicts.flipped)
+        for branch in sorted(errors.flipped)
     ]
     alternatives = [
         SuspectBranch(ids[other], reported.name_of(ids[other]), "closed", "closed", instead_of=ids[branch])
-        for other, branch in sorted(verdicts.alternatives.items())
-        if branch in verdicts.flipped and closed[other]
+        for other, branch in sorted(errors.alternatives.items())
+        if branch in errors.flipped and closed[other]
     ]
     return (*flipped, *alternatives)
 
 
-def suspect_switches(reported: Grid, verdicts: Verdicts) -> tuple[SuspectSwitch, ...]:
+def suspect_switches(reported: Grid, errors: IdentifiedErrors) -> tuple[SuspectSwitch, ...]:
     """The switches that are estimated with the other status. A unit or load stands for its own breaker."""
     ids, closed = reported.switches.ids, reported.switches.in_service
-    running = [reported.ids_of(table)[element] for table, element in sorted(verdicts.running)]
+    running = [reported.ids_of(table)[element] for table, element in sorted(errors.running)]
     return tuple(
         SuspectSwitch(each, reported.name_of(each), "open", "closed", ()) for each in running
     ) + tuple(
@@ -126,9 +126,9 @@ def suspect_switches(reported: Grid, verdicts: Verdicts) -> tuple[SuspectSwitch,
             reported.name_of(ids[switch]),
             *_both_ways(closed[switch]),
             alternatives=tuple(ids[other] for other in others if closed[other] == closed[switch]),
-            evidence="no_flow" if switch in verdicts.unloaded else "misfit",
+            evidence="no_flow" if switch in errors.unloaded else "misfit",
         )
-        for switch, others in sorted(verdicts.switched.items())
+        for switch, others in sorted(errors.switched.items())
     )
 
 

@@ -12,7 +12,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from gridmargin.estimators.wls.fitter import Fitter
+from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import CRITICAL, Fit
 from gridmargin.grid.arrays import Floats, Ints
 
@@ -37,12 +37,10 @@ def passes_chi_squared(objective: float, degrees_of_freedom: int) -> bool:
 class Residuals:
     """The residuals of a fit in sigmas, linearised at it."""
 
-    def __init__(self, fitter: Fitter, fit: Fit) -> None:
+    def __init__(self, wls: LeastSquares, fit: Fit) -> None:
         problem = fit.problem
-        self.shown: Floats = (
-            1 - fitter.variances(fit, fresh=True)
-        ) * problem.structure.in_use  # Ω's diagonal
-        self._gain, self._meters = fitter.gain, problem.structure.meters
+        self.shown: Floats = (1 - wls.variances(fit, fresh=True)) * problem.structure.in_use  # Ω's diagonal
+        self._gain, self._meters = wls.gain, problem.structure.meters
         self.root_weights: Floats = np.sqrt(problem.weights)
         self._explained: list[Floats] = []
         rows = np.flatnonzero(problem.weights)

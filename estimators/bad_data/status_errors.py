@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmargin.estimators.bad_data.residuals import Residuals
-from gridmargin.estimators.measurements.layout import Quantity
-from gridmargin.estimators.switching.topology_processor import READS_NOTHING
-from gridmargin.estimators.wls.fitter import Fitter
-from gridmargin.estimators.wls.problem import Fit, Frame
+from gridmargin.estimators.measurements.model import Quantity
+from gridmargin.estimators.topology.processor import READS_NOTHING
+from gridmargin.estimators.wls.least_squares import LeastSquares
+from gridmargin.estimators.wls.problem import Fit, MeasuredValues
 from gridmargin.grid.arrays import Bools, Floats, Ints
 
 # A flow shows less than this share of itself in the residuals only by rounding. A very short branch can show
@@ -50,40 +50,40 @@ class Candidate:
 
 
 def find_candidates(
-    fitter: Fitter, frame: Frame, fit: Fit, residuals: Residuals, series: Floats, tried: set[int]
+    wls: LeastSquares, frame: MeasuredValues, fit: Fit, residuals: Residuals, series: Floats, tried: set[int]
 ) -> list[Candidate]:
     """The branches in the worst misfit whose own meters, if they have any, allow the other status."""
-    topology, structure = fitter.network.topology, fit.problem.structure
-    n, closed = topology.size, fitter.grid.branches.in_service
-    silent, speaking = _meter_counts(fitter, frame)
+    topology, structure = wls.network.topology, fit.problem.structure
+    n, closed = topology.size, wls.grid.branches.in_service
+    silent, speaking = _meter_counts(wls, frame)
     metered = np.where(closed, (silent > 1) & (speaking == 0), speaking > 0)
     plausible = np.where(closed, topology.carrying & (speaking == 0), (speaking > 0) | (silent < 2))
     plausible[list(tried)] = False
 
-    worst = np.zeros(fitter.layout.first_cut + len(fitter.layout.cuts.bus))
+    worst = np.zeros(wls.measurements.first_cut + len(wls.measurements.cuts.bus))
     np.maximum.at(worst, structure.terminal, residuals.squared())
     near = np.maximum(worst[:n], worst[n : 2 * n])
-    np.maximum.at(near, fitter.network.end_buses, worst[2 * n : fitter.layout.first_cut])
+    np.maximum.at(near, wls.network.end_buses, worst[2 * n : wls.measurements.first_cut])
     nearby = (near[topology.from_bus] + near[topology.to_bus]) * metered
     chosen: dict[int, None] = {}
     for suspicion in (series * plausible, nearby * plausible):
         ranked = np.argsort(-suspicion)[:_MOST_CANDIDATES]
         floor = max(_LEAST_SUSPICION, 1e-3 * worst.max())
         chosen |= dict.fromkeys(ranked[suspicion[ranked] > floor].tolist())
-    return [_candidate(fitter, fit, residuals, branch, bool(metered[branch])) for branch in chosen]
+    return [_candidate(wls, fit, residuals, branch, bool(metered[branch])) for branch in chosen]
 
 
-def series_reductions(fitter: Fitter, fit: Fit, residuals: Residuals) -> Floats:
+def series_reductions(wls: LeastSquares, fit: Fit, residuals: Residuals) -> Floats:
     """For every branch, roughly what a free flow through it would take off the objective.
 
     That is (aᵀ·r)² / (aᵀ·Ω·a). The divisor is the mean square of aᵀ·Ω·z over random z, so a few solves serve
     all branches. It finds a stiff branch too, whose misfit shows far from its own ends.
     """
-    structure, topology = fit.problem.structure, fitter.network.topology
+    structure, topology = fit.problem.structure, wls.network.topology
     n, branches = topology.size, len(topology.from_bus)
     rows = np.flatnonzero(structure.in_use)
     powers = rows[(structure.quantity[rows] == Quantity.P) | (structure.quantity[rows] == Quantity.Q)]
-    powers = powers[structure.terminal[powers] < fitter.layout.first_cut]
+    powers = powers[structure.terminal[powers] < wls.measurements.first_cut]
     place = 2 * structure.terminal[powers] + (structure.quantity[powers] == Quantity.Q)
 
     def through(by_row: Floats) -> Floats:
@@ -95,16 +95,16 @@ def series_reductions(fitter: Fitter, fit: Fit, residuals: Residuals) -> Floats:
 
     random = np.random.default_rng(0)
     probes = [through(residuals.project(rows, random.standard_normal(len(rows)))) for _ in range(_PROBES)]
-    visible = np.mean(np.square(probes), axis=0) + _INVISIBLE / fitter.layout.typical_sigma**2
+    visible = np.mean(np.square(probes), axis=0) + _INVISIBLE / wls.measurements.typical_sigma**2
     return np.asarray((through(residuals.values) ** 2 / visible).sum(axis=1))
 
 
-def stand_ins(fitter: Fitter, frame: Frame, branch: int) -> list[int]:
+def stand_ins(wls: LeastSquares, frame: MeasuredValues, branch: int) -> list[int]:
     """The closed branches in series or in parallel with an open one, unless their meters read something.
 
     Opening one of those in its place could look the same.
     """
-    topology, speaking = fitter.network.topology, _meter_counts(fitter, frame)[1]
+    topology, speaking = wls.network.topology, _meter_counts(wls, frame)[1]
     found: list[int] = []
     ends = [] if topology.carrying[branch] else [topology.from_bus[branch], topology.to_bus[branch]]
     for bus in ends:
@@ -121,20 +121,23 @@ def stand_ins(fitter: Fitter, frame: Frame, branch: int) -> list[int]:
     return sorted({*found, *np.flatnonzero(parallel & topology.carrying & (speaking == 0)).tolist()})
 
 
-def radial_candidates(fitter: Fitter, frame: Frame, flipped: frozenset[int]) -> list[int]:
+def radial_candidates(wls: LeastSquares, frame: MeasuredValues, flipped: frozenset[int]) -> list[int]:
     """The branches that would make dead the buses that read dead, or live those that read live.
 
     A live reading may be only a stale one, so it closes a branch only with other evidence: a flow, or a
     status point that has said so all along.
     """
-    layout, topology = fitter.layout, fitter.network.topology
-    values, is_vm = layout.values(frame.values), (layout.quantity == Quantity.VM) & layout.usable
+    measurements, topology = wls.measurements, wls.network.topology
+    values, is_vm = (
+        measurements.values(frame.values),
+        (measurements.quantity == Quantity.VM) & measurements.usable,
+    )
     reads_live, reads_dead = np.zeros((2, topology.size), np.bool_)
-    reads_live[layout.bus[is_vm & (values >= _DEAD_VM)]] = True
-    reads_dead[layout.bus[is_vm & (np.abs(values) < _DEAD_VM)]] = True
+    reads_live[measurements.bus[is_vm & (values >= _DEAD_VM)]] = True
+    reads_dead[measurements.bus[is_vm & (np.abs(values) < _DEAD_VM)]] = True
     reads_dead &= ~reads_live
     reads_live &= ~topology.energised
-    silent, speaking = _meter_counts(fitter, frame)
+    silent, speaking = _meter_counts(wls, frame)
     believed = speaking > 0
     believed[list(flipped)] = True
 
@@ -142,18 +145,20 @@ def radial_candidates(fitter: Fitter, frame: Frame, flipped: frozenset[int]) -> 
         return np.asarray(buses[topology.from_bus] != buses[topology.to_bus])
 
     to_open = topology.carrying & towards(reads_dead) & (silent > 0) & (speaking == 0)
-    to_close = ~fitter.grid.branches.in_service & towards(reads_live) & towards(topology.energised) & believed
+    to_close = ~wls.grid.branches.in_service & towards(reads_live) & towards(topology.energised) & believed
     return list(np.flatnonzero(to_open | to_close).tolist())
 
 
-def _meter_counts(fitter: Fitter, frame: Frame) -> tuple[Ints, Ints]:
+def _meter_counts(wls: LeastSquares, frame: MeasuredValues) -> tuple[Ints, Ints]:
     """For each branch, how many of its meters read nothing, and how many read something."""
-    layout, n = fitter.layout, fitter.network.topology.size
-    size = np.abs(layout.values(frame.values)) / layout.sigma
-    on_branch = (layout.terminal >= 2 * n) & (layout.terminal < layout.first_cut)
-    on_branch &= layout.quantity != Quantity.ANGLE
-    branch, count = layout.terminal // 2 - n, len(fitter.grid.branches.ids)
-    votes = np.where(layout.quantity == Quantity.MAGNITUDE, 2, 1)  # a current speaks for P and Q at once
+    measurements, n = wls.measurements, wls.network.topology.size
+    size = np.abs(measurements.values(frame.values)) / measurements.sigma
+    on_branch = (measurements.terminal >= 2 * n) & (measurements.terminal < measurements.first_cut)
+    on_branch &= measurements.quantity != Quantity.ANGLE
+    branch, count = measurements.terminal // 2 - n, len(wls.grid.branches.ids)
+    votes = np.where(
+        measurements.quantity == Quantity.MAGNITUDE, 2, 1
+    )  # a current speaks for P and Q at once
     silent, speaking = (on_branch & reads for reads in (size <= READS_NOTHING, size > READS_NOTHING))
     return (
         np.bincount(branch[silent], votes[silent], count).astype(np.int64),
@@ -161,8 +166,8 @@ def _meter_counts(fitter: Fitter, frame: Frame) -> tuple[Ints, Ints]:
     )
 
 
-def _candidate(fitter: Fitter, fit: Fit, residuals: Residuals, branch: int, metered: bool) -> Candidate:
-    structure, network = fit.problem.structure, fitter.network
+def _candidate(wls: LeastSquares, fit: Fit, residuals: Residuals, branch: int, metered: bool) -> Candidate:
+    structure, network = fit.problem.structure, wls.network
     n = network.topology.size
     sites = [(2 * n + end, n + network.end_buses[end]) for end in (2 * branch, 2 * branch + 1)]
     rows = np.flatnonzero(np.isin(structure.terminal, sites, kind="sort") & structure.in_use)

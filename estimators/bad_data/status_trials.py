@@ -7,9 +7,9 @@ import numpy as np
 
 from gridmargin.estimators.bad_data import status_errors
 from gridmargin.estimators.bad_data.residuals import Residuals
-from gridmargin.estimators.bad_data.standing import Standing
+from gridmargin.estimators.bad_data.search_state import SearchState
 from gridmargin.estimators.bad_data.status_errors import Candidate
-from gridmargin.estimators.wls.fitter import Fitter
+from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import Fit
 
 # A flip must explain clearly more than the worst row does. With its own meters behind it, this share will do:
@@ -26,25 +26,25 @@ _FLIP_SHARE = 0.5
 class Trial(NamedTuple):
     """A fit with some more statuses flipped."""
 
-    fitter: Fitter
+    wls: LeastSquares
     fit: Fit
     branches: frozenset[int]
 
 
 class StatusTrials:
-    """The trials of one search, whose standing moves with each flip that is adopted."""
+    """The trials of one search, whose state moves with each flip that is adopted."""
 
-    def __init__(self, standing: Standing) -> None:
-        self._now = standing
+    def __init__(self, search: SearchState) -> None:
+        self._now = search
         self._tried: set[int] = set()
         self._settled: frozenset[int] = frozenset()
 
     def candidates(self, residuals: Residuals) -> list[Candidate]:
         """The branches under suspicion that have not failed a trial."""
         now = self._now
-        series = status_errors.series_reductions(now.fitter, now.fit, residuals)
+        series = status_errors.series_reductions(now.wls, now.fit, residuals)
         now.loop_misfit = np.maximum(now.loop_misfit, series)
-        return status_errors.find_candidates(now.fitter, now.frame, now.fit, residuals, series, self._tried)
+        return status_errors.find_candidates(now.wls, now.frame, now.fit, residuals, series, self._tried)
 
     def best_flip(self, candidates: list[Candidate], residuals: Residuals, squared: float) -> Trial | None:
         """The flip that explains most, if it explains about as much as leaving out the worst row would."""
@@ -70,23 +70,23 @@ class StatusTrials:
     def _hides_buses(self, trial: Trial, metered: bool) -> bool:
         """A flip must not fit better by leaving less to fit."""
         before, after = (fit.problem.structure.observability.buses for fit in (self._now.fit, trial.fit))
-        return bool((before & ~after & (trial.fitter.network.topology.energised | (not metered))).any())
+        return bool((before & ~after & (trial.wls.network.topology.energised | (not metered))).any())
 
     def _try_flipping(self, *branches: int) -> Trial:
-        verdicts = self._now.verdicts
-        fitter, start = self._now.under(replace(verdicts, flipped=verdicts.flipped ^ frozenset(branches)))
-        fit = fitter.fit(self._now.frame, self._now.verdicts.excluded, start, rough=True)
+        errors = self._now.errors
+        wls, start = self._now.under(replace(errors, flipped=errors.flipped ^ frozenset(branches)))
+        fit = wls.fit(self._now.frame, self._now.errors.excluded, start, rough=True)
         self._now.iterations += fit.iterations
-        return Trial(fitter, fit, frozenset(branches))
+        return Trial(wls, fit, frozenset(branches))
 
     def adopt(self, trial: Trial) -> None:
         """Go on from this trial's statuses."""
-        self._now.fitter, self._now.fit = trial.fitter, trial.fit
-        flipped = self._now.verdicts.flipped ^ trial.branches
+        self._now.wls, self._now.fit = trial.wls, trial.fit
+        flipped = self._now.errors.flipped ^ trial.branches
         alternatives = {
-            other: branch for other, branch in self._now.verdicts.alternatives.items() if branch in flipped
+            other: branch for other, branch in self._now.errors.alternatives.items() if branch in flipped
         }
-        self._now.verdicts = replace(self._now.verdicts, flipped=flipped, alternatives=alternatives)
+        self._now.errors = replace(self._now.errors, flipped=flipped, alternatives=alternatives)
         # What failed beside this error may succeed without it; but no branch goes back and forth.
         self._settled |= trial.branches
         self._tried = set(self._settled)
@@ -96,10 +96,10 @@ class StatusTrials:
         """With all else explained, undo each flip that no longer helps, and weigh its stand-ins."""
         for branch in branches:
             undone = self._try_flipping(branch)
-            if self._does_as_well(undone) and self._same_buses_live(undone.fitter):
+            if self._does_as_well(undone) and self._same_buses_live(undone.wls):
                 self.adopt(undone)
                 continue
-            others = status_errors.stand_ins(self._now.fitter, self._now.frame, branch)
+            others = status_errors.stand_ins(self._now.wls, self._now.frame, branch)
             swaps = {other: self._try_flipping(branch, other) for other in others}
             fits = {other: trial.fit.objective for other, trial in swaps.items() if trial.fit.converged}
             fits[branch] = self._now.fit.objective
@@ -107,28 +107,26 @@ class StatusTrials:
             if best != branch:
                 self.adopt(swaps[best])
             close = {other: best for other in fits if other != best and fits[other] < fits[best] + AS_LIKELY}
-            self._now.verdicts = replace(
-                self._now.verdicts, alternatives=self._now.verdicts.alternatives | close
-            )
+            self._now.errors = replace(self._now.errors, alternatives=self._now.errors.alternatives | close)
 
     def _does_as_well(self, trial: Trial) -> bool:
         return trial.fit.converged and trial.fit.objective < self._now.fit.objective + self._now.limit
 
-    def _same_buses_live(self, fitter: Fitter) -> bool:
-        return np.array_equal(fitter.network.topology.energised, self._now.fitter.network.topology.energised)
+    def _same_buses_live(self, wls: LeastSquares) -> bool:
+        return np.array_equal(wls.network.topology.energised, self._now.wls.network.topology.energised)
 
     def flip_radial(self) -> bool:
         """A radial branch's status leaves little misfit in the flows; the voltage behind it tells."""
-        if not (self._now.verdicts.rejected and self._now.fit.converged):
+        if not (self._now.errors.rejected and self._now.fit.converged):
             return False
         for branch in status_errors.radial_candidates(
-            self._now.fitter, self._now.frame, self._now.verdicts.flipped
+            self._now.wls, self._now.frame, self._now.errors.flipped
         ):
             if branch in self._tried:
                 continue
             self._tried.add(branch)
             trial = self._try_flipping(branch)
-            if self._does_as_well(trial) and not self._same_buses_live(trial.fitter):
+            if self._does_as_well(trial) and not self._same_buses_live(trial.wls):
                 self.adopt(trial)
                 return True
         return False

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from gridmargin.estimators.measurements.cuts import Cut, CutList, Cuts
+from gridmargin.estimators.measurements.cuts import BusCut, CutList, Cuts
 from gridmargin.estimators.measurements.injection_meters import ANY_NUMBER, InjectionMeters
 from gridmargin.estimators.measurements.sections import Row, Sections
 from gridmargin.estimators.measurements.switchyard import Switchyard
@@ -53,9 +53,9 @@ def find_balances(
     idle = (link >= 0) & ~(np.append(yard.closed, False)[link] & yard.topology.energised[lead])
     idle[on_dc] = ~running_links(yard.grid)[points.element[on_dc]]
     for point in np.flatnonzero(inside & idle).tolist():
-        rows.add(Row(Cut(lead.item(point)), [point], [1.0]))
+        rows.add(Row(BusCut(lead.item(point)), [point], [1.0]))
     for point in np.flatnonzero(inside & on_shunt).tolist():
-        rows.add(Row(Cut(lead.item(point), shunts=(points.element.item(point),)), [point], [-1.0]))
+        rows.add(Row(BusCut(lead.item(point), shunts=(points.element.item(point),)), [point], [-1.0]))
 
     inside = inside & ~idle & ~on_shunt
     on_elements, on_links = inside & (link < 0), np.flatnonzero(inside & (link >= 0))

@@ -33,7 +33,7 @@ class Cuts:
         return total
 
 
-class Cut(NamedTuple):
+class BusCut(NamedTuple):
     """One with nothing in it carries no current."""
 
     bus: int
@@ -41,7 +41,7 @@ class Cut(NamedTuple):
     shunts: tuple[int, ...] = ()
 
 
-Part: TypeAlias = int | Cut  # of a merged bus: the terminal of its injection or of a branch end, or a cut
+Part: TypeAlias = int | BusCut  # of a merged bus: the terminal of its injection or of a branch end, or a cut
 
 
 def part_of(
@@ -55,7 +55,7 @@ def part_of(
     whole = len(yard.ends.among(everywhere)) + len(yard.shunts.among(everywhere))
     if len(ends) + len(shunts) == whole and not is_current:
         return size + lead
-    return Cut(lead, tuple(ends), tuple(shunts))
+    return BusCut(lead, tuple(ends), tuple(shunts))
 
 
 class CutList:
@@ -63,7 +63,7 @@ class CutList:
 
     def __init__(self, yard: Switchyard) -> None:
         self._first = 2 * yard.topology.size + 2 * len(yard.grid.branches.ids)
-        self._cuts: dict[Cut, int] = {}
+        self._cuts: dict[BusCut, int] = {}
 
     def terminal(self, part: Part) -> int:
         """The terminal of the current into a part."""

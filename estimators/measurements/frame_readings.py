@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridmargin.estimators.measurements.layout import Layout
+from gridmargin.estimators.measurements.model import MeasurementModel
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.points import TWO_ENDED, Kind, PointList, Table
 
@@ -16,14 +16,14 @@ class FrameReadings:
 
     points: PointList
     values: Floats  # in solver units
-    layout: Layout
+    measurements: MeasurementModel
     in_use: Bools  # by row
     rejected_rows: Ints
 
     @cached_property
     def fitted(self) -> Bools:
         """The points behind the rows in use."""
-        return self.layout.points_in(self.in_use)
+        return self.measurements.points_in(self.in_use)
 
     @cached_property
     def good(self) -> Bools:
@@ -32,12 +32,12 @@ class FrameReadings:
         if len(self.rejected_rows):
             rejected = np.zeros(len(self.in_use), np.bool_)
             rejected[self.rejected_rows] = True
-            good &= self.fitted | ~self.layout.points_in(rejected)
+            good &= self.fitted | ~self.measurements.points_in(rejected)
         return good
 
     def of(self, table: Table, kind: Kind, count: int) -> Floats:
         """The good readings of one table, or NaN. The ends of element k are at 2k and 2k + 1."""
-        mine, read = self.layout.element_meters(table, kind), np.full(count, np.nan)
+        mine, read = self.measurements.element_meters(table, kind), np.full(count, np.nan)
         mine = mine[self.good[mine]]
         place = self.points.element[mine]
         read[2 * place + self.points.at_to_end[mine] if table in TWO_ENDED else place] = self.values[mine]

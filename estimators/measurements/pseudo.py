@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.estimators.measurements.layout import Layout, Quantity, Virtual
+from gridmargin.estimators.measurements.model import MeasurementModel, Quantity, Virtual
 from gridmargin.estimators.observability.analysis import Observability
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
@@ -21,7 +21,7 @@ _GUESSED_VM_SIGMA = 0.1  # only keeps a region with nothing better near 1 pu
 
 @dataclass(frozen=True, eq=False)
 class PseudoRows:
-    """Rows to follow those of the layout."""
+    """Rows to follow those of the measurement model."""
 
     terminal: Ints
     quantity: Ints
@@ -31,7 +31,7 @@ class PseudoRows:
     sigma: Floats
 
 
-class Recollection:
+class PseudoMeasurements:
     """Each bus's injection and magnitude in the last good state in which it was observable."""
 
     def __init__(self, buses: int) -> None:
@@ -56,7 +56,7 @@ class Recollection:
             self._vm[seen] = vm[network.topology.lead][seen]
             self._makeup[seen] = _makeup(grid)[seen]
 
-    def rows(self, grid: Grid, layout: Layout, observability: Observability) -> PseudoRows:
+    def rows(self, grid: Grid, measurements: MeasurementModel, observability: Observability) -> PseudoRows:
         """Enough rows to determine the rest, from what is remembered or else from the schedule."""
         topology, n = network_of(grid).topology, len(self._vm)
         blind_angle, blind_magnitude = (
@@ -74,12 +74,12 @@ class Recollection:
         p = np.flatnonzero(blind_angle & ~observability.p_measured)
         q = np.flatnonzero(blind_magnitude & ~observability.q_measured & np.isnan(vm_set))
         v = np.flatnonzero(blind_magnitude)
-        power_sigma = _SHARE_OF_SIZE * np.abs(injection) + _TIMES_TYPICAL_SIGMA * layout.typical_sigma
+        power_sigma = _SHARE_OF_SIZE * np.abs(injection) + _TIMES_TYPICAL_SIGMA * measurements.typical_sigma
         kinds = ((Virtual.PSEUDO_P, p), (Virtual.PSEUDO_Q, q), (Virtual.PSEUDO_VM, v))
         return PseudoRows(
             terminal=np.concatenate([n + p, n + q, v]),
             quantity=np.repeat([Quantity.P, Quantity.Q, Quantity.VM], [len(p), len(q), len(v)]),
-            identity=np.concatenate([layout.virtual_identity(kind, bus) for kind, bus in kinds]),
+            identity=np.concatenate([measurements.virtual_identity(kind, bus) for kind, bus in kinds]),
             bus=np.concatenate([p, q, v]),
             values=np.concatenate([injection.real[p], injection.imag[q], np.nan_to_num(vm[v], nan=1.0)]),
             sigma=np.concatenate(

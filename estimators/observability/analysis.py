@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridmargin.estimators.measurements.cuts import Cuts
-from gridmargin.estimators.measurements.layout import Quantity
+from gridmargin.estimators.measurements.model import Quantity
 from gridmargin.estimators.observability.decoupled import decoupled_meters
 from gridmargin.estimators.wls.gain import HELD, Gain, SingularGainError, gain_pattern
 from gridmargin.grid.arrays import Bools, Floats, Ints

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gridmargin.estimators.measurements.layout import Quantity
+from gridmargin.estimators.measurements.model import Quantity
 from gridmargin.estimators.observability.decoupled import decoupled_meters
-from gridmargin.estimators.wls.fitter import Fitter
 from gridmargin.estimators.wls.gain import HELD, Gain, SingularGainError
+from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import CRITICAL, Structure
 from gridmargin.grid.arrays import Bools, Floats
 
@@ -18,9 +18,9 @@ _ALONE, _NO_WITNESS = 1e-6, 1e-9
 class Criticality:
     """The critical points among one set of rows. They are worked out when first asked for, on any thread."""
 
-    def __init__(self, fitter: Fitter, structure: Structure, leverage: Floats) -> None:
+    def __init__(self, wls: LeastSquares, structure: Structure, leverage: Floats) -> None:
         self.structure = structure
-        self._layout, self._network, self._names = fitter.layout, fitter.network, fitter.points.names
+        self._measurements, self._network, self._names = wls.measurements, wls.network, wls.points.names
         self._leverage = leverage
 
     @cached_property
@@ -28,7 +28,9 @@ class Criticality:
         """Those whose loss would cost observability, and those that are far more exact than any witness."""
         critical = (self._stands_alone() | (self._leverage > 1 - CRITICAL)) & self.structure.in_use
         # A point that a second row checks is not critical.
-        alone = self._layout.points_in(critical) & ~self._layout.points_in(self.structure.in_use & ~critical)
+        alone = self._measurements.points_in(critical) & ~self._measurements.points_in(
+            self.structure.in_use & ~critical
+        )
         points = np.flatnonzero(alone).tolist()
         return tuple(self._names[point] for point in points)
 
@@ -37,11 +39,16 @@ class Criticality:
         structure, network = self.structure, self._network
         susceptance = np.random.default_rng(0).uniform(1, 2, len(network.impedance))
         meters = decoupled_meters(
-            network, structure.pattern, susceptance, structure.terminal, structure.quantity, self._layout.cuts
+            network,
+            structure.pattern,
+            susceptance,
+            structure.terminal,
+            structure.quantity,
+            self._measurements.cuts,
         )
         lone = (structure.quantity == Quantity.MAGNITUDE) | (structure.quantity == Quantity.ANGLE)
         weights = (structure.in_use & ~lone).astype(np.float64)
-        weights[len(self._layout) :] = _NO_WITNESS
+        weights[len(self._measurements) :] = _NO_WITNESS
         diagonal = np.where(structure.diagonal == HELD, HELD, _NO_WITNESS * (structure.diagonal > 0))
         try:
             gain = Gain(structure.pattern, meters, weights, diagonal)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmargin.estimators.measurements.layout import Quantity
+from gridmargin.estimators.measurements.model import Quantity
 from gridmargin.estimators.wls.gain import HELD, Gain
-from gridmargin.estimators.wls.problem import Problem, Voltages
+from gridmargin.estimators.wls.problem import Voltages, WlsProblem
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import Network, network_of
 from gridmargin.grid.schedule import running_gens, schedule_of
@@ -26,7 +26,7 @@ _LARGEST_DROP = 0.8
 _LEAST_IMPEDANCE = 1e-5
 
 
-def from_flows(network: Network, problem: Problem) -> Voltages | None:
+def from_flows(network: Network, problem: WlsProblem) -> Voltages | None:
     """Voltages within the meters' noise, where P and Q are measured on enough branches to tie every island.
 
     The power S into a branch at a voltage v gives the ratio of its ends' phasors:
@@ -97,7 +97,7 @@ def profiles(grid: Grid) -> Iterator[Voltages]:
             yield Voltages(vm * topology.active, va)
 
 
-def fit_angles(problem: Problem, start: Voltages) -> Voltages:
+def fit_angles(problem: WlsProblem, start: Voltages) -> Voltages:
     """One step in the angles alone, from the active powers alone: a DC estimate.
 
     Until the flows are about right, the reactive losses are not, and would drag the magnitudes towards a
@@ -113,7 +113,7 @@ def fit_angles(problem: Problem, start: Voltages) -> Voltages:
     return start.stepped(gain.solve(active_power.evaluate(start)[2]))
 
 
-def without_lone_currents(problem: Problem) -> Problem:
+def without_lone_currents(problem: WlsProblem) -> WlsProblem:
     """The problem less its current magnitudes and angles, which have many optima far from the solution."""
     lone = np.isin(problem.structure.quantity, (Quantity.MAGNITUDE, Quantity.ANGLE)) & (problem.weights > 0)
     return replace(problem, weights=problem.weights * ~lone) if lone.any() else problem

@@ -9,14 +9,14 @@ from math import hypot, sqrt
 import numpy as np
 
 from gridmargin.estimators.wls.gain import Gain
-from gridmargin.estimators.wls.problem import Problem
+from gridmargin.estimators.wls.problem import WlsProblem
 from gridmargin.grid.arrays import Floats
 
 _MOST_ITERATIONS = 100
 _TOLERANCE = 1e-8  # of the preconditioned gradient, against its first size
 
 
-def least_squares_step(problem: Problem, residuals: Floats, gain: Gain) -> Floats:
+def least_squares_step(problem: WlsProblem, residuals: Floats, gain: Gain) -> Floats:
     """The step that minimises |√W·(r − H·step)|, with the H that the meters last stored."""
     meters, root = problem.structure.meters, np.sqrt(problem.weights)
     u = np.where(root > 0, root * residuals, 0)

@@ -36,7 +36,7 @@ class Voltages(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class MeasuredValues:
     """One value for each point, in solver units."""
 
     values: Floats
@@ -46,7 +46,7 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """What stays the same while the same rows are in use. The layout's rows come first, then pseudo rows."""
+    """What stays the same while the same rows are in use. Pseudo rows come last."""
 
     meters: native.Meters
     pattern: GainPattern
@@ -63,8 +63,8 @@ class Structure:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """Minimise Σ weight·(value − h(x))². Its meters stay configured for it until the next is posed."""
+class WlsProblem:
+    """Minimise Σ weight·(value − h(x))². Its meters stay configured for it until the next is built."""
 
     structure: Structure
     values: Floats
@@ -80,7 +80,7 @@ class Problem:
 class Fit:
     """Where a solver ended."""
 
-    problem: Problem
+    problem: WlsProblem
     voltages: Voltages
     objective: float
     residuals: Floats

@@ -14,7 +14,7 @@ import numpy as np
 
 from gridmargin.estimators.wls.gain import Gain, SingularGainError
 from gridmargin.estimators.wls.lsqr import least_squares_step
-from gridmargin.estimators.wls.problem import Fit, Problem, Voltages
+from gridmargin.estimators.wls.problem import Fit, Voltages, WlsProblem
 from gridmargin.grid.arrays import Floats
 
 TOLERANCE = 1e-7  # on the error left in any voltage, in pu or radians
@@ -51,7 +51,7 @@ class _Point(NamedTuple):
     gradient: Floats
 
 
-class Solver:
+class WlsSolver:
     """Solves the problems of one network, and keeps the last gain factor."""
 
     def __init__(self) -> None:
@@ -62,7 +62,7 @@ class Solver:
         self._usual_steps: int | None = _USUAL_STEPS  # of a frame, while the factor was fresh
         self._extra_steps = 0
 
-    def solve(self, problem: Problem, start: Voltages, *, rough: bool = False) -> Fit:
+    def solve(self, problem: WlsProblem, start: Voltages, *, rough: bool = False) -> Fit:
         """Minimise from `start`. With `rough`, stop early at a fit that plainly holds bad data."""
         self._steps = 0
         here, converged = _evaluated(problem, start), False
@@ -74,13 +74,13 @@ class Solver:
             pass
         return Fit(problem, here.voltages, here.objective, here.residuals, converged, self._steps)
 
-    def refresh(self, problem: Problem, solution: Voltages) -> Gain:
+    def refresh(self, problem: WlsProblem, solution: Voltages) -> Gain:
         """Factorise at a solution. The next frame then shows how few steps a frame can take."""
         gain = self._factorise(problem, solution)
         self._usual_steps = None
         return gain
 
-    def _factorise(self, problem: Problem, at: Voltages) -> Gain:
+    def _factorise(self, problem: WlsProblem, at: Voltages) -> Gain:
         self._usual_steps, self._extra_steps = _USUAL_STEPS, 0
         structure = problem.structure
         structure.meters.linearise(*at)
@@ -89,14 +89,14 @@ class Solver:
         self._weights = problem.weights
         return self.gain
 
-    def _in_one_solve(self, problem: Problem, start: _Point, _: bool) -> tuple[_Point, bool]:
+    def _in_one_solve(self, problem: WlsProblem, start: _Point, _: bool) -> tuple[_Point, bool]:
         """A step (dθ, dv) means the change exp(jθ)·(dv + j·v·dθ), which is exact for linear rows."""
         step, (vm, va) = self._newton_step(problem, start), start.voltages
         moved = vm + step[:, 1] + 1j * vm * step[:, 0]
         end = _evaluated(problem, Voltages(np.abs(moved), va + np.angle(moved)))
         return end, bool(np.isfinite(end.objective))
 
-    def _iterate(self, problem: Problem, here: _Point, rough: bool) -> tuple[_Point, bool]:
+    def _iterate(self, problem: WlsProblem, here: _Point, rough: bool) -> tuple[_Point, bool]:
         radius, last_decrement, crawls = np.inf, np.inf, 0
         if self._weights is problem.weights and self._extra_steps > _STEPS_A_FACTORISATION:
             self.refresh(problem, here.voltages)
@@ -127,7 +127,7 @@ class Solver:
         return here, False
 
     def _with_kept_factor(
-        self, problem: Problem, here: _Point, last_decrement: float, rough: bool
+        self, problem: WlsProblem, here: _Point, last_decrement: float, rough: bool
     ) -> tuple[_Point, bool]:
         """Step while the factor serves. An unconverged result is the best point that was reached."""
         assert self.gain is not None
@@ -155,7 +155,7 @@ class Solver:
             last_decrement = decrement
         return here, False
 
-    def _newton_step(self, problem: Problem, here: _Point) -> Floats:
+    def _newton_step(self, problem: WlsProblem, here: _Point) -> Floats:
         self._steps += 1
         gain = self._factorise(problem, here.voltages)
         step = gain.solve(here.gradient)
@@ -165,7 +165,7 @@ class Solver:
         return least_squares_step(problem, here.residuals, gain) if self._ill_conditioned else step
 
     def _step_in_region(
-        self, problem: Problem, here: _Point, newton: Floats, radius: float
+        self, problem: WlsProblem, here: _Point, newton: Floats, radius: float
     ) -> tuple[Floats, _Point | None, float]:
         """Shrink the region until a step does what the model promised. Returns the radius for the next."""
         radius = min(radius, float(np.linalg.norm(newton)) * _share_that_is_safe(newton))
@@ -188,7 +188,7 @@ class Solver:
             if not 1e-3 * TOLERANCE < radius < np.inf:
                 return step, None, radius
 
-    def _along_the_valley(self, problem: Problem, here: _Point, step: Floats, hoped: float) -> _Point:
+    def _along_the_valley(self, problem: WlsProblem, here: _Point, step: Floats, hoped: float) -> _Point:
         """The end of a step, bent until the residuals are about what the linear model said.
 
         Exact rows across short branches make a narrow, curved valley. A straight step soon leaves it, and
@@ -209,7 +209,7 @@ class Solver:
             after = bent
         return after
 
-    def _step_within(self, problem: Problem, gradient: Floats, newton: Floats, radius: float) -> Floats:
+    def _step_within(self, problem: WlsProblem, gradient: Floats, newton: Floats, radius: float) -> Floats:
         """The hook step: (G + μ·I)⁻¹·g, with μ such that its length is about the radius."""
         length = float(np.linalg.norm(newton))
         if not length > _OVERSHOOT * radius:
@@ -233,7 +233,7 @@ def _share_that_is_safe(step: Floats) -> float:
     return _LONGEST_VM_STEP / longest if longest > _LONGEST_VM_STEP else np.inf
 
 
-def _evaluated(problem: Problem, voltages: Voltages) -> _Point:
+def _evaluated(problem: WlsProblem, voltages: Voltages) -> _Point:
     return _Point(voltages, *problem.evaluate(voltages))
 
 
@@ -249,13 +249,13 @@ def _bfgs_step(gain: Gain, history: list[tuple[Floats, Floats, float]], gradient
     return result
 
 
-def _curvature(problem: Problem, step: Floats) -> float:
+def _curvature(problem: WlsProblem, step: Floats) -> float:
     """|√W·H·step|²."""
     change = problem.structure.meters.multiply(step)
     return float(np.dot(change * problem.weights, change))
 
 
-def _only_the_dark_is_left(problem: Problem, decrement: float) -> bool:
+def _only_the_dark_is_left(problem: WlsProblem, decrement: float) -> bool:
     """Whether all that could still be gained is within the objective's own scatter, with some buses dark.
 
     Hook steps settle the directions that meters determine at once. What then holds the region small is a
@@ -266,7 +266,7 @@ def _only_the_dark_is_left(problem: Problem, decrement: float) -> bool:
 
 
 def _has_converged(
-    problem: Problem, objective: float, decrement: float, last_decrement: float, step: Floats, rough: bool
+    problem: WlsProblem, objective: float, decrement: float, last_decrement: float, step: Floats, rough: bool
 ) -> bool:
     """Whether the error that is left after this step, at the rate seen so far, is within the tolerance."""
     if rough and decrement < _ROUGH * (objective - 2 * problem.structure.degrees_of_freedom - 100):

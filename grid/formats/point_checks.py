@@ -42,13 +42,17 @@ def check_points(sheet: Sheet, grid: Grid) -> PointList:
     numbers = NumberReader(sheet)
     scale = np.nan_to_num(numbers.column("scale"), nan=1.0)
     _blame(sheet, scale == 0, "scale", "would erase the value; leave it empty for 1")
+    sigma = numbers.column("sigma")
     return PointList(
         names=Names(sheet["point"]),
         kind=kind,
         table=table,
         element=element,
         at_to_end=end == _TO,
-        sigma=_sigmas(sheet, grid, numbers.column("sigma"), kind, per_unit),
+        sigma=_sigmas(sheet, grid, sigma, kind, per_unit),
+        has_sigma=sigma > 0,
+        accuracy=numbers.column("accuracy_pct") / 100,
+        deadband=np.nan_to_num(numbers.column("deadband")),
         scale=scale,
         offset=np.nan_to_num(numbers.column("offset")),
         per_unit=per_unit,

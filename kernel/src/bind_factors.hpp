@@ -86,8 +86,68 @@ auto quadratic_forms(const Pattern& pattern, const Ints& entries, const Floats& 
     return std::tuple(value.array, terms.array);
 }
 
+// A matrix J in compressed rows, with two values for each node that a row has.
+struct BlockRows {
+    std::span<const std::int64_t> first, node;
+    std::span<const Segment<2>> value;
+
+    BlockRows(const Pattern& p, const Ints& firsts, const Ints& nodes, const Floats& values)
+        : first(checked_indices(firsts, firsts.size(), nodes.size() + 1, "first")),
+          node(checked_indices(nodes, nodes.size(), p.n, "node")), value(checked_segments(values, nodes.size(), "values")) {
+        if (first.empty() || !std::ranges::is_sorted(first)) throw std::invalid_argument("first must not fall");
+    }
+
+    std::size_t rows() const { return first.size() - 1; }
+
+    // Calls visit(place, u, v) for each stored block that the row touches. Its part of that block is u·vᵀ.
+    template <class Visit>
+    void for_each_block(const Pattern& p, std::size_t row, Visit visit) const {
+        for (auto a = first[row]; a < first[row + 1]; ++a)
+            for (auto b = first[row]; b <= a; ++b) {
+                const auto place = p.locate(static_cast<int>(node[a]), static_cast<int>(node[b]));
+                const bool mirrored = place.side == Pattern::Side::upper;
+                visit(place, value[mirrored ? b : a], value[mirrored ? a : b]);
+            }
+    }
+};
+
+inline void bind_normal_equations(nb::class_<BlockLDL<2>> ldl) {
+    const auto factor = [](BlockLDL<2>& self, const Ints& first, const Ints& node, const Floats& values, const Floats& diagonal) {
+        const Pattern& p = self.pattern();
+        const BlockRows j(p, first, node, values);
+        const auto added = checked_segments(diagonal, p.n, "diagonal");
+        return unlocked([&] {
+            self.clear();
+            for (std::size_t row = 0; row < j.rows(); ++row)
+                j.for_each_block(p, row, [&](Pattern::Place place, const Segment<2>& u, const Segment<2>& v) {
+                    self.at(place) += block(u[0] * v[0], u[0] * v[1], u[1] * v[0], u[1] * v[1]);
+                });
+            for (int i = 0; i < p.n; ++i) self.at({p.position[i], Pattern::Side::diagonal}) += block(added[i][0], 0.0, 0.0, added[i][1]);
+            return self.factor();
+        });
+    };
+    const auto variances = [](BlockLDL<2>& self, const Ints& first, const Ints& node, const Floats& values) {
+        const BlockRows j(self.pattern(), first, node, values);
+        Output<double> result({j.rows()});
+        unlocked([&] {
+            self.invert();
+            for (std::size_t row = 0; row < j.rows(); ++row) {
+                double sum = 0.0;
+                j.for_each_block(self.pattern(), row, [&](Pattern::Place place, const Segment<2>& u, const Segment<2>& v) {
+                    const Block<2>& z = self.inverse_at(place);
+                    const double term = u[0] * (z[0][0] * v[0] + z[0][1] * v[1]) + u[1] * (z[1][0] * v[0] + z[1][1] * v[1]);
+                    sum += place.side == Pattern::Side::diagonal ? term : 2.0 * term;
+                });
+                result[row] = sum;
+            }
+        });
+        return result.array;
+    };
+    ldl.def("factor_rows", factor).def("row_variances", variances).def_prop_ro("log_determinant", &BlockLDL<2>::log_determinant);
+}
+
 template <int B>
-void bind_ldl(nb::module_& m, const char* name) {
+nb::class_<BlockLDL<B>> bind_ldl(nb::module_& m, const char* name) {
     const auto selected_inverse = [](BlockLDL<B>& self) {
         const Pattern& p = self.pattern();
         Output<double> blocks({p.place.size(), B, B});
@@ -105,7 +165,7 @@ void bind_ldl(nb::module_& m, const char* name) {
         return quadratic_forms(
             self.pattern(), entries, rows, [&] { self.invert(); }, [&](int entry, const double* c) { return self.inverse_form(entry, c); });
     };
-    bind_factor<BlockLDL<B>>(m, name)
+    return bind_factor<BlockLDL<B>>(m, name)
         .def_prop_ro("positive_definite", &BlockLDL<B>::positive_definite)
         .def("selected_inverse", selected_inverse)
         .def("inverse_forms", inverse_forms);
@@ -136,7 +196,7 @@ inline void bind_factors(nb::module_& m) {
         .def("columns", [=](const Pattern& self) { return copied(self.entry_column); })
         .def("entries", entries);
     bind_factor<BlockLU>(m, "BlockLU");
-    bind_ldl<2>(m, "BlockLDL2");
+    bind_normal_equations(bind_ldl<2>(m, "BlockLDL2"));
     bind_ldl<4>(m, "BlockLDL4");
 
     m.def("components", [](std::size_t n, const Ints& from, const Ints& to) {

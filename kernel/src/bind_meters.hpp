@@ -67,6 +67,13 @@ inline void bind_meters(nb::module_& m) {
         unlocked([&] { self.multiply_transposed(checked(values, {self.rows()}, "values").data(), result.segments()); });
         return result.array;
     };
+    const auto jacobian = [](const Meters& self) {
+        Output<std::int64_t> row({self.derivatives()}), bus({self.derivatives()});
+        Output<double> h({self.derivatives(), 2});
+        Output<Complex> lambda({self.rows()});
+        unlocked([&] { self.jacobian(row.data(), bus.data(), h.segments().data(), lambda.data()); });
+        return std::tuple(row.array, bus.array, h.array, lambda.array);
+    };
     nb::class_<MeterSites>(m, "MeterSites").def("__init__", create);
     nb::class_<Meters>(m, "Meters")
         .def("__init__", place)
@@ -74,6 +81,7 @@ inline void bind_meters(nb::module_& m) {
         .def("offset", [](Meters& self, const Complexes& power) { self.offset(checked(power, {self.rows()}, "power")); })
         .def("evaluate", evaluate)
         .def("linearise", linearise)
+        .def("jacobian", jacobian)
         .def("factor", factor)
         .def("variances", variances)
         .def("multiply", multiply)

@@ -74,6 +74,15 @@ public:
 
     bool positive_definite() const { return positive_definite_; }
 
+    // ln det A, where A is positive definite.
+    double log_determinant() const
+        requires(B == 2)
+    {
+        double sum = 0.0;
+        for (const Block<B>& d : diagonal_) sum -= std::log(d[0][0] * d[1][1] - d[0][1] * d[1][0]);
+        return sum;
+    }
+
     // Solves A·x = b in place and in elimination order.
     template <bool Transpose, class T>
     [[gnu::flatten, gnu::noinline]] void solve(Segment<B, T>* x) const {

@@ -24,10 +24,11 @@ class Meters {
 public:
     Meters(std::shared_ptr<const MeterSites> sites, const Admittance& network, std::span<const Complex> cut_shunt)
         : sites_(std::move(sites)), term_y_(sites_->admittances(network, cut_shunt)), quantity_(rows(), Quantity::vm),
-          frame_(rows(), 1.0), shape_(terminals_.size(), Shape::any), jacobian_(sites_->derivatives) {}
+          frame_(rows(), 1.0), shape_(terminals_.size(), Shape::any), jacobian_(sites_->derivatives), lambda_(rows()) {}
 
     const Pattern& pattern() const { return sites_->pattern(); }
     std::size_t rows() const { return row_.size(); }
+    std::size_t derivatives() const { return jacobian_.size(); }
 
     // Sets what each row measures. `frame` is the angle of the axis of `along` and `across` rows.
     void configure(std::span<const std::uint8_t> quantity, std::span<const double> frame) {
@@ -118,6 +119,7 @@ public:
                     mu = through.mu, by_vm = through.by_vm;
                 }
                 const Complex lambda = quantity > Quantity::q && !has_offset(r) ? axis(r, x) : std::conj(mu) * v;
+                lambda_[r] = lambda;
                 for (int a = 0; a < t.terms(); ++a)
                     h[a] = by_state(term_bus_[t.first_term + a], std::conj(term_y_[t.first_term + a]) * lambda);
                 h[t.own] += by_state(t.bus, mu * x) + Pair{1.0 * (quantity == Quantity::va), by_vm};
@@ -182,6 +184,16 @@ public:
         });
     }
 
+    // Copies out H, term by term. A change dX of a terminal's current at fixed voltages moves a row by dot(λ, dX).
+    void jacobian(std::int64_t* row, std::int64_t* bus, Segment<2>* h, Complex* lambda) const {
+        std::ranges::copy(jacobian_, h);
+        for (std::size_t r = 0; r < rows(); ++r) lambda[row_[r]] = lambda_[r];
+        for_each_row([&](int number, const Terminal& t, const Pair*) {
+            row = std::fill_n(row, t.terms(), number);
+            bus = std::copy_n(term_bus_.begin() + t.first_term, t.terms(), bus);
+        });
+    }
+
 private:
     std::shared_ptr<const MeterSites> sites_;
     const std::vector<Terminal>& terminals_ = sites_->terminals;
@@ -195,6 +207,7 @@ private:
     enum class Shape : std::uint8_t { vm, flow, power, any };
     std::vector<Shape> shape_;
     std::vector<Segment<2>> jacobian_;  // by row and term: the derivatives by θ and v
+    std::vector<Complex> lambda_;       // by row: its whole derivative by X
     Voltages voltages_;
     std::vector<Complex> pull_;
 

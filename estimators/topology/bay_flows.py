@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM, at_their_buses
+from gridmargin.estimators.measurements.model import PLAUSIBLE_VM, at_their_buses
 from gridmargin.estimators.measurements.switchyard import Switchyard
-from gridmargin.estimators.switching.topology_processor import READS_NOTHING
+from gridmargin.estimators.topology.processor import READS_NOTHING
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.points import TWO_ENDED, Kind, PointList, Table, terminal_buses
 
@@ -15,7 +15,7 @@ from gridmargin.grid.points import TWO_ENDED, Kind, PointList, Table, terminal_b
 _GAIN_ERROR, _LOSSES = 0.005, 0.03
 
 
-class Flow(NamedTuple):
+class BayFlow(NamedTuple):
     """The larger of a flow's P and Q in sigmas, or NaN if neither is measured, and its variance."""
 
     sigmas: float
@@ -88,11 +88,11 @@ class BayFlows:
                 read[:, row, place[chosen]] = reading[chosen], variance[chosen]
         return read
 
-    def into(self, nodes: Collection[int]) -> Flow:
+    def into(self, nodes: Collection[int]) -> BayFlow:
         """What the equipment at these nodes draws in all."""
         return _flow(self._drawn[:, :, list(nodes)].sum(axis=2))
 
-    def through(self, switch: int) -> Flow:
+    def through(self, switch: int) -> BayFlow:
         """What a switch's own meters read."""
         at_from, at_to = (_flow(self._switches[:, :, 2 * switch + end]) for end in (0, 1))
         return at_to if np.isnan(at_from.sigmas) else at_from
@@ -105,9 +105,9 @@ class BayFlows:
         return np.asarray((power**2 > READS_NOTHING**2 * variance).any(axis=0))
 
 
-def _flow(read: Floats) -> Flow:
+def _flow(read: Floats) -> BayFlow:
     known = [(abs(power), variance) for power, variance in read.T.tolist() if not np.isnan(power)]
     if not known:
-        return Flow(np.nan, np.inf, whole=False)
+        return BayFlow(np.nan, np.inf, whole=False)
     largest = max((power / variance**0.5 if variance else 0.0, variance) for power, variance in known)
-    return Flow(*largest, whole=len(known) == 2)
+    return BayFlow(*largest, whole=len(known) == 2)

@@ -6,9 +6,9 @@ from math import sqrt
 import numpy as np
 
 from gridmargin.estimators.bad_data.residuals import Residuals
-from gridmargin.estimators.bad_data.standing import Standing
+from gridmargin.estimators.bad_data.search_state import SearchState
 from gridmargin.estimators.bad_data.status_trials import StatusTrials, Trial
-from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
+from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
 from gridmargin.grid.arrays import Floats, Ints
 
 _MOST_ROUNDS = 60
@@ -25,7 +25,7 @@ _RETURN_SHARE = 0.7
 _WIDEST_SPREAD, _MOST_REJECTED = 30.0, 0.3
 
 
-class Screening(Standing):
+class BadDataSearch(SearchState):
     """One frame's search."""
 
     def looks_spoilt(self) -> bool:
@@ -34,44 +34,44 @@ class Screening(Standing):
         if not fit.converged or self._has_diffuse_misfit():
             return True
         squared = fit.residuals * fit.residuals
-        squared *= self.fitter.normalising_weights(fit)
+        squared *= self.wls.normalising_weights(fit)
         return bool((squared > self.limit).any())
 
     def _has_diffuse_misfit(self) -> bool:
         """A wrong status on a lightly loaded branch can raise the objective, yet no one residual by much."""
         freedom = self.fit.problem.structure.degrees_of_freedom
-        return self.fit.objective > self.verdicts.tolerated * (freedom + 4 * sqrt(2 * freedom)) + self.limit
+        return self.fit.objective > self.errors.tolerated * (freedom + 4 * sqrt(2 * freedom)) + self.limit
 
     def run(self) -> None:
         """Reject, flip and take back, until nothing more is found."""
-        before, trials = self.verdicts, StatusTrials(self)
+        before, trials = self.errors, StatusTrials(self)
         if self.fit.objective < self.fit.problem.structure.degrees_of_freedom:
-            self.verdicts = replace(before, tolerated=1.0)
+            self.errors = replace(before, tolerated=1.0)
         self._search(trials)
-        if self.verdicts.flipped - before.flipped and self.fit.converged:
-            trials.review(sorted(self.verdicts.flipped - before.flipped))
+        if self.errors.flipped - before.flipped and self.fit.converged:
+            trials.review(sorted(self.errors.flipped - before.flipped))
             self._search(trials)
         if self.fit.converged and self._has_excess():
             self.refit(self.fit.voltages, rough=False)
-        if self.fit.converged and np.inf in self.verdicts.rejected.values():
+        if self.fit.converged and np.inf in self.errors.rejected.values():
             rows, error = self._rejected_errors()
             known = dict(zip(self.fit.problem.structure.identity[rows].tolist(), error.tolist(), strict=True))
-            rejected = self.verdicts.rejected
+            rejected = self.errors.rejected
             sized = {row: size for row, size in known.items() if rejected[row] == np.inf}
-            self.verdicts = replace(self.verdicts, rejected=rejected | sized)
+            self.errors = replace(self.errors, rejected=rejected | sized)
 
     def fault(self) -> tuple[str, str] | None:
         """The status and the reason, if the search has ended in no state."""
-        if fault := self.fitter.fault(self.fit):
+        if fault := self.wls.fault(self.fit):
             return fault
-        vm, verdicts = self.fit.voltages.vm[self.fitter.network.topology.active], self.verdicts
+        vm, errors = self.fit.voltages.vm[self.wls.network.topology.active], self.errors
         if vm.min(initial=1) < PLAUSIBLE_VM[0] or vm.max(initial=1) > PLAUSIBLE_VM[1]:
             return "failed", "the best fit has voltages that no grid has"
-        rejected = np.count_nonzero(self.rejected_rows() < self.fitter.layout.metered)
+        rejected = np.count_nonzero(self.rejected_rows() < self.wls.measurements.metered)
         in_use = np.count_nonzero(self.fit.problem.structure.in_use) if rejected else 0
         # The wider the bulk of the residuals, the less is left to judge the rejected points by.
-        most_rejected = _MOST_REJECTED * (in_use + rejected) / verdicts.spread + 2
-        if verdicts.spread > _WIDEST_SPREAD or rejected > most_rejected:
+        most_rejected = _MOST_REJECTED * (in_use + rejected) / errors.spread + 2
+        if errors.spread > _WIDEST_SPREAD or rejected > most_rejected:
             return "failed", "the measurements do not fit the grid model; check the units and the sigmas"
         return None
 
@@ -86,7 +86,7 @@ class Screening(Standing):
                 return
             # Gross errors widen the bulk of the residuals too, until they are out.
             widest = sqrt(max(self.fit.objective / max(self.fit.problem.structure.degrees_of_freedom, 1), 1))
-            self.verdicts = replace(self.verdicts, spread=min(self.verdicts.spread, widest))
+            self.errors = replace(self.errors, spread=min(self.errors.spread, widest))
             if not (
                 (self.looks_spoilt() and self._explain(trials)) or self._take_back() or trials.flip_radial()
             ):
@@ -94,8 +94,8 @@ class Screening(Standing):
 
     def _explain(self, trials: StatusTrials) -> bool:
         """One round: reject the points that explain most, up to the first branch that explains more."""
-        residuals = Residuals(self.fitter, self.fit)
-        self.verdicts = replace(self.verdicts, spread=residuals.spread())
+        residuals = Residuals(self.wls, self.fit)
+        self.errors = replace(self.errors, spread=residuals.spread())
         blame = self._blame()
         floor = max(self.limit, _DEPTH_OF_A_ROUND * residuals.squared().max(initial=0))
         diffuse = not (residuals.squared() > floor).any()
@@ -121,7 +121,7 @@ class Screening(Standing):
                 for candidate in candidates:
                     candidate.follow(basis)
         found = dict.fromkeys(self.fit.problem.structure.identity[rows].tolist(), np.inf)
-        self.verdicts = replace(self.verdicts, rejected=self.verdicts.rejected | found)
+        self.errors = replace(self.errors, rejected=self.errors.rejected | found)
         self.refit(self.fit.voltages)
         return bool(rows)
 
@@ -130,21 +130,25 @@ class Screening(Standing):
             trials.adopt(flip)
         else:
             tolerated = self.fit.objective / max(self.fit.problem.structure.degrees_of_freedom, 1)
-            self.verdicts = replace(self.verdicts, tolerated=tolerated)
+            self.errors = replace(self.errors, tolerated=tolerated)
         return flip is not None
 
     def _blame(self) -> Floats:
-        layout = self.fitter.layout
-        counts = [layout.metered, len(layout) - layout.metered, len(self.fit.residuals) - len(layout)]
+        measurements = self.wls.measurements
+        counts = [
+            measurements.metered,
+            len(measurements) - measurements.metered,
+            len(self.fit.residuals) - len(measurements),
+        ]
         return np.repeat([1, _ZERO_INJECTION_BLAME, _PSEUDO_BLAME], counts)
 
     def rejected_rows(self) -> Ints:
         """The rejected rows that have a value in this frame."""
-        if not self.verdicts.rejected:
+        if not self.errors.rejected:
             return np.zeros(0, np.int64)
-        problem, usable = self.fit.problem, self.fitter.layout.usable
+        problem, usable = self.fit.problem, self.wls.measurements.usable
         rows = np.flatnonzero(~problem.structure.in_use)
-        rows = rows[np.isin(problem.structure.identity[rows], self.verdicts.excluded)]
+        rows = rows[np.isin(problem.structure.identity[rows], self.errors.excluded)]
         return np.asarray(
             rows[~np.isnan(problem.values[rows]) & np.append(usable, True).take(rows, mode="clip")]
         )
@@ -159,12 +163,12 @@ class Screening(Standing):
 
         Where nothing else measures a row, anything agrees with it; so its error must also have halved.
         """
-        if not (self.verdicts.rejected and self.fit.converged):
+        if not (self.errors.rejected and self.fit.converged):
             return False
         rows, error = self._rejected_errors()
         identities = self.fit.problem.structure.identity[rows].tolist()
-        was = np.array([self.verdicts.rejected[identity] for identity in identities])
-        agrees = error**2 < _RETURN_SHARE**2 * self.limit * (1 + self.fitter.variances(self.fit)[rows])
+        was = np.array([self.errors.rejected[identity] for identity in identities])
+        agrees = error**2 < _RETURN_SHARE**2 * self.limit * (1 + self.wls.variances(self.fit)[rows])
         agrees &= error <= np.maximum(was / 2, 1)
         back = {
             identity for identity, ok in zip(identities, agrees.tolist(), strict=True) if ok
@@ -172,7 +176,7 @@ class Screening(Standing):
         if not back:
             return False
         self.returned |= back
-        rejected = {identity: was for identity, was in self.verdicts.rejected.items() if identity not in back}
-        self.verdicts = replace(self.verdicts, rejected=rejected)
+        rejected = {identity: was for identity, was in self.errors.rejected.items() if identity not in back}
+        self.errors = replace(self.errors, rejected=rejected)
         self.refit(self.fit.voltages)
         return True

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridmargin.estimators.bad_data.standing import Standing
-from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
-from gridmargin.estimators.switching.topology_processor import READS_NOTHING
+from gridmargin.estimators.bad_data.search_state import SearchState
+from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
+from gridmargin.estimators.topology.processor import READS_NOTHING
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, Table
 
@@ -14,29 +14,29 @@ from gridmargin.grid.points import Kind, Table
 _LARGEST_BANK = 4.0
 
 
-def running_while_out(search: Standing) -> set[tuple[Table, int]]:
+def running_while_out(search: SearchState) -> set[tuple[Table, int]]:
     """The units, loads and DC links that are out of service and read MW, on a bus that has a rejected row."""
-    if not search.verdicts.rejected:
+    if not search.errors.rejected:
         return set()
-    fitter, grid, found = search.fitter, search.processor.reported, set()
-    points, layout, topology = fitter.points, fitter.layout, fitter.network.topology
+    wls, grid, found = search.wls, search.processor.reported, set()
+    points, measurements, topology = wls.points, wls.measurements, wls.network.topology
     for table in (Table.GEN, Table.LOAD, Table.DC):
-        meters = layout.element_meters(table, Kind.P)
+        meters = measurements.element_meters(table, Kind.P)
         meters = meters[~getattr(grid, table.attribute).in_service[points.element[meters]]]
         least = READS_NOTHING * points.sigma[meters] * np.abs(points.per_unit[meters])
         if len(meters := meters[np.abs(search.frame.values[meters]) > least]):
-            misfit = layout.bus[np.isin(layout.identity, search.verdicts.excluded)]
-            meters = meters[np.isin(topology.lead[layout.node[meters]], misfit)]
+            misfit = measurements.bus[np.isin(measurements.identity, search.errors.excluded)]
+            meters = meters[np.isin(topology.lead[measurements.node[meters]], misfit)]
             found |= {(table, element) for element in points.element[meters].tolist()}
     return found
 
 
-def shunt_settings(search: Standing) -> Iterator[tuple[int, float | None]]:
+def shunt_settings(search: SearchState) -> Iterator[tuple[int, float | None]]:
     """For each shunt whose meter is rejected, the Mvar at 1 pu that suit it. None is as reported."""
-    fitter, grid = search.fitter, search.processor.reported
-    points, lead = fitter.points, fitter.network.topology.lead
-    meters = fitter.layout.element_meters(Table.SHUNT, Kind.Q).tolist()
-    for point in sorted(set(search.verdicts.rejected).intersection(meters)):
+    wls, grid = search.wls, search.processor.reported
+    points, lead = wls.points, wls.network.topology.lead
+    meters = wls.measurements.element_meters(Table.SHUNT, Kind.Q).tolist()
+    for point in sorted(set(search.errors.rejected).intersection(meters)):
         shunt = points.element.item(point)
         vm, reported = search.fit.voltages.vm[lead[grid.shunts.bus[shunt]]], grid.shunts.b_mvar.item(shunt)
         if not vm > PLAUSIBLE_VM[0]:

@@ -4,54 +4,60 @@ from copy import copy
 
 import numpy as np
 
-from gridmargin.estimators.measurements.layout import Layout
-from gridmargin.estimators.measurements.posing import Poser
-from gridmargin.estimators.measurements.pseudo import Recollection
+from gridmargin.estimators.measurements.model import MeasurementModel
+from gridmargin.estimators.measurements.pseudo import PseudoMeasurements
 from gridmargin.estimators.wls import cold_start
+from gridmargin.estimators.wls.formulation import Formulation
 from gridmargin.estimators.wls.gain import Gain, SingularGainError
-from gridmargin.estimators.wls.problem import CRITICAL, Fit, Frame, Structure, Voltages
-from gridmargin.estimators.wls.solver import Solver
+from gridmargin.estimators.wls.problem import CRITICAL, Fit, MeasuredValues, Structure, Voltages
+from gridmargin.estimators.wls.solver import WlsSolver
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import PointList
 
 
-class Fitter:
+class LeastSquares:
     """Fits frames to one grid with fixed statuses. Only its newest fit can be analysed further."""
 
     def __init__(
         self,
         grid: Grid,
         points: PointList,
-        recollection: Recollection | None,
-        layout: Layout | None = None,
+        pseudo_measurements: PseudoMeasurements | None,
+        measurements: MeasurementModel | None = None,
     ) -> None:
-        """Without a recollection this is the textbook estimator: no zero injections or pseudo rows."""
+        """With no pseudo-measurements this is the textbook estimator, which has no zero injections."""
         self.grid, self.points = grid, points
         self.network = network_of(grid)
-        self._recollection = recollection
-        self.layout = Layout(grid, points, recollection is not None) if layout is None else layout
-        self._poser = Poser(grid, self.layout, recollection)
-        self._solver = Solver()
+        self._pseudo_measurements = pseudo_measurements
+        self.measurements = (
+            MeasurementModel(grid, points, pseudo_measurements is not None)
+            if measurements is None
+            else measurements
+        )
+        self._formulation = Formulation(grid, self.measurements, pseudo_measurements)
+        self._solver = WlsSolver()
         self._variances: tuple[Structure, Floats] | None = None
         self._normalising: tuple[Floats, Floats, Floats] | None = None
 
-    def on(self, grid: Grid) -> "Fitter":
-        """A fitter for the same grid with other statuses. If only set points differ, it shares all."""
+    def on(self, grid: Grid) -> "LeastSquares":
+        """The same for this grid with other statuses. If only set points differ, it shares all."""
         if grid is self.grid:
             return self
         if self.network.is_of(grid) and grid.loads is self.grid.loads and grid.dc_links is self.grid.dc_links:
             same = copy(self)
             same.grid = grid
             return same
-        return Fitter(grid, self.points, self._recollection, self.layout.on(grid))
+        return LeastSquares(grid, self.points, self._pseudo_measurements, self.measurements.on(grid))
 
-    def afresh(self) -> "Fitter":
-        """A fitter for the same grid that keeps nothing from this one's fits."""
-        return Fitter(self.grid, self.points, self._recollection, self.layout)
+    def afresh(self) -> "LeastSquares":
+        """One for the same grid that keeps nothing from this one's fits."""
+        return LeastSquares(self.grid, self.points, self._pseudo_measurements, self.measurements)
 
-    def fit(self, frame: Frame, excluded: Ints, start: Voltages | None, *, rough: bool = False) -> Fit:
+    def fit(
+        self, frame: MeasuredValues, excluded: Ints, start: Voltages | None, *, rough: bool = False
+    ) -> Fit:
         """Fit from `start`, and from cold if there is none or it leads nowhere."""
         active = self.network.topology.active
         fit = None
@@ -70,17 +76,17 @@ class Fitter:
         assert fit is not None
         return fit
 
-    def _from(self, frame: Frame, excluded: Ints, start: Voltages, rough: bool) -> Fit:
-        problem = self._poser.pose(frame, excluded, start)
-        return self._solver.solve(problem, self._poser.common_turn(problem, start), rough=rough)
+    def _from(self, frame: MeasuredValues, excluded: Ints, start: Voltages, rough: bool) -> Fit:
+        problem = self._formulation.problem_for(frame, excluded, start)
+        return self._solver.solve(problem, self._formulation.common_turn(problem, start), rough=rough)
 
-    def _from_flows(self, frame: Frame, excluded: Ints, rough: bool) -> Fit | None:
+    def _from_flows(self, frame: MeasuredValues, excluded: Ints, rough: bool) -> Fit | None:
         """The fit from a start that is so near that one factor serves, if the measured flows give one."""
-        start = cold_start.from_flows(self.network, self._poser.pose(frame, excluded, None))
+        start = cold_start.from_flows(self.network, self._formulation.problem_for(frame, excluded, None))
         if start is None:
             return None
-        problem = self._poser.pose(frame, excluded, start)
-        start = self._poser.common_turn(problem, start)
+        problem = self._formulation.problem_for(frame, excluded, start)
+        start = self._formulation.common_turn(problem, start)
         try:
             first = self._solver.refresh(problem, start)
         except SingularGainError:
@@ -90,8 +96,8 @@ class Fitter:
             self._solver.refresh(problem, fit.voltages)
         return fit if fit.converged else None
 
-    def _warmed_up(self, frame: Frame, excluded: Ints, profile: Voltages) -> Voltages:
-        problem = self._poser.pose(frame, excluded, None)
+    def _warmed_up(self, frame: MeasuredValues, excluded: Ints, profile: Voltages) -> Voltages:
+        problem = self._formulation.problem_for(frame, excluded, None)
         try:
             start = cold_start.fit_angles(problem, profile)
         except SingularGainError:
@@ -99,12 +105,12 @@ class Fitter:
         simpler = cold_start.without_lone_currents(problem)
         if simpler is problem:
             return start
-        return self._solver.solve(simpler, self._poser.common_turn(problem, start), rough=True).voltages
+        return self._solver.solve(simpler, self._formulation.common_turn(problem, start), rough=True).voltages
 
     def misfit_at(self, fit: Fit, voltages: Voltages) -> Floats:
         """Each row's distance in sigmas from other voltages, such as the last frame's."""
         problem = fit.problem
-        turned = self._poser.common_turn(
+        turned = self._formulation.common_turn(
             problem, Voltages(voltages.vm * self.network.topology.active, voltages.va)
         )
         return np.abs(problem.evaluate(turned)[1]) / problem.sigma
@@ -120,7 +126,7 @@ class Fitter:
         if (
             np.count_nonzero(seen) < min(2, int(active.sum()))
             and not (
-                seen[structure.bus] & structure.in_use & (structure.terminal >= self.layout.first_cut)
+                seen[structure.bus] & structure.in_use & (structure.terminal >= self.measurements.first_cut)
             ).any()
         ):
             return "unobservable", "the measurements determine no part of the grid"

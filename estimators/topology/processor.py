@@ -1,4 +1,4 @@
-"""From the reported statuses, the verdicts on them and the meters, to the grid that is estimated.
+"""From the reported statuses, the errors found in them and the meters, to the grid that is estimated.
 
 Statuses alone cannot say whether an island is live: a unit stops when its island collapses, whatever its
 breaker shows, and one behind an open breaker may spin or stand still. So an island's own meters decide.
@@ -9,8 +9,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from gridmargin.estimators.bad_data.verdicts import Changes, Verdicts
-from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM, at_their_buses
+from gridmargin.estimators.bad_data.identified_errors import Changes, IdentifiedErrors
+from gridmargin.estimators.measurements.model import PLAUSIBLE_VM, at_their_buses
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.islands import island_record, without_islands
 from gridmargin.grid.model import BusKind, Grid
@@ -44,22 +44,22 @@ class TopologyProcessor:
         if not (same and before.gens.in_service is grid.gens.in_service):
             self._variant.cache_clear()
 
-    def grid(self, verdicts: Verdicts, values: Floats) -> Grid:
-        """The grid to fit: with the statuses that the verdicts give, and without dead or failed islands."""
-        return self._of(verdicts).grid(self.reported, values, verdicts.left_out)
+    def grid(self, errors: IdentifiedErrors, values: Floats) -> Grid:
+        """The grid to fit: with the wrong statuses put right, and without dead or failed islands."""
+        return self._of(errors).grid(self.reported, values, errors.left_out)
 
-    def assumed(self, verdicts: Verdicts) -> Grid:
+    def assumed(self, errors: IdentifiedErrors) -> Grid:
         """The grid with those statuses, and every island."""
-        return self._of(verdicts).assumed
+        return self._of(errors).assumed
 
-    def unsolved(self, verdicts: Verdicts, values: Floats) -> tuple[tuple[UnsolvedIsland, ...], Ints]:
+    def unsolved(self, errors: IdentifiedErrors, values: Floats) -> tuple[tuple[UnsolvedIsland, ...], Ints]:
         """The islands that `grid` leaves out although they may be live, and their buses."""
-        variant = self._of(verdicts)
-        variant.grid(self.reported, values, verdicts.left_out)
+        variant = self._of(errors)
+        variant.grid(self.reported, values, errors.left_out)
         return variant.unsolved_islands, variant.unsolved_buses
 
-    def _of(self, verdicts: Verdicts) -> "_Variant":
-        return self._variant(verdicts.changes)
+    def _of(self, errors: IdentifiedErrors) -> "_Variant":
+        return self._variant(errors.changes)
 
     def _new_variant(self, changes: Changes) -> "_Variant":
         grid, flips = self.reported, {"branches": set(changes.flipped), "switches": set(changes.switched)}

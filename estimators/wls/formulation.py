@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gridmargin.estimators.measurements.layout import Layout, Quantity
-from gridmargin.estimators.measurements.pseudo import Recollection, no_rows
+from gridmargin.estimators.measurements.model import MeasurementModel, Quantity
+from gridmargin.estimators.measurements.pseudo import PseudoMeasurements, no_rows
 from gridmargin.estimators.observability import analysis as observability
 from gridmargin.estimators.observability.analysis import Observability
 from gridmargin.estimators.wls.gain import HELD, gain_pattern
-from gridmargin.estimators.wls.problem import Frame, Problem, Structure, Voltages
+from gridmargin.estimators.wls.problem import MeasuredValues, Structure, Voltages, WlsProblem
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
@@ -26,31 +26,33 @@ _LEAST_CURRENT = 0.05  # pu: the same, for an angle that comes without its magni
 _MOST_RISE, _MOST_FALL = 1.5, 3.0
 
 
-class Poser:
-    """Poses the problems of one network, and reuses all that has not changed since the last."""
+class Formulation:
+    """Builds the problems of one network, and reuses all that has not changed since the last."""
 
-    def __init__(self, grid: Grid, layout: Layout, recollection: Recollection | None) -> None:
-        """Without a recollection there are no pseudo-measurements, and every current is used as it is."""
-        self.grid, self.layout = grid, layout
-        self._recollection = recollection
+    def __init__(
+        self, grid: Grid, measurements: MeasurementModel, pseudo_measurements: PseudoMeasurements | None
+    ) -> None:
+        """In the textbook estimator, with no pseudo-measurements, every current is used as it is."""
+        self.grid, self.measurements = grid, measurements
+        self._pseudo_measurements = pseudo_measurements
         self._network = network_of(grid)
         self._pattern = gain_pattern(self._network.pattern)
         self._pseudo = no_rows()
-        self._last: Problem | None = None
+        self._last: WlsProblem | None = None
         self._offered = np.zeros(0, np.bool_)  # the rows that the last structure could choose from
-        self._voltage_angles = np.flatnonzero(layout.quantity == Quantity.VA)
-        self._current_angles = np.flatnonzero(layout.quantity == Quantity.ANGLE)
-        self._currents = np.flatnonzero(layout.quantity == Quantity.MAGNITUDE)
-        self._variance, self._own_drift = layout.sigma**2, _DRIFT_OF_SIGMA * layout.sigma
-        self._is_flow = (layout.quantity >= Quantity.P) & (layout.quantity <= Quantity.MAGNITUDE)
+        self._voltage_angles = np.flatnonzero(measurements.quantity == Quantity.VA)
+        self._current_angles = np.flatnonzero(measurements.quantity == Quantity.ANGLE)
+        self._currents = np.flatnonzero(measurements.quantity == Quantity.MAGNITUDE)
+        self._variance, self._own_drift = measurements.sigma**2, _DRIFT_OF_SIGMA * measurements.sigma
+        self._is_flow = (measurements.quantity >= Quantity.P) & (measurements.quantity <= Quantity.MAGNITUDE)
 
-    def pose(self, frame: Frame, excluded: Ints, start: Voltages | None) -> Problem:
+    def problem_for(self, frame: MeasuredValues, excluded: Ints, start: Voltages | None) -> WlsProblem:
         """The problem without the rows of these identities. `start` says which currents are near zero."""
-        layout = self.layout
-        values = layout.values(frame.values)
-        sigma, in_use = layout.sigma, np.isfinite(values) & layout.usable
+        measurements = self.measurements
+        values = measurements.values(frame.values)
+        sigma, in_use = measurements.sigma, np.isfinite(values) & measurements.usable
         if len(excluded):
-            in_use &= ~np.isin(layout.identity, excluded, kind="table")
+            in_use &= ~np.isin(measurements.identity, excluded, kind="table")
         if frame.age_s is not None:
             sigma = self._aged(frame, frame.age_s, values, in_use)
         if len(self._currents) or len(self._current_angles):
@@ -69,25 +71,27 @@ class Poser:
         unchanged = last is not None and last.structure is structure
         if not unchanged or len(self._current_angles) or structure.linear:
             structure.meters.configure(structure.quantity.astype(np.uint8), frames)
-        if layout.has_offsets:
-            structure.meters.offset(np.append(layout.offsets(frame.values), np.zeros(len(self._pseudo.bus))))
-        self._last = Problem(structure, values, self._weights(structure, sigma), sigma)
+        if measurements.has_offsets:
+            structure.meters.offset(
+                np.append(measurements.offsets(frame.values), np.zeros(len(self._pseudo.bus)))
+            )
+        self._last = WlsProblem(structure, values, self._weights(structure, sigma), sigma)
         return self._last
 
-    def common_turn(self, problem: Problem, start: Voltages) -> Voltages:
+    def common_turn(self, problem: WlsProblem, start: Voltages) -> Voltages:
         """Turn each island to its phasors: off the nominal frequency, all of their angles move together."""
         rows = self._voltage_angles[problem.structure.in_use[self._voltage_angles]]
         if len(rows) == 0 or problem.structure.linear:
             return start
-        island, bus = self._network.topology.island, self.layout.bus[rows]
+        island, bus = self._network.topology.island, self.measurements.bus[rows]
         pull = np.zeros(island.max() + 1, np.complex128)
         np.add.at(pull, island[bus], np.exp(1j * (problem.values[rows] - start.va[bus])))
         return Voltages(start.vm, start.va + np.angle(pull)[island])
 
-    def _aged(self, frame: Frame, age_s: Floats, values: Floats, in_use: Bools) -> Floats:
+    def _aged(self, frame: MeasuredValues, age_s: Floats, values: Floats, in_use: Bools) -> Floats:
         """Sigmas that have grown with age. Old angles go out of use."""
-        layout = self.layout
-        age = layout.gather(age_s, np.maximum, 0.0)
+        measurements = self.measurements
+        age = measurements.gather(age_s, np.maximum, 0.0)
         angles = np.concatenate([self._voltage_angles, self._current_angles])
         angles = angles[in_use[angles]]
         if len(angles):
@@ -97,45 +101,45 @@ class Poser:
         drift += self._own_drift
         drift *= age
         if frame.outdated is not None:
-            outdated = layout.gather(frame.outdated.astype(np.float64), np.maximum, 0.0)
-            drift += outdated * (_EVENT_OF_SIGMA * layout.sigma + _EVENT_OF_FLOW * flow)
+            outdated = measurements.gather(frame.outdated.astype(np.float64), np.maximum, 0.0)
+            drift += outdated * (_EVENT_OF_SIGMA * measurements.sigma + _EVENT_OF_FLOW * flow)
         drift *= drift
         drift += self._variance
         return np.sqrt(drift, out=drift)
 
     def _drop_directionless(
-        self, frame: Frame, values: Floats, in_use: Bools, start: Voltages | None
+        self, frame: MeasuredValues, values: Floats, in_use: Bools, start: Voltages | None
     ) -> None:
         """Take out the currents that have no derivative, or no datum for their angle."""
-        layout, topology = self.layout, self._network.topology
+        measurements, topology = self.measurements, self._network.topology
         on_gps = np.zeros(topology.size + 1, np.bool_)
-        on_gps[topology.island[layout.bus[self._voltage_angles[in_use[self._voltage_angles]]]]] = True
-        in_use[self._current_angles] &= on_gps[topology.island[layout.bus[self._current_angles]]]
+        on_gps[topology.island[measurements.bus[self._voltage_angles[in_use[self._voltage_angles]]]]] = True
+        in_use[self._current_angles] &= on_gps[topology.island[measurements.bus[self._current_angles]]]
 
-        paired = np.zeros(len(layout), np.bool_)
-        for rows in self._pairs_in_use(layout.current_pairs, in_use):
+        paired = np.zeros(len(measurements), np.bool_)
+        for rows in self._pairs_in_use(measurements.current_pairs, in_use):
             paired[rows] = True
         if start is None:
             return
 
         def estimated(rows: Ints) -> Floats:
-            admittance, ends = self._network.admittance, layout.terminal[rows] - 2 * topology.size
-            if (layout.terminal[rows] < layout.first_cut).all():
+            admittance, ends = self._network.admittance, measurements.terminal[rows] - 2 * topology.size
+            if (measurements.terminal[rows] < measurements.first_cut).all():
                 return admittance.end_magnitudes(*start, ends)[0]
-            cuts, by_end = layout.cuts, admittance.end_currents(*start).ravel()
+            cuts, by_end = measurements.cuts, admittance.end_currents(*start).ravel()
             voltage = start.vm * np.exp(1j * start.va)
             by_cut = cuts.shunt_admittance(self.grid) * voltage[cuts.bus]
             np.add.at(by_cut, cuts.cut_of_end, by_end[cuts.end])
-            power = voltage[layout.bus[rows]] * np.append(by_end, by_cut)[ends].conj()
-            size: Floats = np.abs(power - layout.offsets(frame.values)[rows])
-            return size / np.maximum(start.vm[layout.bus[rows]], 1e-9)
+            power = voltage[measurements.bus[rows]] * np.append(by_end, by_cut)[ends].conj()
+            size: Floats = np.abs(power - measurements.offsets(frame.values)[rows])
+            return size / np.maximum(start.vm[measurements.bus[rows]], 1e-9)
 
         lone = self._current_angles[~paired[self._current_angles] & in_use[self._current_angles]]
         in_use[lone] = estimated(lone) > _LEAST_CURRENT
         # A meter that reads nothing on a loaded branch stays in, to be found out.
-        least = _DIRECTIONLESS * layout.sigma
+        least = _DIRECTIONLESS * measurements.sigma
         lone = self._currents[~paired[self._currents] & (np.abs(values) < least)[self._currents]]
-        if self._recollection is not None:
+        if self._pseudo_measurements is not None:
             in_use[lone] &= estimated(lone) > 2 * least[lone]
 
     @staticmethod
@@ -149,8 +153,8 @@ class Poser:
         The error across is the magnitude times the angle's. A current near zero has no direction, and there
         the error across is the same as along.
         """
-        layout = self.layout
-        for pairs in (layout.current_pairs, layout.voltage_pairs)[: 1 + structure.linear]:
+        measurements = self.measurements
+        for pairs in (measurements.current_pairs, measurements.voltage_pairs)[: 1 + structure.linear]:
             along, across = self._pairs_in_use(pairs, structure.in_use)
             frames[along] = frames[across] = values[across]
             values[across] = 0
@@ -165,33 +169,33 @@ class Poser:
         weights = structure.in_use / sigma**2
         if last is not None and last.structure is structure:
             close = (weights <= last.weights * _MOST_RISE) & (weights * _MOST_FALL >= last.weights)
-            if close.all() and sigma is not self.layout.sigma:
+            if close.all() and sigma is not self.measurements.sigma:
                 return last.weights
         return np.asarray(weights)
 
     def _structure(self, in_use: Bools, excluded: Ints) -> Structure:
-        layout, network = self.layout, self._network
+        measurements, network = self.measurements, self._network
         last = self._last.structure if self._last else None
         if last and np.array_equal(in_use, self._offered):
             pseudo_in_use = ~np.isin(self._pseudo.identity, excluded) if len(self._pseudo.bus) else True
-            if np.all(pseudo_in_use == last.in_use[len(layout) :]):
+            if np.all(pseudo_in_use == last.in_use[len(measurements) :]):
                 return last
 
-        quantity = layout.quantity.copy()
-        along, across = self._pairs_in_use(layout.current_pairs, in_use)
+        quantity = measurements.quantity.copy()
+        along, across = self._pairs_in_use(measurements.current_pairs, in_use)
         quantity[along], quantity[across] = Quantity.ALONG, Quantity.ACROSS
-        seen = observability.analyse(network, layout.terminal[in_use], quantity[in_use])
-        if self._recollection is not None:
-            seen = self._with_pseudo_rows(self._recollection, seen, quantity, in_use)
+        seen = observability.analyse(network, measurements.terminal[in_use], quantity[in_use])
+        if self._pseudo_measurements is not None:
+            seen = self._with_pseudo_rows(self._pseudo_measurements, seen, quantity, in_use)
         self._offered, in_use = in_use, in_use & ~self._currents_in_the_dark(quantity, seen)
         pseudo, active = self._pseudo, network.topology.active
         has_dark_buses = not seen.buses[active].all()
         linear = not has_dark_buses and self._make_linear(quantity, in_use)
-        terminal = np.concatenate([layout.terminal, pseudo.terminal])
+        terminal = np.concatenate([measurements.terminal, pseudo.terminal])
         if last is not None and np.array_equal(terminal, last.terminal):
             meters = last.meters
         else:
-            cuts = layout.cuts
+            cuts = measurements.cuts
             meters = self._pattern.meters(
                 network.admittance, terminal, cuts, cuts.shunt_admittance(self.grid)
             )
@@ -205,8 +209,8 @@ class Poser:
             in_use=in_use,
             quantity=np.concatenate([quantity, pseudo.quantity]),
             terminal=terminal,
-            identity=np.concatenate([layout.identity, pseudo.identity]),
-            bus=np.concatenate([layout.bus, pseudo.bus]),
+            identity=np.concatenate([measurements.identity, pseudo.identity]),
+            bus=np.concatenate([measurements.bus, pseudo.bus]),
             diagonal=diagonal,
             linear=linear,
             has_dark_buses=has_dark_buses,
@@ -214,42 +218,46 @@ class Poser:
         )
 
     def _with_pseudo_rows(
-        self, recollection: Recollection, seen: Observability, quantity: Ints, in_use: Bools
+        self, pseudo_measurements: PseudoMeasurements, seen: Observability, quantity: Ints, in_use: Bools
     ) -> Observability:
         """Choose pseudo rows for the dark buses, and then for those that are still vague."""
-        layout = self.layout
-        self._pseudo = pseudo = recollection.rows(self.grid, layout, seen)
+        measurements = self.measurements
+        self._pseudo = pseudo = pseudo_measurements.rows(self.grid, measurements, seen)
         if seen.by_flows:
             return seen
         directed = in_use & (quantity != Quantity.MAGNITUDE) & (quantity != Quantity.ANGLE)
         seen = observability.without_the_vague(
             self._network,
             seen,
-            np.concatenate([layout.terminal, pseudo.terminal]),
+            np.concatenate([measurements.terminal, pseudo.terminal]),
             np.concatenate([quantity, pseudo.quantity]),
-            np.concatenate([directed / layout.sigma**2, 1 / pseudo.sigma**2]),
-            layout.cuts,
+            np.concatenate([directed / measurements.sigma**2, 1 / pseudo.sigma**2]),
+            measurements.cuts,
         )
-        self._pseudo = recollection.rows(self.grid, layout, seen)
+        self._pseudo = pseudo_measurements.rows(self.grid, measurements, seen)
         return seen
 
     def _currents_in_the_dark(self, quantity: Ints, seen: Observability) -> Bools:
         """Lone currents on branches that nothing else determines. They would leave several optima."""
         dark = (quantity == Quantity.MAGNITUDE) | (quantity == Quantity.ANGLE)
         if dark.any():
-            network, cuts = self._network, self.layout.cuts
+            network, cuts = self._network, self.measurements.cuts
             by_end = np.repeat(~seen.between(network.topology.from_bus, network.topology.to_bus), 2)
             by_cut = np.bincount(cuts.cut_of_end, by_end[cuts.end], len(cuts.bus)) > 0
-            dark[dark] = np.append(by_end, by_cut)[self.layout.terminal[dark] - 2 * network.topology.size]
+            dark[dark] = np.append(by_end, by_cut)[
+                self.measurements.terminal[dark] - 2 * network.topology.size
+            ]
         return np.asarray(dark)
 
     def _make_linear(self, quantity: Ints, in_use: Bools) -> bool:
         """Where only whole phasors are in use, state the voltages and the zero injections linearly too."""
-        layout = self.layout
-        along, across = self._pairs_in_use(layout.voltage_pairs, in_use)
-        currents, _ = self._pairs_in_use(layout.current_pairs, in_use)
-        if len(along) == 0 or 2 * (len(along) + len(currents)) < np.count_nonzero(in_use[: layout.metered]):
+        measurements = self.measurements
+        along, across = self._pairs_in_use(measurements.voltage_pairs, in_use)
+        currents, _ = self._pairs_in_use(measurements.current_pairs, in_use)
+        if len(along) == 0 or 2 * (len(along) + len(currents)) < np.count_nonzero(
+            in_use[: measurements.metered]
+        ):
             return False
         quantity[along], quantity[across] = Quantity.ALONG, Quantity.ACROSS
-        quantity[layout.metered :] += Quantity.ALONG - Quantity.P  # no power is no current
+        quantity[measurements.metered :] += Quantity.ALONG - Quantity.P  # no power is no current
         return True

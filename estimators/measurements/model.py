@@ -50,13 +50,13 @@ class Virtual(IntEnum):
     PSEUDO_VM = 4
 
 
-class Layout:
+class MeasurementModel:
     """The rows of the meters and the zero injections."""
 
     def __init__(
-        self, grid: Grid, points: PointList, zero_injections: bool, earlier: "Layout | None" = None
+        self, grid: Grid, points: PointList, zero_injections: bool, earlier: "MeasurementModel | None" = None
     ) -> None:
-        """`earlier` is a layout of the same points, on the grid with other statuses."""
+        """`earlier` is a model of the same points, on the grid with other statuses."""
         self._file: Grid = grid if earlier is None else earlier._file  # before any island was left out
         self._stations: dict[int, list[Row]] = {} if earlier is None else earlier._stations
         self._points, self._zero_injections = points, zero_injections
@@ -176,14 +176,14 @@ class Layout:
             odd += self.identity[self.gather(huge.astype(np.float64), np.maximum, 0.0) > 0].tolist()
         return odd  # type: ignore[no-any-return]
 
-    def on(self, grid: Grid) -> "Layout":
-        """The layout for the same grid with other statuses. A branch's seldom changes the rows."""
+    def on(self, grid: Grid) -> "MeasurementModel":
+        """The rows for the same grid with other statuses. A branch's seldom changes the rows."""
         now = Switchyard(grid)
         if not all(map(np.array_equal, self._shape, self._shaping(now))):
-            return Layout(grid, self._points, self._zero_injections, self)
-        layout = copy(self)
-        layout._follow(now)
-        return layout
+            return MeasurementModel(grid, self._points, self._zero_injections, self)
+        measurements = copy(self)
+        measurements._follow(now)
+        return measurements
 
     def _shaping(self, yard: Switchyard) -> tuple[Ints | Bools, ...]:
         """All that the rows depend on."""

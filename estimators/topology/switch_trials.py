@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmargin.estimators.bad_data.screening import Screening
+from gridmargin.estimators.bad_data.identified_errors import Changes, IdentifiedErrors
+from gridmargin.estimators.bad_data.search import BadDataSearch
 from gridmargin.estimators.bad_data.status_trials import AS_LIKELY
-from gridmargin.estimators.bad_data.verdicts import Changes, Verdicts
 from gridmargin.estimators.measurements.switchyard import Switchyard
-from gridmargin.estimators.switching.bay_flows import BayFlows
-from gridmargin.estimators.switching.element_errors import running_while_out, shunt_settings
-from gridmargin.estimators.switching.prices import Prices
-from gridmargin.estimators.switching.suspicion import SUSPECT_SIGMAS, Suspicion, find_suspicion, no_suspicion
-from gridmargin.estimators.switching.switch_errors import Hypotheses, Hypothesis
+from gridmargin.estimators.topology.bay_flows import BayFlows
+from gridmargin.estimators.topology.element_errors import running_while_out, shunt_settings
+from gridmargin.estimators.topology.prices import ErrorPrices
+from gridmargin.estimators.topology.suspicion import SUSPECT_SIGMAS, Suspicion, find_suspicion, no_suspicion
+from gridmargin.estimators.topology.switch_errors import Hypotheses, Hypothesis
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table
@@ -37,13 +37,13 @@ _NO_SWITCH = Hypothesis(frozenset())
 
 
 class _Rival(NamedTuple):
-    """A hypothesis on top of some verdicts."""
+    """A hypothesis on top of some identified errors."""
 
-    base: Verdicts
+    base: IdentifiedErrors
     hypothesis: Hypothesis
 
     @property
-    def verdicts(self) -> Verdicts:
+    def errors(self) -> IdentifiedErrors:
         base, changed = self.base, self.hypothesis.switches
         switched = {switch: base.switched.get(switch, ()) for switch in changed ^ set(base.switched)}
         return replace(base, switched=switched, flipped=base.flipped ^ self.hypothesis.branches)
@@ -54,10 +54,12 @@ class SwitchTrials:
 
     def __init__(self, grid: Grid, points: PointList, node: Ints) -> None:
         """`node` is the bus of each point."""
-        self._grid, self._points, self._prices = grid, points, Prices(grid, points, node)
+        self._grid, self._points, self._prices = grid, points, ErrorPrices(grid, points, node)
         self._has_switches = len(grid.switches.ids) > 0
         self._has_shunt_meters = bool(((points.table == Table.SHUNT) & (points.kind == Kind.Q)).any())
-        self._before = self._known = Verdicts()  # the frame's first verdicts, and those that are no news
+        self._before = self._known = (
+            IdentifiedErrors()
+        )  # the frame's first errors, and those that are no news
         self._frames = 0
         self._outdated = 0  # how many points of the last frame that was reviewed dated from before an event
         self._tried: set[Changes] = set()
@@ -67,12 +69,12 @@ class SwitchTrials:
         self._frames += 1
         self._prices.advance(reported, values)
 
-    def review(self, search: Screening, before: Verdicts, *, recheck: bool) -> Screening:
+    def review(self, search: BadDataSearch, before: IdentifiedErrors, *, recheck: bool) -> BadDataSearch:
         """The best account of the frame: this search, which began with `before`, or one on another grid.
 
         With `recheck`, the statuses that were overruled are tried as reported even if nothing is amiss.
         """
-        has_new_flips = bool(search.verdicts.flipped - before.flipped)
+        has_new_flips = bool(search.errors.flipped - before.flipped)
         if not (
             self._has_switches
             or self._has_shunt_meters
@@ -94,8 +96,8 @@ class SwitchTrials:
             search, news = better, True
         return search
 
-    def _has_news(self, search: Screening) -> bool:
-        now, before = search.verdicts, self._known
+    def _has_news(self, search: BadDataSearch) -> bool:
+        now, before = search.errors, self._known
         return bool(
             self._frames == 1
             or now.rejected.keys() - before.rejected.keys()
@@ -107,16 +109,16 @@ class SwitchTrials:
             or search.fault()
         )
 
-    def _improved(self, search: Screening, news: bool) -> Screening | None:
+    def _improved(self, search: BadDataSearch, news: bool) -> BadDataSearch | None:
         """The likeliest account with one more change, if it is better."""
         prices = self._prices
-        suspicion = find_suspicion(search, self._known, prices) if news else no_suspicion(search.fitter.grid)
+        suspicion = find_suspicion(search, self._known, prices) if news else no_suspicion(search.wls.grid)
         base = self._cleared(search, suspicion.by_bus > 0)
-        self._tried.add(search.verdicts.changes)
+        self._tried.add(search.errors.changes)
         rivals = [list(self._rivals(search, base, suspicion))]
         # If a misfit is left at a switch that was overruled, another may have been the one.
         if doubted := [
-            each for each in base.switched if suspicion.by_bus[search.fitter.grid.switches.from_bus[each]]
+            each for each in base.switched if suspicion.by_bus[search.wls.grid.switches.from_bus[each]]
         ]:
             kept = {each: others for each, others in base.switched.items() if each not in doubted}
             rivals.append(list(self._rivals(search, replace(base, switched=kept), suspicion)))
@@ -136,27 +138,27 @@ class SwitchTrials:
             hopeful = [trial for trial in trials if first[trial] < unchanged - prices.unit]
         for trial in sorted(hopeful, key=first.__getitem__)[:_MOST_SEARCHED]:
             trial.run()
-            spread = min(trial.verdicts.spread, search.verdicts.spread)
+            spread = min(trial.errors.spread, search.errors.spread)
             gain = np.inf if search.fault() else prices.cost(search, spread) - prices.cost(trial, spread)
             if gain > _LEAST_GAIN and not trial.fault():
                 close = [
                     trials[each].hypothesis for each in trials if abs(first[each] - first[trial]) < AS_LIKELY
                 ]
-                trial.verdicts = self._annotated(search, trial, trials[trial].hypothesis, close)
+                trial.errors = self._annotated(search, trial, trials[trial].hypothesis, close)
                 return trial
         return None
 
-    def _fitted(self, search: Screening, rivals: list[_Rival]) -> Iterator[tuple[Screening, _Rival]]:
+    def _fitted(self, search: BadDataSearch, rivals: list[_Rival]) -> Iterator[tuple[BadDataSearch, _Rival]]:
         """A first fit for each of the first few that have not had one."""
-        untried = (each for each in rivals if each.verdicts.changes not in self._tried)
+        untried = (each for each in rivals if each.errors.changes not in self._tried)
         for rival in islice(untried, _MOST_TRIALS):
-            self._tried.add(rival.verdicts.changes)
-            yield search.apart(rival.verdicts), rival
+            self._tried.add(rival.errors.changes)
+            yield search.apart(rival.errors), rival
 
-    def _cleared(self, search: Screening, suspect: Bools) -> Verdicts:
-        """The verdicts less the new ones, and those that a wrong status at a suspect bus may have caused."""
-        now, before, structure = search.verdicts, self._before, search.fit.problem.structure
-        from_bus, rows = search.fitter.grid.branches.from_bus, search.rejected_rows()
+    def _cleared(self, search: BadDataSearch, suspect: Bools) -> IdentifiedErrors:
+        """The errors less the new ones, and those that a wrong status at a suspect bus may have caused."""
+        now, before, structure = search.errors, self._before, search.fit.problem.structure
+        from_bus, rows = search.wls.grid.branches.from_bus, search.rejected_rows()
         near = structure.identity[rows[suspect[structure.bus[rows]]]].tolist()
         rejected = sorted((now.rejected.keys() & before.rejected.keys()).difference(near))
         flipped = frozenset(each for each in now.flipped & before.flipped if not suspect[from_bus[each]])
@@ -169,8 +171,10 @@ class SwitchTrials:
             spread=min(now.spread, before.spread),
         )
 
-    def _rivals(self, search: Screening, base: Verdicts, suspicion: Suspicion) -> Iterator[_Rival]:
-        """The verdicts to try, the most promising first."""
+    def _rivals(
+        self, search: BadDataSearch, base: IdentifiedErrors, suspicion: Suspicion
+    ) -> Iterator[_Rival]:
+        """The sets of errors to try, the most promising first."""
         for shunt, mvar in shunt_settings(search):
             others = {each: setting for each, setting in base.shunt_mvar.items() if each != shunt}
             yield _Rival(
@@ -185,19 +189,21 @@ class SwitchTrials:
             hypotheses += [Hypothesis(frozenset([switch])) for switch in base.switched]
         yield from (_Rival(base, each) for each in hypotheses)
 
-    def _dead_meters(self, search: Screening) -> Iterator[_Rival]:
+    def _dead_meters(self, search: BadDataSearch) -> Iterator[_Rival]:
         """A branch that was opened at the cost of other points may be closed, with dead meters of its own."""
-        verdicts, layout, grid = search.verdicts, search.fitter.layout, search.fitter.grid
-        if not verdicts.rejected.keys() - self._before.rejected.keys():
+        errors, measurements, grid = search.errors, search.wls.measurements, search.wls.grid
+        if not errors.rejected.keys() - self._before.rejected.keys():
             return
-        kept = {row: size for row, size in verdicts.rejected.items() if row in self._before.rejected}
-        for branch in sorted(verdicts.flipped - self._before.flipped):
-            own = layout.identity[layout.terminal // 2 == len(grid.buses.ids) + branch].tolist()
+        kept = {row: size for row, size in errors.rejected.items() if row in self._before.rejected}
+        for branch in sorted(errors.flipped - self._before.flipped):
+            own = measurements.identity[measurements.terminal // 2 == len(grid.buses.ids) + branch].tolist()
             if own and not grid.branches.in_service[branch]:
-                base = replace(verdicts, rejected=kept | dict.fromkeys(own, np.inf))
+                base = replace(errors, rejected=kept | dict.fromkeys(own, np.inf))
                 yield _Rival(base, Hypothesis(frozenset(), frozenset([branch])))
 
-    def _hypotheses(self, search: Screening, base: Verdicts, suspicion: Suspicion) -> list[Hypothesis]:
+    def _hypotheses(
+        self, search: BadDataSearch, base: IdentifiedErrors, suspicion: Suspicion
+    ) -> list[Hypothesis]:
         """Those at the suspect buses, and at the indications that have just changed."""
         moved, unloaded, frame = np.flatnonzero(self._prices.moved), self._prices.unloaded, search.frame
         if not (suspicion.by_bus.any() or len(moved) or self._frames == 1):
@@ -226,9 +232,9 @@ class SwitchTrials:
                 if each.metered and self._prices.moved[list(each.switches)].any():
                     ranks.setdefault(each, SUSPECT_SIGMAS)
         ranked = sorted(ranks, key=ranks.__getitem__, reverse=True)
-        return [*self._whole_yards(base, suspicion), *_both_ends(ranked, search.verdicts.flipped), *ranked]
+        return [*self._whole_yards(base, suspicion), *_both_ends(ranked, search.errors.flipped), *ranked]
 
-    def _whole_yards(self, base: Verdicts, suspicion: Suspicion) -> Iterator[Hypothesis]:
+    def _whole_yards(self, base: IdentifiedErrors, suspicion: Suspicion) -> Iterator[Hypothesis]:
         """Many indications of a suspect switchyard that have changed at once may all be wrong."""
         prices, grid = self._prices, self._grid
         moved = np.setdiff1d(np.flatnonzero(prices.moved), list(base.switched)).astype(np.int64)
@@ -238,24 +244,24 @@ class SwitchTrials:
                 yield Hypothesis(frozenset(moved[yard == each].tolist()))
 
     def _annotated(
-        self, search: Screening, trial: Screening, adopted: Hypothesis, close: list[Hypothesis]
-    ) -> Verdicts:
-        """The trial's verdicts, with what else would fit as well, and with the kind of evidence."""
-        verdicts = trial.verdicts
-        new = adopted.switches.intersection(verdicts.switched)
+        self, search: BadDataSearch, trial: BadDataSearch, adopted: Hypothesis, close: list[Hypothesis]
+    ) -> IdentifiedErrors:
+        """The trial's errors, with what else would fit as well, and with the kind of evidence."""
+        errors = trial.errors
+        new = adopted.switches.intersection(errors.switched)
         others = {switch for each in close for switch in (*each.switches, *each.alike)}
-        others -= {*adopted.switches, *verdicts.switched}
+        others -= {*adopted.switches, *errors.switched}
         only_silence = self._prices.could_be_stepped_off(trial, new) or (
             not search.fault()
             and self._prices.of_silence(search) > 0
-            and search.verdicts.flipped <= verdicts.flipped
+            and search.errors.flipped <= errors.flipped
             and len(search.rejected_rows()) <= len(trial.rejected_rows())
             and search.fit.objective < trial.fit.objective + trial.limit
         )
         return replace(
-            verdicts,
-            switched=verdicts.switched | dict.fromkeys(new, tuple(sorted(others))),
-            unloaded=(verdicts.unloaded.intersection(verdicts.switched) - adopted.switches)
+            errors,
+            switched=errors.switched | dict.fromkeys(new, tuple(sorted(others))),
+            unloaded=(errors.unloaded.intersection(errors.switched) - adopted.switches)
             | (new if only_silence else frozenset()),
         )
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridmargin.estimators.bad_data.screening import Screening
-from gridmargin.estimators.measurements.layout import Quantity
+from gridmargin.estimators.bad_data.search import BadDataSearch
+from gridmargin.estimators.measurements.model import Quantity
 from gridmargin.grid.arrays import Ints
 from gridmargin.grid.points import Table
 
@@ -12,39 +12,41 @@ from gridmargin.grid.points import Table
 _GATHERED, _GROSS_SIGMAS = 4, 25.0
 
 
-def doubtful_buses(search: Screening) -> Ints:
+def doubtful_buses(search: BadDataSearch) -> Ints:
     """The buses at an overruled status or an unexplained misfit, and those one branch away."""
-    verdicts, layout, grid = search.verdicts, search.fitter.layout, search.fitter.grid
-    if not (verdicts.switched or verdicts.flipped or verdicts.running or verdicts.rejected):
+    errors, measurements, grid = search.errors, search.wls.measurements, search.wls.grid
+    if not (errors.switched or errors.flipped or errors.running or errors.rejected):
         return np.zeros(0, np.int64)
-    network, points = search.fitter.network, search.fitter.points
+    network, points = search.wls.network, search.wls.points
     lead, doubted = network.topology.lead, np.zeros(network.topology.size, np.bool_)
     # Whether a unit or load that carries nothing is connected changes no flow.
     switches = [
         switch
-        for first, others in verdicts.switched.items()
-        if first not in verdicts.unloaded
+        for first, others in errors.switched.items()
+        if first not in errors.unloaded
         for switch in (first, *others)
     ]
     for links, suspects in (
         (grid.switches, switches),
-        (grid.branches, [*verdicts.flipped, *verdicts.alternatives]),
+        (grid.branches, [*errors.flipped, *errors.alternatives]),
     ):
         doubted[lead[links.from_bus[suspects]]] = doubted[lead[links.to_bus[suspects]]] = True
-    for table, element in verdicts.running:
+    for table, element in errors.running:
         own = (points.table == table) & (points.element == element)
-        doubted[lead[layout.node[own]]] = True
+        doubted[lead[measurements.node[own]]] = True
     rows = search.rejected_rows()
-    rows = rows[rows < len(layout)]
+    rows = rows[rows < len(measurements)]
     # A flow through a switch that shows open is a bad meter only as long as nothing else can tell.
-    first = layout.identity[rows[rows < layout.metered]]
+    first = measurements.identity[rows[rows < measurements.metered]]
     metered = points.element[first[points.table[first] == Table.SWITCH]]
     for end in (grid.switches.from_bus, grid.switches.to_bus):
         doubted[lead[end[metered[~grid.switches.in_service[metered]]]]] = True
-    powers = rows[np.isin(layout.quantity[rows], (Quantity.P, Quantity.Q))]
-    powers = powers[np.abs(search.fit.residuals[powers]) > _GROSS_SIGMAS * layout.typical_sigma]
-    doubted[layout.bus[powers[powers >= layout.metered]]] = True  # power where the model has nothing
-    doubted |= (np.bincount(layout.bus[powers], minlength=len(lead)) >= _GATHERED) & (
+    powers = rows[np.isin(measurements.quantity[rows], (Quantity.P, Quantity.Q))]
+    powers = powers[np.abs(search.fit.residuals[powers]) > _GROSS_SIGMAS * measurements.typical_sigma]
+    doubted[measurements.bus[powers[powers >= measurements.metered]]] = (
+        True  # power where the model has nothing
+    )
+    doubted |= (np.bincount(measurements.bus[powers], minlength=len(lead)) >= _GATHERED) & (
         np.bincount(lead, minlength=len(lead)) > 1
     )
     ends = network.end_buses.reshape(-1, 2)

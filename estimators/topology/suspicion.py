@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.estimators.bad_data.screening import Screening
-from gridmargin.estimators.bad_data.verdicts import Verdicts
-from gridmargin.estimators.switching.prices import (
+from gridmargin.estimators.bad_data.identified_errors import IdentifiedErrors
+from gridmargin.estimators.bad_data.search import BadDataSearch
+from gridmargin.estimators.topology.prices import (
     CHEAPEST_SWITCH,
     SILENT,
     TRIPPED,
-    Prices,
+    ErrorPrices,
     current_rejections,
 )
 from gridmargin.grid.arrays import Floats
@@ -39,14 +39,14 @@ def no_suspicion(grid: Grid) -> Suspicion:
     return Suspicion(np.zeros(len(grid.buses.ids)), np.zeros(len(grid.branches.ids)), gathered=False)
 
 
-def find_suspicion(search: Screening, before: Verdicts, prices: Prices) -> Suspicion:
-    """From a finished search, and the verdicts that have had their trials before."""
-    fit, network, verdicts, unloaded = search.fit, search.fitter.network, search.verdicts, prices.unloaded
+def find_suspicion(search: BadDataSearch, before: IdentifiedErrors, prices: ErrorPrices) -> Suspicion:
+    """From a finished search, and the errors that have had their trials before."""
+    fit, network, errors, unloaded = search.fit, search.wls.network, search.errors, prices.unloaded
     structure, lead, ends = fit.problem.structure, network.topology.lead, network.end_buses
     n, far = len(lead), ends[np.arange(len(ends)) ^ 1]
     counted = structure.in_use.copy()
     counted[rejected := current_rejections(search)] = True
-    error = np.nan_to_num(np.abs(fit.residuals) / fit.problem.sigma * counted) / verdicts.spread
+    error = np.nan_to_num(np.abs(fit.residuals) / fit.problem.sigma * counted) / errors.spread
     error = np.minimum(error * (error > SUSPECT_SIGMAS), _CERTAIN)
     by_bus, by_terminal = np.zeros(n), np.zeros(structure.terminal.max(initial=2 * n + len(ends)) + 1)
     np.maximum.at(by_bus, structure.bus, error)
@@ -58,7 +58,7 @@ def find_suspicion(search: Screening, before: Verdicts, prices: Prices) -> Suspi
     stake = np.bincount(structure.bus, price, n).astype(np.float64)
     silent = unloaded.silent & (stake[lead[unloaded.bus]] >= 1)
     np.add.at(stake, lead[unloaded.bus], np.where(unloaded.tripped, TRIPPED, SILENT * silent))
-    switches, banks = search.fitter.grid.switches, lead[search.fitter.grid.shunts.bus[prices.switched_shunts]]
+    switches, banks = search.wls.grid.switches, lead[search.wls.grid.shunts.bus[prices.switched_shunts]]
     stake[banks] += _AT_A_BANK
     apart = np.unique(lead[switches.from_bus] * n + lead[switches.to_bus])
     one, other = np.divmod(apart[apart // n != apart % n], n)
@@ -67,16 +67,16 @@ def find_suspicion(search: Screening, before: Verdicts, prices: Prices) -> Suspi
     # Rows that were rejected before count only beside a new one.
     is_new = error > 0
     is_new[rejected] = ~np.isin(structure.identity[rejected], before.excluded)
-    is_new &= ~structure.in_use | (verdicts.tolerated > before.tolerated) | (search.fault() is not None)
+    is_new &= ~structure.in_use | (errors.tolerated > before.tolerated) | (search.fault() is not None)
     news = np.bincount(np.append(structure.bus[is_new], lead[unloaded.bus[unloaded.tripped]]), minlength=n)
     by_bus *= news + np.bincount(here, news[there], n) > 0
 
     # A wrong status in a loop of stiff branches may show anywhere in that loop.
-    loops = np.sqrt(search.loop_misfit) * np.ones(len(ends) // 2) / verdicts.spread
+    loops = np.sqrt(search.loop_misfit) * np.ones(len(ends) // 2) / errors.spread
     loops *= loops > max(_LOOP_SIGMAS, _OF_THE_WORST_LOOP * loops.max(initial=0))
-    loops[flipped := sorted(verdicts.flipped - before.flipped)] = _CERTAIN
-    diffuse = verdicts.tolerated > before.tolerated or search.fault() is not None
-    gathered = bool(flipped) or diffuse or len(verdicts.rejected.keys() - before.rejected.keys()) > 1
+    loops[flipped := sorted(errors.flipped - before.flipped)] = _CERTAIN
+    diffuse = errors.tolerated > before.tolerated or search.fault() is not None
+    gathered = bool(flipped) or diffuse or len(errors.rejected.keys() - before.rejected.keys()) > 1
     near = by_bus.copy()
     np.maximum.at(near, ends, np.maximum(_NEXT_DOOR * by_bus[far], np.repeat(loops, 2) * gathered))
     own = by_terminal[2 * n : 2 * n + len(ends)].reshape(-1, 2).max(axis=1)

@@ -7,10 +7,10 @@ thing that it takes to be wrong. Prices are in units of a rejected point's, whic
 import numpy as np
 
 from gridmargin.estimators.bad_data.residuals import threshold
-from gridmargin.estimators.bad_data.screening import Screening
-from gridmargin.estimators.measurements.layout import PLAUSIBLE_VM
-from gridmargin.estimators.switching.element_errors import steps_mvar
-from gridmargin.estimators.switching.unloaded import Unloaded
+from gridmargin.estimators.bad_data.search import BadDataSearch
+from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
+from gridmargin.estimators.topology.element_errors import steps_mvar
+from gridmargin.estimators.topology.unloaded import Unloaded
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table
@@ -33,7 +33,7 @@ _SHUNT = 0.5  # banks step all day
 TRIPPED, SILENT = 1.9, 0.75
 
 
-class Prices:
+class ErrorPrices:
     """The prices of one frame."""
 
     def __init__(self, grid: Grid, points: PointList, node: Ints) -> None:
@@ -72,13 +72,13 @@ class Prices:
         prices += _OF_A_SHUNT * self._of_a_shunt + _UNCONFIRMED * (self.moved | self._unindicated)
         return prices
 
-    def cost(self, search: Screening, spread: float) -> float:
+    def cost(self, search: BadDataSearch, spread: float) -> float:
         """The cost of a search's account, if good meters are this many times noisier than their sigmas."""
         if not search.fit.converged:
             return np.inf
-        verdicts, grid = search.verdicts, self._reported
-        flipped, switched = list(verdicts.flipped), list(verdicts.switched)
-        price = len(current_rejections(search)) + _RUNNING * len(verdicts.running) + self.of_silence(search)
+        errors, grid = search.errors, self._reported
+        flipped, switched = list(errors.flipped), list(errors.switched)
+        price = len(current_rejections(search)) + _RUNNING * len(errors.running) + self.of_silence(search)
         by_switches = (self._has_switches & grid.branches.in_service)[flipped]
         price += np.where(by_switches, _BRANCH_WITH_SWITCHES, _BRANCH).sum()
         _, yard, count = np.unique(
@@ -87,14 +87,14 @@ class Prices:
         price += np.minimum(
             np.bincount(yard, self.of_switches[switched]), _SWITCHYARD + _EACH_IN_A_YARD * count
         ).sum()
-        for shunt, mvar in verdicts.shunt_mvar.items():
+        for shunt, mvar in errors.shunt_mvar.items():
             # A bank that gives nothing was switched by its breaker, if it has one.
             price += _SWITCH if mvar == 0 and shunt in self.switched_shunts else _SHUNT
         return float(search.fit.objective / spread**2 + price * self.unit)
 
-    def could_be_stepped_off(self, search: Screening, switches: frozenset[int]) -> bool:
+    def could_be_stepped_off(self, search: BadDataSearch, switches: frozenset[int]) -> bool:
         """Whether these part a bank of several steps, which would give nothing on its lowest as well."""
-        grid, topology = search.fitter.grid, search.fitter.network.topology
+        grid, topology = search.wls.grid, search.wls.network.topology
         nodes = [end[switch] for end in (grid.switches.from_bus, grid.switches.to_bus) for switch in switches]
         parted = [each for each in self.switched_shunts.tolist() if grid.shunts.bus[each] in nodes]
         return any(
@@ -102,24 +102,24 @@ class Prices:
             for each in parted
         )
 
-    def of_silence(self, search: Screening) -> float:
+    def of_silence(self, search: BadDataSearch) -> float:
         """The price of the units and loads that a search takes as connected, although they carry nothing."""
-        unloaded, layout = self.unloaded, search.fitter.layout
+        unloaded, measurements = self.unloaded, search.wls.measurements
         if not (unloaded.silent | unloaded.tripped).any():
             return 0.0
         rejected = np.zeros(len(search.fit.residuals), np.bool_)
         rejected[search.rejected_rows()] = True
-        doubted = layout.points_in(rejected)
-        believed = unloaded.connected(search.fitter.grid) & ~doubted[unloaded.meters].any(axis=0)
+        doubted = measurements.points_in(rejected)
+        believed = unloaded.connected(search.wls.grid) & ~doubted[unloaded.meters].any(axis=0)
         dead = doubted & (self._points.kind == Kind.VM) & (search.frame.values < PLAUSIBLE_VM[0])
-        silent = unloaded.silent & np.isin(unloaded.bus, layout.node[dead])
+        silent = unloaded.silent & np.isin(unloaded.bus, measurements.node[dead])
         return float(np.where(unloaded.tripped, TRIPPED, SILENT * silent)[believed].sum())
 
 
-def current_rejections(search: Screening) -> Ints:
+def current_rejections(search: BadDataSearch) -> Ints:
     """The rejected rows, less those from before an event: they say nothing against the present statuses."""
-    rows, outdated, layout = search.rejected_rows(), search.frame.outdated, search.fitter.layout
+    rows, outdated, measurements = search.rejected_rows(), search.frame.outdated, search.wls.measurements
     if outdated is None or not len(rows):
         return rows
-    is_old = np.append(layout.gather(outdated.astype(np.float64), np.maximum, 0.0), 0.0)
+    is_old = np.append(measurements.gather(outdated.astype(np.float64), np.maximum, 0.0), 0.0)
     return np.asarray(rows[is_old.take(rows, mode="clip") == 0])

@@ -11,7 +11,7 @@ from gridmargin.grid.points import Table
 
 
 class Changes(NamedTuple):
-    """As in `Verdicts`."""
+    """As in `IdentifiedErrors`."""
 
     flipped: frozenset[int]
     switched: frozenset[int]
@@ -20,7 +20,7 @@ class Changes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Verdicts:
+class IdentifiedErrors:
     """Which points are out, and where the grid is taken to differ from what its points report."""
 
     # Rows that are out, by identity, with their error in sigmas when they went; infinite until that is known.
@@ -50,13 +50,13 @@ class Verdicts:
             self.flipped, frozenset(self.switched), self.running, frozenset(self.shunt_mvar.items())
         )
 
-    def without(self, rows: list[int]) -> "Verdicts":
+    def without(self, rows: list[int]) -> "IdentifiedErrors":
         """With these rows back in, to be judged afresh."""
         return replace(
             self, rejected={row: self.rejected[row] for row in sorted(self.rejected.keys() - set(rows))}
         )
 
-    def after_report(self, before: Grid, now: Grid) -> "Verdicts":
+    def after_report(self, before: Grid, now: Grid) -> "IdentifiedErrors":
         """An element whose report changes is believed again, and so is one that the change may explain."""
 
         def moved(table: str, column: str, elements: "set[int] | frozenset[int]") -> set[int]:

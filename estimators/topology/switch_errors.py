@@ -13,8 +13,8 @@ from math import isnan, nan
 import numpy as np
 
 from gridmargin.estimators.measurements.switchyard import Switchyard
-from gridmargin.estimators.switching.bay_flows import BayFlows
-from gridmargin.estimators.switching.topology_processor import READS_NOTHING
+from gridmargin.estimators.topology.bay_flows import BayFlows
+from gridmargin.estimators.topology.processor import READS_NOTHING
 from gridmargin.grid.arrays import Bools, Floats
 
 # A flow of fewer sigmas is no reason to try a switch as closed.
