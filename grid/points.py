@@ -1,7 +1,8 @@
 """The point list: what each telemetered value measures, and in which unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,6 +57,14 @@ class Table(IntEnum):
 
 TWO_ENDED = (Table.BRANCH, Table.SWITCH, Table.DC)
 
+# The default sigmas of the textbook estimator, which are the same at every voltage level.
+FLAT_SIGMA_MVA = 1.0
+FLAT_CURRENT_SIGMA_PU = 0.01
+
+
+def _not_given() -> Floats:
+    return np.empty(0)
+
 
 @dataclass(frozen=True, eq=False)
 class PointList:
@@ -80,12 +89,30 @@ class PointList:
     address: tuple[str, ...]
     path: str  # where the list came from, and each point's line, for messages
     line: Ints
-    has_sigma: Bools  # False where `sigma` is the default
-    accuracy: Floats  # the error as a share of the reading, beside `sigma`; NaN where the list gives none
-    deadband: Floats  # the change that is not reported, in the point's unit; 0 where there is none
+    # A list that is built without the rest has stated sigmas, and no accuracies or dead bands.
+    default_sigma: Floats = field(default_factory=_not_given)  # NaN where the list states a sigma
+    accuracy: Floats = field(default_factory=_not_given)  # the error as a share of the reading, or NaN
+    deadband: Floats = field(default_factory=_not_given)  # the change that is not reported, in `unit`
+
+    def __post_init__(self) -> None:
+        for name, absent in (("default_sigma", np.nan), ("accuracy", np.nan), ("deadband", 0.0)):
+            if len(getattr(self, name)) != len(self):
+                object.__setattr__(self, name, np.full(len(self), absent))
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @cached_property
+    def has_sigma(self) -> Bools:
+        """False where `sigma` is the default. One that a program has replaced counts as stated."""
+        return np.asarray(self.sigma != self.default_sigma)
+
+    def with_flat_defaults(self, base_mva: float) -> "PointList":
+        """The list as the textbook estimator weighs it: with stated sigmas that ignore the voltage level."""
+        flat = np.where(self.kind == Kind.IM, FLAT_CURRENT_SIGMA_PU, FLAT_SIGMA_MVA / base_mva)
+        by_level = np.isin(self.kind, (Kind.P, Kind.Q, Kind.IM)) & ~self.has_sigma
+        sigma = np.where(by_level, flat / np.abs(self.per_unit), self.sigma)
+        return replace(self, sigma=sigma, default_sigma=_not_given())
 
     def to_solver_units(self, raw: Floats) -> Floats:
         """Convert raw values, one for each point."""

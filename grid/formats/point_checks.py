@@ -9,7 +9,7 @@ import numpy as np
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.formats.numbers import MISSING_WORDS, NumberReader
-from gridmargin.grid.formats.quantities import QUANTITIES, Base, Unit, find_kind, find_unit
+from gridmargin.grid.formats.quantities import QUANTITIES, Base, Unit, default_sigmas, find_kind, find_unit
 from gridmargin.grid.formats.sheet import Sheet
 from gridmargin.grid.formats.text import CONTROL_CHARACTER, quoted
 from gridmargin.grid.live import SensibleValues
@@ -38,19 +38,22 @@ def check_points(sheet: Sheet, grid: Grid) -> PointList:
 
     _check_places(sheet, grid, kind, table, element, title)
     end = _ends(sheet, kind, table)
-    per_unit = _per_unit(sheet, grid, units, title, _base_kv(grid, kind, table, element, end))
+    base_kv = _base_kv(grid, kind, table, element, end)
+    per_unit = _per_unit(sheet, grid, units, title, base_kv)
     numbers = NumberReader(sheet)
     scale = np.nan_to_num(numbers.column("scale"), nan=1.0)
     _blame(sheet, scale == 0, "scale", "would erase the value; leave it empty for 1")
     sigma = numbers.column("sigma")
+    _blame(sheet, (sigma < 0) | ((sigma == 0) & np.isin(kind, _MEASURED)), "sigma", "must be above zero")
+    default = np.where(sigma > 0, np.nan, default_sigmas(grid, kind, base_kv) / per_unit)
     return PointList(
         names=Names(sheet["point"]),
         kind=kind,
         table=table,
         element=element,
         at_to_end=end == _TO,
-        sigma=_sigmas(sheet, grid, sigma, kind, per_unit),
-        has_sigma=sigma > 0,
+        sigma=np.where(sigma > 0, sigma, default),
+        default_sigma=default,
         accuracy=numbers.column("accuracy_pct") / 100,
         deadband=np.nan_to_num(numbers.column("deadband")),
         scale=scale,
@@ -217,14 +220,3 @@ def _per_unit(
     base_ka = grid.base_mva / (math.sqrt(3) * kv)
     bases = np.select([base == Base.MVA, base == Base.KV, base == Base.KA], [grid.base_mva, kv, base_ka], 1.0)
     return np.asarray(size / bases, np.float64)
-
-
-def _sigmas(sheet: Sheet, grid: Grid, given: Floats, kind: Ints, per_unit: Floats) -> Floats:
-    _blame(sheet, (given < 0) | ((given == 0) & np.isin(kind, _MEASURED)), "sigma", "must be above zero")
-    defaults = np.array(
-        [
-            QUANTITIES[each].sigma / (grid.base_mva if QUANTITIES[each].sigma_base == Base.MVA else 1)
-            for each in Kind
-        ]
-    )
-    return np.where(given > 0, given, defaults[kind] / per_unit)

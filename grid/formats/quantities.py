@@ -6,7 +6,11 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from enum import IntEnum
 
+import numpy as np
+
+from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.formats.text import quoted
+from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, Table
 
 
@@ -62,7 +66,7 @@ QUANTITIES = {
     Kind.VA: Quantity((Table.BUS,), _ANGLES, math.radians(0.05)),
     Kind.P: Quantity(_CARRY_POWER, (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
     Kind.Q: Quantity((*_CARRY_POWER, Table.SHUNT), (*_powers("var"), _PER_UNIT), 1.0, Base.MVA),
-    Kind.IM: Quantity((Table.BRANCH, Table.SWITCH), (*_AMPERES, _PER_UNIT), 0.01),
+    Kind.IM: Quantity((Table.BRANCH, Table.SWITCH), (*_AMPERES, _PER_UNIT), 1.0, Base.MVA),
     Kind.IA: Quantity((Table.BRANCH,), _ANGLES, math.radians(0.1)),
     Kind.STATUS: Quantity(_SWITCHABLE, (Unit(""),), 1.0),
     Kind.TAP: Quantity((Table.BRANCH,), (Unit("ratio"), _PER_UNIT), 0.001),
@@ -75,6 +79,13 @@ QUANTITIES = {
     Kind.P_MIN: Quantity((Table.GEN,), (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
     Kind.P_MAX: Quantity((Table.GEN,), (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
 }
+
+# A transducer's range, and so its error, follows what its bay can carry, which grows with the voltage.
+# A transmission grid's lower levels hold its units and bulk loads, so there the default does not shrink.
+_TRANSMISSION_KV = 100.0
+_EXTRA_HIGH_KV = 230.0
+_PLACEHOLDER_KV = 1.0  # what files in per unit give every bus
+_BY_LEVEL = (Kind.P, Kind.Q, Kind.IM)
 
 _KINDS = {kind.name.lower(): kind for kind in Kind}
 _OTHER_WORDS = {
@@ -102,6 +113,18 @@ _WITHOUT_UNIT = {
     Kind.POSITION: "a step number",
 }
 _UNIT_SPELLINGS = {"°": "deg", "degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad"}
+
+
+def default_sigmas(grid: Grid, kind: Ints, base_kv: Floats) -> Floats:
+    """The default sigmas, in the solvers' units, of points that sit at these nominal voltages."""
+    quantities = [QUANTITIES[each] for each in Kind]
+    sigma = np.array([q.sigma / (grid.base_mva if q.sigma_base == Base.MVA else 1) for q in quantities])
+    highest = grid.buses.base_kv.max(initial=0.0)
+    level = (
+        np.maximum(base_kv / _EXTRA_HIGH_KV, 1) if highest >= _TRANSMISSION_KV else base_kv / _TRANSMISSION_KV
+    )
+    known = np.isfinite(base_kv) & (base_kv > 0) & (highest != _PLACEHOLDER_KV)
+    return np.asarray(sigma[kind] * np.where(known & np.isin(kind, _BY_LEVEL), level, 1.0), np.float64)
 
 
 def find_kind(text: str, *, suggest: bool) -> Kind:
