@@ -9,11 +9,20 @@ from gridmargin.grid.formats.point_file import build_points
 from gridmargin.grid.network import network_of
 from gridmargin.powerflow import PowerFlow
 
+# Noise is drawn from `points.sigma`, so rows state theirs: with none, the error would grow with the reading.
+_STATED = {("p", ""): 1, ("p", "MW"): 1, ("q", ""): 1, ("q", "Mvar"): 1, ("im", "pu"): 0.01}
+
 
 def point(kind, element, end="", sigma="", unit="", name=None):
     """One row of a point list, named after what it measures."""
     name = name or " ".join(part for part in (kind, element, end) if part)
+    sigma = _STATED.get((kind, unit), "") if sigma == "" else sigma
     return {"point": name, "kind": kind, "element": element, "end": end, "sigma": str(sigma), "unit": unit}
+
+
+def without_sigmas(rows):
+    """The rows as a utility has them, for the estimator to weigh by itself."""
+    return [row | {"sigma": ""} for row in rows]
 
 
 def scada_rows(grid, ends=("from",)):
