@@ -79,7 +79,12 @@ class Estimate(State):
         with np.errstate(all="ignore"):
             estimated = analog_readings(self, points)
             used = readings.fitted | (readings.good & shares & np.isfinite(estimated))
-            columns = (readings.values / points.per_unit, estimated / points.per_unit, points.sigma, used)
+            sigma = (
+                points.sigma
+                if readings.variance is None
+                else np.sqrt(readings.variance) / np.abs(points.per_unit)
+            )
+            columns = (readings.values / points.per_unit, estimated / points.per_unit, sigma, used)
         names = [points.names[point] for point in analog.tolist()]
         return tuple(map(PointEstimate, names, *(column[analog].tolist() for column in columns)))
 

@@ -19,6 +19,7 @@ class FrameReadings:
     measurements: MeasurementModel
     in_use: Bools  # by row
     rejected_rows: Ints
+    variance: Floats | None = None
 
     @cached_property
     def fitted(self) -> Bools:

@@ -12,6 +12,7 @@ import numpy as np
 from gridmargin.estimators.measurements.balances import find_balances
 from gridmargin.estimators.measurements.sections import Row
 from gridmargin.estimators.measurements.switchyard import Switchyard
+from gridmargin.estimators.measurements.weights import least_sigma
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import BusKind, Grid
 from gridmargin.grid.network import network_of
@@ -63,7 +64,7 @@ class MeasurementModel:
         yard = Switchyard(grid)
         network = network_of(grid)
         topology, n = network.topology, network.topology.size
-        sigma = points.sigma * np.abs(points.per_unit)
+        sigma = least_sigma(points)
         power = (points.kind == Kind.P) | (points.kind == Kind.Q)
         self.typical_sigma = (
             float(np.median(sigma[power])) if power.any() else _TYPICAL_SIGMA_MVA / grid.base_mva
@@ -102,9 +103,7 @@ class MeasurementModel:
                 self.virtual_identity(Virtual.ZERO_Q, idle),
             ]
         )
-        self.sigma: Floats = np.sqrt(
-            self.gather(sigma**2, np.add, (_ZERO_INJECTION_SHARE * self.typical_sigma) ** 2)
-        )
+        self.sigma: Floats = np.sqrt(self.variances(None))  # of a row that reads nothing
         buses = [np.arange(n), np.arange(n), network.end_buses, self.cuts.bus]
         self.bus: Ints = np.concatenate(buses)[self.terminal]
         self._voltages = np.flatnonzero(self.quantity == Quantity.VM)
@@ -130,6 +129,18 @@ class MeasurementModel:
             values[len(self._alone) : self.metered] = total + balances.constant
         return values
 
+    def variances(self, by_point: Floats | None) -> Floats:
+        """Each row's variance, from the points' or else from their listed sigmas."""
+        by_point = least_sigma(self._points) ** 2 if by_point is None else by_point
+        return self.gather(by_point, np.add, (_ZERO_INJECTION_SHARE * self.typical_sigma) ** 2)
+
+    def terms(self) -> tuple[Ints, Ints, Floats]:
+        """The row, the point and the factor of every term of the metered rows."""
+        balances, alone = self.balances, len(self._alone)
+        counts = np.append(np.ones(alone, np.int64), np.diff(balances.first, append=len(balances.point)))
+        row = np.repeat(np.arange(self.metered), counts)
+        return row, np.append(self._alone, balances.point), np.append(np.ones(alone), balances.factor)
+
     def offsets(self, by_point: Floats) -> Complexes:
         """The power that is injected behind each row that measures the current through a switch."""
         offsets, balances = np.zeros(len(self), np.complex128), self.balances
@@ -154,10 +165,8 @@ class MeasurementModel:
 
     def points_in(self, rows: Bools) -> Bools:
         """The points behind any of these rows."""
-        found, balances, alone = np.zeros(len(self._points), np.bool_), self.balances, len(self._alone)
-        found[self._alone[rows[:alone]]] = True
-        terms = np.diff(balances.first, append=len(balances.point))
-        found[balances.point[np.repeat(rows[alone : self.metered], terms)]] = True
+        found, (row, point, _) = np.zeros(len(self._points), np.bool_), self.terms()
+        found[point[rows[row]]] = True
         return found
 
     def element_meters(self, table: Table, kind: Kind) -> Ints:

@@ -43,18 +43,22 @@ class Formulation:
         self._voltage_angles = np.flatnonzero(measurements.quantity == Quantity.VA)
         self._current_angles = np.flatnonzero(measurements.quantity == Quantity.ANGLE)
         self._currents = np.flatnonzero(measurements.quantity == Quantity.MAGNITUDE)
-        self._variance, self._own_drift = measurements.sigma**2, _DRIFT_OF_SIGMA * measurements.sigma
+        self._own_drift = _DRIFT_OF_SIGMA * measurements.sigma
+        self._by_point: Floats | None = None
+        self._is_constant = True  # the variances do not move with the readings
+        self._variance, self._sigma = measurements.sigma**2, measurements.sigma
         self._is_flow = (measurements.quantity >= Quantity.P) & (measurements.quantity <= Quantity.MAGNITUDE)
 
     def problem_for(self, frame: MeasuredValues, excluded: Ints, start: Voltages | None) -> WlsProblem:
         """The problem without the rows of these identities. `start` says which currents are near zero."""
         measurements = self.measurements
         values = measurements.values(frame.values)
-        sigma, in_use = measurements.sigma, np.isfinite(values) & measurements.usable
+        in_use = np.isfinite(values) & measurements.usable
         if len(excluded):
             in_use &= ~np.isin(measurements.identity, excluded, kind="table")
+        variance, sigma = self._fresh(frame.variance)
         if frame.age_s is not None:
-            sigma = self._aged(frame, frame.age_s, values, in_use)
+            sigma = self._aged(frame, frame.age_s, values, variance, in_use)
         if len(self._currents) or len(self._current_angles):
             self._drop_directionless(frame, values, in_use, start)
         structure = self._structure(in_use, excluded)
@@ -88,7 +92,17 @@ class Formulation:
         np.add.at(pull, island[bus], np.exp(1j * (problem.values[rows] - start.va[bus])))
         return Voltages(start.vm, start.va + np.angle(pull)[island])
 
-    def _aged(self, frame: MeasuredValues, age_s: Floats, values: Floats, in_use: Bools) -> Floats:
+    def _fresh(self, by_point: Floats | None) -> tuple[Floats, Floats]:
+        """Each row's variance and sigma before it ages. They are the same arrays while the points' are."""
+        self._is_constant = by_point is self._by_point
+        if not self._is_constant:
+            self._by_point, self._variance = by_point, self.measurements.variances(by_point)
+            self._sigma = np.sqrt(self._variance)
+        return self._variance, self._sigma
+
+    def _aged(
+        self, frame: MeasuredValues, age_s: Floats, values: Floats, variance: Floats, in_use: Bools
+    ) -> Floats:
         """Sigmas that have grown with age. Old angles go out of use."""
         measurements = self.measurements
         age = measurements.gather(age_s, np.maximum, 0.0)
@@ -104,7 +118,7 @@ class Formulation:
             outdated = measurements.gather(frame.outdated.astype(np.float64), np.maximum, 0.0)
             drift += outdated * (_EVENT_OF_SIGMA * measurements.sigma + _EVENT_OF_FLOW * flow)
         drift *= drift
-        drift += self._variance
+        drift += variance
         return np.sqrt(drift, out=drift)
 
     def _drop_directionless(
@@ -169,7 +183,7 @@ class Formulation:
         weights = structure.in_use / sigma**2
         if last is not None and last.structure is structure:
             close = (weights <= last.weights * _MOST_RISE) & (weights * _MOST_FALL >= last.weights)
-            if close.all() and sigma is not self.measurements.sigma:
+            if close.all() and not (self._is_constant and sigma is self._sigma):
                 return last.weights
         return np.asarray(weights)
 

@@ -42,6 +42,9 @@ class MeasuredValues:
     values: Floats
     age_s: Floats | None = None
     outdated: Bools | None = None  # measured before an event that newer values have seen
+    variance: Floats | None = (
+        None  # of each value when it was fresh; without it, the point list's sigmas hold
+    )
 
 
 @dataclass(frozen=True, eq=False)
