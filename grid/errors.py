@@ -32,3 +32,7 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return "\n".join(str(problem) for problem in self.problems)
+
+
+class AreaError(InputError):
+    """An area was declared that the grid does not have. The fault lies where it was declared."""

@@ -59,7 +59,7 @@ class Naming:
         self.names = cache(self._names)
         self.titles = cache(self._titles)
         self._own = cache(lambda table, field: grid.directory.column(grid.ids_of(table), field))
-        self._of_buses = cache(self._inherited)
+        self.of_buses = cache(self._inherited)
         self._ends = cache(lambda table: [column.tolist() for column in _bus_columns(grid, table)])
 
     def suits(self, grid: "Grid") -> bool:
@@ -94,7 +94,7 @@ class Naming:
         """An element's own value of a field, or else the different ones of its buses."""
         if (own := self._own(table, field)[position]) or field in ("name", "fuel"):
             return [own]
-        cells = self._of_buses(field)
+        cells = self.of_buses(field)
         return list(filter(None, dict.fromkeys(cells[bus] for bus in self._buses(table, position))))
 
     def _text(self, table: Table, position: int, field: str) -> str:
@@ -147,8 +147,8 @@ class Naming:
     @cached_property
     def _places(self) -> list[str]:
         """What each bus gives to made names. A node gives its bus, substation or busbar, and not itself."""
-        own, substations = self._own(Table.BUS, "name"), self._of_buses("substation")
-        levels = self._of_buses("voltage_level")
+        own, substations = self._own(Table.BUS, "name"), self.of_buses("substation")
+        levels = self.of_buses("voltage_level")
         ids, opaque = self._grid.buses.ids, self._grid.directory.opaque_ids
         places = [name or substation for name, substation in zip(own, substations, strict=True)]
         with_nodes = {bus for bus, _ in self._nodes.values()}

@@ -22,6 +22,10 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 NamesFile = Annotated[
     Path | None, Option("--names", metavar="FILE", help="A table that adds or overrides the elements' names.")
 ]
+OwnAreas = Annotated[
+    list[str] | None,
+    Option("--area", metavar="AREA", help="An area of your own; the rest is not monitored. May be repeated."),
+]
 Every = Annotated[bool, Option("--all", help="Print whole tables, and not the top of each.")]
 NoQLimits = Annotated[bool, Option("--no-q-limits", help="Let generators pass their reactive limits.")]
 Snapshot = Annotated[

@@ -2,10 +2,12 @@
 
 import logging
 import re
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 
-from gridmargin.grid.errors import InputError
+from gridmargin.grid.areas import with_own_areas
+from gridmargin.grid.errors import AreaError, InputError
 from gridmargin.grid.formats.matpower.case import build_grid
 from gridmargin.grid.formats.matpower.mat_file import MAT_MARK, read_mat
 from gridmargin.grid.formats.matpower.script import looks_like_script, read_script
@@ -23,16 +25,25 @@ _FOR_POWSYBL = re.compile(r"\A\s*<.*?<(?:\w+:)?(?:RDF|network)\b|\A\s*##[CN]", r
 _log = logging.getLogger(__name__)
 
 
-def load_grid(path: str | PathLike[str], names: str | PathLike[str] | None = None) -> Grid:
+def load_grid(
+    path: str | PathLike[str],
+    names: str | PathLike[str] | None = None,
+    areas: Iterable[str | int] | None = None,
+) -> Grid:
     """Read a MATPOWER, PSS/E RAW, CGMES, XIIDM or UCTE grid, and log what it holds that we do not model.
 
     `names` is a table of names, substations, areas and places, which add to the file's or override them.
+    `areas` are the user's own, by number or name. The rest of the grid is then external, and not monitored.
     Raises `InputError`, which names the line and the cause, if a file cannot be used.
     """
     grid = _read(Path(path))
     for warning in grid.warnings:
         _log.warning("%s: %s", path, warning)
-    return grid if names is None else with_names(grid, names)
+    named = grid if names is None else with_names(grid, names)
+    try:
+        return named if areas is None else with_own_areas(named, areas, grid)
+    except ValueError as error:
+        raise AreaError.at(path, None, str(error)) from None
 
 
 def _read(path: Path) -> Grid:

@@ -34,6 +34,7 @@ class BusIndex:
         self._split: set[int] = set()  # the buses that have nodes
         self._terminals: dict[_Terminal, list[tuple[int, str]]] = defaultdict(list)
         self._area_names = {area.text(0): area.name(4) for area in raw.records("area")}
+        self.area_numbers: dict[str, str] = {}  # by bus id
         for record in raw.records("bus"):
             self._add_bus(record, raw.revision)
         for head, *records in raw.groups("substation"):
@@ -90,6 +91,7 @@ class BusIndex:
         )
         self._buses[number] = self._draft.add_bus(row)
         name, area = record.name(1), record.text(6 if revision <= 30 else 4)
+        self.area_numbers[row.id] = area
         # Some programs write a bus's number where it has no name.
         self._draft.labels[row.id] = Label(
             "" if name == str(number) else name, area=self._area_names.get(area) or area

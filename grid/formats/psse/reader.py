@@ -1,7 +1,9 @@
 """From the text of a RAW file to a grid."""
 
+from dataclasses import replace
 from pathlib import Path
 
+from gridmargin.grid.areas import AREA_NUMBER
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import Draft
 from gridmargin.grid.formats.psse import bays, dc, equipment, facts, shunts, transformers
@@ -52,4 +54,6 @@ def read_raw(text: str, path: Path) -> Grid:
             draft.warn(place, cause)
     for line in raw.settings:
         draft.warn(f"line {line}", "the system-wide solver settings and rating names are not used")
-    return draft.finish(path.stem)
+    grid = draft.finish(path.stem)
+    numbers = [buses.area_numbers.get(bus, "") for bus in grid.buses.ids]
+    return replace(grid, directory=grid.directory.with_columns(grid.buses.ids, {AREA_NUMBER: numbers}))
