@@ -9,6 +9,9 @@ from gridmargin.grid.points import Kind, PointList
 
 # No voltage transducer is better or worse than this (pu). Outside it, the sigma is in another unit.
 _VM_SIGMAS = (5e-5, 0.1)
+# The best class of metering is 0.1 %, and protection cores are within 10 %.
+_ACCURACIES = (2e-4, 0.1)
+_WIDEST_VM_DEADBAND = 0.05  # pu: half of the usual band of voltages
 _ANGLES = (Kind.VA, Kind.IA)
 
 
@@ -48,3 +51,12 @@ def _slips_of(points: PointList, point: int, protocol: str | None) -> Iterator[s
         yield "it has an address but no source, so it is expected over MQTT"
     if kind == Kind.VM and not _VM_SIGMAS[0] <= points.sigma[point] * points.per_unit[point] <= _VM_SIGMAS[1]:
         yield f"sigma is in the point's unit, {unit}, and no voltage meter has one of that size"
+    accuracy = points.accuracy[point]
+    if kind in _ANGLES and accuracy > 0:
+        yield "an angle's error does not grow with its reading: give it a sigma, and no accuracy_pct"
+    elif 0 < accuracy < _ACCURACIES[0]:
+        yield "accuracy_pct is in percent, and no meter is that good: write 1 for 1 %, not 0.01"
+    elif accuracy > _ACCURACIES[1]:
+        yield "accuracy_pct is the error in percent of the reading, and no meter is that bad"
+    if kind == Kind.VM and points.deadband[point] * points.per_unit[point] > _WIDEST_VM_DEADBAND:
+        yield f"deadband is in the point's unit, {unit}, and one of that size would hide a voltage violation"

@@ -80,7 +80,7 @@ class NumberReader:
 
 
 def _clear_mark(cell: str) -> str | None:
-    text = cell.replace("\u2212", "-")
+    text = cell.replace("\u2212", "-").strip("±% \u00a0\u202f")
     if type(cell) is NumberCell or _AMBIGUOUS.fullmatch(text):
         return None
     if plain := _PLAIN.fullmatch(text):

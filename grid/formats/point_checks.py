@@ -1,6 +1,7 @@
 """Checks the cells of a point list against a grid, and turns them into arrays."""
 
 import math
+import re
 from collections.abc import Callable
 from functools import cache
 
@@ -25,6 +26,11 @@ _ENDS = {"": _NO_END, "from": _FROM, "to": _TO}
 _MEASURED = (Kind.VM, Kind.VA, Kind.P, Kind.Q, Kind.IM, Kind.IA)
 _STATUS_WORDS = {"closed": "1", "on": "1", "true": "1", "open": "0", "off": "0", "false": "0"}
 _TABLE_WORDS = {Table.DC: "DC link"}
+# Bounds on a scale, and on a sigma, offset or dead band in per unit. They leave room for a sigma that is
+# meant as "exact" or as "ignore this". Below the least, rounding in the flows outweighs the sigma.
+_SMALLEST, _LARGEST = 1e-12, 1e12
+_NO_TOLERANCE = MISSING_WORDS | {"-", "\N{EN DASH}", "\N{EM DASH}", "none"}
+_PLUS_MINUS = re.compile(r"\A(?:±|\+/?-)")
 
 
 def check_points(sheet: Sheet, grid: Grid) -> PointList:
@@ -41,23 +47,21 @@ def check_points(sheet: Sheet, grid: Grid) -> PointList:
     base_kv = _base_kv(grid, kind, table, element, end)
     per_unit = _per_unit(sheet, grid, units, title, base_kv)
     numbers = NumberReader(sheet)
-    scale = np.nan_to_num(numbers.column("scale"), nan=1.0)
-    _blame(sheet, scale == 0, "scale", "would erase the value; leave it empty for 1")
-    sigma = numbers.column("sigma")
-    _blame(sheet, (sigma < 0) | ((sigma == 0) & np.isin(kind, _MEASURED)), "sigma", "must be above zero")
-    default = np.where(sigma > 0, np.nan, default_sigmas(grid, kind, base_kv) / per_unit)
+    scale, offset = _scales_and_offsets(sheet, numbers, per_unit)
+    sigma = _sigmas(sheet, numbers, kind, per_unit)
+    default = np.where(np.isnan(sigma), default_sigmas(grid, kind, base_kv) / per_unit, np.nan)
     return PointList(
         names=Names(sheet["point"]),
         kind=kind,
         table=table,
         element=element,
         at_to_end=end == _TO,
-        sigma=np.where(sigma > 0, sigma, default),
+        sigma=np.where(np.isnan(sigma), default, sigma),
         default_sigma=default,
-        accuracy=numbers.column("accuracy_pct") / 100,
-        deadband=np.nan_to_num(numbers.column("deadband")),
+        accuracy=_accuracies(sheet, numbers, kind),
+        deadband=_deadbands(sheet, numbers, kind, per_unit),
         scale=scale,
-        offset=np.nan_to_num(numbers.column("offset")),
+        offset=offset,
         per_unit=per_unit,
         unit=tuple(unit.name for unit in units),
         source=tuple(map(str, sheet["source"])),
@@ -220,3 +224,68 @@ def _per_unit(
     base_ka = grid.base_mva / (math.sqrt(3) * kv)
     bases = np.select([base == Base.MVA, base == Base.KV, base == Base.KA], [grid.base_mva, kv, base_ka], 1.0)
     return np.asarray(size / bases, np.float64)
+
+
+def _scales_and_offsets(sheet: Sheet, numbers: NumberReader, per_unit: Floats) -> tuple[Floats, Floats]:
+    scale, offset = np.nan_to_num(numbers.column("scale"), nan=1.0), np.nan_to_num(numbers.column("offset"))
+    tiny = np.abs(scale) < _SMALLEST
+    _blame(sheet, tiny, "scale", "would erase the value; leave it empty for 1")
+    _blame(sheet, np.abs(scale) > _LARGEST, "scale", f"is too large: the most is {_LARGEST:.0e}")
+    _blame_large(sheet, "offset", offset, per_unit)
+    return scale, offset
+
+
+def _sigmas(sheet: Sheet, numbers: NumberReader, kind: Ints, per_unit: Floats) -> Floats:
+    """The stated sigmas, and NaN for the rest."""
+    cells = _in_own_unit(sheet, "sigma", sheet["sigma"], "put a share of the reading under accuracy_pct")
+    sigma, measured = numbers.column("sigma", cells), np.isin(kind, _MEASURED)
+    _blame(sheet, (sigma < 0) | ((sigma == 0) & measured), "sigma", "must be above zero")
+    sigma[sigma <= 0] = np.nan
+    least = _SMALLEST / per_unit
+    for row in np.flatnonzero(measured & (sigma < least)).tolist():
+        sheet.blame(row, f"sigma {quoted(cells[row])} is too small: the least is {least[row]:.3g}")
+    _blame_large(sheet, "sigma", sigma, per_unit)
+    return sigma
+
+
+def _accuracies(sheet: Sheet, numbers: NumberReader, kind: Ints) -> Floats:
+    """As shares. A column that was filled down over statuses and settings says nothing about those."""
+    percent = numbers.column("accuracy_pct", _as_on_a_data_sheet(sheet["accuracy_pct"], "%"))
+    _blame(sheet, (percent < 0) | (percent > 100), "accuracy_pct", "is not between 0 and 100")
+    return np.where(np.isin(kind, _MEASURED), percent / 100, np.nan)
+
+
+def _deadbands(sheet: Sheet, numbers: NumberReader, kind: Ints, per_unit: Floats) -> Floats:
+    hint = "an RTU may mean a share of its range or of the reading, so work out the change"
+    cells = _in_own_unit(sheet, "deadband", _as_on_a_data_sheet(sheet["deadband"]), hint)
+    deadband = np.nan_to_num(numbers.column("deadband", cells))
+    _blame(sheet, deadband < 0, "deadband", "is negative")
+    _blame_large(sheet, "deadband", np.maximum(deadband, 0), per_unit)
+    return np.where(np.isin(kind, _MEASURED), deadband, 0.0)
+
+
+def _as_on_a_data_sheet(cells: list[str], unit: str = "") -> list[str]:
+    """The numbers of tolerances such as "±0.5 %". A dash or "n/a" is an empty cell."""
+
+    def number(cell: str) -> str:
+        if cell.lower() in _NO_TOLERANCE:
+            return ""
+        bare = _PLUS_MINUS.sub("", cell).removesuffix(unit).strip()
+        return type(cell)(bare) if bare else cell  # a stored number stays one
+
+    return [cell and number(cell) for cell in cells] if any(cells) else cells
+
+
+def _in_own_unit(sheet: Sheet, column: str, cells: list[str], hint: str) -> list[str]:
+    """The cells without the percentages, which are blamed."""
+    if "%" not in "".join(cells):
+        return cells
+    is_share = np.array([cell.endswith("%") for cell in cells])
+    _blame(sheet, is_share, column, f"must be in the point's unit; {hint}")
+    return ["" if share else cell for cell, share in zip(cells, is_share, strict=True)]
+
+
+def _blame_large(sheet: Sheet, column: str, values: Floats, per_unit: Floats) -> None:
+    most, cells = _LARGEST / per_unit, sheet[column]
+    for row in np.flatnonzero(np.abs(values) > most).tolist():
+        sheet.blame(row, f"{column} {quoted(cells[row])} is too large: the most is {most[row]:.3g}")

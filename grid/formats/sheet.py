@@ -76,7 +76,15 @@ class Form:
         return InputError.at(path, 1, cause)
 
 
-POINT_LIST = Form("points", COLUMNS, REQUIRED, NUMERIC, lenient=("name", "accuracy_pct", "deadband"))
+_ALIASES = {
+    **dict.fromkeys(
+        ("accuracy pct", "accuracy %", "accuracy%", "accuracy (%)", "accuracy [%]"), "accuracy_pct"
+    ),
+    **dict.fromkeys(("dead band", "dead_band", "dead-band"), "deadband"),
+}
+POINT_LIST = Form(
+    "points", COLUMNS, REQUIRED, NUMERIC, _ALIASES, lenient=("name", "accuracy_pct", "deadband")
+)
 
 
 @dataclass(eq=False)

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -23,6 +24,8 @@ from gridmargin.grid.formats.sheet import (
 from gridmargin.grid.formats.text import MEGABYTE, quoted
 
 UNPACKED_LIMIT_BYTES = 200 * MEGABYTE  # some 500,000 points
+
+_TOLERANCES = ("accuracy_pct", "deadband")
 
 _log = logging.getLogger(__name__)
 
@@ -86,6 +89,7 @@ def _rows(
     for line, cells in enumerate(rows, sheet.header_line + 1):
         if line > MAX_ROWS:
             raise InputError.at(sheet.path, None, f"the sheet is over the limit of {MAX_ROWS:,} rows")
+        texts = [_text(cell.value) for cell in cells]
         for column, position in positions.items():
             cell = cells[position]
             if isinstance(cell.value, date | time | timedelta):
@@ -93,7 +97,14 @@ def _rows(
                 sheet.blame_line(line, f"{cause}; format the column as text and type it again")
             elif cell.value is None and cell.data_type == "n" and hasattr(cell, "row"):
                 blanks.add((line, position))
-        yield line, [_text(cell.value) for cell in cells]
+            elif column in _TOLERANCES and type(cell.value) in (int, float) and _shows_percent(cell):
+                texts[position] = NumberCell(f"{100 * cell.value:.12g}%")
+        yield line, texts
+
+
+def _shows_percent(cell: Any) -> bool:
+    """Typed as 0.5%, such a cell holds 0.005. A sign in quotes or after a backslash is only a label."""
+    return "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
 
 
 def _refuse_unsaved_results(sheet: Sheet, formulas: Any, blanks: set[tuple[int, int]]) -> None:

@@ -165,7 +165,7 @@ FAULTS = {
     "S,im,branch:7-4-1,to": "unit A needs a base kV",
     "T,rating,branch:20-7-1,,A": "say at which end",
     "U,vm,bus:1,,,0": "sigma '0' must be above zero",
-    "V,vm,bus:1,,,1%": "sigma '1%' is not a number",
+    "V,vm,bus:1,,,1%": "sigma '1%' must be in the point's unit",
     "W,vm,bus:1,,,,0": "would erase the value",
     "X,vm,bus:1,,,,,,inf": "is not a number",
     "Y,vm,bus:1,,,,,,1e999": "is too large",
