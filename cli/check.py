@@ -22,6 +22,7 @@ from gridmargin.daemon.setup import Setup, open_source, prepare, unknown_sources
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.readings import true_readings
 from gridmargin.grid import InputError, load_grid
+from gridmargin.grid.areas import areas_key, areas_to_declare, own_buses
 from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.errors import Problem
 from gridmargin.grid.formats.point_checks import check_points
@@ -133,12 +134,20 @@ def _sight(setup: Setup) -> tuple[Document, list[str]]:
             *warnings,
             f"these points give no estimate: {estimate.reason}",
         ]
-    unseen = [
-        grid.buses.ids[bus] for bus in np.flatnonzero(estimate.energised & ~estimate.observable).tolist()
-    ]
+    blind = estimate.energised & ~estimate.observable & own_buses(grid)
+    unseen, bus = (
+        [grid.buses.ids[each] for each in np.flatnonzero(blind).tolist()],
+        terminal_buses(grid, points),
+    )
+    metered = np.bincount(bus[points.kind < Kind.STATUS], minlength=len(blind)) > 0
+    if unseen and (areas := areas_to_declare(grid, metered)):
+        warnings.append(
+            "whole areas have no telemetry; if they are your neighbours', declare your own in the "
+            f"configuration: {areas_key(areas)}"
+        )
     unused = np.isnan(readings) & (points.kind < Kind.STATUS)
     unused[[points.names.positions[each.point] for each in estimate.points if not each.used]] = True
-    unused &= state.energised[terminal_buses(grid, points)]
+    unused &= state.energised[bus]
     return {
         "observable": not unseen,
         "unobservable_buses": unseen,
@@ -170,7 +179,10 @@ def _lines(grid: Grid, document: Record) -> Iterator[str]:
         yield f"Not observable: {counted(len(titles), 'bus', 'buses')}: {some_of(titles)}."
     elif document["observable"]:
         freedom = counted(document["degrees_of_freedom"], "degree")
-        yield f"Every energised bus is observable, with {freedom} of freedom."
+        whose = " of your areas" if len(grid.external_buses) else ""
+        yield f"Every energised bus{whose} is observable, with {freedom} of freedom."
+    if len(grid.external_buses):
+        yield f"External, and not monitored: {counted(len(grid.external_buses), 'bus', 'buses')}."
     if critical := document["critical_points"]:
         count = counted(len(critical), "critical point")
         yield f"{count}, whose errors cannot be noticed: {some_of(critical)}."

@@ -1,6 +1,7 @@
 """The commands that find one state of a grid."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -35,19 +36,20 @@ class Case:
     snapshot: Path | None
     q_limits: bool
     names: Path | None = None
+    areas: Sequence[str] | None = None
 
     def estimate(self, plain: bool = False) -> "Estimate":
         """The estimate of the snapshot."""
         from gridmargin.estimators import StateEstimator
 
         assert self.snapshot is not None
-        grid = load_grid(self.grid, self.names)
+        grid = load_grid(self.grid, self.names, self.areas)
         points, values = load_snapshot(self.snapshot, grid)
         return StateEstimator(grid, points, plain=plain, q_limits=self.q_limits).update(values)
 
     def basis(self) -> State | Grid:
         """The estimate if there is a snapshot, and else the file's grid."""
-        return load_grid(self.grid, self.names) if self.snapshot is None else self.estimate()
+        return load_grid(self.grid, self.names, self.areas) if self.snapshot is None else self.estimate()
 
     def state(self) -> State:
         """The estimate if there is a snapshot, and else the power flow."""
@@ -106,7 +108,11 @@ def print_power_flow(case: Case, from_file: bool, controls: Controls, view: View
 def print_estimate(case: Case, plain: bool, view: View) -> int:
     """`estimate`"""
     estimate = case.estimate(plain)
-    view.of(estimate).answer(documents.estimate_document(estimate), tables.estimate)
+    view = replace(view.of(estimate), estimate=None)  # its findings are the answer, and no warnings
+    document = documents.estimate_document(estimate) | {
+        "model_findings": documents.plain(estimate.model_findings)
+    }
+    view.answer(document, tables.estimate)
     return ANSWERED if estimate.status == "converged" else NO_ANSWER
 
 

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 from gridmargin.cli.terminal import Record, counted, some_of
 from gridmargin.cli.view import ELEMENT, TOP, View
+from gridmargin.grid.areas import monitored
+from gridmargin.grid.points import Table
 
 _DRIVERS_SHOWN = 2
 _FEW = 10  # rows of the lesser tables
@@ -90,12 +93,19 @@ def estimate(document: Record, view: View) -> Iterator[str]:
             for row in rows_of([each], "element reported estimated")
         ],
     )
+    yield from view.top(
+        "Model findings: where the measurements contradict the grid file",
+        {"element": ELEMENT, "parameter": "", "in the file": "z.5g", "estimated": "z.5g", "sigma": ".2g"},
+        rows_of(document["model_findings"], "element parameter model estimated sigma"),
+    )
     yield (
         f"Converged. The objective is {document['objective']:,.2f} on "
         f"{counted(document['degrees_of_freedom'], 'degree')} of freedom. {_voltage_range(document, view)}"
     )
     if not document["consistent"]:
         yield "The measurements disagree by more than their sigmas allow."
+    if buses := document["unexpected_injections"]:
+        yield f"Power flows in or out where nothing is in service: at {view.some_of(buses)}."
     if unseen := [bus["id"] for bus in view.merged(document["buses"]) if _note(bus) == "unobservable"]:
         yield f"Not observable: {view.some_of(unseen)}."
 
@@ -107,17 +117,25 @@ def _state(document: Record, view: View) -> Iterator[str]:
         {"branch": ELEMENT, **_ENDS, "load %": ",.1f", "": ""},
         [
             [*row, "" if each["in_service"] else "out"]
-            for each in sorted(document["branches"], key=_burden, reverse=True)
+            for each in sorted(_own(document, Table.BRANCH, view), key=_burden, reverse=True)
             for row in rows_of([each], f"id {_FLOWS} loading_pct")
         ],
     )
-    links = largest_first(document["dc_links"], "p_from_mw")
+    links = largest_first(_own(document, Table.DC, view), "p_from_mw")
     yield from view.top("DC links", {"link": ELEMENT, **_ENDS}, rows_of(links, f"id {_FLOWS}"), _FEW)
-    for key, noun in (("gens", "generator"), ("loads", "load")):
-        rows = rows_of(largest_first(document[key], "p_mw"), "id p_mw q_mvar")
+    for table, noun in ((Table.GEN, "generator"), (Table.LOAD, "load")):
+        rows = rows_of(largest_first(_own(document, table, view), "p_mw"), "id p_mw q_mvar")
         yield from view.top(
             f"{noun.capitalize()}s, the largest first", {noun: ELEMENT, **_POWERS}, rows, _FEW
         )
+
+
+def _own(document: Record, table: Table, view: View) -> Sequence[Record]:
+    """A state's records of one table, without the neighbours' unless all are wanted."""
+    records: Sequence[Record] = document[table.attribute]
+    if view.every or view.grid is None:
+        return records
+    return list(compress(records, monitored(view.grid, table).tolist()))
 
 
 def _burden(branch: Record) -> tuple[float, float]:
@@ -149,7 +167,9 @@ def voltages(buses: Sequence[Record], view: View) -> Iterator[str]:
     buses = view.merged(buses)
     dark = [bus["id"] for bus in buses if _note(bus) == "de-energised"]
     if is_cut := len(buses) > TOP and not view.every:
-        live = sorted((bus for bus in buses if bus["vm"]), key=lambda bus: bus["vm"])
+        live = sorted(
+            (bus for bus in buses if bus["vm"] and not bus.get("external")), key=lambda bus: bus["vm"]
+        )
         half = min(TOP // 2, len(live) // 2)
         ends, middle = [*live[:half], *live[len(live) - half :]], live[half : len(live) - half]
         buses = live if len(live) <= TOP else [*ends, *middle]
@@ -165,6 +185,8 @@ def voltages(buses: Sequence[Record], view: View) -> Iterator[str]:
 
 
 def _note(bus: Record) -> str:
+    if bus.get("external"):
+        return "external"
     if not bus.get("energised", bus["vm"] != 0):
         return "de-energised"
     return "not solved" if bus["vm"] is None else "" if bus.get("observable", True) else "unobservable"

@@ -1,5 +1,6 @@
 """How a command shows its result: as JSON, or as tables of names that show the top of each list."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -9,13 +10,17 @@ import numpy as np
 
 from gridmargin.assessors.outages.selection import outage_title
 from gridmargin.cli import terminal
+from gridmargin.cli.corrections import corrections_document
 from gridmargin.cli.terminal import Record
 from gridmargin.daemon.documents import plain, with_names
 from gridmargin.daemon.places import one_of_each_bus
+from gridmargin.estimators.estimate import Estimate
 from gridmargin.grid import Grid, State
 
 ELEMENT = "@"  # the format of a column of ids, which are shown as names
 TOP = 20  # rows of a table
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -27,15 +32,21 @@ class View:
     grid: Grid | None = None
     state: State | None = None
     titles: Mapping[str, str] = field(default_factory=dict)
+    estimate: Estimate | None = None  # the one that the state comes from
 
     def of(self, basis: State | Grid) -> "View":
         """For an answer that rests on this state or grid."""
         if isinstance(basis, Grid):
             return replace(self, grid=basis)
-        return replace(self, grid=basis.grid, state=basis)
+        estimate = basis if isinstance(basis, Estimate) else self.estimate
+        return replace(self, grid=basis.grid, state=basis, estimate=estimate)
 
     def answer(self, document: Record, render: Callable[[Record, "View"], Iterable[str]]) -> None:
-        """Print a result, with the islands of which its state says nothing."""
+        """Print a result, with its state's unsolved islands, and what an estimate overruled."""
+        if self.estimate is not None:
+            document = {**document, **corrections_document(self.estimate)}
+            for warning in document["warnings"]:
+                _log.warning("%s", warning)
         if self.state is not None:
             islands = (*plain(self.state.unsolved_islands), *document.get("unsolved_islands", ()))
             document = {

@@ -1,0 +1,59 @@
+"""Commands say what the estimator changed in the snapshot that they were given."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.cli.test_studies import snapshot
+from tests.support.cases import matpower_grid, matpower_path
+
+COMMANDS = [
+    "powerflow", "boundaries", "contingencies", "recommend", "opf", "opf --model dc", "opf --max-moves 1",
+    "study umbrella", "study n2 --samples 2", "study distributed-flow",
+]  # fmt: skip
+
+
+def spoil(rows):
+    by_name = {row["point"]: row for row in rows}
+    by_name["BRANCH_4-5-1_CB"]["value"] = 0
+    by_name["BUS_7_KV"]["value"] *= 1.2
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_an_answer_from_a_snapshot_warns_of_overruled_statuses_and_rejected_points(cli, command):
+    snapshot(matpower_grid("case9"), spoil)
+    workers = ["--workers", 1] if command.startswith(("study u", "study n", "opf --max")) else []
+    result = cli(*command.split(), matpower_path("case9"), "--snapshot", "snapshot.csv", "--json", *workers)
+    found = result.json["estimate"]
+    assert [(each["element"], each["estimated"]) for each in found["suspect_branches"]] == [
+        ("branch:4-5-1", "closed")
+    ]
+    assert [each["point"] for each in found["rejected"]] == ["BUS_7_KV"]
+    status, rejected = result.json["warnings"]
+    assert "branch:4-5-1 shows open and is taken as closed" in status and "BUS_7_KV" in rejected
+    assert f"warning: {status}\nwarning: {rejected}\n" in result.err
+
+
+def test_tables_come_with_the_warnings_too_and_a_sound_snapshot_has_none(cli):
+    arguments = ("boundaries", matpower_path("case9"), "--snapshot", "snapshot.csv")
+    snapshot(matpower_grid("case9"), spoil)
+    assert "overruled 1 status" in cli(*arguments).err
+    snapshot(matpower_grid("case9"))
+    assert cli(*arguments).err == "" and cli(*arguments, "--json").json["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("kind", "cells", "warning"),
+    [
+        ("p", "0.01,", "write 1 for 1 %"),
+        ("p", "99,", "no meter is that bad"),
+        ("va", "1,", "an angle's error"),
+        ("vm", ",0.5", "deadband is in the point's unit, pu"),
+        ("vm", "0.2 %,0.005", None),
+    ],
+)
+def test_check_warns_of_tolerances_that_are_likely_slips(cli, kind, cells, warning):
+    cli("init", matpower_path("case9"))
+    Path("points.csv").write_text(f"point,kind,element,accuracy_pct,deadband\nA,{kind},bus:1,{cells}\n")
+    slips = [each for each in cli("check", "--json").json["warnings"] if "points.csv, line 2" in each]
+    assert [warning in each for each in slips] == ([True] if warning else [])
