@@ -1,5 +1,6 @@
 """The state estimator: one frame in, one state out, whatever the frame holds."""
 
+import math
 from dataclasses import replace
 from datetime import datetime
 
@@ -10,11 +11,13 @@ from gridmargin.estimators.bad_data.diagnosis import Diagnosis, suspect_branches
 from gridmargin.estimators.bad_data.identified_errors import IdentifiedErrors
 from gridmargin.estimators.bad_data.residuals import passes_chi_squared
 from gridmargin.estimators.bad_data.search import BadDataSearch
+from gridmargin.estimators.budget import Budget
 from gridmargin.estimators.estimate import Estimate, Evidence
+from gridmargin.estimators.identification import ErrorIdentification
 from gridmargin.estimators.measurements.events import EventTracker
 from gridmargin.estimators.measurements.frame_readings import FrameReadings
-from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
 from gridmargin.estimators.measurements.pseudo import PseudoMeasurements
+from gridmargin.estimators.measurements.weights import stated_accuracy
 from gridmargin.estimators.observability.criticality import Criticality
 from gridmargin.estimators.topology.doubt import doubtful_buses
 from gridmargin.estimators.topology.processor import TopologyProcessor
@@ -23,7 +26,7 @@ from gridmargin.estimators.wls.gain import SingularGainError
 from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import Fit, MeasuredValues, Voltages
 from gridmargin.grid.arrays import Bools, Floats, Ints
-from gridmargin.grid.islands import are_scraps, islands_named
+from gridmargin.grid.islands import islands_named
 from gridmargin.grid.live import LiveGrid
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
@@ -34,8 +37,6 @@ _EVENT_SIGMAS = 5.0
 # It was an event if distrusting the older values leaves no more than this share of the misfit.
 _EVENT_LEAVES = 0.5
 _OLDEST_S = 1e9  # stands in for an infinite age
-_MOST_FAILED_ISLANDS = 4
-_MOSTLY_UNMETERED = ("unobservable", "the main part of the grid has no measurement")
 # Failed islands and overruled statuses are tried again this often: in seconds, or in frames with no time.
 _RECHECK_S, _RECHECK_FRAMES = 3.0, 3
 
@@ -43,23 +44,36 @@ _RECHECK_S, _RECHECK_FRAMES = 3.0, 3
 class StateEstimator:
     """Estimates the grid's state from SCADA and PMU points together, each frame warm from the last."""
 
-    def __init__(self, grid: Grid, points: PointList, *, plain: bool = False, q_limits: bool = True) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        points: PointList,
+        *,
+        plain: bool = False,
+        q_limits: bool = True,
+        budget_s: float = math.inf,
+    ) -> None:
         """`plain` is textbook least squares: no zero injections, pseudo-measurements or rejection.
 
         `q_limits` says whether studies from the estimates keep generators inside their reactive limits.
+        `budget_s` is the work that a frame may take, in seconds of an ordinary CPU. One that needs more gives
+        no state, and its search goes on in the next frames.
         """
-        self._points, self._q_limits = points, q_limits
+        if plain:
+            points = points.with_flat_defaults(grid.base_mva)
+        self._points, self._q_limits, self._accuracy = points, q_limits, stated_accuracy(points)
         self._gain, self._bias = points.scale * points.per_unit, points.offset * points.per_unit
         self._live = LiveGrid(grid, points)
         self._pseudo_measurements = None if plain else PseudoMeasurements(len(grid.buses.ids))
-        self._wls = LeastSquares(grid, points, self._pseudo_measurements)
+        self._budget = Budget(len(grid.buses.ids), len(points), budget_s)
+        self._wls = LeastSquares(grid, points, self._pseudo_measurements, budget=self._budget)
         self._processor = TopologyProcessor(grid, points, self._wls.measurements.node)
         self._errors, self._events, self._diagnosis = IdentifiedErrors(), EventTracker(), Diagnosis(points)
-        self._switch_trials = SwitchTrials(grid, points, self._wls.measurements.node)
+        switch_trials = SwitchTrials(grid, points, self._wls.measurements.node)
+        self._identification = ErrorIdentification(self._processor, switch_trials, self._budget)
         self._start: Voltages | None = None
         self._clock_s = self._rechecked_s = 0.0
         self._recheck = False
-        self._lost = False  # the last frame gave no state, from a cold start either
         self._last_good: Estimate | None = None
         self._criticality: Criticality | None = None
         self._held: Bools | None = None
@@ -73,6 +87,7 @@ class StateEstimator:
         """
         with np.errstate(all="ignore"):  # a senseless frame ends in a status, not in warnings
             frame = self._frame(values, age_s)
+            self._budget.renew()
             self._tell_time(time)
             switched = self._follow_statuses(frame.values)
             try:
@@ -97,7 +112,7 @@ class StateEstimator:
         converted = raw * self._gain
         converted += self._bias
         self._events.advance(converted, age)
-        return MeasuredValues(converted, age, self._events.outdated)
+        return MeasuredValues(converted, age, self._events.outdated, self._accuracy.variance(converted))
 
     def _tell_time(self, time: datetime | None) -> None:
         self._clock_s = self._clock_s + _RECHECK_S / _RECHECK_FRAMES if time is None else time.timestamp()
@@ -125,6 +140,8 @@ class StateEstimator:
 
     def _plain(self, frame: MeasuredValues, time: datetime | None) -> Estimate:
         fit = self._wls.fit(frame, self._errors.excluded, self._start)
+        if not fit.converged and self._wls.interrupted:
+            self._start = fit.voltages  # the next frame goes on from here
         seen = fit.problem.structure.observability.buses
         if not (fit.converged and seen.any()):
             return self._no_state(
@@ -147,20 +164,17 @@ class StateEstimator:
         pseudo_measurements: PseudoMeasurements,
         time: datetime | None,
     ) -> Estimate:
-        self._switch_trials.advance(self._processor.reported, frame.values)
-        search = BadDataSearch(self._processor, self._wls, frame, self._errors, self._start)
-        if self._events.carried is not None and search.looks_spoilt():
-            self._allow_for_event(search, switched)
-        search = self._completed(search, self._errors)
-        if search.fault() and self._last_good is not None and (switched or not self._lost):
-            # What the earlier frames left may be all that is wrong.
-            search = self._from_cold(search, IdentifiedErrors())
-        if fault := search.fault():
-            search = self._without_failed_islands(search)
-        if search.fault() or self._has_only_scraps(search):
-            self._lost = True
-            return self._no_state(*fault or _MOSTLY_UNMETERED, time)
-        self._wls, self._errors, fit, self._lost = search.wls, search.errors, search.fit, False
+        identification, search = self._identification, None
+        identification.advance(frame, self._clock_s, switched=switched, recheck=self._recheck)
+        if not identification.is_resting:
+            search = identification.first_fit(self._wls, frame, self._errors, self._start)
+            if self._events.carried is not None and not identification.is_behind and search.looks_spoilt():
+                self._allow_for_event(search, switched)
+            search = identification.complete(search, self._errors)
+        if search is None:
+            assert identification.refusal is not None
+            return self._no_state(*identification.refusal, time)
+        self._wls, self._errors, fit = search.wls, search.errors, search.fit
         pseudo_measurements.note(search.wls.grid, *fit.voltages, fit.problem.structure.observability)
         rejected, unexpected = self._diagnosis.rejected(search)
         self._last_good = replace(
@@ -174,34 +188,6 @@ class StateEstimator:
             iterations=search.iterations,
         )
         return self._last_good
-
-    def _completed(self, search: BadDataSearch, before: IdentifiedErrors) -> BadDataSearch:
-        search.run()
-        if self._lost and search.fault() and not (self._recheck or self._live.switched):
-            return search  # the trials found nothing in the frames before, and are slow on such a one
-        return self._switch_trials.review(search, before, recheck=self._recheck)
-
-    def _from_cold(self, failed: BadDataSearch, errors: IdentifiedErrors) -> BadDataSearch:
-        grid = self._processor.grid(errors, failed.frame.values)
-        wls = self._wls.on(grid).afresh()
-        return self._completed(BadDataSearch(self._processor, wls, failed.frame, errors, None), errors)
-
-    def _without_failed_islands(self, search: BadDataSearch) -> BadDataSearch:
-        """Leave out the island that fits worst, and then the next, until the others give a state."""
-        left_out = dict(search.errors.left_out)
-        for _ in range(_MOST_FAILED_ISLANDS):
-            topology, fault = search.wls.network.topology, search.fault()
-            if fault is None or fault[0] == "unobservable" or len(topology.references) < 2:
-                break
-            left_out[topology.references.item(_worst_island(search))] = fault
-            search = self._from_cold(search, replace(self._errors, left_out=dict(left_out)))
-        return search
-
-    def _has_only_scraps(self, search: BadDataSearch) -> bool:
-        """Whether the islands that are left out are nearly all of the grid."""
-        islands, _ = self._processor.unsolved(search.errors, search.frame.values)
-        whole, estimated = self._processor.assumed(search.errors), search.wls.network.topology.energised
-        return bool(islands) and are_scraps(whole, estimated)
 
     def _allow_for_event(self, search: BadDataSearch, switched: bool) -> None:
         """Where fresh values have moved together, or a breaker has, distrust the older values."""
@@ -237,7 +223,12 @@ class StateEstimator:
         )
         self._start = Voltages(vm.copy(), va)
         readings = FrameReadings(
-            self._points, frame.values, self._wls.measurements, structure.in_use, rejected_rows
+            self._points,
+            frame.values,
+            self._wls.measurements,
+            structure.in_use,
+            rejected_rows,
+            frame.variance,
         )
         if self._criticality is None or self._criticality.structure is not structure:
             plain = self._pseudo_measurements is None
@@ -283,22 +274,6 @@ class StateEstimator:
             time=time,
             observable=np.zeros(len(unknown), np.bool_),
         )
-
-
-def _worst_island(search: BadDataSearch) -> int:
-    """The one with voltages that no grid has, or else with the most misfit for each of its rows."""
-    fit, topology = search.fit, search.wls.network.topology
-    structure, count = fit.problem.structure, len(topology.references)
-    misfit = np.minimum(np.nan_to_num(fit.residuals**2 * fit.problem.weights, nan=0.0), 1e12)
-    misfit[rejected := search.rejected_rows()] = search.limit
-    rows = np.append(np.flatnonzero(structure.in_use), rejected)
-    island = topology.island[structure.bus[rows]]
-    mean = np.bincount(island, misfit[rows], count + 1) / np.maximum(
-        np.bincount(island, minlength=count + 1), 1
-    )
-    plausible = (fit.voltages.vm >= PLAUSIBLE_VM[0]) & (fit.voltages.vm <= PLAUSIBLE_VM[1])
-    mean[topology.island[topology.active & ~plausible]] += 1e13
-    return int(np.argmax(mean[:count]))
 
 
 def _rows_near_switching(before: Grid, now: Grid, wls: LeastSquares) -> list[int]:

@@ -40,7 +40,8 @@ class Residuals:
     def __init__(self, wls: LeastSquares, fit: Fit) -> None:
         problem = fit.problem
         self.shown: Floats = (1 - wls.variances(fit, fresh=True)) * problem.structure.in_use  # Ω's diagonal
-        self._gain, self._meters = wls.gain, problem.structure.meters
+        self._gain, self._meters, self._budget = wls.gain, problem.structure.meters, wls.budget
+        wls.budget.spend(wls.budget.costs.round)
         self.root_weights: Floats = np.sqrt(problem.weights)
         self._explained: list[Floats] = []
         rows = np.flatnonzero(problem.weights)
@@ -48,6 +49,7 @@ class Residuals:
 
     def project(self, rows: Ints, direction: Floats) -> Floats:
         """Ω·a less what has been explained, where a is `direction` in these rows and zero elsewhere."""
+        self._budget.spend(self._budget.costs.step)
         weighted = np.zeros(len(self.shown))
         weighted[rows] = direction * self.root_weights[rows]
         step = self._gain.solve(self._meters.multiply_transposed(weighted))

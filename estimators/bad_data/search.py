@@ -5,15 +5,19 @@ from math import sqrt
 
 import numpy as np
 
+from gridmargin.estimators.bad_data.identified_errors import IdentifiedErrors
 from gridmargin.estimators.bad_data.residuals import Residuals
 from gridmargin.estimators.bad_data.search_state import SearchState
 from gridmargin.estimators.bad_data.status_trials import StatusTrials, Trial
 from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
+from gridmargin.estimators.wls.problem import Fit
 from gridmargin.grid.arrays import Floats, Ints
 
 _MOST_ROUNDS = 60
 # Gross errors can keep a fit from converging until they are out, but such fits are slow.
 _MOST_UNCONVERGED = 2
+# A fit that the budget has stopped is taken further this many times before it counts as one of those.
+_MOST_CONTINUED = 6
 _MOST_POINTS_A_ROUND = 64
 # The linear model is trusted down to this share of the round's largest squared residual.
 _DEPTH_OF_A_ROUND = 1e-3
@@ -27,6 +31,8 @@ _WIDEST_SPREAD, _MOST_REJECTED = 30.0, 0.3
 
 class BadDataSearch(SearchState):
     """One frame's search."""
+
+    _judged: tuple[Fit, IdentifiedErrors, tuple[str, str] | None] | None = None
 
     def looks_spoilt(self) -> bool:
         """The quick test of every frame, with the leverages of an earlier one."""
@@ -42,15 +48,26 @@ class BadDataSearch(SearchState):
         freedom = self.fit.problem.structure.degrees_of_freedom
         return self.fit.objective > self.errors.tolerated * (freedom + 4 * sqrt(2 * freedom)) + self.limit
 
-    def run(self) -> None:
-        """Reject, flip and take back, until nothing more is found."""
-        before, trials = self.errors, StatusTrials(self)
+    def run(self, *, recheck: bool = False) -> None:
+        """Reject, flip and take back, until nothing more is found or the search is `paused`.
+
+        With `recheck`, the branches that earlier frames flipped are tried as reported.
+        """
+        progress, trials, self.paused = self.progress, StatusTrials(self), False
         if self.fit.objective < self.fit.problem.structure.degrees_of_freedom:
-            self.errors = replace(before, tolerated=1.0)
-        self._search(trials)
-        if self.errors.flipped - before.flipped and self.fit.converged:
-            trials.review(sorted(self.errors.flipped - before.flipped))
+            self.errors = replace(self.errors, tolerated=1.0)
+        if not progress.to_review:
             self._search(trials)
+        if progress.to_review is None and not self.paused:
+            progress.to_review = sorted(self.errors.flipped - progress.flipped_before)
+        if progress.to_review and self.fit.converged:
+            trials.review(progress.to_review)
+            progress.rounds = progress.unconverged = 0
+            self.paused = bool(progress.to_review)
+            if not self.paused:
+                self._search(trials)
+        if self.paused:
+            return
         if self.fit.converged and self._has_excess():
             self.refit(self.fit.voltages, rough=False)
         if self.fit.converged and np.inf in self.errors.rejected.values():
@@ -62,6 +79,12 @@ class BadDataSearch(SearchState):
 
     def fault(self) -> tuple[str, str] | None:
         """The status and the reason, if the search has ended in no state."""
+        judged = self._judged
+        if judged is None or judged[0] is not self.fit or judged[1] is not self.errors:
+            self._judged = judged = (self.fit, self.errors, self._fault())
+        return judged[2]
+
+    def _fault(self) -> tuple[str, str] | None:
         if fault := self.wls.fault(self.fit):
             return fault
         vm, errors = self.fit.voltages.vm[self.wls.network.topology.active], self.errors
@@ -79,10 +102,19 @@ class BadDataSearch(SearchState):
         return self.fit.objective > 2 * self.fit.problem.structure.degrees_of_freedom + 100
 
     def _search(self, trials: StatusTrials) -> None:
-        unconverged = 0
-        for _ in range(_MOST_ROUNDS):
-            unconverged += not self.fit.converged
-            if unconverged > _MOST_UNCONVERGED or not np.isfinite(self.fit.objective):
+        """At least one round, so that every frame gets further."""
+        progress, begun = self.progress, False
+        while progress.rounds < _MOST_ROUNDS and not self.paused:
+            if begun and self.wls.budget.exhausted:
+                self.paused = self.errors.flipped != progress.flipped_before or self.looks_spoilt()
+                return
+            begun = True
+            if not self.fit.converged and self.wls.interrupted and progress.continued < _MOST_CONTINUED:
+                progress.continued += 1
+                self.refit(self.fit.voltages)
+                continue
+            progress.unconverged += not self.fit.converged
+            if progress.unconverged > _MOST_UNCONVERGED or not np.isfinite(self.fit.objective):
                 return
             # Gross errors widen the bulk of the residuals too, until they are out.
             widest = sqrt(max(self.fit.objective / max(self.fit.problem.structure.degrees_of_freedom, 1), 1))
@@ -91,6 +123,7 @@ class BadDataSearch(SearchState):
                 (self.looks_spoilt() and self._explain(trials)) or self._take_back() or trials.flip_radial()
             ):
                 return
+            progress.rounds += 1
 
     def _explain(self, trials: StatusTrials) -> bool:
         """One round: reject the points that explain most, up to the first branch that explains more."""
@@ -111,7 +144,7 @@ class BadDataSearch(SearchState):
             if not squared.max() > floor:
                 break
             flip = trials.best_flip(candidates, residuals, squared[row])
-            if flip and rows:
+            if self.paused or (flip and rows):
                 break  # it may only be making up for the points just found, so it is tried again without them
             if flip:
                 trials.adopt(flip)
@@ -120,12 +153,16 @@ class BadDataSearch(SearchState):
                 rows.append(row)
                 for candidate in candidates:
                     candidate.follow(basis)
+        if self.paused and not rows:
+            return True
         found = dict.fromkeys(self.fit.problem.structure.identity[rows].tolist(), np.inf)
         self.errors = replace(self.errors, rejected=self.errors.rejected | found)
         self.refit(self.fit.voltages)
         return bool(rows)
 
     def _flip_or_tolerate(self, trials: StatusTrials, flip: Trial | None) -> bool:
+        if self.paused:
+            return True
         if flip:
             trials.adopt(flip)
         else:
@@ -172,10 +209,10 @@ class BadDataSearch(SearchState):
         agrees &= error <= np.maximum(was / 2, 1)
         back = {
             identity for identity, ok in zip(identities, agrees.tolist(), strict=True) if ok
-        } - self.returned
+        } - self.progress.returned
         if not back:
             return False
-        self.returned |= back
+        self.progress.returned |= back
         rejected = {identity: was for identity, was in self.errors.rejected.items() if identity not in back}
         self.errors = replace(self.errors, rejected=rejected)
         self.refit(self.fit.voltages)

@@ -1,6 +1,6 @@
 """The state of one frame's search: the errors identified so far, and the fit that follows from them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,20 @@ from gridmargin.estimators.wls.problem import Fit, MeasuredValues, Voltages
 from gridmargin.grid.arrays import Floats
 
 
+@dataclass(eq=False)
+class Progress:
+    """What a search has been through. With its errors, this lets it go on in a later frame."""
+
+    flipped_before: frozenset[int]
+    rounds: int = 0
+    unconverged: int = 0  # rounds that began with such a fit
+    continued: int = 0  # fits that the budget stopped, and that were taken further
+    tried: set[int] = field(default_factory=set)  # branches that have failed a trial since the last flip
+    settled: set[int] = field(default_factory=set)  # branches that have been flipped, either way
+    returned: set[int] = field(default_factory=set)  # rows taken back since the statuses last changed
+    to_review: list[int] | None = None  # the flips that await their review; None until the first pass ends
+
+
 class SearchState:
     """`wls` is on the grid that `processor` gives for the errors."""
 
@@ -23,13 +37,15 @@ class SearchState:
         frame: MeasuredValues,
         errors: IdentifiedErrors,
         start: Voltages | None,
+        progress: Progress | None = None,
     ) -> None:
         """What no grid could show is rejected outright, since it would wreck the fit that is to find it."""
         if implausible := wls.measurements.implausible(frame.values):
             errors = replace(errors, rejected=dict.fromkeys(implausible, np.inf) | errors.rejected)
         self.processor, self.wls, self.frame, self.errors = processor, wls, frame, errors
         self.iterations = 0
-        self.returned: set[int] = set()  # rows taken back since the statuses last changed
+        self.progress = Progress(errors.flipped) if progress is None else progress
+        self.paused = False  # the budget ran out before the search came to a fit that can be used
         # For each branch, the most that a free flow through it would have taken off the objective.
         self.loop_misfit: Floats | float = 0.0
         self.refit(start)

@@ -35,9 +35,8 @@ class StatusTrials:
     """The trials of one search, whose state moves with each flip that is adopted."""
 
     def __init__(self, search: SearchState) -> None:
-        self._now = search
-        self._tried: set[int] = set()
-        self._settled: frozenset[int] = frozenset()
+        self._now, self._tried = search, search.progress.tried
+        self._has_fitted = False  # one trial is made whatever the budget
 
     def candidates(self, residuals: Residuals) -> list[Candidate]:
         """The branches under suspicion that have not failed a trial."""
@@ -53,11 +52,16 @@ class StatusTrials:
         promised = sorted(
             ((each.reduction(residuals), each) for each in candidates), key=lambda pair: -pair[0]
         )
-        best, best_gain = None, 0.0
+        best, best_gain, fitted = None, 0.0, []
         for promise, candidate in promised:
             needed = self._now.limit + squared * (_METERED_RIVAL if candidate.metered else 1)
             if promise < _HOPEFUL * max(needed, best_gain):
                 continue
+            if self._has_fitted and self._now.wls.budget.exhausted:
+                self._tried.update(fitted)  # so that the next frame gets further
+                self._now.paused = best is None
+                break
+            fitted.append(candidate.branch)
             trial = self._try_flipping(candidate.branch)
             gain = self._now.fit.objective - trial.fit.objective
             if not gain > _FLIP_SHARE * promise or self._hides_buses(trial, candidate.metered):
@@ -77,6 +81,7 @@ class StatusTrials:
         wls, start = self._now.under(replace(errors, flipped=errors.flipped ^ frozenset(branches)))
         fit = wls.fit(self._now.frame, self._now.errors.excluded, start, rough=True)
         self._now.iterations += fit.iterations
+        self._has_fitted = True
         return Trial(wls, fit, frozenset(branches))
 
     def adopt(self, trial: Trial) -> None:
@@ -88,13 +93,20 @@ class StatusTrials:
         }
         self._now.errors = replace(self._now.errors, flipped=flipped, alternatives=alternatives)
         # What failed beside this error may succeed without it; but no branch goes back and forth.
-        self._settled |= trial.branches
-        self._tried = set(self._settled)
-        self._now.returned.clear()
+        progress = self._now.progress
+        progress.settled |= trial.branches
+        self._tried.clear()
+        self._tried |= progress.settled
+        progress.returned.clear()
 
     def review(self, branches: list[int]) -> None:
-        """With all else explained, undo each flip that no longer helps, and weigh its stand-ins."""
-        for branch in branches:
+        """With all else explained, undo each flip that no longer helps, and weigh its stand-ins.
+
+        Those that the budget leaves no time for stay in the list.
+        """
+        count = len(branches)
+        while branches and not (len(branches) < count and self._now.wls.budget.exhausted):
+            branch = branches.pop(0)
             undone = self._try_flipping(branch)
             if self._does_as_well(undone) and self._same_buses_live(undone.wls):
                 self.adopt(undone)
@@ -129,4 +141,6 @@ class StatusTrials:
             if self._does_as_well(trial) and not self._same_buses_live(trial.wls):
                 self.adopt(trial)
                 return True
+            if self._now.wls.budget.exhausted:
+                break
         return False

@@ -59,9 +59,10 @@ class ErrorPrices:
         # The indications that have just changed; on the first frame, those that differ from the file.
         self.moved: Bools = np.zeros(len(grid.switches.ids), np.bool_)
 
-    def advance(self, reported: Grid, values: Floats) -> None:
-        """Take the next frame."""
-        self.moved = reported.switches.in_service != self._reported.switches.in_service
+    def advance(self, reported: Grid, values: Floats, *, pending: bool = False) -> None:
+        """Take the next frame. While trials are `pending`, what had just changed still counts as that."""
+        moved = reported.switches.in_service != self._reported.switches.in_service
+        self.moved = moved ^ self.moved if pending else moved
         self._reported = reported
         self.unloaded.advance(reported, values)
 

@@ -27,6 +27,7 @@ from gridmargin.grid.points import Kind, PointList, Table
 # In one round: the merged buses that are looked into, the trials, and those that get a search.
 _MOST_STATIONS, _MOST_TRIALS, _MOST_SEARCHED = 40, 16, 3
 _MOST_ROUNDS = 8
+_LEAST_TRIALS = 2  # in a frame, whatever its budget: one to beat the other
 _LEAST_GAIN = 1.0  # in the objective
 # A hypothesis with no meter behind it ranks this much lower, and a bus whose meters do not add up higher.
 _UNMETERED, _UNBALANCED = 0.1, 3.0
@@ -63,11 +64,18 @@ class SwitchTrials:
         self._frames = 0
         self._outdated = 0  # how many points of the last frame that was reviewed dated from before an event
         self._tried: set[Changes] = set()
+        self.pending = False  # the budget ran out, and the next review goes on with this one's trials
+        self._rounds = 0
+        self._beaten: set[Changes] = set()  # in the earlier frames of a round that is pending
 
     def advance(self, reported: Grid, values: Floats) -> None:
         """Take the next frame, before any review of it."""
-        self._frames += 1
-        self._prices.advance(reported, values)
+        self._frames += not self.pending
+        self._prices.advance(reported, values, pending=self.pending)
+
+    def abandon(self) -> None:
+        """Drop the pending trials, since the frames are no longer those that called for them."""
+        self.pending = False
 
     def review(self, search: BadDataSearch, before: IdentifiedErrors, *, recheck: bool) -> BadDataSearch:
         """The best account of the frame: this search, which began with `before`, or one on another grid.
@@ -77,24 +85,38 @@ class SwitchTrials:
         has_new_flips = bool(search.errors.flipped - before.flipped)
         if not (
             self._has_switches
+            or self.pending
             or self._has_shunt_meters
             or has_new_flips
             or before.running
             or running_while_out(search)
         ):
             return search
-        self._before, self._tried = before, set()
+        resumed, self.pending = self.pending, False
+        news = resumed or self._begin(search, before, recheck)
+        if not (news or (recheck and (before.switched or before.running))):
+            return search
+        while self._rounds < _MOST_ROUNDS:
+            if search.paused or (search.wls.budget.exhausted and not resumed):
+                self.pending = True
+                break
+            tried = set(self._tried)
+            if (better := self._improved(search, news)) is None:
+                self._tried = tried
+                break
+            better.iterations += search.iterations
+            search, news, resumed, self._beaten = better, True, False, set()
+            self._rounds += 1
+        return search
+
+    def _begin(self, search: BadDataSearch, before: IdentifiedErrors, recheck: bool) -> bool:
+        """Start a review afresh. Returns whether the frame has news."""
+        self._before, self._tried, self._beaten, self._rounds = before, set(), set(), 0
         outdated = 0 if search.frame.outdated is None else int(search.frame.outdated.sum())
         # What was rejected on values from before an event is judged again as they are renewed.
         self._known = replace(before, rejected={}) if outdated < self._outdated else before
-        news, self._outdated = self._has_news(search), outdated
-        news = news or (recheck and self._prices.of_silence(search) > 0)
-        for _ in range(_MOST_ROUNDS if news or (recheck and (before.switched or before.running)) else 0):
-            if (better := self._improved(search, news)) is None:
-                break
-            better.iterations += search.iterations
-            search, news = better, True
-        return search
+        self._outdated = outdated
+        return self._has_news(search) or (recheck and self._prices.of_silence(search) > 0)
 
     def _has_news(self, search: BadDataSearch) -> bool:
         now, before = search.errors, self._known
@@ -111,7 +133,8 @@ class SwitchTrials:
 
     def _improved(self, search: BadDataSearch, news: bool) -> BadDataSearch | None:
         """The likeliest account with one more change, if it is better."""
-        prices = self._prices
+        prices, budget = self._prices, search.wls.budget
+        budget.spend(budget.costs.round)
         suspicion = find_suspicion(search, self._known, prices) if news else no_suspicion(search.wls.grid)
         base = self._cleared(search, suspicion.by_bus > 0)
         self._tried.add(search.errors.changes)
@@ -122,13 +145,20 @@ class SwitchTrials:
         ]:
             kept = {each: others for each, others in base.switched.items() if each not in doubted}
             rivals.append(list(self._rivals(search, replace(base, switched=kept), suspicion)))
-        trials = {trial: rival for listed in rivals for trial, rival in self._fitted(search, listed)}
+        trials: dict[BadDataSearch, _Rival] = {}
+        first: dict[BadDataSearch, float] = {}
+        for rival in (each for listed in rivals for each in self._untried(listed)):
+            if len(trials) >= _LEAST_TRIALS and budget.exhausted:
+                self._put_off([trials[each] for each in sorted(trials, key=first.__getitem__)])
+                return None
+            trial = search.apart(rival.errors)
+            trials[trial], first[trial] = rival, prices.cost(trial, base.spread)
         if not trials:
             return None
-        first = {trial: prices.cost(trial, base.spread) for trial in trials}
         for trial in sorted(trials, key=first.__getitem__)[:_MOST_SEARCHED]:
             series = [_Rival(trials[trial].base, each) for each in trials[trial].hypothesis.in_series]
-            for other, rival in self._fitted(search, series):
+            for rival in self._untried(series):
+                other = search.apart(rival.errors)
                 trials[other], first[other] = rival, prices.cost(other, base.spread)
         # A trial is hopeful if it is better already, or than the same points are on the unchanged grid.
         cost = prices.cost(search, base.spread)
@@ -136,7 +166,12 @@ class SwitchTrials:
         if not hopeful and news:
             unchanged = prices.cost(search.apart(base), base.spread)
             hopeful = [trial for trial in trials if first[trial] < unchanged - prices.unit]
-        for trial in sorted(hopeful, key=first.__getitem__)[:_MOST_SEARCHED]:
+        hopeful = sorted(hopeful, key=first.__getitem__)[:_MOST_SEARCHED]
+        for at, trial in enumerate(hopeful):
+            if budget.exhausted and (at or len(trials) > _MOST_SEARCHED):
+                self.pending = True
+                self._beaten |= {trials[each].errors.changes for each in trials if each not in hopeful[at:]}
+                return None
             trial.run()
             spread = min(trial.errors.spread, search.errors.spread)
             gain = np.inf if search.fault() else prices.cost(search, spread) - prices.cost(trial, spread)
@@ -148,12 +183,18 @@ class SwitchTrials:
                 return trial
         return None
 
-    def _fitted(self, search: BadDataSearch, rivals: list[_Rival]) -> Iterator[tuple[BadDataSearch, _Rival]]:
-        """A first fit for each of the first few that have not had one."""
+    def _untried(self, rivals: list[_Rival]) -> Iterator[_Rival]:
+        """The first few that have had no fit, less those that lost in this round's earlier frames."""
         untried = (each for each in rivals if each.errors.changes not in self._tried)
         for rival in islice(untried, _MOST_TRIALS):
             self._tried.add(rival.errors.changes)
-            yield search.apart(rival.errors), rival
+            if rival.errors.changes not in self._beaten:
+                yield rival
+
+    def _put_off(self, ranked: list[_Rival]) -> None:
+        """Costs compare only within a frame, so the best so far are fitted again beside the next ones."""
+        self.pending = True
+        self._beaten |= {each.errors.changes for each in ranked[min(len(ranked) // 2, _MOST_SEARCHED) :]}
 
     def _cleared(self, search: BadDataSearch, suspect: Bools) -> IdentifiedErrors:
         """The errors less the new ones, and those that a wrong status at a suspect bus may have caused."""
@@ -223,7 +264,9 @@ class SwitchTrials:
         unbalanced = apart[flows.unbalanced(lead)[apart]]
         worst[unbalanced] = _UNBALANCED * np.maximum(worst[unbalanced], SUSPECT_SIGMAS)
         ranks: dict[Hypothesis, float] = {}
-        for bus in np.argsort(-worst, kind="stable")[: min(np.count_nonzero(worst), _MOST_STATIONS)].tolist():
+        budget, stations = search.wls.budget, min(np.count_nonzero(worst), _MOST_STATIONS)
+        budget.spend(budget.costs.topology + budget.costs.station * (stations + len(moved[:_MOST_STATIONS])))
+        for bus in np.argsort(-worst, kind="stable")[:stations].tolist():
             for each in hypotheses.at(bus):
                 if each.metered or suspicion.gathered:
                     ranks.setdefault(each, worst[bus] * (1 if each.metered else _UNMETERED))

@@ -4,12 +4,13 @@ from copy import copy
 
 import numpy as np
 
+from gridmargin.estimators.budget import Budget
 from gridmargin.estimators.measurements.model import MeasurementModel
 from gridmargin.estimators.measurements.pseudo import PseudoMeasurements
 from gridmargin.estimators.wls import cold_start
 from gridmargin.estimators.wls.formulation import Formulation
 from gridmargin.estimators.wls.gain import Gain, SingularGainError
-from gridmargin.estimators.wls.problem import CRITICAL, Fit, MeasuredValues, Structure, Voltages
+from gridmargin.estimators.wls.problem import CRITICAL, Fit, MeasuredValues, Structure, Voltages, WlsProblem
 from gridmargin.estimators.wls.solver import WlsSolver
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
@@ -26,9 +27,11 @@ class LeastSquares:
         points: PointList,
         pseudo_measurements: PseudoMeasurements | None,
         measurements: MeasurementModel | None = None,
+        budget: Budget | None = None,
     ) -> None:
         """With no pseudo-measurements this is the textbook estimator, which has no zero injections."""
         self.grid, self.points = grid, points
+        self.budget = Budget(len(grid.buses.ids), len(points)) if budget is None else budget
         self.network = network_of(grid)
         self._pseudo_measurements = pseudo_measurements
         self.measurements = (
@@ -37,7 +40,8 @@ class LeastSquares:
             else measurements
         )
         self._formulation = Formulation(grid, self.measurements, pseudo_measurements)
-        self._solver = WlsSolver()
+        self._solver = WlsSolver(self.budget)
+        self._structure: Structure | None = None
         self._variances: tuple[Structure, Floats] | None = None
         self._normalising: tuple[Floats, Floats, Floats] | None = None
 
@@ -49,18 +53,20 @@ class LeastSquares:
             same = copy(self)
             same.grid = grid
             return same
-        return LeastSquares(grid, self.points, self._pseudo_measurements, self.measurements.on(grid))
+        self.budget.spend(self.budget.costs.topology)
+        measurements = self.measurements.on(grid)
+        return LeastSquares(grid, self.points, self._pseudo_measurements, measurements, self.budget)
 
     def afresh(self) -> "LeastSquares":
         """One for the same grid that keeps nothing from this one's fits."""
-        return LeastSquares(self.grid, self.points, self._pseudo_measurements, self.measurements)
+        return LeastSquares(self.grid, self.points, self._pseudo_measurements, self.measurements, self.budget)
 
     def fit(
         self, frame: MeasuredValues, excluded: Ints, start: Voltages | None, *, rough: bool = False
     ) -> Fit:
         """Fit from `start`, and from cold if there is none or it leads nowhere."""
         active = self.network.topology.active
-        fit = None
+        fit, self._solver.interrupted = None, False
         if start is not None and (start.vm[active] > 0).all():
             fit = self._from(frame, excluded, Voltages(start.vm * active, start.va), rough)
             if fit.converged:
@@ -73,19 +79,34 @@ class LeastSquares:
                 self._solver.refresh(cold.problem, cold.voltages)
                 return cold
             fit = fit if fit and fit.objective < cold.objective else cold
+            if self.budget.exhausted:
+                self._solver.interrupted = True
+                break
         assert fit is not None
         return fit
 
+    @property
+    def interrupted(self) -> bool:
+        """Whether the budget stopped the newest fit on any of its ways to a solution."""
+        return self._solver.interrupted
+
+    def _problem(self, frame: MeasuredValues, excluded: Ints, start: Voltages | None) -> WlsProblem:
+        problem, costs = self._formulation.problem_for(frame, excluded, start), self.budget.costs
+        self.budget.spend(costs.problem + costs.structure * (problem.structure is not self._structure))
+        self._structure = problem.structure
+        return problem
+
     def _from(self, frame: MeasuredValues, excluded: Ints, start: Voltages, rough: bool) -> Fit:
-        problem = self._formulation.problem_for(frame, excluded, start)
+        problem = self._problem(frame, excluded, start)
         return self._solver.solve(problem, self._formulation.common_turn(problem, start), rough=rough)
 
     def _from_flows(self, frame: MeasuredValues, excluded: Ints, rough: bool) -> Fit | None:
         """The fit from a start that is so near that one factor serves, if the measured flows give one."""
-        start = cold_start.from_flows(self.network, self._formulation.problem_for(frame, excluded, None))
+        self.budget.spend(self.budget.costs.factorisation)
+        start = cold_start.from_flows(self.network, self._problem(frame, excluded, None))
         if start is None:
             return None
-        problem = self._formulation.problem_for(frame, excluded, start)
+        problem = self._problem(frame, excluded, start)
         start = self._formulation.common_turn(problem, start)
         try:
             first = self._solver.refresh(problem, start)
@@ -97,7 +118,8 @@ class LeastSquares:
         return fit if fit.converged else None
 
     def _warmed_up(self, frame: MeasuredValues, excluded: Ints, profile: Voltages) -> Voltages:
-        problem = self._formulation.problem_for(frame, excluded, None)
+        problem = self._problem(frame, excluded, None)
+        self.budget.spend(2 * self.budget.costs.factorisation)  # the profile's, and the angles'
         try:
             start = cold_start.fit_angles(problem, profile)
         except SingularGainError:
@@ -146,6 +168,7 @@ class LeastSquares:
         problem = fit.problem
         if fresh or self._variances is None or self._variances[0] is not problem.structure:
             gain = self._solver.refresh(problem, fit.voltages) if fresh else self.gain
+            self.budget.spend(self.budget.costs.factorisation)
             weights = np.where(problem.structure.in_use, problem.weights, 1 / problem.sigma**2)
             self._variances = (problem.structure, gain.row_variances(problem.structure.meters) * weights)
         return self._variances[1]

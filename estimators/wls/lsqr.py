@@ -16,8 +16,8 @@ _MOST_ITERATIONS = 100
 _TOLERANCE = 1e-8  # of the preconditioned gradient, against its first size
 
 
-def least_squares_step(problem: WlsProblem, residuals: Floats, gain: Gain) -> Floats:
-    """The step that minimises |√W·(r − H·step)|, with the H that the meters last stored."""
+def least_squares_step(problem: WlsProblem, residuals: Floats, gain: Gain) -> tuple[Floats, int]:
+    """The step that minimises |√W·(r − H·step)|, with the meters' last H, and the iterations it took."""
     meters, root = problem.structure.meters, np.sqrt(problem.weights)
     u = np.where(root > 0, root * residuals, 0)
     step, p, direction = np.zeros((3, *problem.structure.diagonal.shape))
@@ -41,4 +41,4 @@ def least_squares_step(problem: WlsProblem, residuals: Floats, gain: Gain) -> Fl
             break
         direction = v - theta / rho * direction
         u = root * meters.multiply(v) - alpha * u
-    return np.asarray(step)
+    return np.asarray(step), iteration + 1

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmargin.estimators.budget import Budget
 from gridmargin.estimators.wls.gain import Gain, SingularGainError
 from gridmargin.estimators.wls.lsqr import least_squares_step
 from gridmargin.estimators.wls.problem import Fit, Voltages, WlsProblem
@@ -54,7 +55,9 @@ class _Point(NamedTuple):
 class WlsSolver:
     """Solves the problems of one network, and keeps the last gain factor."""
 
-    def __init__(self) -> None:
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self.interrupted = False  # the budget has stopped a solve since this was last cleared
         self.gain: Gain | None = None
         self._weights: Floats | None = None  # those in the factor
         self._ill_conditioned = False
@@ -65,7 +68,7 @@ class WlsSolver:
     def solve(self, problem: WlsProblem, start: Voltages, *, rough: bool = False) -> Fit:
         """Minimise from `start`. With `rough`, stop early at a fit that plainly holds bad data."""
         self._steps = 0
-        here, converged = _evaluated(problem, start), False
+        here, converged = self._evaluated(problem, start), False
         try:
             if np.isfinite(here.objective):
                 method = self._in_one_solve if problem.structure.linear else self._iterate
@@ -84,6 +87,7 @@ class WlsSolver:
         self._usual_steps, self._extra_steps = _USUAL_STEPS, 0
         structure = problem.structure
         structure.meters.linearise(*at)
+        self._budget.spend(self._budget.costs.factorisation)
         self.gain = self._weights = None  # frees its storage for the next
         self.gain = Gain(structure.pattern, structure.meters, problem.weights, structure.diagonal)
         self._weights = problem.weights
@@ -93,7 +97,7 @@ class WlsSolver:
         """A step (dθ, dv) means the change exp(jθ)·(dv + j·v·dθ), which is exact for linear rows."""
         step, (vm, va) = self._newton_step(problem, start), start.voltages
         moved = vm + step[:, 1] + 1j * vm * step[:, 0]
-        end = _evaluated(problem, Voltages(np.abs(moved), va + np.angle(moved)))
+        end = self._evaluated(problem, Voltages(np.abs(moved), va + np.angle(moved)))
         return end, bool(np.isfinite(end.objective))
 
     def _iterate(self, problem: WlsProblem, here: _Point, rough: bool) -> tuple[_Point, bool]:
@@ -101,8 +105,11 @@ class WlsSolver:
         if self._weights is problem.weights and self._extra_steps > _STEPS_A_FACTORISATION:
             self.refresh(problem, here.voltages)
         factor_serves = self._weights is problem.weights
-        kept = factor_serves
+        kept, deadline = factor_serves, self._budget.solver_deadline()
         for _ in range(_MOST_FACTORISATIONS):
+            if self._budget.spent_s > deadline:
+                self.interrupted = True
+                break
             if factor_serves and not self._ill_conditioned:
                 here, converged = self._with_kept_factor(problem, here, last_decrement, rough)
                 if converged:
@@ -115,7 +122,7 @@ class WlsSolver:
             newton = self._newton_step(problem, here)
             decrement = float(np.vdot(here.gradient, newton))
             if _has_converged(problem, here.objective, decrement, last_decrement, newton, rough):
-                return _evaluated(problem, here.voltages.stepped(newton)), True
+                return self._evaluated(problem, here.voltages.stepped(newton)), True
             step, after, radius = self._step_in_region(problem, here, newton, radius)
             if after is None:
                 return here, decrement < _SETTLED
@@ -142,7 +149,7 @@ class WlsSolver:
                 return here._replace(voltages=here.voltages.stepped(step), objective=objective), True
             if _share_that_is_safe(step) < 1:
                 break
-            after = _evaluated(problem, here.voltages.stepped(step))
+            after = self._evaluated(problem, here.voltages.stepped(step))
             if not after.objective <= here.objective * (1 + 1e-11) + 1e-9:
                 break
             change = here.gradient - after.gradient
@@ -162,7 +169,10 @@ class WlsSolver:
         decrement = float(np.vdot(here.gradient, step))
         curvature = _curvature(problem, step) + float(np.vdot(step, problem.structure.diagonal * step))
         self._ill_conditioned = not gain.exact or abs(curvature - decrement) > _INEXACT * decrement + 1e-12
-        return least_squares_step(problem, here.residuals, gain) if self._ill_conditioned else step
+        if self._ill_conditioned:
+            step, iterations = least_squares_step(problem, here.residuals, gain)
+            self._budget.spend(iterations * self._budget.costs.step)
+        return step
 
     def _step_in_region(
         self, problem: WlsProblem, here: _Point, newton: Floats, radius: float
@@ -194,14 +204,14 @@ class WlsSolver:
         Exact rows across short branches make a narrow, curved valley. A straight step soon leaves it, and
         without these second-order corrections the region would shrink to a crawl.
         """
-        after, meters = _evaluated(problem, here.voltages.stepped(step)), problem.structure.meters
+        after, meters = self._evaluated(problem, here.voltages.stepped(step)), problem.structure.meters
         expected = None
         for _ in range(_MOST_CORRECTIONS):
             if self.gain is None or not hoped < after.objective < np.inf:
                 break
             expected = here.residuals - meters.multiply(step) if expected is None else expected
             surprise = np.where(problem.weights > 0, problem.weights * (after.residuals - expected), 0)
-            bent = _evaluated(
+            bent = self._evaluated(
                 problem, after.voltages.stepped(self.gain.solve(meters.multiply_transposed(surprise)))
             )
             if not bent.objective < after.objective:
@@ -220,21 +230,22 @@ class WlsSolver:
             # Newton's method on 1/|s(μ)|, which is nearly linear, rises to the root from below.
             mu += (length - radius) / radius * length**2 / np.vdot(step, gain.solve(step))
             gain = Gain(structure.pattern, structure.meters, problem.weights, structure.diagonal + mu)
+            self._budget.spend(self._budget.costs.factorisation + self._budget.costs.step)
             step = gain.solve(gradient)
             length = float(np.linalg.norm(step))
             if length <= _OVERSHOOT * radius:
                 return step
         return step * (radius / length)
 
+    def _evaluated(self, problem: WlsProblem, voltages: Voltages) -> _Point:
+        self._budget.spend(self._budget.costs.step)
+        return _Point(voltages, *problem.evaluate(voltages))
+
 
 def _share_that_is_safe(step: Floats) -> float:
     """How much of a step can be taken before a magnitude moves too far; infinite if all of it."""
     longest = float(np.abs(step[:, 1]).max())
     return _LONGEST_VM_STEP / longest if longest > _LONGEST_VM_STEP else np.inf
-
-
-def _evaluated(problem: WlsProblem, voltages: Voltages) -> _Point:
-    return _Point(voltages, *problem.evaluate(voltages))
 
 
 def _bfgs_step(gain: Gain, history: list[tuple[Floats, Floats, float]], gradient: Floats) -> Floats:
