@@ -6,7 +6,8 @@ import numpy as np
 
 from gridmargin.estimators.measurements.frame_readings import FrameReadings
 from gridmargin.estimators.measurements.switchyard import Switchyard
-from gridmargin.estimators.voltage_control import with_voltage_control
+from gridmargin.estimators.voltage_control import ControlHistory, with_voltage_control
+from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import DcLinks
 from gridmargin.grid.network import network_of
@@ -28,7 +29,7 @@ _METERED = 1e-6  # an element with its own meter takes this little of a bus's di
 _LEAST_LINK_MW = 100.0  # the size of a DC link whose schedule is less
 
 
-def allocate(state: State, readings: FrameReadings, held: Bools | None) -> Operation:
+def allocate(state: State, readings: FrameReadings, held: ControlHistory | None) -> Operation:
     """Start from each element's meter or schedule, and share each bus's difference by their sizes.
 
     What no element can take, such as the noise at a bus with none, becomes a fixed injection there.
@@ -37,7 +38,8 @@ def allocate(state: State, readings: FrameReadings, held: Bools | None) -> Opera
     gens, loads, links = grid.gens, grid.loads, grid.dc_links
     noise, sharing = readings.measurements.typical_sigma * base, _Sharing(state, readings)
     at_gens, at_loads, at_links = sharing.places
-    scheduled = consumption_mva(loads, state.vm)
+    filed = consumption_mva(loads, state.vm)
+    scheduled = sharing.at_load_level(filed) if len(grid.external_buses) else filed
 
     link_mw = np.stack([-links.p_mw, links.delivered_mw], axis=1).ravel()
     p_mw, metered = sharing.overlaid(Kind.P, np.concatenate([gens.p_mw, -scheduled.real, link_mw]))
@@ -74,9 +76,7 @@ def allocate(state: State, readings: FrameReadings, held: Bools | None) -> Opera
     power = p_mw + 1j * q_mvar
     left = sharing.total - network_of(grid).sum_by_bus(sharing.node, power * sharing.live)
     # The load table holds the load at 1 pu.
-    at_one_pu = (
-        np.where(sharing.live[at_loads], -power[at_loads] - scheduled, 0) + loads.p_mw + 1j * loads.q_mvar
-    )
+    at_one_pu = np.where(sharing.live[at_loads], -power[at_loads] - filed, 0) + loads.p_mw + 1j * loads.q_mvar
     estimated = replace(
         grid,
         buses=replace(grid.buses, vm=state.vm, va_deg=state.va_deg, fixed_mva=grid.buses.fixed_mva + left),
@@ -103,6 +103,20 @@ class _Sharing:
         self._lead = network.topology.lead[self.node]
         fixed = network.sum_by_bus(np.arange(network.topology.size), grid.buses.fixed_mva)
         self.total: Complexes = network.admittance.power(state.vm, state.va) * grid.base_mva - fixed
+
+    def at_load_level(self, scheduled: Complexes) -> Complexes:
+        """The loads' schedule, with the external ones at the level of the buses that have no generator.
+
+        Where a neighbour's load shares a bus with a unit, nothing else would tell that both have fallen.
+        """
+        grid, at_gens, at_loads = self._state.grid, *self.places[:2]
+        lead, only_load = self._lead[at_loads], np.zeros(len(self.total), np.bool_)
+        only_load[lead[self.live[at_loads]]] = True
+        for others in (at_gens, self.places[2]):
+            only_load[self._lead[others][self.live[others]]] = False
+        filed_mw = scheduled.real[only_load[lead] & self.live[at_loads]].sum()
+        level = max(-self.total.real[only_load].sum() / filed_mw, 0) if filed_mw > 0 else 1.0
+        return np.where(own_buses(grid)[grid.loads.bus], scheduled, level * scheduled)
 
     def overlaid(self, kind: Kind, scheduled: Floats) -> tuple[Floats, Bools]:
         """The schedule overlaid with the readings, and where there was one."""

@@ -15,12 +15,13 @@ from gridmargin.grid.arrays import Bools
 from gridmargin.grid.formats.text import quoted
 from gridmargin.grid.model import Grid
 from gridmargin.grid.naming import name_key, naming_of
+from gridmargin.grid.network import network_of
 from gridmargin.grid.points import TWO_ENDED, Table
 
 MAX_AREAS = 1000  # that may be declared; the Eastern Interconnection's model has under 200
 AREA_NUMBER = "area_number"  # the directory's column for a file that gives its areas both names and numbers
-# Neighbours exchange a few points. An area with meters at no more than this share of its buses has only those.
-_STRAY_SHARE = 0.05
+# Neighbours exchange a few points. An area with meters at this share of its buses has only those.
+_STRAY_SHARE = 0.1
 _MOST_LISTED = 40  # areas in one message
 
 
@@ -34,6 +35,31 @@ def own_buses(grid: Grid) -> Bools:
 def monitored(grid: Grid, table: Table) -> Bools:
     """The elements with a terminal in the user's areas. So a tie line is monitored, and its far bus not."""
     return touching(grid, table, own_buses(grid))
+
+
+def border_buses(grid: Grid) -> Bools:
+    """The external buses at the far end of a tie, in service or not, and the nodes merged with those."""
+    own, border = own_buses(grid), np.zeros(len(grid.buses.ids), np.bool_)
+    if own.all():
+        return border
+    lead = network_of(grid).topology.lead
+    for rows in (grid.branches, grid.switches, grid.dc_links):
+        border[lead[rows.from_bus[own[rows.to_bus]]]] = border[lead[rows.to_bus[own[rows.from_bus]]]] = True
+    return border[lead] & ~own
+
+
+def studied(grid: Grid, table: Table) -> Bools:
+    """The elements whose outages are studied by default: the monitored ones, and those at a tie's far end.
+
+    The loss of one of the latter moves a tie's flow nearly as the loss of the tie does.
+    """
+    return touching(grid, table, own_buses(grid) | border_buses(grid))
+
+
+def is_monitored(grid: Grid, element: str) -> bool:
+    """`monitored` for one id. What is no element, such as a corridor, is."""
+    found = naming_of(grid).locate(element) if len(grid.external_buses) else None
+    return found is None or bool(monitored(grid, found[0])[found[1]])
 
 
 def touching(grid: Grid, table: Table, buses: Bools) -> Bools:

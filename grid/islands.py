@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Bools
 from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.model import BusKind, Grid
@@ -37,9 +38,10 @@ def without_idle_units(grid: Grid) -> Grid:
 
 
 def are_scraps(grid: Grid, buses: Bools) -> bool:
-    """Whether these islands are so small a part of the grid that an answer for them is none for it."""
-    working = network_of(grid).topology.active & ~idle_buses(grid)
-    load_mw = np.abs(grid.loads.p_mw) * served_loads(grid)
+    """Whether these islands are so small a part of the user's areas that their answer is none for those."""
+    own = own_buses(grid)
+    working = network_of(grid).topology.active & own & ~idle_buses(grid)
+    load_mw = np.abs(grid.loads.p_mw) * (served_loads(grid) & own[grid.loads.bus])
     has_load = load_mw[buses[grid.loads.bus]].sum() > _LEAST_LOAD_SHARE * load_mw.sum()
     return not (has_load or (working & buses).sum() >= max(_LEAST_BUS_SHARE * working.sum(), 1))
 

@@ -20,6 +20,7 @@ class Network:
     def __init__(self, grid: Grid) -> None:
         self.topology = topology = find_topology(grid)
         self._sources = _sources(grid)
+        self.external_buses = grid.external_buses
         branches, shunts = grid.branches, grid.shunts
 
         impedance = branches.r + 1j * branches.x
@@ -66,7 +67,16 @@ class Network:
 
 
 def _sources(grid: Grid) -> tuple[object, ...]:
-    return grid.branches, grid.shunts, grid.switches, grid.buses.kind, grid.gens.in_service, grid.gens.bus
+    gens = grid.gens
+    return (
+        grid.branches,
+        grid.shunts,
+        grid.switches,
+        grid.buses.kind,
+        gens.in_service,
+        gens.bus,
+        grid.external_buses,
+    )
 
 
 # Every stage of a frame asks for the same network, and a search for wrong statuses for one or two more.

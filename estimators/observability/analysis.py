@@ -29,7 +29,7 @@ class Observability:
     """By bus. A merged bus has the values of its lead."""
 
     angle_group: Ints  # equal at two buses when the angle between them is determined
-    angle: Bools  # in the largest such group of its island
+    angle: Bools  # in the largest such group of its island, or of a connected part of the user's areas
     magnitude: Bools
     p_measured: Bools  # the injections that have a row
     q_measured: Bools
@@ -63,7 +63,7 @@ def analyse(network: Network, terminal: Ints, quantity: Ints) -> Observability:
     )
     return Observability(
         angle_group=angle_group[topology.lead],
-        angle=_in_largest_group(topology, angle_group) & topology.energised,
+        angle=_in_main_group(network, angle_group) & topology.energised,
         magnitude=(magnitude_group == 0)[topology.lead] & topology.energised,
         p_measured=p_measured,
         q_measured=q_measured,
@@ -76,6 +76,8 @@ def gain_diagonal(network: Network, seen: Observability) -> Floats:
     """What the gain needs added: dead buses and references held still, and a trace in the dark."""
     topology = network.topology
     diagonal = np.where(np.stack([seen.angle, seen.magnitude], axis=1), 0.0, _BLIND_DAMPING)
+    if len(network.external_buses) and not seen.by_flows:  # main groups may turn against each other
+        diagonal[:, 0] = _BLIND_DAMPING
     diagonal[~topology.active] = HELD
     diagonal[topology.references[~seen.on_gps[:-1]], 0] = HELD
     return diagonal
@@ -99,7 +101,7 @@ def without_the_vague(
     vague_vm = gain.variances(buses, buses, np.tile([0.0, 1, 0, 0], (len(buses), 1))) > _VAGUE_VM**2
     firm = gain.variances(from_bus, to_bus, np.tile([1.0, 0, -1, 0], (len(from_bus), 1))) < _VAGUE_ANGLE**2
     tied = native.components(len(buses), from_bus[firm], to_bus[firm])[topology.lead]
-    adrift = ~_in_largest_group(topology, tied)
+    adrift = ~_in_main_group(network, tied)
     group = np.unique(
         np.stack([seen.angle_group, tied * adrift + adrift], axis=1), axis=0, return_inverse=True
     )[1]
@@ -132,15 +134,34 @@ def _groups(network: Network, flow: Bools, injection: Bools, anchor: Bools) -> t
     return native.unseen_change(pattern, from_bus, to_bus, flow, injection, anchor), False
 
 
-def _in_largest_group(topology: Topology, by_lead: Ints) -> Bools:
-    """The buses with the label of the most merged buses in their island, or in a tie its reference's."""
-    island, group = topology.island[topology.active], by_lead[topology.active]
-    largest = np.zeros(len(topology.references) + 1, np.int64)
-    largest[island] = group
-    if not np.array_equal(largest[island], group):
+def _in_main_group(network: Network, by_lead: Ints) -> Bools:
+    """The buses with the label of the most merged buses in their island, or in a tie its reference's.
+
+    With areas declared, each connected part of them has such a label: two parts that only a neighbour's grid
+    joins are both observable, although the angle between them is a guess.
+    """
+    topology = network.topology
+    if not len(network.external_buses):
+        largest = _largest_labels(topology, topology.island, topology.active, by_lead)
+        return np.asarray(largest[topology.island] == by_lead[topology.lead])
+    own = np.zeros(topology.size, np.bool_)
+    own[np.delete(topology.lead, network.external_buses)] = True
+    own &= topology.active
+    inner = topology.carrying & own[topology.from_bus] & own[topology.to_bus]
+    part = native.components(topology.size, topology.from_bus[inner], topology.to_bus[inner])
+    group = np.unique(by_lead, return_inverse=True)[1] + topology.island * topology.size
+    return np.isin(group[topology.lead], _largest_labels(topology, part, own, group)[part[own]])
+
+
+def _largest_labels(topology: Topology, parts: Ints, counted: Bools, by_lead: Ints) -> Ints:
+    """For each part, the label that most of its `counted` leads have."""
+    part, group = parts[counted], by_lead[counted]
+    largest = np.zeros(topology.size + 1, np.int64)
+    largest[part] = group
+    if not np.array_equal(largest[part], group):
         groups, number = np.unique(group, return_inverse=True)
-        pairs, pair = np.unique(island * len(groups) + number, return_inverse=True)
-        size = np.bincount(pair, 2 + np.isin(np.flatnonzero(topology.active), topology.references))
+        pairs, pair = np.unique(part * len(groups) + number, return_inverse=True)
+        size = np.bincount(pair, 2 + np.isin(np.flatnonzero(counted), topology.references))
         ascending = pairs[np.argsort(size, kind="stable")]
         largest[ascending // len(groups)] = groups[ascending % len(groups)]
-    return np.asarray(largest[topology.island] == by_lead[topology.lead])
+    return largest
