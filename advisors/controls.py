@@ -12,6 +12,7 @@ import numpy as np
 
 from gridmargin.advisors.recommendation import Action, Control
 from gridmargin.assessors.doubt import buses_in_doubt
+from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.names import Names
@@ -193,9 +194,10 @@ def controls_of(grid: Grid, marks: Sequence[Mark] = (), barred: Bools | None = N
 
     Without marks: each running generator's MW, each regulated voltage, the tap changers and switched shunts
     whose positions the grid file gives, and each load. Anything else moves only once a mark gives its range.
-    Nothing moves at a `barred` bus, or behind an open breaker.
+    Nothing moves at a `barred` bus, outside the user's areas, or behind an open breaker.
     """
-    barred = idle_buses(grid) if barred is None else idle_buses(grid) | barred
+    fixed = idle_buses(grid) | ~own_buses(grid)
+    barred = fixed if barred is None else fixed | barred
     parts = [_of_kind(grid, kind, [mark for mark in marks if mark.kind == kind], barred) for kind in Kind]
     names = ("kind", "element", "present", "low", "high", "ramp", "weight")
     arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
@@ -243,7 +245,9 @@ def _usable(grid: Grid, kind: Kind, barred: Bools) -> Bools:
         return grid.shunts.in_service & (topology.energised & ~barred)[grid.shunts.bus]
     if kind == Kind.SHED:
         return served_loads(grid) & ~barred[grid.loads.bus]
-    return topology.carrying & ~barred[branches.from_bus] & ~barred[branches.to_bus]
+    # A transformer or phase shifter on a tie is the user's to move if its tap is at their end.
+    far_barred = barred & own_buses(grid)
+    return topology.carrying & ~barred[branches.from_bus] & ~far_barred[branches.to_bus]
 
 
 def _ranges(grid: Grid, kind: Kind) -> tuple[Floats, Floats, dict[int, tuple[float, ...]]]:

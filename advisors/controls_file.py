@@ -15,12 +15,14 @@ import numpy as np
 
 from gridmargin.advisors.controls import NAMES, TABLES, Kind, Mark
 from gridmargin.assessors.outages.selection import why_not
+from gridmargin.grid.areas import monitored
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.formats.numbers import NumberReader
 from gridmargin.grid.formats.sheet import MAX_TITLE_ROWS, Sheet
 from gridmargin.grid.formats.text import MEGABYTE, ZIP_MARK, decode, quoted, read_bytes
 from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Table
 
 MAX_BYTES = 10 * MEGABYTE
 MAX_LINES = 200_000
@@ -108,8 +110,11 @@ def _mark(
 
 
 def _check_range(marks: list[Mark], grid: Grid) -> None:
-    """The last mark must not allow a device that has no range, and so would silently stay."""
+    """The last mark must not allow a device that is external or has no range, and so would silently stay."""
     mark = marks[-1]
+    table = Table[_PREFIXES[TABLES[mark.kind]].upper()]
+    if mark.allowed and mark.element is not None and not monitored(grid, table)[mark.element]:
+        raise ValueError("this element is outside your areas, where nothing may move")
     if not mark.allowed or mark.kind in (Kind.GEN_MW, Kind.GEN_VM, Kind.SHED):
         return
     if mark.element is None:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmargin.advisors.own_dispatch import for_dispatch
 from gridmargin.assessors.outages.selection import buses_of
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.islands import (
     are_scraps,
     island_record,
     islands_named,
-    without_idle_units,
     without_islands,
 )
 from gridmargin.grid.model import Grid
@@ -46,4 +46,4 @@ def covered_by(grid: Grid, unsolved: Iterable[UnsolvedIsland]) -> Grid:
     """The part of a grid that a dispatch with these unsolved islands is for."""
     island = network_of(grid).topology.island
     left_out = [island[grid.buses.ids.positions[each.element]] for each in unsolved]
-    return without_islands(without_idle_units(grid), np.isin(island, left_out))
+    return without_islands(for_dispatch(grid), np.isin(island, left_out))

@@ -24,9 +24,11 @@ from gridmargin.assessors.outages.selection import (
 )
 from gridmargin.assessors.outages.sweep import Sweep
 from gridmargin.assessors.report import Violation
+from gridmargin.grid.areas import monitored
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.network import network_of
+from gridmargin.grid.points import Table
 from gridmargin.grid.state import State
 from gridmargin.kernel.pivoting import SingularMatrixError
 from gridmargin.powerflow import PowerFlow
@@ -74,6 +76,8 @@ class OutageMargins:
         limit = np.full((max(len(grid.branches.ids), len(grid.buses.ids)), 3), np.nan)
         limit[: len(grid.branches.ids), 0] = grid.branches.emergency_mva / grid.base_mva
         limit[: len(grid.buses.ids), 1:] = np.stack([grid.buses.vm_min, grid.buses.vm_max], axis=1)
+        limit[np.flatnonzero(~monitored(grid, Table.BRANCH)), 0] = np.nan
+        limit[np.flatnonzero(~monitored(grid, Table.BUS)), 1:] = np.nan
         self.limit: Floats = np.where((limit > 0) & np.isfinite(limit), limit, np.nan).ravel()  # by key
         self._names = (grid.branches.ids, grid.buses.ids, grid.buses.ids)
         self._units = (grid.base_mva, 1.0, 1.0)

@@ -11,6 +11,7 @@ import numpy as np
 from gridmargin.advisors.controls import Controls, Kind
 from gridmargin.advisors.recommendation import Action
 from gridmargin.advisors.regulators import Regulators
+from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import slack_gens
@@ -84,6 +85,8 @@ class Redispatch:
         self.slack_controls: Ints = mw[np.isin(controls.element[mw], self.slacks)]
         low_mw, high_mw = gens.p_min_mw.copy(), gens.p_max_mw.copy()
         low_mw[controls.element[mw]], high_mw[controls.element[mw]] = (each[mw] for each in controls.reach)
+        external = ~own_buses(grid)[gens.bus]  # a neighbour's limits are not watched
+        low_mw[external], high_mw[external] = -np.inf, np.inf
         self.slack_range_mw = low_mw[self.slacks], high_mw[self.slacks]
 
         self.scale = scale_of(controls)

@@ -143,10 +143,12 @@ def _with_all_others(
 
 
 def best_shift(model: LinearModel, rows: Ints) -> Floats:
-    """The gradient of Σ log(margin) over the nearest boundaries (§5.4.3), less what the bounds block."""
+    """The gradient of Σ log(margin) over the nearest boundaries (§5.4.3), less what may not move."""
     gradient = model.weighted_normal(rows, 1 / np.maximum(model.margin[rows], TOLERANCE))
     room = model.injections.room
     gradient *= np.where(gradient > 0, room[:, 1], room[:, 0]) > 0
+    if len(model.state.grid.external_buses):
+        gradient *= model.injections.own
     return gradient
 
 

@@ -16,6 +16,7 @@ from gridmargin.assessors.limits import TOLERANCE
 from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
 from gridmargin.assessors.records import drivers_of
 from gridmargin.assessors.report import Boundary, BoundaryKind, BoundaryReport, Violation
+from gridmargin.grid.areas import monitored
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import Grid
@@ -209,7 +210,8 @@ def _reactive_sums(model: LinearModel) -> Sums:
     topology, n = network.topology, len(state.vm)
     limited = operation.holding.copy()
     limited[topology.references] = False
-    members = np.flatnonzero(regulating_gens(operation.grid) & limited[topology.lead[gens.bus]])
+    regulating = regulating_gens(operation.grid) & monitored(operation.grid, Table.GEN)
+    members = np.flatnonzero(regulating & limited[topology.lead[gens.bus]])
     buses, first, group = np.unique(topology.lead[gens.bus[members]], return_index=True, return_inverse=True)
     value, low, high = (
         np.bincount(group, mvar[members], len(buses)) / state.grid.base_mva

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.names import Names
@@ -81,6 +82,12 @@ class Injections:
         ids, split = _ids_by_key(grid.gens.ids, grid.loads.ids), len(grid.gens.ids)
         gens, loads = grid.names_of(Table.GEN), grid.names_of(Table.LOAD)
         return [ids[key] for key in keys], [gens[key] if key < split else loads[key - split] for key in keys]
+
+    @property
+    def own(self) -> Bools:
+        """Those in the user's areas. The others move the margins too, but are not the user's to move."""
+        grid = self._grid
+        return own_buses(grid)[np.append(grid.gens.bus[self.gens], grid.loads.bus[self.loads])]
 
     @property
     def keys(self) -> Ints:

@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from gridmargin.assessors.report import BoundaryKind, LimitKind
+from gridmargin.grid.areas import monitored, own_buses
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.busbars import by_prominence, open_ends
 from gridmargin.grid.model import Grid
@@ -41,7 +42,7 @@ class Limits:
         self._network = network
         self._grid, self._ids = grid, (grid.branches.ids, buses.ids)
         self._base_mva = grid.base_mva
-        rated = np.flatnonzero(topology.carrying & (rating > 0) & np.isfinite(rating))
+        rated = rated_branches(grid, rating, network)
         low, high = voltage_limited(grid)
         self._ends = np.stack([2 * rated, 2 * rated + 1], axis=1).ravel()
         self._leads = topology.lead[np.concatenate([low, high])]
@@ -130,15 +131,23 @@ class Limits:
         return np.where(rows < self.thermal_rows, self._base_mva, 1.0)
 
 
+def rated_branches(grid: Grid, rating_mva: Floats, network: Network | None = None) -> Ints:
+    """The monitored branches that carry power and have one of these ratings."""
+    carrying = (network or network_of(grid)).topology.carrying
+    return np.flatnonzero(
+        carrying & monitored(grid, Table.BRANCH) & (rating_mva > 0) & np.isfinite(rating_mva)
+    )
+
+
 def voltage_limited(grid: Grid) -> tuple[Ints, Ints]:
-    """The buses whose low limits are in force, and those whose high ones are.
+    """The monitored buses whose low limits are in force, and those whose high ones are.
 
     A merged bus has one of each: the tightest, and of equal ones the busbar's. An idle unit's bus has none.
     The open end of a branch supplies nothing, so it keeps only a line's high limit, which charging may break.
     """
     topology, buses, order = network_of(grid).topology, grid.buses, by_prominence(grid)
     of_lines, of_transformers = open_ends(grid) if len(grid.switches.ids) else (np.False_, np.False_)
-    live = topology.energised & ~idle_buses(grid) & ~of_transformers
+    live = topology.energised & own_buses(grid) & ~idle_buses(grid) & ~of_transformers
 
     def tightest(tightness: Floats, limited: Bools) -> Ints:
         found = order[(live & limited)[order]]

@@ -12,7 +12,9 @@ from gridmargin.daemon.settings import CLUSTER, AlertSettings
 from gridmargin.daemon.wording import some_of
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.estimators.findings import RejectedPoint, SuspectSwitch
+from gridmargin.grid.areas import areas_key, areas_to_declare, is_monitored, own_buses
 from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
 from gridmargin.grid.state import UnsolvedIsland
 
 DATA_KINDS = ("bad_data", "topology", "unobservable")
@@ -33,16 +35,18 @@ class InputRules:
 
     def __init__(self, settings: AlertSettings) -> None:
         self._settings = settings
+        self._hinted: tuple[object, bytes, str] = (None, b"", "")  # the last `_hint`, and what it rests on
 
     def of_data(self, estimate: Estimate) -> list[Condition]:
-        """What the estimator found wrong with its input."""
+        """What the estimator found wrong with its input, inside the user's areas."""
         rejected = sorted(estimate.rejected, key=lambda each: -abs(each.normalised_residual))
         conditions = [
             *(self._rejected(each, estimate.grid) for each in rejected),
             *(self._switch(each, estimate.grid) for each in estimate.suspect_switches),
             *self._topology(estimate),
-            *self.of_observability(estimate),
         ]
+        conditions = [each for each in conditions if is_monitored(estimate.grid, each.element or "")]
+        conditions += self.of_observability(estimate)
         freedom = estimate.degrees_of_freedom
         if not estimate.consistent and estimate.objective > _MISFIT * freedom > 0:
             message = (
@@ -54,8 +58,9 @@ class InputRules:
         return conditions
 
     def of_observability(self, estimate: Estimate) -> list[Condition]:
-        """One condition for each island with no estimate, and one for all other undetermined buses."""
-        grid, unseen = estimate.grid, np.flatnonzero(estimate.energised & ~estimate.observable)
+        """One condition for each island with no estimate, and one for all other undetermined own buses."""
+        grid = estimate.grid
+        unseen = np.flatnonzero(estimate.energised & ~estimate.observable & own_buses(grid))
         islands = [self._island(each, grid) for each in estimate.unsolved_islands]
         if not len(unseen):
             return islands
@@ -68,7 +73,7 @@ class InputRules:
             Key("unobservable", "buses", "all"),
             names[0] if len(unseen) == 1 else None,
             Severity.WARNING,
-            f"The measurements do not determine {told}; results there are guesses.",
+            f"The measurements do not determine {told}; results there are guesses.{self._hint(estimate)}",
             "Every energised bus is observable again.",
             count=len(unseen),
             members=names,
@@ -96,6 +101,18 @@ class InputRules:
         message = f"The grid is not being watched: {reason}. Other alerts stay as they are."
         key, ended = Key("estimator", "state", "all"), "The grid is being watched again."
         return Condition(key, None, Severity.CRITICAL, Severity.CRITICAL, delay_s, message, ended)
+
+    def _hint(self, estimate: Estimate) -> str:
+        """How to declare one's own areas, where others have no telemetry at all."""
+        grid, lead = estimate.grid, network_of(estimate.grid).topology.lead
+        if len(grid.external_buses):
+            return ""
+        seen = estimate.sees(lead, lead)
+        if self._hinted[0] is not grid.directory or self._hinted[1] != seen.tobytes():
+            areas = areas_to_declare(grid, seen)
+            hint = f" Whole areas have no telemetry: if they are your neighbours', set {areas_key(areas)}."
+            self._hinted = (grid.directory, seen.tobytes(), hint if areas else "")
+        return self._hinted[2]
 
     def _island(self, island: UnsolvedIsland, grid: Grid) -> Condition:
         title = grid.title_of(island.element)

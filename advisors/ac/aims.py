@@ -14,10 +14,12 @@ from gridmargin.advisors.ac.optimum import Relaxed
 from gridmargin.advisors.ac.terms import Flow
 from gridmargin.advisors.ac.watch import end_flows_mva
 from gridmargin.assessors.doubt import limits_in_doubt
-from gridmargin.assessors.limits import TOLERANCE, voltage_limited
+from gridmargin.assessors.limits import TOLERANCE, rated_branches, voltage_limited
+from gridmargin.grid.areas import monitored
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
+from gridmargin.grid.points import Table
 from gridmargin.grid.schedule import regulating_gens, slack_gens, synchronised_gens
 from gridmargin.grid.state import State
 
@@ -60,9 +62,10 @@ class Aims:
         grid = state.operation.grid
         buses, table, gens, base = grid.buses, grid.branches, grid.gens, grid.base_mva
         topology = network_of(grid).topology
-        rated, (low, high) = families.rated_branches(grid, table.rating_mva), voltage_limited(grid)
+        rated, (low, high) = rated_branches(grid, table.rating_mva), voltage_limited(grid)
         turning = families.angle_limited_branches(grid)[: None if as_opf else 0]
-        synchronised, slacks = synchronised_gens(grid), slack_gens(grid)
+        turning = turning[monitored(grid, Table.BRANCH)[turning]]
+        synchronised, slacks = synchronised_gens(grid) & monitored(grid, Table.GEN), slack_gens(grid)
         slacks = slacks[synchronised[slacks]]
         at_reference = np.isin(topology.lead[gens.bus], topology.references) & regulating_gens(grid)
         unlimited = np.flatnonzero(at_reference & synchronised & as_opf)

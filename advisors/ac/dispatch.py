@@ -15,7 +15,7 @@ from gridmargin.advisors.ac.terms import Flow, Polynomial
 from gridmargin.advisors.ac.watch import Watch, solve_watching
 from gridmargin.advisors.costs import costs_of
 from gridmargin.advisors.islands import leaving_out
-from gridmargin.grid.islands import without_idle_units
+from gridmargin.advisors.own_dispatch import for_dispatch
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import running_gens
@@ -68,7 +68,7 @@ def optimal_dispatch(
 
     `start` is an earlier result for the same grid file, whose loads, limits and statuses may have changed.
     """
-    grid = without_idle_units(grid)
+    grid = for_dispatch(grid)
     check_limits(grid)
     if not network_of(grid).topology.active.any():
         return no_optimum(grid, "infeasible", "no bus is connected to a generator or a reference")

@@ -193,11 +193,6 @@ def limit_voltages(circuit: Circuit, buses: Ints) -> Ints:
     return rows
 
 
-def rated_branches(grid: Grid, rating_mva: Floats) -> Ints:
-    """The branches that carry power and have one of these ratings."""
-    return np.flatnonzero(network_of(grid).topology.carrying & (rating_mva > 0) & np.isfinite(rating_mva))
-
-
 def limit_flows(circuit: Circuit, flow: Flow, branches: Ints, rating_mva: Floats) -> Ints:
     """(|S| / rating)² ≤ 1, or the same of the current. Returns the rows of both ends: shape (k, 2)."""
     ends = (2 * branches[:, None] + np.arange(2)).ravel()

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmargin.advisors.ac.families import Circuit, angle_limited_branches, rated_branches
+from gridmargin.advisors.ac.families import Circuit, angle_limited_branches
 from gridmargin.advisors.ac.ipopt import FEASIBLE, Deadline, Iterate, solve
+from gridmargin.assessors.limits import rated_branches
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of

@@ -18,11 +18,11 @@ from gridmargin.advisors.dc.program import Program, hold_outages, least_widened
 from gridmargin.advisors.dc.result import Dispatch, Relaxed, Unsecured, remedy_of
 from gridmargin.advisors.dc.security import Hold, Security
 from gridmargin.advisors.islands import leaving_out
+from gridmargin.advisors.own_dispatch import for_dispatch
 from gridmargin.advisors.umbrella.result import Constraint
 from gridmargin.assessors.outages.selection import OutageLike, outage_name, outage_names
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.busbars import busbar_ids
-from gridmargin.grid.islands import without_idle_units
 from gridmargin.grid.model import Grid
 from gridmargin.kernel.pivoting import SingularMatrixError
 
@@ -43,7 +43,7 @@ def dc_opf(
     `outages` are by default those of each branch. `start` has limits that are expected to bind; all the
     others are checked too. Raises CostError for costs that are not convex, ValueError for unknown outages.
     """
-    grid, start, outages = without_idle_units(grid), tuple(start), None if outages is None else list(outages)
+    grid, start, outages = for_dispatch(grid), tuple(start), None if outages is None else list(outages)
     whole = _dc_opf(grid, secure, outages, ramp, start)
     if (
         whole.status != "infeasible"

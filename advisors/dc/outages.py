@@ -13,6 +13,7 @@ from gridmargin.advisors.dc.limits import emergency_limits
 from gridmargin.advisors.dc.network import LEAST_BYPASS, DcNetwork, singular_without
 from gridmargin.assessors.outages.losses import cut_off
 from gridmargin.assessors.outages.selection import OutageLike, Selected, live_branches, select, without
+from gridmargin.grid.areas import studied
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.busbars import bare_nodes
 from gridmargin.grid.model import Grid
@@ -27,7 +28,7 @@ _KEPT_BUSES = 1_000_000  # networks after outages are kept until they have this 
 def selected(grid: Grid, outages: Iterable[OutageLike] | None) -> list[Selected]:
     """These outages, once each, or else that of every branch in service."""
     if outages is None:
-        on = np.flatnonzero(live_branches(grid)).tolist()
+        on = np.flatnonzero(live_branches(grid) & studied(grid, Table.BRANCH)).tolist()
         return [Selected(grid.branches.ids[branch], ((Table.BRANCH, branch),)) for branch in on]
     return list(dict.fromkeys(select(grid, outages)))
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from gridmargin.assessors.outages.selection import Selected
 from gridmargin.assessors.outages.thresholds import Thresholds
+from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import BusKind
 from gridmargin.grid.points import Table
@@ -202,7 +203,8 @@ def _generators(system: System, distributed_slack: bool) -> Columns:
 
 def _limits(system: System, thresholds: Thresholds) -> tuple[Columns, Columns]:
     topology = system.network.topology
-    rated, buses = np.flatnonzero(~np.isnan(thresholds.limit[::3])), np.flatnonzero(topology.energised)
+    rated = np.flatnonzero(~np.isnan(thresholds.limit[::3]))
+    buses = np.flatnonzero(topology.energised & own_buses(system.grid))
     threshold = thresholds.in_force
     return (
         {"branch": rated, "limit": thresholds.limit[3 * rated], "threshold": threshold[3 * rated]},

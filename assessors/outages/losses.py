@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from gridmargin.assessors.outages.selection import Element
+from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.busbars import bare_nodes
 from gridmargin.grid.model import BusKind, Grid
@@ -34,17 +35,20 @@ def cut_off(before: Topology, after: Topology) -> tuple[Ints, Ints]:
 
 
 class Losses:
-    """What stands at each bus of a solved grid."""
+    """What stands at each bus of a solved grid. External load that is lost is not counted."""
 
     def __init__(self, grid: Grid) -> None:
         gens, loads, n = grid.gens, grid.loads, len(grid.buses.ids)
         running = running_gens(grid)
         self._gen_bus, self._load_bus = gens.bus, loads.bus
         self._lead = network_of(grid).topology.lead
-        self._load: Floats = np.where(served_loads(grid), consumption_mva(loads, grid.buses.vm).real, 0)
+        own = own_buses(grid)
+        self._load: Floats = np.where(
+            served_loads(grid) & own[loads.bus], consumption_mva(loads, grid.buses.vm).real, 0
+        )
         self._output: Floats = np.where(running, gens.p_mw, 0)
         self._capacity: Floats = np.where(running, np.maximum(gens.p_max_mw, gens.p_mw), 0)
-        self._size, self._bare = n, bare_nodes(grid) | idle_buses(grid)
+        self._size, self._bare = n, bare_nodes(grid) | idle_buses(grid) | ~own
         declared = np.flatnonzero(grid.buses.kind == BusKind.REFERENCE)
         self._outside_supplies = np.setdiff1d(declared, gens.bus)
 
@@ -56,7 +60,7 @@ class Losses:
         return buses, label[self._lead[buses]]
 
     def status(self, buses: Ints) -> Literal["solved", "islanded"]:
-        """Of an outage that cuts these buses off. Bare nodes, as at the open end of a line, are no island."""
+        """Of an outage that cuts these buses off. External buses are no island, nor are bare nodes."""
         return "solved" if self._bare[buses].all() else "islanded"
 
     def has_no_load(self, buses: Ints) -> bool:

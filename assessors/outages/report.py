@@ -42,7 +42,7 @@ class Outcome:
     element: str
     name: str
     status: Status
-    min_vm: float | None  # of the buses that are still energised
+    min_vm: float | None  # of the monitored buses that are still energised
     max_loading_pct: float | None  # of the emergency rating; 0 where no branch has a rating
     lost_load_mw: float  # taken out, de-energised, or beyond the capacity of an island's generators
     lost_generation_mw: float  # taken out, or cut off from the main grid

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import compress, repeat
 from typing import TypeAlias
 
+from gridmargin.grid.areas import studied
 from gridmargin.grid.arrays import Bools
 from gridmargin.grid.formats.element_index import ElementIndex
 from gridmargin.grid.model import BusKind, Grid
@@ -40,12 +41,16 @@ class Selected:
 
 
 def every_outage(grid: Grid) -> list[str]:
-    """Each energised branch, each synchronised generator and each running DC link, in the file's order."""
+    """Each energised branch, each synchronised generator and each running DC link, in the file's order.
+
+    Of the external ones, only those at the far end of a tie.
+    """
     live = {
         Table.BRANCH: live_branches(grid),
         Table.GEN: synchronised_gens(grid),
         Table.DC: running_links(grid),
     }
+    live = {table: on & studied(grid, table) for table, on in live.items()}
     return [element for table, on in live.items() for element in compress(grid.ids_of(table), on.tolist())]
 
 

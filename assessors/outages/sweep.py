@@ -13,6 +13,7 @@ from gridmargin.assessors.outages.losses import Losses, cut_off
 from gridmargin.assessors.outages.report import OutageViolation, Outcome
 from gridmargin.assessors.outages.selection import Selected, buses_of, outage_name, without
 from gridmargin.assessors.outages.thresholds import Thresholds
+from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.islands import islands_named
 from gridmargin.grid.network import network_of
@@ -138,7 +139,8 @@ class Sweep:
             return replace(outcome, status="infeasible", reason=solution.reason)
         loading, key, value = self.thresholds.check(solution, sag_of(solution))
         violations, unlisted = self.thresholds.violations(np.zeros_like(key), key, value).get(0, ((), 0))
-        min_vm = solution.vm[solution.energised].min().item()
+        own_vm = solution.vm[solution.energised & own_buses(self._grid)]
+        min_vm = own_vm.min().item() if len(own_vm) else 0.0
         return replace(
             outcome,
             min_vm=min_vm,

@@ -14,6 +14,7 @@ from gridmargin.cli.commands.arguments import (
     NamesFile,
     NoQLimits,
     OutageList,
+    OwnAreas,
     Snapshot,
     finite,
 )
@@ -36,6 +37,7 @@ def recommend(
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
     names: NamesFile = None,
+    areas: OwnAreas = None,
     every: Every = False,
     as_json: Json = False,
 ) -> int:
@@ -46,4 +48,6 @@ def recommend(
 
     sweeps = secure or check_outages or distributed_slack or outage_list is not None
     asked = Asked(margin_mw, max_moves, controls, sweeps, secure, outage_list, distributed_slack)
-    return print_recommendation(Case(grid, snapshot, not no_q_limits, names), asked, View(as_json, every))
+    return print_recommendation(
+        Case(grid, snapshot, not no_q_limits, names, areas), asked, View(as_json, every)
+    )

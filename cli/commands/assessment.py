@@ -15,6 +15,7 @@ from gridmargin.cli.commands.arguments import (
     NamesFile,
     NoQLimits,
     OutageList,
+    OwnAreas,
     Snapshot,
 )
 from gridmargin.cli.terminal import Refusal
@@ -47,6 +48,7 @@ def powerflow(
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
     names: NamesFile = None,
+    areas: OwnAreas = None,
     every: Every = False,
     as_json: Json = False,
 ) -> int:
@@ -56,7 +58,10 @@ def powerflow(
 
     controls = Controls(distributed_slack, taps, switched_shunts, remedies, tuple(adjustable or ()))
     return print_power_flow(
-        Case(grid, snapshot, not no_q_limits, names), start == Start.FILE, controls, View(as_json, every)
+        Case(grid, snapshot, not no_q_limits, names, areas),
+        start == Start.FILE,
+        controls,
+        View(as_json, every),
     )
 
 
@@ -69,6 +74,7 @@ def estimate(
     ] = False,
     no_q_limits: NoQLimits = False,
     names: NamesFile = None,
+    areas: OwnAreas = None,
     every: Every = False,
     as_json: Json = False,
 ) -> int:
@@ -76,7 +82,7 @@ def estimate(
     from gridmargin.cli.studies import Case, print_estimate
     from gridmargin.cli.view import View
 
-    return print_estimate(Case(grid, snapshot, not no_q_limits, names), plain, View(as_json, every))
+    return print_estimate(Case(grid, snapshot, not no_q_limits, names, areas), plain, View(as_json, every))
 
 
 @app.command()
@@ -106,6 +112,7 @@ def boundaries(
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
     names: NamesFile = None,
+    areas: OwnAreas = None,
     as_json: Json = False,
 ) -> int:
     """List broken limits, and the MW to the nearest others."""
@@ -126,7 +133,7 @@ def boundaries(
     count = None if every else 20 if count is None else count
     growth = Transfer(tuple(source), tuple(sink)) if source and sink else collapse
     asked = Asked(count, refine, reactive, outages, outage_list, growth, plot)
-    return print_boundaries(Case(grid, snapshot, not no_q_limits, names), asked, View(as_json, every))
+    return print_boundaries(Case(grid, snapshot, not no_q_limits, names, areas), asked, View(as_json, every))
 
 
 @app.command()
@@ -140,6 +147,7 @@ def contingencies(
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
     names: NamesFile = None,
+    areas: OwnAreas = None,
     every: Every = False,
     as_json: Json = False,
 ) -> int:
@@ -148,5 +156,5 @@ def contingencies(
     from gridmargin.cli.studies import Case
     from gridmargin.cli.view import View
 
-    case = Case(grid, snapshot, not no_q_limits, names)
+    case = Case(grid, snapshot, not no_q_limits, names, areas)
     return print_contingencies(case, outage_list, distributed_slack, threads, View(as_json, every))

@@ -7,7 +7,16 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from gridmargin.cli.commands.arguments import Every, GridFile, Json, NamesFile, NoQLimits, Snapshot, finite
+from gridmargin.cli.commands.arguments import (
+    Every,
+    GridFile,
+    Json,
+    NamesFile,
+    NoQLimits,
+    OwnAreas,
+    Snapshot,
+    finite,
+)
 from gridmargin.cli.commands.study import Model, Ramp
 from gridmargin.cli.terminal import Refusal
 
@@ -51,6 +60,7 @@ def opf(
     snapshot: Snapshot = None,
     no_q_limits: NoQLimits = False,
     names: NamesFile = None,
+    areas: OwnAreas = None,
     every: Every = False,
     as_json: Json = False,
 ) -> int:
@@ -72,7 +82,7 @@ def opf(
     from gridmargin.cli.studies import Case
     from gridmargin.cli.view import View
 
-    case = Case(grid, snapshot, not no_q_limits, names)
+    case = Case(grid, snapshot, not no_q_limits, names, areas)
     if linear:
         from gridmargin.cli.dc_opf import print_dc_opf
 

@@ -7,7 +7,16 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from gridmargin.cli.commands.arguments import Every, GridFile, Json, NamesFile, NoQLimits, Snapshot, finite
+from gridmargin.cli.commands.arguments import (
+    Every,
+    GridFile,
+    Json,
+    NamesFile,
+    NoQLimits,
+    OwnAreas,
+    Snapshot,
+    finite,
+)
 from gridmargin.cli.terminal import Refusal
 
 app = typer.Typer(rich_markup_mode=None, help="Long studies, off line.")
@@ -74,6 +83,7 @@ def umbrella(
     scheduler: Scheduler = None,
     snapshot: Snapshot = None,
     names: NamesFile = None,
+    areas: OwnAreas = None,
     every: Every = False,
     as_json: Json = False,
 ) -> int:
@@ -91,7 +101,9 @@ def umbrella(
     from gridmargin.cli.umbrella import print_umbrella
     from gridmargin.cli.view import View
 
-    study = Study(Case(grid, snapshot, True, names), secure.value, outage_list, ramp, workers, scheduler)
+    study = Study(
+        Case(grid, snapshot, True, names, areas), secure.value, outage_list, ramp, workers, scheduler
+    )
     return print_umbrella(study, model == Model.AC, load_range, output, View(as_json, every))
 
 
@@ -114,6 +126,7 @@ def n2(
     scheduler: Scheduler = None,
     snapshot: Snapshot = None,
     names: NamesFile = None,
+    areas: OwnAreas = None,
     every: Every = False,
     as_json: Json = False,
 ) -> int:
@@ -123,7 +136,9 @@ def n2(
     from gridmargin.cli.studies import Case
     from gridmargin.cli.view import View
 
-    study = Study(Case(grid, snapshot, True, names), secure.value, outage_list, ramp, workers, scheduler)
+    study = Study(
+        Case(grid, snapshot, True, names, areas), secure.value, outage_list, ramp, workers, scheduler
+    )
     return print_n2(study, samples, seed, shed_price, View(as_json, every))
 
 
@@ -138,6 +153,7 @@ def distributed_flow(
     scheduler: Scheduler = None,
     snapshot: Snapshot = None,
     names: NamesFile = None,
+    areas: OwnAreas = None,
     every: Every = False,
     as_json: Json = False,
 ) -> int:
@@ -146,5 +162,5 @@ def distributed_flow(
     from gridmargin.cli.studies import Case
     from gridmargin.cli.view import View
 
-    case = Case(grid, snapshot, not no_q_limits, names)
+    case = Case(grid, snapshot, not no_q_limits, names, areas)
     return print_distributed_flow(case, model.value, max_rounds, scheduler, View(as_json, every))

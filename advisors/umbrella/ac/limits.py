@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.advisors.ac.families import angle_limited_branches, rated_branches
+from gridmargin.advisors.ac.families import angle_limited_branches
 from gridmargin.advisors.umbrella.result import Constraint, Kind
-from gridmargin.assessors.limits import voltage_limited
+from gridmargin.assessors.limits import rated_branches, voltage_limited
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of

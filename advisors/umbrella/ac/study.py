@@ -9,13 +9,13 @@ from dataclasses import replace
 
 from gridmargin.advisors.dc.opf import Secure
 from gridmargin.advisors.dc.outages import selected
+from gridmargin.advisors.own_dispatch import for_dispatch
 from gridmargin.advisors.tasks import Progress, TaskMap, followed, in_process, quietly
 from gridmargin.advisors.umbrella.ac.state import StateUmbrella, state_umbrella
 from gridmargin.advisors.umbrella.result import UmbrellaSet
 from gridmargin.assessors.outages.losses import cut_off
 from gridmargin.assessors.outages.selection import OutageLike, Selected, without
 from gridmargin.grid.busbars import bare_nodes
-from gridmargin.grid.islands import without_idle_units
 from gridmargin.grid.model import Grid
 from gridmargin.grid.topology import find_topology
 
@@ -42,7 +42,7 @@ def ac_umbrella(
     )
     if not find_topology(grid).active.any():
         return replace(found, status="infeasible", reason="no bus is connected to a generator or a reference")
-    grid = without_idle_units(grid)
+    grid = for_dispatch(grid)
     listed = selected(grid, outages) if secure else []
     islanded = dict.fromkeys(each.name for each in listed if _splits(grid, each))
     studied = [each for each in listed if each.name not in islanded]
