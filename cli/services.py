@@ -5,14 +5,13 @@ import os
 import signal
 from collections.abc import Coroutine
 from contextlib import AsyncExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gridmargin.cli.broker import broker_host, client_of
-from gridmargin.cli.terminal import ANSWERED, NO_ANSWER, complain, counted, held_remarks
+from gridmargin.cli.broker import broker_host
+from gridmargin.cli.terminal import ANSWERED
 from gridmargin.daemon.config import load_config
-from gridmargin.daemon.setup import MQTT_SOURCES, Setup, prepare
+from gridmargin.daemon.setup import MQTT_SOURCES, Setup
 from gridmargin.grid.errors import InputError, Problem
 
 if TYPE_CHECKING:
@@ -44,32 +43,6 @@ def run_daemon(path: Path) -> int:
     from gridmargin.daemon.service import run
 
     run(load_config(path))
-    return ANSWERED
-
-
-def run_simulator(path: Path, seconds: float | None, seed: int) -> int:
-    """`simulate`"""
-    from gridmargin.simulator.feed import FRAME_RATE, Feed
-    from gridmargin.simulator.plant import NoSolutionError, Plant
-
-    setup = prepare(load_config(path))
-    devices, mqtt = devices_of(setup, FRAME_RATE), setup.config.mqtt
-    try:
-        plant = Plant(setup.grid, setup.points, seed)
-    except NoSolutionError as error:
-        complain(
-            [f"error: {setup.config.grid}: nothing to simulate, for the power flow has no solution: {error}"]
-        )
-        return NO_ANSWER
-
-    async def serve() -> None:
-        async with AsyncExitStack() as stack:
-            await start_devices(setup, devices, stack)
-            held_remarks().show()
-            complain(_served(setup))
-            await Feed(plant, setup.points, devices, partial(client_of, mqtt), mqtt.prefix).run()
-
-    asyncio.run(until_stopped(serve(), seconds))
     return ANSWERED
 
 
@@ -105,15 +78,3 @@ async def start_devices(setup: Setup, devices: "list[Device]", stack: AsyncExitS
                 ("source", index, "port"), f"cannot listen on {source.host}:{source.port}: {cause}"
             ) from None
         stack.push_async_callback(device.close)
-
-
-def _served(setup: Setup) -> list[str]:
-    config, sources = setup.config, setup.points.source
-    lines = [f"Simulating {counted(len(setup.grid.buses.ids), 'bus', 'buses')}. Ctrl-C stops it."]
-    if count := sum(map(sources.count, MQTT_SOURCES)):
-        lines.append(f"  mqtt: {counted(count, 'point')} to {broker_host(config.mqtt)}:{config.mqtt.port}")
-    return lines + [
-        f"  {each.name}: {counted(sources.count(each.name), 'point')} "
-        f"over {each.protocol} on {each.host}:{each.port}"
-        for each in config.source
-    ]

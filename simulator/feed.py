@@ -17,6 +17,7 @@ from gridmargin.grid.points import PointList
 from gridmargin.simulator.cancellation import heed_cancellation
 from gridmargin.simulator.devices import Device
 from gridmargin.simulator.plant import NoSolutionError, Plant
+from gridmargin.simulator.player import Player
 
 FRAME_RATE = 30
 SCAN_S = 1.0
@@ -28,21 +29,27 @@ _log = logging.getLogger(__name__)
 
 
 class Feed:
-    """Once a scan the plant moves on, and every point is sent. Phasors are also sent in between."""
+    """Once a scan the plant moves on, and what was scanned is sent. Phasors are also sent in between.
+
+    The plant's own time runs `speed` times as fast as the clock, which stamps all that is sent.
+    """
 
     def __init__(
         self,
-        plant: Plant,
+        plant: Plant | Player,
         points: PointList,
         devices: Sequence[Device],
         connect: Callable[[], aiomqtt.Client],
         prefix: str,
         rate: int = FRAME_RATE,
+        speed: float = 1.0,
     ) -> None:
         self._plant, self._devices, self._connect, self._rate = plant, devices, connect, rate
         self._topic = f"{prefix}/in/measurements"
         self._over_mqtt = np.flatnonzero([source in ("", MqttLink.name) for source in points.source])
-        self._names = [points.names[point] for point in self._over_mqtt.tolist()]
+        self._names = np.array([points.names[point] for point in self._over_mqtt.tolist()], object)
+        self._speed = speed
+        self._elapsed_s = self._published_s = -math.inf  # in the plant's time
         self._scanned = asyncio.Event()
         self.streaming = True  # whether phasors are sent
 
@@ -65,8 +72,9 @@ class Feed:
                     title = state.grid.title_of(island.element)
                     _log.warning("the island of %s has no solution, and is simulated as dark", title)
             dark = {island.element for island in state.unsolved_islands}
+            self._elapsed_s = (time.monotonic() - start) * self._speed
             try:
-                self._plant.advance(time.monotonic() - start)
+                self._plant.advance(self._elapsed_s)
                 solvable = True
             except NoSolutionError as error:
                 if solvable:
@@ -95,7 +103,7 @@ class Feed:
         while True:
             try:
                 async with self._connect() as client:
-                    told = False
+                    told, self._published_s = False, -math.inf
                     while True:
                         heed_cancellation()
                         await self._scanned.wait()
@@ -110,14 +118,18 @@ class Feed:
             await asyncio.sleep(_RETRY_S)
 
     def _payloads(self) -> list[bytes]:
-        now, values = datetime.now(UTC), np.round(self._plant.read(self._over_mqtt), 7).tolist()
+        due = self._plant.scanned_since(self._published_s)[self._over_mqtt]
+        # In slow motion the scans are so far apart that the daemon would take the values for stale.
+        self._published_s = self._elapsed_s if self._speed >= 1 else -math.inf
+        names = self._names[due].tolist()
+        now, values = datetime.now(UTC), np.round(self._plant.read(self._over_mqtt[due]), 7).tolist()
         parts = [
             slice(first, first + _POINTS_IN_A_PAYLOAD)
             for first in range(0, len(values), _POINTS_IN_A_PAYLOAD)
         ]
         return [
             orjson.dumps(
-                {"schema": 1, "time": now, "values": dict(zip(self._names[part], values[part], strict=True))}
+                {"schema": 1, "time": now, "values": dict(zip(names[part], values[part], strict=True))}
             )
             for part in parts
         ]

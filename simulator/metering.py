@@ -3,9 +3,11 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
+from itertools import compress
 
 import numpy as np
 
+from gridmargin.grid.areas import monitored, own_buses
 from gridmargin.grid.arrays import Bools, Ints
 from gridmargin.grid.flows import links_of
 from gridmargin.grid.live import position_of, step_count
@@ -27,6 +29,8 @@ def starter_rows(grid: Grid) -> list[Row]:
     Where the ids mean nothing to people, the points are named after the elements' names.
     """
     rows = [*scada_rows(grid), *_substation_rows(grid), *_equipment_rows(grid)]
+    if len(grid.external_buses):
+        rows = _own_rows(grid, rows)
     titles = {element: grid.title_of(element) for element in dict.fromkeys(row["element"] for row in rows)}
     if all(title == element for element, title in titles.items()):
         return rows
@@ -64,6 +68,22 @@ def pmu_rows(grid: Grid, buses: Iterable[int], source: str) -> Iterator[Row]:
         device = {"source": source, "address": f"{name.replace(':', ' ').upper()}/V1"}
         yield _row(name, "PMU_V", "vm", "V-ln") | device | {"sigma": f"{_PMU_SIGMA * volts:.4g}"}
         yield _row(name, "PMU_DEG", "va", "deg") | device | {"sigma": f"{_PMU_SIGMA_DEG}"}
+
+
+def _own_rows(grid: Grid, rows: list[Row]) -> list[Row]:
+    """Those on the user's own areas. A tie is metered once, at our end."""
+    own = own_buses(grid)
+    ours = {each for table in Table for each in compress(grid.ids_of(table), monitored(grid, table))}
+    our_end = {
+        ties.ids[tie]: "from" if own[ties.from_bus[tie]] else "to"
+        for ties in (grid.branches, grid.dc_links)
+        for tie in np.flatnonzero(own[ties.from_bus] != own[ties.to_bus]).tolist()
+    }
+    return [
+        row | {"end": our_end.get(row["element"], "from")} if row["end"] == "from" else row
+        for row in rows
+        if row["element"] in ours and not (row["end"] == "to" and row["element"] in our_end)
+    ]
 
 
 def _substation_rows(grid: Grid) -> Iterator[Row]:

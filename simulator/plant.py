@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from gridmargin.estimators.readings import true_readings
-from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
-from gridmargin.grid.points import Kind, PointList
+from gridmargin.grid.points import PointList
 from gridmargin.grid.schedule import running_gens, served_loads
 from gridmargin.powerflow import PowerFlow
+from gridmargin.simulator.meters import Meters
 
 # Each load swings by about this share of itself, with its own phase and a period of a few minutes.
 DRIFT = 0.01
@@ -25,40 +26,54 @@ class Plant:
     """A grid in operation. The drift comes on top of `grid`, which may be replaced between steps.
 
     An island that has no solution goes dark, as a real one would. `state.unsolved_islands` names it.
+    With `participation`, a weight for each generator, they share the imbalance, and not the reference alone.
     """
 
-    def __init__(self, grid: Grid, points: PointList, seed: int = 0, drift: float = DRIFT) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        points: PointList,
+        seed: int = 0,
+        drift: float = DRIFT,
+        *,
+        meters: Meters | None = None,
+        participation: Floats | None = None,
+    ) -> None:
         self._points, self._drift = points, drift
+        self._meters, self._participation = meters or Meters.as_listed(points), participation
         self._random = np.random.default_rng(seed)
         self._phase = self._random.uniform(0, 2 * np.pi, len(grid.loads.ids))
         self._period_s = self._random.uniform(*_PERIODS_S, len(grid.loads.ids))
-        self._noise = np.where(points.kind < Kind.STATUS, points.sigma / np.abs(points.scale), 0.0)
-        self._is_magnitude = np.isin(points.kind, (Kind.VM, Kind.IM))
-        self._zero = points.to_raw(np.zeros(len(points)))
-        self.state = PowerFlow(grid).solve()
+        self.state = self._power_flow(grid).solve()
         if self.state.status != "converged":
             raise NoSolutionError(self.state.reason or self.state.status)
         self.grid = self.state.operation.grid
-        self._truth = self._readings()
+        self.truth = self._readings()  # the exact raw value of each point
 
     def advance(self, elapsed_s: float) -> None:
         """Solve the grid as it stands this long after the start. With no solution, the last one stays."""
         swing = np.sin(2 * np.pi * elapsed_s / self._period_s + self._phase) - np.sin(self._phase)
         grid = self._scheduled(1 + self._drift * swing)
-        # Only the robust solver tells which of several islands has failed.
-        state = PowerFlow(grid).solve(self.state, robust=len(network_of(grid).topology.references) > 1)
+        # Only the robust solver tells which of several islands has failed, or follows a day's long steps.
+        robust = len(network_of(grid).topology.references) > 1 or self._participation is not None
+        state = self._power_flow(grid).solve(self.state, robust=robust)
         if state.status != "converged":
             raise NoSolutionError(state.reason or state.status)
         self.state = state
-        self._truth = self._readings()
+        self.truth = self._readings()
 
     def read(self, points: Ints) -> Floats:
-        """The raw values of these points, with fresh noise of each one's sigma."""
-        values = self._truth[points] + self._noise[points] * self._random.standard_normal(len(points))
-        # Noise never takes a magnitude below zero.
-        zero = self._zero[points]
-        below = self._is_magnitude[points] & ((values - zero) * self._points.scale[points] < 0)
-        return np.where(below, 2 * zero - values, values)
+        """The raw values of these points, with fresh noise."""
+        return self._meters.read(points, self.truth[points], self._random)
+
+    def scanned_since(self, elapsed_s: float) -> Bools:
+        """The points that have something to send since then: all, at every step."""
+        return ~self._meters.silent
+
+    def _power_flow(self, grid: Grid) -> PowerFlow:
+        return PowerFlow(
+            grid, distributed_slack=False if self._participation is None else self._participation
+        )
 
     def _readings(self) -> Floats:
         state = self.state

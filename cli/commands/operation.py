@@ -77,12 +77,31 @@ def run(config: ConfigFile = DEFAULT_CONFIG) -> int:
 def simulate(
     config: ConfigFile = DEFAULT_CONFIG,
     seconds: Duration = None,
-    seed: Annotated[int, Option(metavar="N", min=0, help="Of the drift and the noise.")] = 0,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Of the drift, the noise and the errors.")] = 0,
+    field: Annotated[
+        bool, Option("--field", help="Make the grid and its meters differ from the files, and print how.")
+    ] = False,
+    day: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="Play these series of load, wind and units, as RTS-GMLC's."),
+    ] = None,
+    speed: Annotated[
+        float | None,
+        Option(metavar="X", min=0.001, max=86400, callback=finite, help="Play the day at X times real time."),
+    ] = None,
+    start: Annotated[
+        str | None, Option(metavar="TIME", help="Where the day starts, such as 06:00 or 2020-07-08T06:00.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print all that --field makes wrong, as JSON.")] = False,
 ) -> int:
     """Stand in for a configuration's grid and devices."""
-    from gridmargin.cli.services import run_simulator
+    from gridmargin.cli.simulate import Scenario, run_simulator
 
-    return run_simulator(config, seconds, seed)
+    if day is None and (speed is not None or start is not None):
+        raise Refusal(f"{'--start' if speed is None else '--speed'} needs --day FOLDER")
+    if as_json and not field:
+        raise Refusal("--json needs --field")
+    return run_simulator(config, Scenario(seed, field, day, speed or 1.0, start), seconds, as_json)
 
 
 @app.command()
