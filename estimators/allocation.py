@@ -26,6 +26,7 @@ from gridmargin.kernel import native
 # load is expected within this share of its schedule, and up to this many typical sigmas go to no element.
 _LOAD_SPREAD, _NOISE_SIGMAS = 0.3, 3.0
 _METERED = 1e-6  # an element with its own meter takes this little of a bus's difference
+_EXTERNAL_LOAD = 0.1  # and a neighbour's load this little: it follows the level, and their units do not
 _LEAST_LINK_MW = 100.0  # the size of a DC link whose schedule is less
 
 
@@ -39,14 +40,16 @@ def allocate(state: State, readings: FrameReadings, held: ControlHistory | None)
     noise, sharing = readings.measurements.typical_sigma * base, _Sharing(state, readings)
     at_gens, at_loads, at_links = sharing.places
     filed = consumption_mva(loads, state.vm)
-    scheduled = sharing.at_load_level(filed) if len(grid.external_buses) else filed
+    level = sharing.load_level(filed.real) if len(grid.external_buses) else 1.0
+    scheduled = level * filed
 
     link_mw = np.stack([-links.p_mw, links.delivered_mw], axis=1).ravel()
-    p_mw, metered = sharing.overlaid(Kind.P, np.concatenate([gens.p_mw, -scheduled.real, link_mw]))
+    p_mw, metered = sharing.overlaid(Kind.P, np.concatenate([level * gens.p_mw, -scheduled.real, link_mw]))
     # A generator may be anywhere in its range, whatever its schedule was.
     size = np.abs(p_mw) + 1e-3
     size[at_gens] += np.clip(gens.p_max_mw - gens.p_min_mw, 0, 1e4)
     size[at_links] += _LEAST_LINK_MW
+    size[at_loads][~own_buses(grid)[loads.bus]] *= _EXTERNAL_LOAD
     p_mw, metered = sharing.by_sections(Kind.P, p_mw, size, metered)
     size[metered] *= _METERED
     if len(links.ids):
@@ -104,19 +107,18 @@ class _Sharing:
         fixed = network.sum_by_bus(np.arange(network.topology.size), grid.buses.fixed_mva)
         self.total: Complexes = network.admittance.power(state.vm, state.va) * grid.base_mva - fixed
 
-    def at_load_level(self, scheduled: Complexes) -> Complexes:
-        """The loads' schedule, with the external ones at the level of the buses that have no generator.
+    def load_level(self, scheduled_mw: Floats) -> float:
+        """The load of the buses that have nothing else, as a share of its schedule.
 
-        Where a neighbour's load shares a bus with a unit, nothing else would tell that both have fallen.
+        Where an unmetered load shares a bus with a unit, nothing else would tell that both have fallen.
         """
-        grid, at_gens, at_loads = self._state.grid, *self.places[:2]
+        at_gens, at_loads, at_links = self.places
         lead, only_load = self._lead[at_loads], np.zeros(len(self.total), np.bool_)
         only_load[lead[self.live[at_loads]]] = True
-        for others in (at_gens, self.places[2]):
+        for others in (at_gens, at_links):
             only_load[self._lead[others][self.live[others]]] = False
-        filed_mw = scheduled.real[only_load[lead] & self.live[at_loads]].sum()
-        level = max(-self.total.real[only_load].sum() / filed_mw, 0) if filed_mw > 0 else 1.0
-        return np.where(own_buses(grid)[grid.loads.bus], scheduled, level * scheduled)
+        filed_mw = scheduled_mw[only_load[lead] & self.live[at_loads]].sum()
+        return max(float(-self.total.real[only_load].sum() / filed_mw), 0.0) if filed_mw > 0 else 1.0
 
     def overlaid(self, kind: Kind, scheduled: Floats) -> tuple[Floats, Bools]:
         """The schedule overlaid with the readings, and where there was one."""

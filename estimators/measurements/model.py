@@ -253,4 +253,6 @@ def _without_injection(yard: Switchyard) -> Bools:
     """The energised leads with no generator, load or other supply in service."""
     idle = yard.topology.active.copy()
     idle[yard.topology.lead[yard.injects]] = False
+    # Exact rows among a neighbour's guessed injections would age the gain factor in one frame.
+    idle[yard.topology.lead[yard.grid.external_buses]] = False
     return idle
