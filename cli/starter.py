@@ -2,12 +2,13 @@
 
 import json
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from gridmargin.cli.files import refuse_to_overwrite
 from gridmargin.cli.terminal import ANSWERED, Record, answer, counted
 from gridmargin.grid import load_grid
+from gridmargin.grid.areas import areas_key
 from gridmargin.grid.formats.point_file import write_points
 from gridmargin.simulator.metering import starter_rows
 
@@ -27,6 +28,11 @@ prefix = "gridmargin"
 host = "127.0.0.1"
 port = 9464
 
+[estimator]
+# Correct the grid file's taps, shunts and impedances from the measurements. The file itself is never
+# changed. false takes it as exact, and `gridmargin reset-model` forgets what was learned.
+learn = true
+
 # Points with no source come over MQTT. For each device, add a table like this one, and give its
 # name and an address in the `source` and `address` columns of its points.
 #
@@ -39,14 +45,17 @@ port = 9464
 """
 
 
-def write_starter(grid_path: Path, folder: Path, as_json: bool, names: Path | None = None) -> int:
-    """Write gridmargin.toml and points.csv, or neither. `names` is a names table."""
+def write_starter(
+    grid_path: Path, folder: Path, as_json: bool, names: Path | None = None, areas: Sequence[str] = ()
+) -> int:
+    """Write gridmargin.toml and points.csv, or neither. `names` is a names table; `areas` are ours."""
     config, points = folder / "gridmargin.toml", folder / "points.csv"
-    grid = load_grid(grid_path, names)
+    grid = load_grid(grid_path, names, areas)
     folder.mkdir(parents=True, exist_ok=True)
     refuse_to_overwrite(config)
     refuse_to_overwrite(points)
     files = [_key(key, path, folder) for key, path in (("grid", grid_path), ("names", names)) if path]
+    files += [areas_key(areas)] if areas else []
     rows = starter_rows(grid)
     try:
         write_points(points, rows)

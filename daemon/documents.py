@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
+from gridmargin.grid.areas import own_buses
+
 if TYPE_CHECKING:
     from gridmargin.advisors.recommendation import Recommendation
     from gridmargin.assessors.outages.report import ContingencyReport
@@ -99,8 +101,8 @@ def _ids_in(value: object, holds_ids: bool) -> Iterator[str]:
 
 
 def unobservable_buses(estimate: Estimate) -> Bools:
-    """Those that have a source, and that the measurements do not determine."""
-    return _supplied(estimate) & ~(estimate.observable & estimate.energised)
+    """The user's own that have a source, and that the measurements do not determine."""
+    return _supplied(estimate) & ~(estimate.observable & estimate.energised) & own_buses(estimate.grid)
 
 
 def solution_document(solution: Solution) -> Document:
@@ -118,7 +120,8 @@ def solution_document(solution: Solution) -> Document:
 
 def estimate_document(estimate: Estimate, *, buses: bool = True, most: int | None = None) -> Document:
     """What `estimate` prints. The `state` topic has no list of elements or points, and `most` findings."""
-    seen = estimate.vm[estimate.energised & estimate.observable]
+    own = own_buses(estimate.grid)
+    seen = estimate.vm[estimate.energised & estimate.observable & own]
     document = {
         "status": estimate.status,
         "reason": estimate.reason or None,
@@ -132,13 +135,16 @@ def estimate_document(estimate: Estimate, *, buses: bool = True, most: int | Non
         "max_vm": seen.max() if len(seen) else None,
         "bus_count": len(estimate.vm),
         "unobservable_count": np.count_nonzero(unobservable_buses(estimate)),
-        "de_energised_count": np.count_nonzero(~_supplied(estimate)),
+        "de_energised_count": np.count_nonzero(~_supplied(estimate) & own),
+        "external_count": len(estimate.grid.external_buses),
         "rejected_count": len(estimate.rejected),
         "rejected": estimate.rejected[:most],
         "suspect_branches": estimate.suspect_branches[:most],
         "suspect_switches": estimate.suspect_switches[:most],
         "unexpected_injections": estimate.unexpected_injections[:most],
         "unsolved_islands": estimate.unsolved_islands[:most],
+        "model_finding_count": len(estimate.model_findings),
+        "model_findings": estimate.model_findings[:most],
     }
     summary: Document = plain(document)
     return summary | plain(estimate_lists(estimate)) if buses else summary
@@ -207,6 +213,8 @@ def _where_solved(state: State, values: Floats) -> Floats:
 def _buses(state: State, **more: Any) -> list[Document]:
     vm, va_deg = _where_solved(state, state.vm), _where_solved(state, state.va_deg)
     arrays = {"vm": vm, "va_deg": va_deg, "energised": _supplied(state)} | more
+    if len(state.grid.external_buses):
+        arrays["external"] = ~own_buses(state.grid)
     columns = [np.where(np.isfinite(each), each.astype(object), np.array(None)) for each in arrays.values()]
     keys, ids = ("id", "name", *arrays), state.grid.buses.ids
     rows = zip(ids, map(state.grid.name_of, ids), *columns, strict=True)

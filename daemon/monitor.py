@@ -127,6 +127,7 @@ class Monitor:
             setup.grid is not old.grid
             or setup.points is not old.points
             or setup.config.q_limits != old.config.q_limits
+            or setup.config.estimator != old.config.estimator
         ):
             last = self._assessment
             self._estimator = self._new_estimator(Voltages.of(last.estimate) if last else None)
@@ -277,7 +278,12 @@ class Monitor:
         return None
 
     def _new_estimator(self, start: Voltages | None = None) -> StateEstimator:
-        estimator = StateEstimator(self._setup.grid, self._setup.points, q_limits=self._config.q_limits)
+        estimator = StateEstimator(
+            self._setup.grid,
+            self._setup.points,
+            q_limits=self._config.q_limits,
+            budget_s=self._config.estimator.budget_s,
+        )
         if start is not None:
             estimator.start_from(*start.on(self._setup.grid))
         return estimator

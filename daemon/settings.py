@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from gridmargin.adapters.c37118.settings import C37118Settings
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
@@ -14,6 +14,8 @@ from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.adapters.mqtt.settings import MqttSettings
 from gridmargin.adapters.settings import ConfigPath, Host, Port, Seconds, Settings
 from gridmargin.adapters.tls import ServerTlsSettings, TlsSettings
+from gridmargin.grid.areas import MAX_AREAS
+from gridmargin.grid.directory import MAX_LABEL_CHARACTERS
 from gridmargin.grid.errors import InputError
 
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -64,6 +66,13 @@ class InputSettings(Settings):
     silent_s: Seconds = 10.0  # with no estimate for this long, the results are stale
     stale_s: Seconds = 30.0  # a value that has not been renewed for this long is missing
     pmu_wait_s: Seconds = Field(default=0.1, le=2.0)
+
+
+class EstimatorSettings(Settings):
+    """`[estimator]`"""
+
+    learn: bool = True
+    budget_s: Seconds = 1.0
 
 
 class BoundarySettings(Settings):
@@ -195,6 +204,7 @@ class Config(Settings):
     grid: ConfigPath
     points: ConfigPath
     names: ConfigPath | None = None
+    areas: tuple[int | str, ...] = Field(default=(), max_length=MAX_AREAS)
     state_dir: ConfigPath = Field(default=Path("state"), validate_default=True)
     q_limits: bool = True
     mqtt: MqttSettings = MqttSettings()
@@ -203,6 +213,7 @@ class Config(Settings):
         default=(), max_length=MAX_SOURCES
     )
     input: InputSettings = InputSettings()
+    estimator: EstimatorSettings = EstimatorSettings()
     boundaries: BoundarySettings = BoundarySettings()
     corridor: tuple[CorridorSettings, ...] = Field(default=(), max_length=MAX_CORRIDORS)
     outages: OutageSettings = OutageSettings()
@@ -217,6 +228,16 @@ class Config(Settings):
 
     _path: str = PrivateAttr("the configuration")
     _lines: dict[Place, int] = PrivateAttr(default_factory=dict)
+
+    @field_validator("areas", mode="before")
+    @classmethod
+    def _must_be_numbers_or_names(cls, areas: object) -> object:
+        """A union's own errors would come once for each of its types."""
+        if not isinstance(areas, list | tuple) or any(type(each) not in (int, str) for each in areas):
+            raise ValueError('should be a list of whole numbers or names, such as [1, "North"]')
+        if not all(0 < len(str(each)) <= MAX_LABEL_CHARACTERS for each in areas):
+            raise ValueError(f"a name should have 1 to {MAX_LABEL_CHARACTERS} characters")
+        return areas
 
     @property
     def path(self) -> str:

@@ -15,7 +15,7 @@ from gridmargin.assessors.outages.outage_list import load_outages
 from gridmargin.assessors.outages.selection import Outage
 from gridmargin.daemon.settings import AnySource, Config, is_loopback
 from gridmargin.grid import Grid, InputError, PointList, load_grid, load_points
-from gridmargin.grid.errors import Problem
+from gridmargin.grid.errors import AreaError, Problem
 from gridmargin.grid.formats.text import quoted
 from gridmargin.grid.points import Table
 
@@ -46,7 +46,10 @@ def prepare(config: Config) -> Setup:
     ]
     if absent:
         raise InputError(absent)
-    grid = load_grid(config.grid, config.names)
+    try:
+        grid = load_grid(config.grid, config.names, config.areas)
+    except AreaError as error:
+        raise config.error_at(("areas",), f"areas: {error.problems[0].cause}") from None
     for table in Table:  # now, so that no frame waits for them
         grid.titles_of(table)
     points = load_points(config.points, grid)

@@ -46,9 +46,11 @@ function estimator(estimate, pulse) {
     item("Rejected points", number(rejected_count), rejected_count > 0 && "advisory"),
     item(
       "Unobservable buses",
-      `${number(unobservable_count)} of ${number(bus_count)}`,
+      `${number(unobservable_count)} of ${number(bus_count - estimate.external_count)}`,
       unobservable_count > 0 && "warning",
     ),
+    estimate.model_finding_count > 0 &&
+      item("Corrected parameters", number(estimate.model_finding_count), "advisory"),
     item("Voltages", `${number(estimate.min_vm, 3)} to ${number(estimate.max_vm, 3)} pu`),
   ];
 }
