@@ -16,7 +16,9 @@ from gridmargin.estimators.findings import (
 from gridmargin.estimators.measurements.frame_readings import FrameReadings
 from gridmargin.estimators.observability.analysis import Observability
 from gridmargin.estimators.observability.criticality import Criticality
+from gridmargin.estimators.parameters.joint_system import StateVariances
 from gridmargin.estimators.readings import analog_readings
+from gridmargin.estimators.voltage_control import ControlHistory
 from gridmargin.estimators.wls.gain import Gain
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
@@ -33,7 +35,8 @@ class Evidence:
     spread: float  # scales every deviation, where the meters are noisier than their sigmas say
     readings: FrameReadings | None = None
     criticality: Criticality | None = None
-    held_before: Bools | None = None  # the generators that were at no reactive limit in an earlier frame
+    held_before: ControlHistory | None = None  # what earlier frames showed of the generators' reactive limits
+    least_variances: StateVariances | None = None  # where the parameters are uncertain too
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,12 +82,9 @@ class Estimate(State):
         with np.errstate(all="ignore"):
             estimated = analog_readings(self, points)
             used = readings.fitted | (readings.good & shares & np.isfinite(estimated))
-            sigma = (
-                points.sigma
-                if readings.variance is None
-                else np.sqrt(readings.variance) / np.abs(points.per_unit)
-            )
-            columns = (readings.values / points.per_unit, estimated / points.per_unit, sigma, used)
+            assert readings.frame.variance is not None
+            sigma = np.sqrt(readings.frame.variance) / np.abs(points.per_unit)
+            columns = (readings.frame.as_read / points.per_unit, estimated / points.per_unit, sigma, used)
         names = [points.names[point] for point in analog.tolist()]
         return tuple(map(PointEstimate, names, *(column[analog].tolist() for column in columns)))
 
@@ -106,15 +106,19 @@ class Estimate(State):
         unit[references, 0] = 1
         shared = evidence.gain.solve(unit)[lead, 0]
         variance = own + np.append(own[references], 0)[topology.island] - 2 * shared
-        variance[np.isin(lead, references) | ~self.energised] = 0
-        sigma: Floats = evidence.spread * np.sqrt(np.maximum(variance, 0))
+        least = 0.0 if evidence.least_variances is None else evidence.least_variances.va
+        sigma: Floats = np.sqrt(np.maximum(evidence.spread**2 * variance, least))
+        sigma[np.isin(lead, references) | ~self.energised] = 0
         return np.degrees(sigma)
 
     def deviation(self, bus: Ints, far_bus: Ints, gradient: Floats) -> Floats | None:
         evidence = self._evidence
         if evidence is None or evidence.gain is None:
             return None
-        return evidence.spread * np.sqrt(evidence.gain.variances(bus, far_bus, gradient))
+        variance = evidence.spread**2 * evidence.gain.variances(bus, far_bus, gradient)
+        if (least := evidence.least_variances) is not None:
+            variance = np.maximum(variance, least.of(network_of(self.grid), bus, far_bus, gradient))
+        return np.sqrt(variance)
 
     def sees(self, bus: Ints, far_bus: Ints) -> Bools:
         if self._evidence is None:

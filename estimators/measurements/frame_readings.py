@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gridmargin.estimators.measurements.model import MeasurementModel
+from gridmargin.estimators.wls.problem import MeasuredValues
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.points import TWO_ENDED, Kind, PointList, Table
 
@@ -15,11 +16,10 @@ class FrameReadings:
     """Nothing is worked out until it is asked for."""
 
     points: PointList
-    values: Floats  # in solver units
+    frame: MeasuredValues
     measurements: MeasurementModel
     in_use: Bools  # by row
     rejected_rows: Ints
-    variance: Floats | None = None
 
     @cached_property
     def fitted(self) -> Bools:
@@ -29,7 +29,7 @@ class FrameReadings:
     @cached_property
     def good(self) -> Bools:
         """The points that have a value, and that no rejected row casts doubt on."""
-        good: Bools = np.isfinite(self.values)
+        good: Bools = np.isfinite(self.frame.values)
         if len(self.rejected_rows):
             rejected = np.zeros(len(self.in_use), np.bool_)
             rejected[self.rejected_rows] = True
@@ -41,5 +41,7 @@ class FrameReadings:
         mine, read = self.measurements.element_meters(table, kind), np.full(count, np.nan)
         mine = mine[self.good[mine]]
         place = self.points.element[mine]
-        read[2 * place + self.points.at_to_end[mine] if table in TWO_ENDED else place] = self.values[mine]
+        read[2 * place + self.points.at_to_end[mine] if table in TWO_ENDED else place] = self.frame.values[
+            mine
+        ]
         return read

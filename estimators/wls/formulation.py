@@ -68,7 +68,7 @@ class Formulation:
             sigma = self._in_own_frames(structure, values, sigma.copy(), frames)
         if len(self._pseudo.bus):
             values, sigma = (
-                np.concatenate([values, self._pseudo.values]),
+                np.concatenate([values, self._pseudo.values_in(values, in_use, start)]),
                 np.concatenate([sigma, self._pseudo.sigma]),
             )
         last = self._last

@@ -42,9 +42,13 @@ class MeasuredValues:
     values: Floats
     age_s: Floats | None = None
     outdated: Bools | None = None  # measured before an event that newer values have seen
-    variance: Floats | None = (
-        None  # of each value when it was fresh; without it, the point list's sigmas hold
-    )
+    variance: Floats | None = None  # of each value when it was fresh; by default, from the list's sigmas
+    uncorrected: Floats | None = None  # where the meters' learned errors have been taken out of `values`
+
+    @property
+    def as_read(self) -> Floats:
+        """The values as the meters gave them."""
+        return self.values if self.uncorrected is None else self.uncorrected
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,242 @@
+"""The state and the parameters that best fit one scan together.
+
+Each round fits the state to the parameters as they stand, linearises both, identifies the gross errors, and
+steps the parameters. The scale of the usual errors is estimated on the way (MacKay 1992), and the files are
+taken as exact unless the measurements are clearly likelier with such errors than without.
+"""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from math import sqrt
+
+import numpy as np
+
+from gridmargin.estimators.bad_data.residuals import bulk_spread, threshold
+from gridmargin.estimators.parameters.gross_errors import REJECTED, GrossErrors, Suspects
+from gridmargin.estimators.parameters.joint_system import (
+    JointPattern,
+    JointResiduals,
+    JointSystem,
+    StateVariances,
+)
+from gridmargin.estimators.parameters.priors import Error, Family, Parameters
+from gridmargin.estimators.parameters.sensitivity import Sensitivity
+from gridmargin.estimators.wls.gain import SingularGainError
+from gridmargin.estimators.wls.least_squares import LeastSquares
+from gridmargin.estimators.wls.problem import Fit, MeasuredValues, Voltages
+from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.model import Grid
+
+# A gross error is a finding once it has this chance of being that very one.
+NAMED = 0.7
+
+_MOST_ROUNDS = 7
+# The first round is linearised far from the solution, so it identifies only what is this plain.
+_PLAIN_SCORE = 100.0
+_SETTLED = 0.15  # the share by which a scale may still move in the last round
+# By family. Meters are never taken to be better than the defaults say.
+_LEAST_SCALE, _MOST_SCALE = np.array([0.05, 0.05, 1.0, 1.0, 1.0]), np.array([3.0, 3.0, 3.0, 3.0, 1.0])
+_OF_THE_FILES = np.array([True, True, False, False, False])  # the families that an exact model is without
+_EXACT_SCALE = 0.003  # stands in for 0
+_PRIOR_WORTH = 4.0  # how many parameters the prior scale of 1 counts for
+# Usual errors are taken to exist if they make the measurements e⁵ times likelier. That is not even tested
+# once this many parameters have been determined, at this scale.
+_CLEARLY_LIKELIER, _ESTABLISHED, _ESTABLISHED_SCALE = 10.0, 50.0, 0.6
+_DECISIVE = 100.0  # more than a few wrong statuses could gain from them
+# A pseudo-measurement goes before a meter that is about as much to blame, and a zero injection after it.
+_ZERO_INJECTION_PRICE, _PSEUDO_PRICE = 1.1, 0.25
+_WIDEST_FACTOR = 0.98  # no round takes more than this off a factor 1 + e
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterEstimate:
+    """The errors of the files, as entries of the vector of `Parameters`."""
+
+    value: Floats
+    sigma: Floats
+    gross: Bools
+    chance: Floats  # that it is this error that is gross, and no other in its place
+    scale: Floats  # by family; 0 where the files are taken as exact
+    noise: Floats  # by point: its real noise variance, as a multiple of the stated one
+    variances: StateVariances | None = None
+    scans: int = 1
+
+    @property
+    def is_inexact(self) -> bool:
+        """Whether the network or the phasor channels have usual errors."""
+        return bool(self.scale[Family.NETWORK] > 0)
+
+    def without(self, dropped: Bools) -> "ParameterEstimate":
+        """With these parameters as the files have them."""
+        kept = ~dropped
+        return replace(self, value=self.value * kept, gross=self.gross & kept, chance=self.chance * kept)
+
+
+def as_in_the_files(parameters: Parameters) -> ParameterEstimate:
+    """No error at all."""
+    none, scale = np.zeros(len(parameters)), np.where(_OF_THE_FILES, 0.0, 1.0)
+    return ParameterEstimate(none, none, none > 0, none, scale, np.ones(len(parameters.points)), scans=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """One frame, and the state that was fitted to it."""
+
+    grid: Grid
+    applied: Floats  # the errors that `grid` is corrected for
+    frame: MeasuredValues  # not corrected, and with the variance of the noise alone
+    excluded: Ints
+    voltages: Voltages
+
+    def under(
+        self, parameters: Parameters, value: Floats, like: LeastSquares
+    ) -> tuple["Scan", LeastSquares, Fit]:
+        """Fitted again, with other errors. Raises `SingularGainError` if that gives no state."""
+        grid = parameters.corrected(self.grid, value, self.applied)
+        wls, (factor, term) = like.on(grid).afresh(), parameters.calibration(value)
+        fit = wls.fit(
+            replace(self.frame, values=self.frame.values * factor + term), self.excluded, self.voltages
+        )
+        if wls.fault(fit):
+            raise SingularGainError
+        return replace(self, grid=grid, applied=value, voltages=fit.voltages), wls, fit
+
+
+class JointFit:
+    """It raises `SingularGainError` where the scan gives no joint solution."""
+
+    def __init__(
+        self, parameters: Parameters, scan: Scan, wls: LeastSquares, free: Bools, mean: Floats, scale: Floats
+    ) -> None:
+        """The `free` parameters have priors about `mean`. The others keep the values that the scan has."""
+        self._parameters, self.scan, self._free = parameters, scan, np.flatnonzero(free)
+        self._wls, self.is_decisive = wls, False  # whether usual errors are there beyond any doubt
+        self._mean, self._scale, self.value = mean[self._free], scale, scan.applied
+        self._family, self._share = parameters.family[self._free], parameters.chance[self._free]
+        self._gross = np.zeros(len(self._free), np.bool_)
+        self._chance = self._share * (self._share > 0.01)  # a setting is in doubt from the start
+        self._unusual = self._chance * parameters.gross[self._free] ** 2  # variance, beside the usual
+        self._pattern: JointPattern | None = None
+        self._spread, self._rounds = 1.0, 0
+        self._determined = np.zeros(len(Family))
+
+    def with_scales_as_given(self) -> "JointFit":
+        """Run it to the end."""
+        self._run(rescale=False)
+        return self
+
+    def with_scales_estimated(self) -> "JointFit":
+        """Run it to the end, and return it or the fit that takes the files as exact."""
+        self._run(rescale=True)
+        established = (self._determined > _ESTABLISHED) & (self._scale > _ESTABLISHED_SCALE) & _OF_THE_FILES
+        if established.any():
+            self.is_decisive = True
+            return self
+        exact = copy(self)
+        exact._scale, exact._share, exact._gross = (
+            self._scale * ~_OF_THE_FILES,
+            self._share.copy(),
+            self._gross.copy(),
+        )
+        exact._run(rescale=False, enough=self.cost + _DECISIVE)
+        self.is_decisive = exact.cost > self.cost + _DECISIVE
+        return self if exact.cost > self.cost + _CLEARLY_LIKELIER else exact
+
+    def estimate(self, scans: int = 1) -> ParameterEstimate:
+        """The result of a fit that has run. `scans` says how many its one scan stands for."""
+        size, free = len(self._parameters), self._free
+        sigma, gross, chance = np.zeros(size), np.zeros(size, np.bool_), np.zeros(size)
+        sigma[free], gross[free], chance[free] = self._sigma, self._gross, self._chance
+        value, variances = self.value.copy(), self._system.state_variances()
+        if self._scale[Family.NETWORK] == 0:
+            value[free] = np.where(self._chance > 0.1, value[free], self._mean)
+        # The corrections have taken in some of the noise that they were fitted to, and add it to later scans.
+        noise = max(self._noise_ratio * (1 + 1 / scans), 1.0) if self._scale[Family.NETWORK] else 1.0
+        points = len(self._parameters.points)
+        return ParameterEstimate(
+            value, sigma, gross, chance, self._scale, np.full(points, noise), variances, scans
+        )
+
+    @property
+    def prior_sd(self) -> Floats:
+        """Of each free parameter, as the rounds so far have left it."""
+        return np.sqrt(self._usual + self._unusual)
+
+    @property
+    def _usual(self) -> Floats:
+        return (self._parameters.usual[self._free] * np.maximum(self._scale, _EXACT_SCALE)[self._family]) ** 2
+
+    def _run(self, *, rescale: bool, enough: float = np.inf) -> None:
+        """A fit whose cost stays far over `enough` is given up."""
+        for done in range(_MOST_ROUNDS):
+            if self._round(rescale) or (done > 0 and self.cost > enough + 10 * _DECISIVE):
+                return
+
+    def _round(self, rescale: bool) -> bool:
+        """Returns whether the fit has settled."""
+        parameters, free, first = self._parameters, self._free, self._rounds == 0
+        self._rounds += 1
+        self.scan, self._wls, fit = self.scan.under(parameters, self.value, self._wls)
+        problem, measurements, sd = fit.problem, self._wls.measurements, self.prior_sd
+        usable = np.append(measurements.usable, np.ones(len(fit.residuals) - len(measurements), np.bool_))
+        rejected = np.isin(problem.structure.identity, self.scan.excluded) & usable
+        rejected &= np.abs(fit.residuals) < sqrt(REJECTED) * 100 * problem.sigma
+        root_weights = np.where(rejected, 1 / sqrt(REJECTED), problem.structure.in_use) / problem.sigma
+        self._system = self._linearised(fit, root_weights / self._spread, sd)
+        errors = np.where(root_weights > 0, fit.residuals * root_weights / self._spread, 0)
+        errors = np.append(errors, (self._mean - self.value[free]) / sd)
+        residuals, rows = JointResiduals(self._system, errors), len(root_weights)
+        decrement = float(errors @ errors) - residuals.objective
+
+        counts = [measurements.metered, len(measurements) - measurements.metered, rows - len(measurements)]
+        price = threshold(rows) ** 2 * np.repeat([1, _ZERO_INJECTION_PRICE, _PSEUDO_PRICE], counts)
+        metered = np.flatnonzero(problem.structure.in_use[: measurements.metered])
+        spread = bulk_spread(residuals.values[metered], residuals.shown[metered])
+        found = GrossErrors(
+            parameters, Suspects(free, self._mean, self._usual, sd), residuals, price, counts[0], self._share
+        )
+        was_rejected = rejected.copy()
+        found.run(rejected, self._gross, max(spread, 1.0), _PLAIN_SCORE if first else 0.0)
+
+        factor, pull, shown = (each[rows:] for each in (residuals.factor, residuals.values, residuals.shown))
+        self.value = self.value.copy()
+        self.value[free] = self._mean - sd * factor * pull
+        factors = slice(parameters.at[Error.TAP].start)
+        self.value[factors] = np.clip(self.value[factors], -_WIDEST_FACTOR, 1 / (1 - _WIDEST_FACTOR))
+        self._sigma = sd * np.sqrt(np.maximum(factor * (1 - factor * shown), 0))
+        self._chance, self._unusual = found.chance, found.variance(self._gross) - self._usual
+        identity = problem.structure.identity
+        kept = self.scan.excluded[~np.isin(self.scan.excluded, identity[was_rejected])]
+        self.scan = replace(self.scan, excluded=np.union1d(kept, identity[rejected]))
+        self.cost = residuals.objective + self._system.log_determinant + found.cost(rejected, self._gross)
+
+        good = metered[~rejected[metered]]
+        mean_square = (residuals.values[good] ** 2).sum() / max(residuals.shown[good].sum(), 1.0)
+        self._noise_ratio = float(mean_square) * self._spread**2
+        before = np.append(self._scale, self._spread)
+        if rescale and not (first and found.changes):
+            self._rescale(factor * pull**2, factor * shown)
+        if rescale and not found.changes:
+            self._spread = max(self._spread * spread, 1.0)
+        moved = np.abs(np.append(self._scale, self._spread) - before) > _SETTLED * np.maximum(before, 0.3)
+        return not (
+            first or moved.any() or found.changes > 0.03 * self._gross.sum() or decrement > 0.01 * rows + 1
+        )
+
+    def _linearised(self, fit: Fit, root_weights: Floats, sd: Floats) -> JointSystem:
+        wls = self._wls
+        at = Sensitivity(self._parameters, wls, fit, self.scan.applied, self.scan.frame.values)
+        if self._pattern is None or not np.array_equal(
+            self._pattern.terminal, fit.problem.structure.terminal
+        ):
+            self._pattern = JointPattern(self._parameters, self._free, wls, fit, at)
+        return JointSystem(self._pattern, wls, fit, at, root_weights, sd)
+
+    def _rescale(self, squared: Floats, determined: Floats) -> None:
+        """A family's squared errors should add up to the number of them that the measurements determine."""
+        usual = (self._unusual <= 0) & (self._parameters.error[self._free] != Error.SHUNT)
+        found, self._determined = (
+            np.bincount(self._family[usual], each[usual], len(Family)) for each in (squared, determined)
+        )
+        variance = (self._scale**2 * found + _PRIOR_WORTH) / (self._determined + _PRIOR_WORTH)
+        self._scale = np.clip(np.sqrt(variance), _LEAST_SCALE, _MOST_SCALE)

@@ -1,0 +1,219 @@
+"""Learning from many scans, which is work for a worker.
+
+The scans share the parameters, and each has its own state. With the states eliminated, the parameters'
+normal equations are solved by conjugate gradients, with the newest scan's joint factor as the preconditioner.
+What is grossly wrong is decided on that scan, with its noise replaced by the mean of all the scans' noise.
+Every run starts from the files' priors, so an error that persists is never counted twice.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import LinearOperator, cg
+
+from gridmargin.estimators.measurements.pseudo import PseudoMeasurements
+from gridmargin.estimators.parameters.freedom import Freedom
+from gridmargin.estimators.parameters.joint_fit import JointFit, ParameterEstimate, Scan
+from gridmargin.estimators.parameters.joint_system import JointPattern, JointSystem
+from gridmargin.estimators.parameters.learned import LearnedModel, to_table
+from gridmargin.estimators.parameters.on_line import OnLineFit
+from gridmargin.estimators.parameters.priors import Error, Parameters
+from gridmargin.estimators.parameters.sensitivity import Sensitivity
+from gridmargin.estimators.wls.gain import SingularGainError
+from gridmargin.estimators.wls.least_squares import LeastSquares
+from gridmargin.grid.arrays import Bools, Floats, Ints
+
+_MOST_STEPS, _TOLERANCE = 60, 1e-3  # of conjugate gradients; the next run goes on from where they stop
+# A scan in which a setting stood this many of its gross errors' sigmas from today's says nothing of it.
+_MOVED = 0.25
+_ALWAYS = 0.7  # a row that this share of the scans rejected may be right, and the model wrong
+_WHOLLY_WRONG = 0.5  # but not one that is off by this share of its size
+# One scan is further from the middle of them all than most, so it counts as this share of their number.
+_WORTH = 0.5
+# A meter's noise: the scans that its prior is worth, and the bounds on its variance against the default.
+_NOISE_PRIOR_WORTH, _NOISE_BOUNDS = 8.0, (0.25, 16.0)
+_TAKEN_BY_ITS_GAIN = 1.5  # of a meter's scans, by its own and its neighbours' parameters
+_LEAST_SCALE = 0.3  # of the first pass, so that it can see errors that an earlier fit did not
+
+
+@dataclass(frozen=True, eq=False)
+class Learning:
+    """Scans, newest last, and what has been made of them so far."""
+
+    parameters: Parameters
+    scans: tuple[Scan, ...]
+    freedom: Freedom
+    start: ParameterEstimate
+
+    def run(self) -> ParameterEstimate | None:
+        """None if the scans give no solution."""
+        try:
+            return self._run()
+        except SingularGainError:
+            return None
+
+    def _run(self) -> ParameterEstimate:
+        parameters, start, free = self.parameters, self.start, np.flatnonzero(self.freedom.free)
+        grid = self.scans[-1].grid
+        like = LeastSquares(grid, parameters.points, PseudoMeasurements(len(grid.buses.ids)))
+        scale = np.maximum(start.scale, _LEAST_SCALE)
+        gross = np.maximum(start.chance, start.gross) * np.maximum(parameters.gross, np.abs(start.value)) ** 2
+        sd = np.sqrt((parameters.usual * scale[parameters.family]) ** 2 + gross)[free]
+        first = _Stack(parameters, self.scans, like, start.value, start.noise, free, sd)
+        noise = first.noise()
+
+        joint = JointFit(parameters, first.mean_scan(noise), like, self.freedom.free, 0 * start.value, scale)
+        joint = joint.with_scales_estimated()
+        found = joint.estimate(len(first.scans))
+        cleared = np.setdiff1d(first.always_rejected, joint.scan.excluded)
+        scans = tuple(replace(each, excluded=np.setdiff1d(each.excluded, cleared)) for each in self.scans)
+        second = _Stack(parameters, scans, like, joint.value, noise, free, joint.prior_sd)
+        value = np.where(found.value == 0, 0, second.value)
+        found = replace(
+            found, value=value, noise=np.maximum(second.noise(), found.noise * parameters.points.has_sigma)
+        )
+        return self.freedom.adopted(parameters, found, 0 * value, mimics=True)
+
+
+LearningTask = Learning | OnLineFit
+
+
+def learn(task: LearningTask) -> LearnedModel | None:
+    """What a worker runs. None if it came to nothing."""
+    with np.errstate(all="ignore"):
+        found = task.run()
+    return None if found is None else to_table(task.parameters, found)
+
+
+class _Linearised:
+    """One scan, with its state eliminated. Its rows are in sigmas."""
+
+    def __init__(
+        self, parameters: Parameters, scan: Scan, like: LeastSquares, value: Floats, free: Ints
+    ) -> None:
+        self.scan, self.wls, self.fit = scan.under(parameters, value, like)
+        problem = self.fit.problem
+        self.shown = (1 - self.wls.variances(self.fit, fresh=True)) * problem.structure.in_use
+        self.at = Sensitivity(parameters, self.wls, self.fit, value, scan.frame.values)
+        self.root_weights = np.sqrt(problem.weights)
+        self.residuals = np.where(problem.weights > 0, self.fit.residuals * self.root_weights, 0)
+        self.slopes = csr_array(diags_array(self.root_weights) @ self.at.by_parameter[:, free])
+        self.slopes.data = np.nan_to_num(self.slopes.data)
+        self._transposed = self.slopes.T.tocsr()
+
+    def project(self, errors: Floats) -> Floats:
+        """What is left of these errors once the state has been fitted to them."""
+        meters = self.fit.problem.structure.meters
+        step = self.wls.gain.solve(meters.multiply_transposed(errors * self.root_weights))
+        return errors - self.root_weights * meters.multiply(step)
+
+    def pull(self, errors: Floats) -> Floats:
+        """Their gradient by the parameters."""
+        return np.asarray(self._transposed @ self.project(errors))
+
+
+class _Stack:
+    """One Gauss-Newton step on all the scans, and what it leaves of each meter's readings."""
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        scans: tuple[Scan, ...],
+        like: LeastSquares,
+        value: Floats,
+        noise: Floats,
+        free: Ints,
+        sd: Floats,
+    ) -> None:
+        self._parameters, self._noise, self._newest, self.scans = parameters, noise, scans[-1], []
+        for scan in scans:
+            assert scan.frame.variance is not None
+            frame = replace(scan.frame, variance=scan.frame.variance * noise)
+            excluded = np.union1d(scan.excluded, _rows_at_moved_settings(parameters, scan, scans[-1], like))
+            try:
+                self.scans.append(
+                    _Linearised(parameters, replace(scan, frame=frame, excluded=excluded), like, value, free)
+                )
+            except SingularGainError:
+                if scan is scans[-1]:
+                    raise
+        self._step, self.value = self._solve(value[free], free, sd), value.copy()
+        self.value[free] += self._step
+        identities, count = np.unique(np.concatenate([each.excluded for each in scans]), return_counts=True)
+        self.always_rejected: Ints = identities[count >= _ALWAYS * len(scans)]
+
+        # By scan and point: the noise that the fit takes each reading to have, and the variance of that.
+        self._left, self._expected = np.zeros((2, len(self.scans), len(noise)))
+        for k, each in enumerate(self.scans):
+            assert (variance := each.scan.frame.variance) is not None
+            by_point = diags_array(each.root_weights) @ each.at.by_point
+            self._left[k] = variance * (by_point.T @ each.project(each.residuals - each.slopes @ self._step))
+            self._expected[k] = variance**2 * (by_point.power(2).T @ np.maximum(each.shown, 0))
+        self._left, self._expected = np.nan_to_num(self._left), np.nan_to_num(self._expected)
+
+    def _solve(self, value: Floats, free: Ints, sd: Floats) -> Floats:
+        newest, shape = self.scans[-1], (len(free), len(free))
+        pattern = JointPattern(self._parameters, free, newest.wls, newest.fit, newest.at)
+        as_if_all = newest.root_weights * np.sqrt(len(self.scans))
+        system = JointSystem(pattern, newest.wls, newest.fit, newest.at, as_if_all, sd)
+
+        def curvature(step: Floats) -> Floats:
+            return step + sd * sum(each.pull(each.slopes @ (sd * step)) for each in self.scans)
+
+        gradient = sd * sum(each.pull(each.residuals) for each in self.scans) - value / sd
+        inverse = LinearOperator(
+            shape, lambda vector: system.posterior_times(vector / sd) / sd, dtype=np.float64
+        )
+        normal = LinearOperator(shape, curvature, dtype=np.float64)
+        return sd * cg(normal, gradient, rtol=_TOLERANCE, maxiter=_MOST_STEPS, M=inverse)[0]
+
+    def noise(self) -> Floats:
+        """Each meter's noise variance against the default. A sigma that the list states stands."""
+        variance = np.array([each.scan.frame.variance for each in self.scans])
+        kept = max(1 - _TAKEN_BY_ITS_GAIN / len(self.scans), 0.1)
+        squares, shown = ((each / variance).sum(axis=0) for each in (self._left**2, kept * self._expected))
+        points, found = self._parameters.points, np.ones(len(squares))
+        for kind in np.unique(points.kind[shown > 1]):
+            mine = (points.kind == kind) & ~points.has_sigma
+            if (checked := mine & (shown > 1)).any():
+                typical = np.median((squares * self._noise)[checked] / shown[checked])
+                pooled = (squares * self._noise + _NOISE_PRIOR_WORTH * typical) / (shown + _NOISE_PRIOR_WORTH)
+                found[mine] = pooled[mine]
+        return np.clip(found, *_NOISE_BOUNDS)
+
+    def mean_scan(self, noise: Floats) -> Scan:
+        """The newest scan, with the mean noise of them all in place of its own."""
+        newest, used = self.scans[-1], self._expected > 0
+        count = np.where(used[-1], used.sum(axis=0), 1)
+        values = self._newest.frame.values + (self._left.sum(axis=0) / count - self._left[-1]) * used[-1]
+        assert self._newest.frame.variance is not None
+        variance = self._newest.frame.variance * noise / np.maximum(_WORTH * count, 1)
+        problem, residuals = newest.fit.problem, newest.fit.residuals
+        size = np.maximum(np.abs(problem.values), np.abs(problem.values - residuals))
+        mild = problem.structure.identity[(np.abs(residuals) < _WHOLLY_WRONG * size) | (problem.values == 0)]
+        excluded = np.setdiff1d(self._newest.excluded, np.intersect1d(self.always_rejected, mild))
+        frame = replace(self._newest.frame, values=values, variance=variance, age_s=None)
+        scan = replace(newest.scan, frame=frame, excluded=excluded, applied=self.value)
+        return replace(scan, grid=self._parameters.corrected(scan.grid, self.value, newest.scan.applied))
+
+
+def _rows_at_moved_settings(parameters: Parameters, scan: Scan, newest: Scan, like: LeastSquares) -> Ints:
+    """The identities of the rows that depend on a tap, shift or shunt which has moved since this scan."""
+    settings = slice(parameters.at[Error.TAP].start, parameters.at[Error.SHUNT].stop)
+    moved: Bools = np.abs(scan.applied - newest.applied)[settings] > _MOVED * parameters.gross[settings]
+    if not moved.any():
+        return np.zeros(0, np.int64)
+    wls, element, of_shunt = (
+        like.on(scan.grid),
+        parameters.element[settings],
+        parameters.error[settings] == Error.SHUNT,
+    )
+    measurements, topology = wls.measurements, wls.network.topology
+    ends = (2 * element[moved & ~of_shunt, None] + np.arange(2)).ravel()
+    buses = np.append(
+        wls.network.end_buses[ends], topology.lead[scan.grid.shunts.bus[element[moved & of_shunt]]]
+    )
+    cuts = measurements.first_cut + np.flatnonzero(np.isin(measurements.cuts.bus, buses))
+    terminals = np.concatenate([topology.size + buses, 2 * topology.size + ends, cuts])
+    return np.asarray(measurements.identity[np.isin(measurements.terminal, terminals)])

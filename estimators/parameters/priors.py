@@ -1,0 +1,177 @@
+"""The parameters that may be wrong, how wrong they are likely to be, and what their errors do to a grid.
+
+They form one vector, which is zero where the files are right: five errors for each branch, then one for each
+shunt, then one for each point. An error is *usual*, and small, or with a low chance it is *gross*.
+"""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from math import radians
+
+import numpy as np
+
+from gridmargin.estimators.measurements.weights import MeterAccuracy, stated_accuracy
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
+from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Kind, PointList, Table, terminal_buses
+
+
+class Error(IntEnum):
+    """What an entry e of the vector means."""
+
+    X = 0  # the reactance is the file's over 1 + e, so that an open branch has −1
+    R = 1  # the resistance is the file's times 1 + e
+    B = 2  # and so is the charging
+    TAP = 3  # e is added to the ratio
+    SHIFT = 4  # and to the shift, in radians
+    SHUNT = 5  # e times the shunt's size is added to its admittance
+    METER = 6  # an angle reads e too much, and any other point that share of its reading
+
+
+class Family(IntEnum):
+    """Usual errors whose common scale is estimated with them."""
+
+    NETWORK = 0
+    PHASOR_CHANNEL = 1
+    FLOW_GAIN = 2  # of meters with no stated accuracy
+    VOLTAGE_RATIO = 3
+    STATED = 4  # its scale is always 1
+
+
+@dataclass(frozen=True)
+class _Prior:
+    usual: float  # standard deviations
+    gross: float
+    chance: float  # of a gross error
+    low: float  # the bounds of what is ever adopted
+    high: float
+
+
+# Line constants come from tower drawings, and resistance moves with the heat. A gross tap error is two or
+# three steps of 0.625 %. The bounds on a reactance, 0.6 to 1.67 times the file's, stop well short of the
+# factor 2 that one open circuit of two would give.
+_PRIORS = {
+    Error.X: _Prior(0.03, 0.25, 1e-3, -0.4, 0.67),
+    Error.R: _Prior(0.06, 0.5, 1e-4, -0.7, 2.0),
+    Error.B: _Prior(0.03, 0.5, 1e-4, -0.7, 2.0),
+    Error.TAP: _Prior(0.0003, 0.016, 0.02, -0.15, 0.15),
+    Error.SHIFT: _Prior(radians(0.01), radians(3), 0.02, -radians(40), radians(40)),
+    Error.SHUNT: _Prior(0.01, 1.0, 0.02, -4.0, 4.0),
+    Error.METER: _Prior(0.0, 0.0, 0.0, -0.06, 0.06),
+}
+# The instrument transformers in front of a PMU, which its own sigma seldom covers.
+_CHANNEL_RATIO, _CHANNEL_ANGLE = 0.005, radians(0.3)
+_PER_BRANCH = 5
+
+
+class Parameters:
+    """The vector of one grid and point list."""
+
+    def __init__(self, grid: Grid, points: PointList) -> None:
+        self.grid, self.points = grid, points
+        counts = [len(grid.branches.ids)] * _PER_BRANCH + [len(grid.shunts.ids), len(points)]
+        ends = np.cumsum([0, *counts]).tolist()
+        self.at = {error: slice(ends[error], ends[error + 1]) for error in Error}
+        self.error: Ints = np.repeat(np.arange(len(Error)), counts)
+        self.element: Ints = np.concatenate([np.arange(count) for count in counts])
+
+        def column(name: str) -> Floats:
+            return np.repeat([getattr(_PRIORS[error], name) for error in Error], counts)
+
+        self.usual, self.gross, self.chance, self.low, self.high = map(
+            column, ("usual", "gross", "chance", "low", "high")
+        )
+        self.family: Ints = np.full(len(self), Family.NETWORK.value)
+        self.accuracy: MeterAccuracy = stated_accuracy(points)
+        self.is_angle: Bools = np.isin(points.kind, (Kind.VA, Kind.IA))
+        self._set_meters()
+        self.shunt_mva = _shunt_sizes(grid)
+        self.exists: Bools = np.concatenate(
+            [*_branch_parameters(grid), self.shunt_mva != 0, self.usual[self.at[Error.METER]] > 0]
+        )
+
+    def __len__(self) -> int:
+        return len(self.error)
+
+    def _set_meters(self) -> None:
+        points, accuracy = self.points, self.accuracy
+        bias = np.sqrt(accuracy.bias + accuracy.bias_share)  # a voltage is near 1 pu
+        channel = (bias == 0) & (self.is_angle | _beside_an_angle(self.grid, points))
+        channel &= np.isnan(points.accuracy)
+        of_channel = np.where(self.is_angle, _CHANNEL_ANGLE, _CHANNEL_RATIO)
+        self.usual[self.at[Error.METER]] = np.where(channel, of_channel, bias)
+        self.family[self.at[Error.METER]] = np.select(
+            [channel, ~np.isnan(points.accuracy), points.kind == Kind.VM],
+            [Family.PHASOR_CHANNEL, Family.STATED, Family.VOLTAGE_RATIO],
+            Family.FLOW_GAIN,
+        )
+
+    def corrected(self, grid: Grid, value: Floats, before: Floats | None = None) -> Grid:
+        """`grid` with these errors in its parameters. It may have those of `before` already."""
+        before = np.zeros(len(self)) if before is None else before
+        network = slice(self.at[Error.METER].start)
+        if np.array_equal(value[network], before[network]):
+            return grid
+        x, r, b = ((1 + value[self.at[e]]) / (1 + before[self.at[e]]) for e in (Error.X, Error.R, Error.B))
+        tap, shift, shunt = ((value - before)[self.at[e]] for e in (Error.TAP, Error.SHIFT, Error.SHUNT))
+        branches, shunts = grid.branches, grid.shunts
+        branches = replace(
+            branches,
+            x=branches.x / x,
+            r=branches.r * r,
+            b=branches.b * b,
+            tap=branches.tap + tap,
+            shift_deg=branches.shift_deg + np.degrees(shift),
+        )
+        moved = shunt != 0
+        kept = shunts.in_service | ~moved
+        mva = (shunts.g_mw + 1j * shunts.b_mvar) * kept + shunt * self.shunt_mva
+        shunts = replace(
+            shunts, g_mw=mva.real.copy(), b_mvar=mva.imag.copy(), in_service=shunts.in_service | moved
+        )
+        return replace(grid, branches=branches, shunts=shunts)
+
+    def calibration(self, value: Floats) -> tuple[Floats, Floats]:
+        """The factor and the term that take these errors out of the readings."""
+        error = value[self.at[Error.METER]]
+        return 1 - error * ~self.is_angle, -error * self.is_angle
+
+    def telemetered(self, values: Floats, *kinds: Kind, table: Table) -> Bools:
+        """The elements of a table that have a value of one of these kinds."""
+        points = self.points
+        heard = np.isin(points.kind, kinds) & (points.table == table) & np.isfinite(values)
+        return np.bincount(points.element[heard], minlength=len(self.grid.ids_of(table))) > 0
+
+
+def _branch_parameters(grid: Grid) -> list[Bools]:
+    """Which branches have each of the five. A tap or a shift that a file gives no sign of is never wrong."""
+    branches, kv = grid.branches, grid.buses.base_kv
+    stepped = {name: np.zeros(len(branches.ids), np.bool_) for name in ("tap", "shift_deg")}
+    for steps in grid.branch_steps:
+        for name in stepped.keys() & steps.columns.keys():
+            stepped[name][steps.element] = len(set(steps.columns[name])) > 1
+    shifts = (branches.shift_deg != 0) | stepped["shift_deg"]
+    taps = (branches.tap != 1) | stepped["tap"] | (kv[branches.from_bus] != kv[branches.to_bus])
+    has_impedance = (branches.r != 0) | (branches.x != 0)
+    return [
+        each & has_impedance for each in (branches.x != 0, branches.r != 0, branches.b != 0, taps, shifts)
+    ]
+
+
+def _shunt_sizes(grid: Grid) -> Complexes:
+    """MW + j·Mvar of each shunt as the file has it, or of its largest step if it stands at nothing."""
+    size: Complexes = grid.shunts.g_mw + 1j * grid.shunts.b_mvar
+    for steps in grid.shunt_steps:
+        if size[steps.element] == 0:
+            size[steps.element] = 1j * max((each.real for each in steps.columns.get("b_mvar", (0,))), key=abs)
+    return size * (size.imag != 0)
+
+
+def _beside_an_angle(grid: Grid, points: PointList) -> Bools:
+    """The magnitudes that are half of a phasor."""
+    if not np.isin(points.kind, (Kind.VA, Kind.IA)).any():
+        return np.zeros(len(points), np.bool_)
+    bus, end = terminal_buses(grid, points), 2 * points.element + points.at_to_end
+    voltages = (points.kind == Kind.VM) & np.isin(bus, bus[points.kind == Kind.VA])
+    currents = (points.kind == Kind.IM) & (points.table == Table.BRANCH)
+    return np.asarray(voltages | (currents & np.isin(end, end[points.kind == Kind.IA])))
