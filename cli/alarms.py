@@ -1,4 +1,4 @@
-"""`alerts`, `acknowledge`, `shelve`, `unshelve` and `history`: a client of the daemon's HTTP."""
+"""The commands on alerts, their history, and `reset-model`: a client of the daemon's HTTP."""
 
 import getpass
 import http.client
@@ -32,16 +32,34 @@ def act(config: Path, alert_id: str, verb: str, body: dict[str, object], as_json
     """`acknowledge`, `shelve` and `unshelve`"""
     if not re.fullmatch(r"[\w-]{1,100}", alert_id):
         raise Refusal(f"{alert_id[:100]!r} is no alert's id; `gridmargin alerts` lists them")
-    with suppress(OSError, KeyError):  # a container's user may have no name
-        body["by"] = body["by"] or getpass.getuser()
     path = f"alerts/{quote(alert_id)}/{verb}"
-    return _ask(config, path, body, as_json, lambda done: _rows([done["alert"]]))
+    return _ask(config, path, _signed(body), as_json, lambda done: _rows([done["alert"]]))
 
 
 def search_history(config: Path, wanted: Mapping[str, object], as_json: bool) -> int:
     """`history`"""
     query = urlencode({name: value for name, value in wanted.items() if value is not None}, errors="replace")
     return _ask(config, f"history?{query}", None, as_json, _events)
+
+
+def reset_model(config: Path, body: dict[str, object], as_json: bool) -> int:
+    """`reset-model`. A daemon that is stopped has nothing to forget but its file."""
+    from gridmargin.daemon.state_dir import forget_if_stopped
+
+    loaded = load_config(config)
+    if (had_one := forget_if_stopped(loaded)) is None:
+        told = "The daemon has forgotten what it had learned"
+        told += ", and starts again from the grid file." if loaded.estimator.learn else "."
+        return _ask(config, "model/reset", _signed(body), as_json, lambda _: iter([told]))
+    told = "Its learned model has been removed from" if had_one else "It has no learned model in"
+    answer({"status": "reset"}, as_json, lambda _: [f"The daemon is not running. {told} {loaded.state_dir}."])
+    return ANSWERED
+
+
+def _signed(body: dict[str, object]) -> dict[str, object]:
+    with suppress(OSError, KeyError):  # a container's user may have no name
+        return body | {"by": body["by"] or getpass.getuser()}
+    return body
 
 
 def _ask(

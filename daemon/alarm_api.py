@@ -1,4 +1,4 @@
-"""HTTP for operators: acknowledging, shelving, and the history. docs/alarms.md describes it."""
+"""HTTP for operators: acknowledging, shelving, the history, and a reset of the model. See docs/alarms.md."""
 
 import asyncio
 import sqlite3
@@ -18,6 +18,7 @@ from gridmargin.daemon.alerts import MAX_SHELF_S, Action, Kind, Verb, upgraded
 from gridmargin.daemon.api import json_response
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.places import id_of
+from gridmargin.daemon.steps import Reset
 from gridmargin.grid.model import Grid
 
 MAX_HISTORY = 1000  # events in one answer
@@ -101,6 +102,26 @@ def alarm_routes(
             raise HTTPException(503, f"the journal cannot be read: {error}") from None
         before = events[query.limit - 1]["sequence"] if len(events) > query.limit else None
         return json_response({"events": events[: query.limit], "before": before})
+
+    return router
+
+
+def model_routes(reset: Callable[[Reset], Awaitable[str]]) -> APIRouter:
+    """`reset` gives the reason why the learned model could not be removed from the disk, if so."""
+    router = APIRouter(prefix="/api/v1")
+
+    @router.post("/model/reset")
+    async def handle(request: Request) -> Response:
+        try:
+            async with asyncio.timeout(_ANSWER_S):
+                body = await _body(request)
+                given = _checked(lambda: _Remark.model_validate_json(body.strip() or b"{}"))
+                fault = await reset(Reset(**given.model_dump()))
+        except TimeoutError:
+            raise HTTPException(503, "it could not be done in time; try again") from None
+        if fault:
+            raise HTTPException(503, fault)
+        return json_response({"status": "reset"})
 
     return router
 

@@ -7,6 +7,7 @@ looser thresholds. That is the hysteresis. Their effect on an alert, after the d
     standing         raise_to is above the present   on-delay    updated
     standing         a new member                    on-delay    updated, UPDATE_GAP_S after the last event
     standing         another phase, element or name  on-delay    updated
+    standing         its rule says that it is news   on-delay    updated
     standing         doubt arises or ends            on-delay    updated
     standing         holds is below the present      off-delay   updated
     standing         holds is NONE, or no condition  off-delay   cleared
@@ -173,7 +174,7 @@ class AlertBook:
         called, subject = (element, alert.about.get("name", element)), self._subject_of(condition)
         is_renamed = called != (subject["element"], subject["name"])
         doubt_moved = bool(condition.details.get(IN_DOUBT)) != bool(alert.about.get(IN_DOUBT))
-        return has_joiners or is_renamed or doubt_moved or condition.phase != alert.phase
+        return has_joiners or is_renamed or doubt_moved or condition.phase != alert.phase or condition.is_news
 
     def _subject_of(self, condition: Condition) -> Document:
         subject = {"kind": condition.key.kind, "element": condition.element}

@@ -12,7 +12,7 @@ MAX_SHELF_S = 86_400.0  # so that no alert is put away and forgotten
 
 Kind: TypeAlias = Literal[
     "violation", "boundary", "contingency", "infeasible",
-    "bad_data", "topology", "unobservable", "source", "estimator",
+    "bad_data", "topology", "unobservable", "source", "estimator", "model",
 ]  # fmt: skip
 Verb: TypeAlias = Literal["acknowledge", "shelve", "unshelve"]
 Title: TypeAlias = Callable[[str], str]  # from an id to what a message calls it
@@ -56,6 +56,7 @@ class Condition:
     details: Mapping[str, Any] = field(default_factory=dict)
     members: frozenset[str] = frozenset()  # what subscribers should hear of, once each
     phase: str = ""  # subscribers hear of every change in this
+    is_news: bool = False  # its rule wants subscribers to hear this message
 
 
 @dataclass(frozen=True)

@@ -89,6 +89,7 @@ class Bulletin:
             self._metrics.unobservable.set(int(np.count_nonzero(unobservable_buses(estimate))))
             self._metrics.suspect_switches.set(len(estimate.suspect_switches))
             self._metrics.unsolved_islands.set(len(estimate.unsolved_islands))
+            self._metrics.model_findings.set(len(estimate.model_findings))
         self._rounds.hasten()
 
     def show_active(self, alerts: list[Document], sequence: int) -> None:
@@ -156,6 +157,8 @@ class Bulletin:
         self._metrics.show_boundaries(current.report if current else None)
         margin_mw = self._collapse["margin_mw"] if current and self._collapse else None
         self._metrics.collapse.set(math.nan if margin_mw is None else margin_mw)
+        learned = self._outcome.learned if self._outcome and self.config.estimator.learn else None
+        self._metrics.learned_scans.set(learned.scans if learned else 0)
         self._metrics.outbox.set(len(self._link.outbox))
 
     async def run(self) -> None:

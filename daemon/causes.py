@@ -35,10 +35,13 @@ _OF_SOURCES = ("source", "unobservable", "estimator")
 _TABLES = ("switches", "branches", "dc_links", "gens", "loads", "shunts")
 
 
-def switching_between(before: Grid, now: Grid) -> str:
-    """What has changed status, in words, if anything. Taps, set points and limits move all the time."""
+def switching_between(before: Grid, now: Grid, *, corrected: bool = False) -> str:
+    """What has changed status, in words, if anything. Taps, set points and limits move all the time.
+
+    With `corrected`, it is the estimator that has put shunts in or out of service, and nobody switched them.
+    """
     verbs: dict[str, str] = {}
-    for name in _TABLES:
+    for name in (each for each in _TABLES if not (corrected and each == "shunts")):
         table, was = getattr(now, name), getattr(before, name).in_service
         if table.in_service is not was:
             changed = np.flatnonzero(table.in_service != was)

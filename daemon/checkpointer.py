@@ -1,4 +1,4 @@
-"""Reads the checkpoint at a start, and keeps it up to date."""
+"""Reads the checkpoint and the learned model at a start, and keeps them up to date."""
 
 import asyncio
 import logging
@@ -9,14 +9,23 @@ from contextlib import suppress
 
 from gridmargin.daemon import checkpoint
 from gridmargin.daemon.bulletin import Bulletin
-from gridmargin.daemon.checkpoint import Checkpoint, Voltages, read_checkpoint, write_checkpoint
+from gridmargin.daemon.checkpoint import (
+    Checkpoint,
+    Voltages,
+    read_checkpoint,
+    read_learned,
+    write_checkpoint,
+    write_learned,
+)
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Assessment, Outcome
+from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.grid.errors import InputError
 
 # An older checkpoint is not used. It would say how the breakers stood, and not how they stand.
 LIFE_S = 900.0
 
+_LEARNED = "learned_model"  # the part, in faults and metrics
 _PERIOD_S = 30.0
 _LEAST_GAP_S = 1.0  # after switching, and after a failure
 
@@ -24,7 +33,7 @@ _log = logging.getLogger(__name__)
 
 
 class Checkpointer:
-    """Lives on the event loop. `found` is what the last run left, if it can be used."""
+    """Lives on the event loop. `found` and `learned` are what the last run left, if they can be used."""
 
     def __init__(self, bulletin: Bulletin, metrics: Metrics) -> None:
         self._path, self._bulletin, self._metrics = (
@@ -40,13 +49,26 @@ class Checkpointer:
         try:
             found = read_checkpoint(self._path)
         except InputError as error:
-            self._fail(f"The estimator starts cold: {error}.")
+            self._fail("checkpoint", f"The estimator starts cold: {error}.")
         else:
             self.found = found if found and abs(time.time() - found.utc) < LIFE_S else None
 
+        self._learned_path = bulletin.config.state_dir / checkpoint.LEARNED_FILE
+        self.learned: LearnedModel | None = None  # it has no age: the estimator drops what no longer applies
+        try:
+            self.learned = read_learned(self._learned_path)
+        except InputError as error:
+            if bulletin.config.estimator.learn:
+                remedy = (
+                    "The next result of learning replaces the file, and `gridmargin reset-model` removes it"
+                )
+                self._fail(_LEARNED, f"The estimator starts without what it had learned: {error}. {remedy}.")
+        self._stored, self._storing = self.learned, asyncio.Lock()
+        self._retry_at = math.inf  # after an attempt that failed
+
     def observe(self, outcome: Outcome) -> None:
         """Take the fast path's newest outcome."""
-        self._newest = outcome.assessment
+        self._newest, self.learned = outcome.assessment, outcome.learned
 
     async def run(self, held: Callable[[], dict[str, float]]) -> None:
         """Work until `stop`. `held` gives the statuses and settings in force."""
@@ -54,12 +76,37 @@ class Checkpointer:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_LEAST_GAP_S):
                     await self._stopping.wait()
+            retries = time.monotonic() >= self._retry_at or (
+                self._stopping.is_set() and self._retry_at < math.inf
+            )
+            if self.learned is not self._stored or retries:
+                await self.store_learned()
             newest, written = self._newest, self._written
             if newest is None or newest is written:
                 continue
             is_due = self._stopping.is_set() or time.monotonic() - self._written_at >= _PERIOD_S
             if is_due or written is None or newest.topology != written.topology:
                 await self._write(newest, held())
+
+    async def store_learned(self) -> str:
+        """Bring that file up to date now. Returns why it could not be, if so; `run` then tries again."""
+        async with self._storing:
+            learned = self._stored = self.learned
+            self._retry_at = time.monotonic() + _PERIOD_S
+            try:
+                await asyncio.to_thread(write_learned, self._learned_path, learned)
+            except OSError as error:
+                verb, loss = (
+                    ("removed", "bring it back") if learned is None else ("written", "lose the newest")
+                )
+                reason = (
+                    f"The learned model's file cannot be {verb} ({error.strerror}): a restart would {loss}."
+                )
+                self._fail(_LEARNED, reason)
+                return reason
+            self._retry_at = math.inf
+            self._bulletin.show_faults(_LEARNED, [])
+            return ""
 
     def stop(self) -> None:
         """Write once more, and end `run`."""
@@ -72,12 +119,14 @@ class Checkpointer:
         try:
             await asyncio.to_thread(write_checkpoint, self._path, content)
         except OSError as error:
-            self._fail(f"The checkpoint cannot be written ({error.strerror}): a restart may be cold.")
+            self._fail(
+                "checkpoint", f"The checkpoint cannot be written ({error.strerror}): a restart may be cold."
+            )
         else:
             self._written, self._written_at = basis, time.monotonic()
             self._bulletin.show_faults("checkpoint", [])
 
-    def _fail(self, reason: str) -> None:
+    def _fail(self, part: str, reason: str) -> None:
         _log.error("%s", reason)
-        self._metrics.errors.labels("checkpoint").inc()
-        self._bulletin.show_faults("checkpoint", [reason])
+        self._metrics.errors.labels(part).inc()
+        self._bulletin.show_faults(part, [reason])

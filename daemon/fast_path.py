@@ -7,16 +7,20 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.daemon.alerts import Action
 from gridmargin.daemon.cadence import Cadence
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Monitor, Outcome
+from gridmargin.daemon.monitor import Assignment, Monitor, Outcome
 from gridmargin.daemon.recorder import Recorder
 from gridmargin.daemon.risks import Risks
 from gridmargin.daemon.setup import Setup
-from gridmargin.daemon.steps import Slot, Step
+from gridmargin.daemon.steps import Reset, Slot, Step
+from gridmargin.estimators.parameters.learned import LearnedModel
+
+T = TypeVar("T")
 
 _STOP_S = 3.0  # for the frame in hand
 
@@ -42,7 +46,9 @@ class FastPath:
         self._loop = asyncio.get_running_loop()
         self._offered: deque[tuple[int, Sequence[Correction]]] = deque()
         self._warned: deque[tuple[int, Risks]] = deque(maxlen=1)
-        self._asked: deque[tuple[Action, asyncio.Future[Outcome]]] = deque()
+        self._asked: deque[tuple[Action | Reset, asyncio.Future[Outcome]]] = deque()
+        self._taught: deque[tuple[int, LearnedModel]] = deque(maxlen=1)
+        self._idle_learner: asyncio.Future[Assignment] | None = None
         self._faults: dict[str, str] = {}
         self._cadence, self._frame_cost_s = Cadence(), 0.0
         self._thread = threading.Thread(target=self._run, name="fast-path", daemon=True)
@@ -66,11 +72,20 @@ class FastPath:
         """The same for what the sweep of outages has found. Newer risks replace any that wait."""
         self._warned.append((topology, risks))
 
+    def teach(self, resets: int, learned: LearnedModel) -> None:
+        """The same for the result of an `Assignment`, unless there has been a reset since that was given."""
+        self._taught.append((resets, learned))
+
+    async def learning_task(self) -> Assignment:
+        """Wait until the estimator has something to learn. For one caller at a time."""
+        self._idle_learner = answer = self._loop.create_future()
+        return await answer
+
     def report(self, source: str, fault: str) -> None:
         """Have every step carry a fault of something that is no input, until an empty one is reported."""
         self._faults = {name: each for name, each in (self._faults | {source: fault}).items() if each}
 
-    async def act(self, action: Action) -> Outcome:
+    async def act(self, action: Action | Reset) -> Outcome:
         """Have the next step carry an operator's action, and wait for that step's outcome."""
         answer: asyncio.Future[Outcome] = self._loop.create_future()
         self._asked.append((action, answer))
@@ -90,9 +105,13 @@ class FastPath:
         while (step := self._next_step()) is not None:
             try:
                 asked = [self._asked.popleft() for _ in range(len(self._asked))]
-                if actions := tuple(action for action, answer in asked if not answer.cancelled()):
-                    step = replace(step, actions=actions)
-                outcome = self._process(self._with_news(step))
+                step = _with_actions(step, [action for action, answer in asked if not answer.cancelled()])
+                # In this order, a task is made only once the result of the one before has been adopted.
+                learner = self._idle_learner
+                outcome = self._process(self._with_news(replace(step, can_learn=learner is not None)))
+                if learner is not None and outcome.assignment is not None:
+                    self._idle_learner = None
+                    self._loop.call_soon_threadsafe(_answer, learner, outcome.assignment)
                 self._loop.call_soon_threadsafe(self._deliver, outcome, [answer for _, answer in asked])
                 self._catch_up(step)
             except Exception:
@@ -108,8 +127,7 @@ class FastPath:
 
     def _deliver(self, outcome: Outcome, answers: list[asyncio.Future[Outcome]]) -> None:
         for answer in answers:
-            if not answer.done():
-                answer.set_result(outcome)
+            _answer(answer, outcome)
         self._on_outcome(outcome)
 
     def _process(self, step: Step) -> Outcome:
@@ -119,7 +137,7 @@ class FastPath:
         elif waited and not self._cadence.is_due(start):
             step = replace(step, hurried=True)
         if self._recorder is not None:
-            self._recorder.add(step, self._monitor.numbering, self._monitor.standing)
+            self._recorder.add(step, self._monitor.numbering, self._monitor.standing, self._monitor.learned)
         outcome = self._monitor.step(step)
         end = time.monotonic()
         self._frame_cost_s = end - start + (self._frame_cost_s if step.frame is None else 0.0)
@@ -147,4 +165,22 @@ class FastPath:
                 step = replace(step, corrections=(*step.corrections, *corrections))
             else:
                 self._metrics.outdated.labels("model_update").inc()
+        if self._taught:
+            resets, learned = self._taught.popleft()
+            if resets == self._monitor.resets:
+                step = replace(step, learned=learned)
+            else:
+                self._metrics.outdated.labels("learning").inc()
         return step
+
+
+def _with_actions(step: Step, asked: Sequence[Action | Reset]) -> Step:
+    if not asked:
+        return step
+    reset = next((each for each in asked if isinstance(each, Reset)), None)
+    return replace(step, actions=tuple(each for each in asked if isinstance(each, Action)), reset=reset)
+
+
+def _answer(question: asyncio.Future[T], answer: T) -> None:
+    if not question.done():
+        question.set_result(answer)

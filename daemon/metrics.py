@@ -21,9 +21,9 @@ from gridmargin.daemon.documents import Document
 from gridmargin.daemon.limit_conditions import distance_of
 
 _RESULTS = ("converged", "stale", "unobservable", "failed")
-_STUDIES = ("model_update", "outages", "advice", "opf", "collapse")
+_STUDIES = ("model_update", "outages", "advice", "opf", "collapse", "learning")
 _STAGES = ("estimate", "boundaries", "following", "alerts", *_STUDIES)
-_PARTS = ("journal", "checkpoint", "reload")
+_PARTS = ("journal", "checkpoint", "learned_model", "reload")
 _COMMON_REJECTIONS = (
     "bad_json",
     "bad_payload",
@@ -62,7 +62,7 @@ class Metrics:
             "errors", "Failures survived.", "stage", (*_STAGES, "broker", "publish", "recording", *_PARTS)
         )
         self.outdated = self._counter(
-            "results_outdated", "Workers' results dropped because the topology changed.", "stage", _STUDIES
+            "results_outdated", "Workers' results dropped after switching or a reset.", "stage", _STUDIES
         )
         self.events = self._counter(
             "alert_events", "Alert events.", "event", ("raised", "updated", "acknowledged", "cleared")
@@ -94,6 +94,12 @@ class Metrics:
         self.unobservable = self._gauge("unobservable_buses", "Energised buses that are not observable.")
         self.suspect_switches = self._gauge("suspect_switches", "Switches whose status does not fit.")
         self.unsolved_islands = self._gauge("unsolved_islands", "Islands that have a source and no estimate.")
+        self.model_findings = self._gauge("model_findings", "Parameters that differ from the grid file.")
+        self.learned_scans = self._gauge("learned_scans", "Scans that the learned model in use rests on.")
+        self.learning_runs = self._counter(
+            "learning_runs", "Tasks of learning that a worker finished.", "result", ("learned", "nothing")
+        )
+        self.model_resets = self._counter("model_resets", "Times that the learned model was reset.")
         self.outbox = self._gauge("outbox_events", "Alert events that the broker has yet to acknowledge.")
         self.stage_duration = Histogram(
             "gridmargin_stage_duration_seconds",

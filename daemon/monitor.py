@@ -9,7 +9,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from itertools import chain
 
 import numpy as np
@@ -22,17 +21,21 @@ from gridmargin.daemon.annunciator import Annunciator
 from gridmargin.daemon.causes import switching_between
 from gridmargin.daemon.checkpoint import Voltages
 from gridmargin.daemon.documents import Document
+from gridmargin.daemon.estimation import Estimation
 from gridmargin.daemon.input_conditions import DATA_KINDS, InputRules
 from gridmargin.daemon.limit_conditions import LIMIT_KINDS, LimitRules
 from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.model_conditions import KEY as MODEL_KEY
+from gridmargin.daemon.model_conditions import ModelRule
 from gridmargin.daemon.places import touches
 from gridmargin.daemon.risk_conditions import RISK_KINDS
 from gridmargin.daemon.setup import Setup
 from gridmargin.daemon.steps import Frame, Step
-from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.estimate import Estimate
+from gridmargin.estimators.parameters.learned import LearnedModel
+from gridmargin.estimators.parameters.learning import LearningTask
 from gridmargin.grid.model import Grid
-from gridmargin.grid.points import Kind, Table
+from gridmargin.grid.points import Table
 
 CORRECTION_LIFE_S = 60.0
 # However far behind the fast path is, it assesses this often: in seconds, or in frames where those are slow.
@@ -55,6 +58,15 @@ class Assessment:
 
 
 @dataclass(frozen=True, eq=False)
+class Assignment:
+    """Learning for a worker. Its result holds for as long as the count of `resets` does."""
+
+    task: LearningTask
+    grid: Grid
+    resets: int
+
+
+@dataclass(frozen=True, eq=False)
 class Outcome:
     """How things stand after a step."""
 
@@ -67,6 +79,8 @@ class Outcome:
     calm: bool  # no limit calls for a warning, not even one whose on-delay still runs
     blind: str  # why the results are stale; empty while they are fresh, and while the first are awaited
     standing: Document  # what a later start needs, as of the last event
+    learned: LearnedModel | None = None  # and this
+    assignment: Assignment | None = None  # only after a step that `can_learn`
 
 
 class Monitor:
@@ -79,15 +93,17 @@ class Monitor:
         metrics: Metrics,
         standing: Document | None = None,
         voltages: Voltages | None = None,
+        learned: LearnedModel | None = None,
     ) -> None:
-        """`standing` and `voltages` are what the last run left."""
+        """`standing`, `voltages` and `learned` are what the last run left."""
         self._setup, self._config, self._metrics = setup, setup.config, metrics
-        self._estimator = self._new_estimator(voltages)
+        self._estimation = Estimation(setup, metrics, voltages, learned)
         self._assessor = TrackingAssessor(setup.grid, setup.further)
         self._annunciator = Annunciator(setup.config.alerts, numbering, standing or {})
         self._annunciator.name_by(setup.grid)
         self._book = self._annunciator.book
         self._set_rules()
+        self._model_rule = ModelRule()
 
         self.topology = 0
         self._grid = setup.grid
@@ -115,6 +131,16 @@ class Monitor:
         return self._annunciator.standing
 
     @property
+    def learned(self) -> LearnedModel | None:
+        """The newest result of learning, unless it has been reset."""
+        return self._estimation.learned
+
+    @property
+    def resets(self) -> int:
+        """How often it has been."""
+        return self._estimation.resets
+
+    @property
     def has_deferred(self) -> bool:
         """Whether the last estimate has yet to be assessed."""
         return self._deferred is not None
@@ -123,14 +149,8 @@ class Monitor:
         """Go on with another setup, which shares with this one whatever has not changed."""
         old, self._setup, self._config = self._setup, setup, setup.config
         self._set_rules()
-        if (
-            setup.grid is not old.grid
-            or setup.points is not old.points
-            or setup.config.q_limits != old.config.q_limits
-            or setup.config.estimator != old.config.estimator
-        ):
-            last = self._assessment
-            self._estimator = self._new_estimator(Voltages.of(last.estimate) if last else None)
+        if self._estimation.reload(setup, self._assessment.estimate if self._assessment else None):
+            self._model_rule.review()
             self._grid, self._corrections, self._deferred = setup.grid, {}, None
             self.topology += 1
             self._annunciator.name_by(setup.grid)
@@ -145,8 +165,6 @@ class Monitor:
             LimitRules(settings, self._annunciator.tracks, self._book.alerts.__contains__),
             InputRules(settings),
         )
-        # A status, tap or rating stays in force until another comes.
-        self._life_s = np.where(self._setup.points.kind < Kind.STATUS, self._config.input.stale_s, np.inf)
 
     def step(self, step: Step) -> Outcome:
         """Steps must come in the order of their time."""
@@ -157,6 +175,11 @@ class Monitor:
         if step.risks is not None:
             self._of_risks = self._annunciator.of_risks(step.risks, self._estimate)
             self._risks_topology = self.topology
+        if step.learned is not None:
+            self._estimation.adopt(step.learned)
+        if step.reset is not None:
+            self._estimation.reset()
+            self._model_rule.review()
         if step.frame is not None:
             self._take(step.frame, step)
         elif self._deferred is not None and not step.hurried:
@@ -179,7 +202,13 @@ class Monitor:
             calm=all(each.raise_to < Severity.WARNING for each in self._of_limits),
             blind=blind,
             standing=self.standing,
+            learned=self.learned,
+            assignment=self._assignment() if step.can_learn else None,
         )
+
+    def _assignment(self) -> Assignment | None:
+        task = self._estimation.learning_task()
+        return None if task is None else Assignment(task, self._grid, self.resets)
 
     def _take(self, frame: Frame, step: Step) -> None:
         if self._deferred is not None:
@@ -189,7 +218,7 @@ class Monitor:
         self._metrics.estimates.labels("failed" if estimate is None else estimate.status).inc()
         if estimate is None:
             return
-        self._note_topology(estimate, step.now)
+        self._note_topology(estimate, frame, step.now)
         self._estimate = estimate
         if estimate.status != "converged":
             self._failure = f"no state could be estimated ({estimate.reason or estimate.status})"
@@ -269,33 +298,18 @@ class Monitor:
 
     def _estimated(self, frame: Frame, now: float) -> Estimate | None:
         with self._stage("estimate"):
-            age_s = np.maximum(now - frame.heard_at, 0.0)
-            values = np.where(age_s > self._life_s, np.nan, frame.values)
-            age_s[np.isnan(values)] = 0.0
-            return self._estimator.update(values, age_s=age_s, time=datetime.fromtimestamp(frame.time, UTC))
-        # Whatever it kept from frame to frame may be what broke it.
-        self._estimator = self._new_estimator()
+            return self._estimation.update(frame, now)
         return None
-
-    def _new_estimator(self, start: Voltages | None = None) -> StateEstimator:
-        estimator = StateEstimator(
-            self._setup.grid,
-            self._setup.points,
-            q_limits=self._config.q_limits,
-            budget_s=self._config.estimator.budget_s,
-        )
-        if start is not None:
-            estimator.start_from(*start.on(self._setup.grid))
-        return estimator
 
     @property
     def _is_outdated(self) -> bool:
         """Whether the grid has changed since the last assessment, as it has just after a reload."""
         return self._assessment is not None and self._assessment.topology != self.topology
 
-    def _note_topology(self, estimate: Estimate, now: float) -> None:
+    def _note_topology(self, estimate: Estimate, frame: Frame, now: float) -> None:
         grid, last = estimate.grid, self._estimate
-        switching = "" if grid is self._grid else switching_between(self._grid, grid)
+        corrected = last is not None and last.model_revision != estimate.model_revision and not frame.switched
+        switching = "" if grid is self._grid else switching_between(self._grid, grid, corrected=corrected)
         if switching and self._assessment is not None and not self._is_outdated:
             self._annunciator.causes.note_switching(switching, now)
         # What the workers have found rests as much on which buses could be trusted.
@@ -316,10 +330,15 @@ class Monitor:
         elif self._failure:
             conditions.append(rules.of_estimator(self._failure, self._config.alerts.source_delay_s))
         unknown = self._assessment is None or self._is_outdated
-        frozen = {*LIMIT_KINDS, *DATA_KINDS} if settling or self._failure or unknown else set()
+        frozen = (
+            {*LIMIT_KINDS, *DATA_KINDS, MODEL_KEY.kind} if settling or self._failure or unknown else set()
+        )
         if self._estimate is not None and self._estimate.status == "unobservable":
             frozen.discard("unobservable")
         conditions += [each for each in self._of_limits + self._of_data if each.key.kind not in frozen]
+        if self._assessment is not None and MODEL_KEY.kind not in frozen:
+            alert, delay_s = self._book.alerts.get(MODEL_KEY), self._config.alerts.data_delay_s
+            conditions += self._model_rule.conditions(self._assessment.estimate, alert, step.now, delay_s)
         if not self._config.outages.enabled:
             self._of_risks = []
         elif frozen or self._risks_topology != self.topology:

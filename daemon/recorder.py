@@ -8,15 +8,16 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from gridmargin.daemon.alerts import Numbering
-from gridmargin.daemon.checkpoint import Voltages
+from gridmargin.daemon.checkpoint import Voltages, learned_document
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.recording import MAGIC, SUFFIX, VERSION, StepCodec, fingerprint, record
 from gridmargin.daemon.setup import Setup
 from gridmargin.daemon.steps import Step
+from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.grid.formats.text import MEGABYTE
 
 FOLDER = "recording"  # in state_dir
@@ -35,6 +36,16 @@ def recorded_files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if _NAME.fullmatch(path.name))
 
 
+class _Entry(NamedTuple):
+    """A step, and what a file that began with it would need of the steps before."""
+
+    number: int
+    step: Step
+    numbering: Numbering
+    standing: Document
+    learned: LearnedModel | None
+
+
 class Recorder:
     """A slow or full disk loses steps of the recording, and never holds up the fast path."""
 
@@ -51,19 +62,26 @@ class Recorder:
             "points": self._size,
             "fingerprint": fingerprint(setup.points),
         }
-        self._waiting: queue.SimpleQueue[tuple[int, Step, Numbering, Document] | None] = queue.SimpleQueue()
+        self._waiting: queue.SimpleQueue[_Entry | None] = queue.SimpleQueue()
         self._added = 0
         self._next = 0  # the step that would continue the open file
         self._file: BinaryIO | None = None
         self._codec = StepCodec(self._size)
         self._older_bytes = 0
+        self._full_at = 0  # of the open file. Its header does not count, or a large one would leave no room.
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
         self._thread.start()
 
-    def add(self, step: Step, numbering: Numbering, standing: Document | None = None) -> None:
-        """Record a step, with the alerts' numbering and standing from before it. Never waits."""
+    def add(
+        self,
+        step: Step,
+        numbering: Numbering,
+        standing: Document | None = None,
+        learned: LearnedModel | None = None,
+    ) -> None:
+        """Record a step, with the alerts and the learned model as they were before it. Never waits."""
         if self._waiting.qsize() < _MAX_WAITING:
-            self._waiting.put((self._added, step, numbering, standing or {}))
+            self._waiting.put(_Entry(self._added, step, numbering, standing or {}, learned))
         else:
             self._metrics.skipped.labels("recording").inc()
         self._added += 1
@@ -80,7 +98,7 @@ class Recorder:
                 self._metrics.skipped.labels("recording").inc()
                 continue
             try:
-                self._write(*item)
+                self._write(item)
             except Exception as error:
                 _log.error("recording failed: %s", error, exc_info=not isinstance(error, OSError))
                 self._metrics.errors.labels("recording").inc()
@@ -88,15 +106,18 @@ class Recorder:
                 retry_at = time.monotonic() + _RETRY_S
         self._close_file()
 
-    def _write(self, index: int, step: Step, numbering: Numbering, standing: Document) -> None:
+    def _write(self, entry: _Entry) -> None:
+        index, step, numbering, standing, learned = entry
         # After a lost step a new file begins, whose header shows the gap.
-        if self._file is None or index != self._next or self._file.tell() >= self._most_bytes / _FILES:
+        if self._file is None or index != self._next or self._file.tell() >= self._full_at:
             self._close_file()
             self._file = self._new_file(step.utc)
             self._codec = StepCodec(self._size)
             about = {"first_step": index, "series": numbering.series, "sequence": numbering.sequence}
             past = {"standing": standing, "voltages": None if index else self._voltages}
+            past["learned"] = learned and learned_document(learned)
             self._file.write(MAGIC + record(self._header | about | past))
+            self._full_at = self._file.tell() + self._most_bytes // _FILES
         data = self._codec.encode(step)
         if self._older_bytes + self._file.tell() + len(data) > self._most_bytes:
             self._make_room(self._file.tell() + len(data))

@@ -19,16 +19,18 @@ from numpy.typing import NDArray
 
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.daemon.alerts import Action
-from gridmargin.daemon.checkpoint import Voltages
+from gridmargin.daemon.checkpoint import LearnedTable, Voltages, learned_document
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.risks import Risk, Risks
 from gridmargin.daemon.standing import Standing
-from gridmargin.daemon.steps import Frame, Step
+from gridmargin.daemon.steps import Frame, Reset, Step
+from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.points import PointList
 
 MAGIC = b"gridmargin recording\n"
-VERSION = 1
+VERSION = 2
+FIRST_WITH_LEARNING = 2  # a daemon that wrote an earlier version took its files as exact
 SUFFIX = ".gmrec"
 MAX_RECORD_BYTES = 256 << 20  # inflated; a full frame of a million points takes 20 MB
 
@@ -70,6 +72,12 @@ class StepCodec:
             arrays += [gaps, frame.values[changed].astype("<f8"), frame.heard_at[changed].astype("<f8")]
         if step.actions:
             head["actions"] = step.actions
+        if step.learned is not None:
+            head["learned"] = learned_document(step.learned)
+        if step.reset is not None:
+            head["reset"] = step.reset
+        if step.can_learn:
+            head["can_learn"] = True
         if step.risks is not None:
             head["risks"] = {"listed": list(map(list, step.risks.listed)), "unlisted": step.risks.unlisted}
         head["corrections"] = [
@@ -107,8 +115,28 @@ class StepCodec:
                 tuple(each._replace(outages=tuple(each.outages)) for each in listed), found["unlisted"]
             )
         actions = tuple(Action(**each) for each in head.get("actions", ()))
-        now, utc = float(head["now"]), float(head["utc"])
-        return Step(now, utc, dict(head["outages"]), frame, corrections, risks, head["hurried"], actions)
+        return Step(
+            float(head["now"]),
+            float(head["utc"]),
+            dict(head["outages"]),
+            frame,
+            corrections,
+            risks,
+            head["hurried"],
+            actions,
+            _learned_in(head),
+            Reset(**head["reset"]) if "reset" in head else None,
+            bool(head.get("can_learn")),
+        )
+
+
+def _learned_in(head: Document) -> LearnedModel | None:
+    if head.get("learned") is None:
+        return None
+    try:
+        return LearnedTable.model_validate(head["learned"]).as_model()
+    except ValueError:
+        raise ValueError("its learned model cannot be read") from None
 
 
 def read_recording(path: Path, points: PointList) -> Iterator[Document | Step]:
@@ -170,3 +198,4 @@ def _check_header(head: Document, path: Path, points: PointList) -> None:
         head["voltages"] = head.get("voltages") and Voltages.model_validate(head["voltages"])
     except ValueError:
         raise ValueError("the alerts or voltages in its header cannot be read") from None
+    head["learned"] = _learned_in(head)

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -12,10 +13,10 @@ from gridmargin.daemon.documents import Document
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Monitor
 from gridmargin.daemon.recorder import FOLDER, recorded_files
-from gridmargin.daemon.recording import SUFFIX, read_recording
+from gridmargin.daemon.recording import FIRST_WITH_LEARNING, SUFFIX, read_recording
 from gridmargin.daemon.settings import Config
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.steps import Step
+from gridmargin.daemon.setup import Setup, prepare
+from gridmargin.daemon.steps import Reset, Step
 from gridmargin.grid.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -36,6 +37,7 @@ def replay(
     setup, metrics = prepare(config), Metrics([])
     monitor, run, next_step = None, None, 0
     origin = began = math.nan
+    after_gap: Document | None = None  # a header that the next step must catch up with
     for path in files:
         for item in read_recording(path, setup.points):
             if isinstance(item, Step):
@@ -45,15 +47,38 @@ def replay(
                 if speed is not None:
                     time.sleep(max(began + (item.now - origin) / speed - time.monotonic(), 0.0))
                 next_step += 1
+                if after_gap is not None:
+                    item, after_gap = _caught_up(item, after_gap, monitor), None
                 yield from (event.payload for event in monitor.step(item).events)
                 continue
             if item["run"] != run:
-                numbering = Numbering(item["series"], item["sequence"])
-                monitor = Monitor(setup, numbering, metrics, item["standing"], item["voltages"] or None)
-                run, next_step, origin = item["run"], 0, math.nan
+                monitor = _monitor_for(item, setup, metrics, path)
+                run, next_step, origin, after_gap = item["run"], 0, math.nan, None
+            elif item.get("first_step", 0) != next_step:
+                after_gap = item
             if (first := item.get("first_step", 0)) != next_step:
                 _log.warning("%s: steps before this file are missing, so alerts may differ for a while", path)
             next_step = first
+
+
+def _monitor_for(header: Document, setup: Setup, metrics: Metrics, path: Path) -> Monitor:
+    """As the daemon stood at the start of a file."""
+    config = setup.config
+    if header["version"] < FIRST_WITH_LEARNING and config.estimator.learn:
+        _log.warning("%s was recorded with no learning, so the grid file is taken as exact", path)
+        exact = config.estimator.model_copy(update={"learn": False})
+        setup = replace(setup, config=config.model_copy(update={"estimator": exact}))
+    numbering = Numbering(header["series"], header["sequence"])
+    return Monitor(
+        setup, numbering, metrics, header["standing"], header["voltages"] or None, header["learned"]
+    )
+
+
+def _caught_up(step: Step, header: Document, monitor: Monitor) -> Step:
+    """The first step after some were lost, with the result of learning or the reset that they held."""
+    if header["learned"] is None and monitor.learned is not None and step.learned is None:
+        return replace(step, reset=Reset())
+    return replace(step, learned=step.learned or header["learned"])
 
 
 def _files(path: Path) -> list[Path]:

@@ -2,7 +2,7 @@
 
 sources → intake → slot → fast path → bulletin → MQTT, HTTP
                             ↑ corrections ↓ states
-                               studies, on workers
+                         studies and learning, on workers
 """
 
 import asyncio
@@ -12,12 +12,14 @@ import secrets
 import signal
 import sys
 from contextlib import AsyncExitStack, closing, suppress
+from dataclasses import asdict
+from functools import partial
 
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.daemon import api, systemd
 from gridmargin.daemon.access import Access
 from gridmargin.daemon.advising import Advising
-from gridmargin.daemon.alarm_api import alarm_routes
+from gridmargin.daemon.alarm_api import alarm_routes, model_routes
 from gridmargin.daemon.alerts import Action, Numbering
 from gridmargin.daemon.announcer import Announcer
 from gridmargin.daemon.bulletin import Bulletin
@@ -28,6 +30,7 @@ from gridmargin.daemon.documents import Document
 from gridmargin.daemon.embedded import keep_broker
 from gridmargin.daemon.executor import Executor, LocalExecutor
 from gridmargin.daemon.fast_path import FastPath
+from gridmargin.daemon.learner import Learner
 from gridmargin.daemon.listeners import listen, server_tls
 from gridmargin.daemon.logs import configure_logs
 from gridmargin.daemon.metrics import Metrics
@@ -38,6 +41,7 @@ from gridmargin.daemon.reload import Change, keep_reloading
 from gridmargin.daemon.settings import CLUSTER, Config, is_loopback
 from gridmargin.daemon.setup import Setup, prepare
 from gridmargin.daemon.state_dir import StateDir
+from gridmargin.daemon.steps import Reset
 from gridmargin.daemon.studies import Studies
 from gridmargin.daemon.sweeper import Sweeper
 from gridmargin.daemon.tokens import token_for_daemon
@@ -104,7 +108,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         checkpointer = Checkpointer(bulletin, metrics)
         past, checkpoint = state_dir.past.upgraded(setup.grid), checkpointer.found
         numbering = Numbering(secrets.token_hex(4), past.sequence)
-        monitor = Monitor(setup, numbering, metrics, past.standing, checkpoint)
+        monitor = Monitor(setup, numbering, metrics, past.standing, checkpoint, checkpointer.learned)
         recorder = Recorder(setup, metrics, checkpoint) if config.recording.enabled else None
         stack.callback(lambda: recorder.close() if recorder else None)
         executor: Executor = LocalExecutor(config.workers.processes, config.workers.timeout_s)
@@ -116,6 +120,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
             bulletin.observe(outcome)
             checkpointer.observe(outcome)
             board.observe(outcome)
+            learner.observe(outcome)
             for study in studies:
                 study.observe(outcome)
 
@@ -161,7 +166,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         wiring.hold(checkpoint.held if checkpoint else {})
         if config.cluster.scheduler is not None:
             executor = _join_cluster(config, executor, fast_path, metrics, parts)
-        board = Board(executor, bulletin, metrics)
+        board, learner = Board(executor, bulletin, metrics), Learner(executor, fast_path, metrics)
         studies: list[Advising | Sweeper | Studies] = []
         studying = parts.apart()
         # They stop in the reverse order, so the last alerts and `offline` still have a link and a broker.
@@ -170,18 +175,32 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         parts.start(announcer.run(), stop=announcer.stop)
         parts.start(checkpointer.run(wiring.held), stop=checkpointer.stop)
         parts.start(fast_path.run())
+        parts.start(learner.run())
         stack.push_async_callback(studying.end)
         start_studies()
         stack.push_async_callback(wiring.stop)
         wiring.start()
         parts.start(keep_reloading(reload or asyncio.Event(), setup, apply, bulletin, metrics))
-        routes = alarm_routes(act, state_dir.journal_path, lambda: setup.grid), console_routes(board)
+        routes = (
+            alarm_routes(act, state_dir.journal_path, lambda: setup.grid),
+            model_routes(partial(_reset_model, fast_path, checkpointer, metrics)),
+            console_routes(board),
+        )
         parts.start(api.serve(api.create_app(bulletin, metrics, access, *routes), http_listener, tls))
         parts.start(board.run())
         parts.start(systemd.keep_informed(bulletin))
         _log.info("watching %s", setup.grid.name, extra={"fields": _facts(setup)})
         await stop.wait()
         _log.info("stopping")
+
+
+async def _reset_model(
+    fast_path: FastPath, checkpointer: Checkpointer, metrics: Metrics, reset: Reset
+) -> str:
+    await fast_path.act(reset)
+    metrics.model_resets.inc()
+    _log.info("the learned model was reset", extra={"fields": asdict(reset)})
+    return await checkpointer.store_learned()
 
 
 def _join_cluster(

@@ -13,12 +13,13 @@ from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
-from gridmargin.daemon import journal
+from gridmargin.daemon import checkpoint, journal
 from gridmargin.daemon.alerts import AlertEvent
 from gridmargin.daemon.documents import Document
 from gridmargin.daemon.journal import Journal, Past
 from gridmargin.daemon.settings import Config
 from gridmargin.daemon.standing import Standing
+from gridmargin.grid.errors import InputError
 
 # The lock file holds this. It is overwritten in place, which most file systems allow even when full.
 _MARK = b"gridmargin sequence 1 %018d\n"
@@ -139,6 +140,29 @@ class StateDir:
                 os.pwrite(self._lock, _MARK % sequence, 0)
                 if sync:
                     os.fsync(self._lock)
+
+
+def forget_if_stopped(config: Config) -> bool | None:
+    """Remove the learned model, and say whether there was one. None unless the folder can be had alone.
+
+    Raises `InputError` for a file that cannot be removed.
+    """
+    try:
+        lock = _lock(config) if os.path.isdir(config.state_dir) else None
+    except InputError:
+        return None
+    if lock is None:
+        return None
+    path = config.state_dir / checkpoint.LEARNED_FILE
+    try:
+        path.unlink()
+    except FileNotFoundError:
+        return False
+    except OSError as error:
+        raise InputError.at(path, None, f"cannot be removed: {error.strerror}") from None
+    finally:
+        os.close(lock)
+    return True
 
 
 def _checked(past: Past) -> Past:

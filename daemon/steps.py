@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from gridmargin.assessors.model_updates import Correction
 from gridmargin.daemon.alerts import Action
 from gridmargin.daemon.risks import Risks
+from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.grid.arrays import Floats
 
 # Far more breaker changes than any real sequence of events leaves waiting. A chattering contact reaches it.
@@ -24,6 +25,14 @@ class Frame:
     switched: bool = False  # it is the first to carry a change of status
 
 
+@dataclass(frozen=True)
+class Reset:
+    """An operator has the estimator forget what it has learned."""
+
+    by: str | None = None
+    note: str | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """One moment. Without a frame it is a tick, which only lets time pass."""
@@ -36,6 +45,9 @@ class Step:
     risks: Risks | None = None  # news from the sweep of outages
     hurried: bool = False  # there is no time for a whole assessment, so the last one is carried on
     actions: tuple[Action, ...] = ()
+    learned: LearnedModel | None = None  # a worker's result
+    reset: Reset | None = None  # it comes after `learned`, and both before the frame
+    can_learn: bool = False  # a worker is free for the estimator's next task
 
 
 class Slot:

@@ -16,6 +16,7 @@ from gridmargin.daemon.settings import Config
 from gridmargin.powerflow.collapse import CollapseMargin, collapse_margin
 
 _UPDATED_BOUNDARIES = 20
+_AFTER_REVISION_S = 5.0  # the least period that a correction of the model can bring about
 _MOST_TASKS = 8  # of one model update: each repeats the ranking, so more would gain nothing
 
 
@@ -52,14 +53,16 @@ class Studies:
     async def _repeat(
         self, stage: str, study: Callable[[Assessment], Awaitable[None]], period_s: float
     ) -> None:
-        last, rested_at, due_at = None, -math.inf, -math.inf
+        last, rested_at, began_at = None, -math.inf, -math.inf
         while True:
             await self._desk.next_outcome()
             now, newest = time.monotonic(), self._desk.newest
             if newest is None or newest is last or now < rested_at:
                 continue
+            is_revised = last is not None and newest.estimate.model_revision != last.estimate.model_revision
+            due_at = began_at + (min(period_s, _AFTER_REVISION_S) if is_revised else period_s)
             if last is None or now >= due_at or newest.topology != last.topology:
-                last, due_at = newest, now + period_s
+                last, began_at = newest, now
                 await self._desk.attempt(stage, study(newest))
                 rested_at = end_of_rest(now)
 

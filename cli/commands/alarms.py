@@ -1,4 +1,4 @@
-"""The commands that handle a running daemon's alerts."""
+"""The commands that handle a daemon's alerts, and what it has learned."""
 
 from pathlib import Path
 from typing import Annotated
@@ -67,6 +67,19 @@ def unshelve(
 ) -> int:
     """Bring a shelved alert back."""
     return _act(config, alert_id, "unshelve", as_json, by=by, note=note)
+
+
+@app.command()
+def reset_model(
+    config: ConfigFile = DEFAULT_CONFIG,
+    by: _By = None,
+    note: Annotated[str | None, Option(metavar="TEXT", help="Kept in the log and the recording.")] = None,
+    as_json: Json = False,
+) -> int:
+    """Make the daemon forget what it has learned, whether it runs or not."""
+    from gridmargin.cli.alarms import reset_model
+
+    return reset_model(config, {"by": by, "note": note}, as_json)
 
 
 @app.command()
