@@ -71,7 +71,7 @@ class Day:
         self._peak_load_mw = profiles.load.between(*span).max(axis=0)
         self._peak_wind_mw = np.maximum(profiles.wind.values.max(axis=0), 1e-9)
         self._peak_output_mw = np.maximum(profiles.generation.values.max(axis=0), 1e-9)
-        self._is_pv = np.array(["PV" in name for name in profiles.generation.names])
+        self._is_pv = np.array(["PV" in name.upper() for name in profiles.generation.names])
         self._solar &= self._is_pv.any()
         self._stagger_s = random.uniform(-_STAGGER_S, _STAGGER_S, len(profiles.commitment.names))
         self._wander_s = random.uniform(*_WANDER_PERIODS_S, len(grid.loads.ids))
@@ -203,6 +203,10 @@ def _in_load_pockets(grid: Grid) -> Bools:
 
 
 def _columns(series: Series, names: list[str]) -> Ints:
-    """The column of each name, whatever its letter case, or −1."""
-    position = {name.casefold(): column for column, name in enumerate(series.names)}
-    return np.array([position.get(name.casefold(), -1) for name in names], np.int64)
+    """The column of each name, whatever its letter case and with spaces for underscores, or −1."""
+
+    def key(name: str) -> str:
+        return name.casefold().replace(" ", "_")
+
+    position = {key(name): column for column, name in enumerate(series.names)}
+    return np.array([position.get(key(name), -1) for name in names], np.int64)

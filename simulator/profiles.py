@@ -1,6 +1,7 @@
 """Reads a folder of time series in the layout of RTS-GMLC: regional load, wind, commitment and generation."""
 
 import csv
+import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,9 +28,16 @@ _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 - the files are in local time, of 
 _BY_PERIOD = ("year", "month", "day", "period")
 _PERIODS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
 _DELIMITERS = ",;\t|"
+_STARTS_AS_NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d")
 _LOCAL_TIME = re.compile(
-    r"(\d{1,4})([./-])(\d\d?)\2(\d{1,4}),?(?:[ T]+(\d\d?):(\d\d)(?::(\d\d))? ?([AP]M)?)?", re.IGNORECASE
+    r"(\d{1,4})([./ -])(\d\d?|[a-z]{3,9})\2(\d{1,4}),?(?:[ T]+(\d\d?):(\d\d)(?::(\d\d))? ?([AP]M)?)?",
+    re.IGNORECASE,
 )
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# A spreadsheet's date is a count of days, which is this on 1970-01-01.
+_SERIAL_DATE, _SERIAL_EPOCH = re.compile(r"\d{5}(?:[.,]\d+)?"), 25_569
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,10 +187,7 @@ def _read_table(path: str | PathLike[str]) -> Sheet:
         raise InputError.at(path, line, f"the header is over the limit of {MAX_SERIES:,} columns")
     if twice := [name for position, name in enumerate(header) if name and named[name] != position]:
         raise InputError.at(path, line, f"there are two columns named {quoted(twice[0])}")
-    if not named.keys() - {"time", *_BY_PERIOD}:
-        raise InputError.at(path, line, "the header names no area or unit")
-    form = Form("rows", tuple(named), (), tuple(name for name in named if name != "time"))
-    sheet, rows = Sheet(str(path), delimiter, line, form=form), []
+    sheet, rows = Sheet(str(path), delimiter, line), []
     width, first = max(named.values()) + 1, min(named.values())
     for number, content in enumerate(text.split("\n")[line:], line + 1):
         cells = _cells(content, delimiter, path, number)
@@ -197,6 +202,16 @@ def _read_table(path: str | PathLike[str]) -> Sheet:
     if len(rows) < 2:
         raise InputError.at(path, line, "there must be at least two rows under the header")
     sheet.columns = {name: [row[position] for row in rows] for name, position in named.items()}
+    series = [name for name in named if name not in ("time", *_BY_PERIOD)]
+    remarks = [name for name in series if not any(map(_STARTS_AS_NUMBER.match, sheet[name]))]
+    if remarks == series:
+        raise InputError.at(path, line, "no column has the numbers of an area or a unit")
+    if remarks:
+        _log.warning(
+            "%s: these columns hold no numbers, and are not used: %s", path, ", ".join(map(quoted, remarks))
+        )
+    unused = {"time", *remarks, *(_BY_PERIOD if "time" in named else ())}
+    sheet.form = Form("rows", tuple(named), (), tuple(name for name in named if name not in unused))
     return sheet
 
 
@@ -277,19 +292,23 @@ def _stated_times(sheet: Sheet) -> Floats:
 
 def _time_s(cell: str, day_first: bool) -> float:
     try:
-        if not (local := _LOCAL_TIME.fullmatch(cell)):
-            time = datetime.fromisoformat(cell)
-        else:
-            first, second, third, hour, minute, seconds = (int(local[k] or 0) for k in (1, 3, 4, 5, 6, 7))
-            if local[8]:
-                hour = hour % 12 + 12 * (local[8].upper() == "PM")
-            if len(local[1]) == 4:
-                day = date(first, second, third)
-            else:
-                day = (
-                    date(third, second, first) if day_first or local[2] == "." else date(third, first, second)
-                )
-            time = datetime(day.year, day.month, day.day, hour, minute, seconds, tzinfo=UTC)
+        if _SERIAL_DATE.fullmatch(cell):
+            return round((float(cell.replace(",", ".")) - _SERIAL_EPOCH) * DAY_S, 0)
+        local = _LOCAL_TIME.fullmatch(cell)
+        time = _local_time(local, day_first) if local else datetime.fromisoformat(cell)
     except ValueError:
         return np.nan
     return to_seconds(time) if _is_modern(time.year) else np.nan
+
+
+def _local_time(found: re.Match[str], day_first: bool) -> datetime:
+    is_named = found[3].isalpha()
+    second = _MONTHS.index(found[3][:3].lower()) + 1 if is_named else int(found[3])
+    first, third, hour, minute, seconds = (int(found[k] or 0) for k in (1, 4, 5, 6, 7))
+    if found[8]:
+        hour = hour % 12 + 12 * (found[8].upper() == "PM")
+    if len(found[1]) == 4:
+        day = first, second, third
+    else:
+        day = (third, second, first) if day_first or is_named or found[2] == "." else (third, first, second)
+    return datetime(*day, hour, minute, seconds, tzinfo=UTC)

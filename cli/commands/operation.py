@@ -14,6 +14,7 @@ from gridmargin.cli.commands.arguments import (
     GridFile,
     Json,
     NamesFile,
+    OwnAreas,
     finite,
 )
 from gridmargin.cli.terminal import Refusal
@@ -49,12 +50,13 @@ def init(
     grid: GridFile,
     folder: Annotated[Path, Option("--dir", metavar="DIR", help="Where to write.")] = Path(),
     names: NamesFile = None,
+    areas: OwnAreas = None,
     as_json: Json = False,
 ) -> int:
     """Write a starter configuration and point list for a grid."""
     from gridmargin.cli.starter import write_starter
 
-    return write_starter(grid, folder, as_json, names)
+    return write_starter(grid, folder, as_json, names, areas or ())
 
 
 @app.command()

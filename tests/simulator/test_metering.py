@@ -2,15 +2,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pypower.idx_bus import BUS_AREA
 
 from gridmargin.grid import load_grid
 from gridmargin.grid.directory import Directory, Label
 from gridmargin.grid.formats.point_file import build_points
 from gridmargin.grid.model import Switches
 from gridmargin.grid.names import Names
+from gridmargin.grid.points import Kind, Table, terminal_buses
 from gridmargin.simulator.metering import scada_rows, starter_rows
-from tests.support.cases import matpower_grid
-from tests.support.peers_powerflow import changed
+from tests.support.cases import matpower_grid, matpower_path
+from tests.support.peers_powerflow import changed, matpower_case
 from tests.support.station import station
 
 
@@ -66,3 +68,13 @@ def test_every_coupler_of_a_double_busbar_grid_is_metered_and_no_bay(tmp_path):
     metered = {row["name"] for row in rows if row["kind"] == "p" and row["element"].startswith("switch:")}
     assert metered == {bay.breaker for bay in plant.bays if bay.kind == "coupler"}
     assert not [row["point"] for row in rows if any(each in row["point"] for each in list(plant.names)[::20])]
+
+
+def test_only_the_own_areas_are_metered_and_a_tie_line_at_our_end():
+    grid = load_grid(matpower_path("case30"), areas=["2"])
+    points = build_points(grid, starter_rows(grid))
+    ours = np.flatnonzero(matpower_case("case30")["bus"][:, BUS_AREA] == 2)
+    assert set(terminal_buses(grid, points)[points.kind < Kind.STATUS]) == set(ours)
+    touching = np.isin(grid.branches.from_bus, ours) | np.isin(grid.branches.to_bus, ours)
+    metered = points.element[(points.table == Table.BRANCH) & (points.kind == Kind.P)]
+    assert metered.tolist() == np.flatnonzero(touching).tolist()

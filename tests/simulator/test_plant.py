@@ -19,11 +19,11 @@ def plant_of(name, **options):
 
 
 def test_the_noise_is_what_the_sigmas_say():
-    grid, sigmas = matpower_grid("case300"), {"vm": "0.05", "p": "2", "q": "1"}
+    grid, sigmas = matpower_grid("case300"), {"p": "1", "q": "1"}
     points = build_points(grid, [row | {"sigma": sigmas.get(row["kind"], "")} for row in scada_rows(grid)])
     plant = Plant(grid, points)
     plant.advance(77.0)
-    estimate = StateEstimator(plant.grid, points).update(plant.read(np.arange(len(points))))
+    estimate = StateEstimator(plant.grid, points, learn=False).update(plant.read(np.arange(len(points))))
     assert estimate.objective / estimate.degrees_of_freedom == pytest.approx(1, abs=0.15)
     assert np.abs(estimate.vm - plant.state.vm).max() < 0.01
 
