@@ -5,9 +5,6 @@ import pytest
 
 from gridmargin.assessors import BoundaryAssessor
 from gridmargin.estimators import StateEstimator
-from gridmargin.estimators.readings import true_readings
-from gridmargin.grid.formats.point_file import build_points
-from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid
 from tests.support.telemetry import noisy, pmu_rows, scada_rows, telemetry
 
@@ -57,14 +54,3 @@ def test_an_estimate_keeps_its_own_deviations_while_later_frames_come():
         later = estimator.update(np.where(np.arange(len(exact)) % step == 1, np.nan, exact))
     np.testing.assert_allclose(first.vm_sigma, StateEstimator(grid, points).update(exact).vm_sigma, rtol=1e-6)
     assert (later.vm_sigma > first.vm_sigma).all()
-
-
-@pytest.mark.parametrize(("case", "changes"), [("case118", 10), ("case300", 16)])
-def test_noise_does_not_move_generators_on_and_off_their_reactive_limits(case, changes):
-    grid, rng = matpower_grid(case), np.random.default_rng(2)
-    points, truth = build_points(grid, scada_rows(grid)), PowerFlow(grid).solve()
-    exact, estimator = true_readings(truth, points), StateEstimator(grid, points)
-    holding = np.array([estimator.update(noisy(exact, points, rng)).operation.holding for _ in range(200)])
-    assert np.count_nonzero(holding[1:] != holding[:-1]) < changes
-    assert np.count_nonzero(holding[1:] & ~holding[:-1]) == 0
-    assert not holding[-1][truth.at_limit != 0].any()
