@@ -1,13 +1,11 @@
 """What the estimator changed in a snapshot and in the model, for the commands whose answers rest on that."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from gridmargin.cli.terminal import counted, some_of
 from gridmargin.daemon.documents import Document, plain
-
-if TYPE_CHECKING:
-    from gridmargin.estimators.estimate import Estimate
+from gridmargin.estimators.estimate import Estimate
+from gridmargin.estimators.findings import SuspectBranch, SuspectSwitch
 
 _MOST_NAMED = 5  # in one warning; `estimate` lists all
 _FIELDS = (
@@ -20,17 +18,18 @@ _FIELDS = (
 )
 
 
-def corrections_document(estimate: "Estimate") -> Document:
+def corrections_document(estimate: Estimate) -> Document:
     """The findings, under the names that `estimate` gives them, and the same as warnings."""
     findings = {name: plain(getattr(estimate, name)) for name in _FIELDS}
     return {"estimate": findings, "warnings": list(_warnings(estimate))}
 
 
-def _warnings(estimate: "Estimate") -> Iterator[str]:
+def _warnings(estimate: Estimate) -> Iterator[str]:
     title = estimate.grid.title_of
+    suspects: list[SuspectBranch | SuspectSwitch] = [*estimate.suspect_branches, *estimate.suspect_switches]
     statuses = [
         f"{title(each.element)} shows {each.reported} and is taken as {each.estimated}"
-        for each in (*estimate.suspect_branches, *estimate.suspect_switches)
+        for each in suspects
         if each.reported != each.estimated
     ]
     if statuses:

@@ -38,14 +38,14 @@ class Case:
     names: Path | None = None
     areas: Sequence[str] | None = None
 
-    def estimate(self, plain: bool = False) -> "Estimate":
+    def estimate(self, plain: bool = False, learn: bool = True) -> "Estimate":
         """The estimate of the snapshot."""
         from gridmargin.estimators import StateEstimator
 
         assert self.snapshot is not None
         grid = load_grid(self.grid, self.names, self.areas)
         points, values = load_snapshot(self.snapshot, grid)
-        return StateEstimator(grid, points, plain=plain, q_limits=self.q_limits).update(values)
+        return StateEstimator(grid, points, plain=plain, q_limits=self.q_limits, learn=learn).update(values)
 
     def basis(self) -> State | Grid:
         """The estimate if there is a snapshot, and else the file's grid."""
@@ -105,14 +105,11 @@ def print_power_flow(case: Case, from_file: bool, controls: Controls, view: View
     return ANSWERED if solution.status == "converged" else NO_ANSWER
 
 
-def print_estimate(case: Case, plain: bool, view: View) -> int:
+def print_estimate(case: Case, plain: bool, learn: bool, view: View) -> int:
     """`estimate`"""
-    estimate = case.estimate(plain)
+    estimate = case.estimate(plain, learn)
     view = replace(view.of(estimate), estimate=None)  # its findings are the answer, and no warnings
-    document = documents.estimate_document(estimate) | {
-        "model_findings": documents.plain(estimate.model_findings)
-    }
-    view.answer(document, tables.estimate)
+    view.answer(documents.estimate_document(estimate), tables.estimate)
     return ANSWERED if estimate.status == "converged" else NO_ANSWER
 
 

@@ -72,6 +72,9 @@ def estimate(
     plain: Annotated[
         bool, Option("--plain", help="Textbook weighted least squares, and nothing more.")
     ] = False,
+    no_learn: Annotated[
+        bool, Option("--no-learn", help="Take the grid file as exact, and correct none of its parameters.")
+    ] = False,
     no_q_limits: NoQLimits = False,
     names: NamesFile = None,
     areas: OwnAreas = None,
@@ -82,7 +85,8 @@ def estimate(
     from gridmargin.cli.studies import Case, print_estimate
     from gridmargin.cli.view import View
 
-    return print_estimate(Case(grid, snapshot, not no_q_limits, names, areas), plain, View(as_json, every))
+    case = Case(grid, snapshot, not no_q_limits, names, areas)
+    return print_estimate(case, plain, not no_learn, View(as_json, every))
 
 
 @app.command()

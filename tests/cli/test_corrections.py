@@ -3,9 +3,12 @@
 from pathlib import Path
 
 import pytest
+from pypower.idx_brch import TAP
 
+from gridmargin.grid.formats.point_file import write_points
 from tests.cli.test_studies import snapshot
 from tests.support.cases import matpower_grid, matpower_path
+from tests.support.field_plant import FieldPlant
 
 COMMANDS = [
     "powerflow", "boundaries", "contingencies", "recommend", "opf", "opf --model dc", "opf --max-moves 1",
@@ -40,6 +43,23 @@ def test_tables_come_with_the_warnings_too_and_a_sound_snapshot_has_none(cli):
     assert "overruled 1 status" in cli(*arguments).err
     snapshot(matpower_grid("case9"))
     assert cli(*arguments).err == "" and cli(*arguments, "--json").json["warnings"] == []
+
+
+def test_estimate_lists_a_wrong_tap_unless_the_file_is_taken_as_exact_and_other_commands_warn_of_it(cli):
+    plant, wrong = FieldPlant("case39", 0, severity=0, coverage=1), "branch:12-13-1"
+    plant.case["branch"][plant.grid.branches.ids.positions[wrong], TAP] = 1.04
+    values = plant.solve().scan().tolist()
+    write_points("snapshot.csv", [row | {"value": it} for row, it in zip(plant.rows, values, strict=True)])
+    arguments = ("estimate", matpower_path("case39"), "snapshot.csv")
+    [found] = cli(*arguments, "--json").json["model_findings"]
+    assert (found["element"], found["parameter"]) == (wrong, "tap")
+    assert found["model"] == plant.grid.branches.tap[plant.grid.branches.ids.positions[wrong]]
+    assert found["estimated"] == pytest.approx(1.04, abs=3 * found["sigma"])
+    text = cli(*arguments)
+    assert wrong in text.out.partition("Model findings")[2] and text.err == ""
+    assert cli(*arguments, "--no-learn", "--json").json["model_findings"] == []
+    warned = cli("boundaries", matpower_path("case39"), "--snapshot", "snapshot.csv").err
+    assert "corrected 1 parameter of the grid file: tap of" in warned
 
 
 @pytest.mark.parametrize(
