@@ -11,6 +11,8 @@ from gridmargin.grid import load_grid
 from tests.support.cases import matpower_path
 from tests.support.field_plant import FieldPlant
 
+LEVEL_STEP = 0.05
+
 
 class Utility:
     """`own` marks its buses and `watched` its branches, ties included, by PYPOWER's copy of the case."""
@@ -19,6 +21,7 @@ class Utility:
         self.plant = plant = FieldPlant(name, seed, **conditions)
         self.grid = load_grid(matpower_path(name), areas=areas)
         self._filed = case = deepcopy(plant.case)
+        self._level = 1.0
         self.own = np.isin(case["bus"][:, BUS_AREA], areas)
         numbers = case["bus"][self.own, BUS_I]
         ends = np.isin(case["branch"][:, [F_BUS, T_BUS]], numbers)
@@ -27,7 +30,18 @@ class Utility:
         plant.silent |= ~self.own[plant.bus]
 
     def at_level(self, level, export_mw=0.0):
-        """Scale every load and unit, and move this much more from the utility's units to its neighbours."""
+        """Scale every load and unit, and move this much more from the utility's units to its neighbours.
+
+        It goes there in steps, since after a jump the plant leaves units locked at the wrong Mvar limit.
+        """
+        steps = max(round(abs(level - self._level) / LEVEL_STEP), 1)
+        for each in np.linspace(self._level, level, steps + 1)[1:].tolist():
+            self._schedule(each, export_mw)
+            self.plant.solve()
+        self._level = level
+        return self.plant
+
+    def _schedule(self, level, export_mw):
         case, filed = self.plant.case, self._filed
         case["bus"][:, [PD, QD]] = filed["bus"][:, [PD, QD]] * [level, np.sqrt(level)]
         # At light load the neighbours switch capacitors out, and tell nobody.
@@ -42,7 +56,6 @@ class Utility:
         for units, sign in ((self.own_gens, 1), (~self.own_gens, -1)):
             p_mw[units] *= 1 + sign * export_mw / p_mw[units].sum()
         case["gen"][:, PG] = p_mw
-        return self.plant.solve()
 
     def generation_mw(self):
         """The whole interconnection's, with what the reference makes beyond its schedule."""
