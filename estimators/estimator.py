@@ -220,7 +220,6 @@ class StateEstimator:
         """A first fit made again, after the parameters have changed."""
         self._wls = self._on_model(first_fit.frame.as_read)
         self._errors = replace(self._errors, spread=1.0, tolerated=1.0)
-        self._budget.renew()
         return self._first_fit(first_fit.frame, first_fit.fit.voltages)
 
     def _no_state(self, fault: tuple[str, str] | None, time: datetime | None) -> Estimate:

@@ -6,7 +6,7 @@ from math import degrees
 import numpy as np
 
 from gridmargin.estimators.findings import ModelFinding, ParameterName
-from gridmargin.estimators.parameters.joint_fit import NAMED, ParameterEstimate
+from gridmargin.estimators.parameters.joint_fit import ParameterEstimate
 from gridmargin.estimators.parameters.priors import Error, Parameters
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, Table
@@ -18,14 +18,13 @@ _COLUMNS: dict[Error, tuple[ParameterName, str]] = {
     Error.TAP: ("tap", "tap"),
     Error.SHIFT: ("shift_deg", "shift_deg"),
 }
-_LEAST_SIGMAS = 2.5
 
 
 def model_findings(
     parameters: Parameters, reported: Grid, found: ParameterEstimate, followed: Mapping[int, float]
 ) -> tuple[ModelFinding, ...]:
     """In the file's order. `followed` are the shunts that follow their own meters, with their Mvar."""
-    sure = found.gross & (found.chance > NAMED) & (np.abs(found.value) > _LEAST_SIGMAS * found.sigma)
+    sure = found.named
     if not (sure.any() or followed):
         return ()
     corrected, points, findings = parameters.corrected(reported, found.value), parameters.points, []

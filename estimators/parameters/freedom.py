@@ -30,11 +30,11 @@ class Freedom:
         outside = (value < parameters.low) | (value > parameters.high)
         refused = self.metered | (found.gross & (outside | (self.mimics & (not mimics))))
         value = np.where(refused, otherwise, np.clip(value, parameters.low, parameters.high))
-        return replace(found, value=value, gross=found.gross & ~refused, chance=found.chance * ~refused)
+        return replace(found, value=value, gross=found.gross & ~refused, named=found.named & ~refused)
 
 
 def told_by_telemetry(parameters: Parameters, reported: Grid, values: Floats) -> Bools:
-    """The taps, shifts and shunts that this frame gives a setting. A shunt that shows in may still be wrong."""
+    """The taps, shifts and shunts that this frame gives a setting. One that shows in may still be wrong."""
     told, at = np.zeros(len(parameters), np.bool_), parameters.at
     told[at[Error.TAP]] = parameters.telemetered(values, Kind.TAP, Kind.POSITION, table=Table.BRANCH)
     told[at[Error.SHIFT]] = parameters.telemetered(values, Kind.SHIFT, Kind.POSITION, table=Table.BRANCH)
@@ -47,7 +47,7 @@ def told_by_telemetry(parameters: Parameters, reported: Grid, values: Floats) ->
 def freedom_in(
     parameters: Parameters, grid: Grid, seen: Observability, values: Floats, told: Bools
 ) -> Freedom:
-    """Nothing is learned of what is dead, external or unobservable: pseudo-measurements would be its source."""
+    """Nothing is learned of what is dead, external or unobservable, where no meter has a say."""
     topology, at = network_of(grid).topology, parameters.at
     branches = topology.carrying & seen.between(topology.from_bus, topology.to_bus)
     branches &= monitored(grid, Table.BRANCH)

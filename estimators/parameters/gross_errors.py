@@ -65,6 +65,8 @@ class GrossErrors:
         self._toggle: Floats = other - self._mean
         self._is_setting: Bools = np.isin(self._error, (Error.TAP, Error.SHIFT, Error.SHUNT))
         self.chance = np.zeros(len(index))  # of being grossly wrong, after the round
+        # For each that this round has found: the chance that it is this one, and no rival in its place.
+        self.distinct = np.full(len(index), np.nan)
         self.changes = 0
 
     def run(self, rejected: Bools, gross: Bools, spread: float, least_score: float) -> None:
@@ -96,7 +98,8 @@ class GrossErrors:
             score[row] = -np.inf
             if each >= 0:
                 rivals = was[(was > best - _RIVAL) & (score[moved] < 0) & (moved != row)]
-                self.chance[each] = 1 / (1 + np.exp((np.append(rivals, 0) - best) / 2).sum())
+                self.chance[each] = expit(best / 2)
+                self.distinct[each] = 1 / (1 + np.exp((rivals - best) / 2).sum())
         self._weigh_settings(gross, barred)
         self.changes = int(np.count_nonzero(before != np.append(rejected, gross)))
 

@@ -12,6 +12,7 @@ from math import sqrt
 import numpy as np
 
 from gridmargin.estimators.bad_data.residuals import bulk_spread, threshold
+from gridmargin.estimators.bad_data.search import blame_by_row
 from gridmargin.estimators.parameters.gross_errors import REJECTED, GrossErrors, Suspects
 from gridmargin.estimators.parameters.joint_system import (
     JointPattern,
@@ -27,9 +28,9 @@ from gridmargin.estimators.wls.problem import Fit, MeasuredValues, Voltages
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 
-# A gross error is a finding once it has this chance of being that very one.
-NAMED = 0.7
-
+# A gross error is named if it has this chance against its rivals. An impedance must also be this sure to be
+# wrong at all; a setting need only be likelier wrong than right, since its prior understates whole steps.
+_DISTINCT, _SURE = 0.7, 0.95
 _MOST_ROUNDS = 7
 # The first round is linearised far from the solution, so it identifies only what is this plain.
 _PLAIN_SCORE = 100.0
@@ -43,8 +44,6 @@ _PRIOR_WORTH = 4.0  # how many parameters the prior scale of 1 counts for
 # once this many parameters have been determined, at this scale.
 _CLEARLY_LIKELIER, _ESTABLISHED, _ESTABLISHED_SCALE = 10.0, 50.0, 0.6
 _DECISIVE = 100.0  # more than a few wrong statuses could gain from them
-# A pseudo-measurement goes before a meter that is about as much to blame, and a zero injection after it.
-_ZERO_INJECTION_PRICE, _PSEUDO_PRICE = 1.1, 0.25
 _WIDEST_FACTOR = 0.98  # no round takes more than this off a factor 1 + e
 
 
@@ -55,7 +54,7 @@ class ParameterEstimate:
     value: Floats
     sigma: Floats
     gross: Bools
-    chance: Floats  # that it is this error that is gross, and no other in its place
+    named: Bools  # it is gross, and no other error would explain the measurements as well
     scale: Floats  # by family; 0 where the files are taken as exact
     noise: Floats  # by point: its real noise variance, as a multiple of the stated one
     variances: StateVariances | None = None
@@ -69,13 +68,13 @@ class ParameterEstimate:
     def without(self, dropped: Bools) -> "ParameterEstimate":
         """With these parameters as the files have them."""
         kept = ~dropped
-        return replace(self, value=self.value * kept, gross=self.gross & kept, chance=self.chance * kept)
+        return replace(self, value=self.value * kept, gross=self.gross & kept, named=self.named & kept)
 
 
 def as_in_the_files(parameters: Parameters) -> ParameterEstimate:
     """No error at all."""
     none, scale = np.zeros(len(parameters)), np.where(_OF_THE_FILES, 0.0, 1.0)
-    return ParameterEstimate(none, none, none > 0, none, scale, np.ones(len(parameters.points)), scans=0)
+    return ParameterEstimate(none, none, none > 0, none > 0, scale, np.ones(len(parameters.points)), scans=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +114,7 @@ class JointFit:
         self._family, self._share = parameters.family[self._free], parameters.chance[self._free]
         self._gross = np.zeros(len(self._free), np.bool_)
         self._chance = self._share * (self._share > 0.01)  # a setting is in doubt from the start
+        self._distinct = np.ones(len(self._free))
         self._unusual = self._chance * parameters.gross[self._free] ** 2  # variance, beside the usual
         self._pattern: JointPattern | None = None
         self._spread, self._rounds = 1.0, 0
@@ -145,8 +145,10 @@ class JointFit:
     def estimate(self, scans: int = 1) -> ParameterEstimate:
         """The result of a fit that has run. `scans` says how many its one scan stands for."""
         size, free = len(self._parameters), self._free
-        sigma, gross, chance = np.zeros(size), np.zeros(size, np.bool_), np.zeros(size)
-        sigma[free], gross[free], chance[free] = self._sigma, self._gross, self._chance
+        sigma, gross, named = np.zeros(size), np.zeros(size, np.bool_), np.zeros(size, np.bool_)
+        sigma[free], gross[free] = self._sigma, self._gross
+        is_sure = (self._chance > _SURE) | (self._parameters.error[free] >= Error.TAP)
+        named[free] = self._gross & is_sure & (self._distinct > _DISTINCT)
         value, variances = self.value.copy(), self._system.state_variances()
         if self._scale[Family.NETWORK] == 0:
             value[free] = np.where(self._chance > 0.1, value[free], self._mean)
@@ -154,7 +156,7 @@ class JointFit:
         noise = max(self._noise_ratio * (1 + 1 / scans), 1.0) if self._scale[Family.NETWORK] else 1.0
         points = len(self._parameters.points)
         return ParameterEstimate(
-            value, sigma, gross, chance, self._scale, np.full(points, noise), variances, scans
+            value, sigma, gross, named, self._scale, np.full(points, noise), variances, scans
         )
 
     @property
@@ -188,12 +190,16 @@ class JointFit:
         residuals, rows = JointResiduals(self._system, errors), len(root_weights)
         decrement = float(errors @ errors) - residuals.objective
 
-        counts = [measurements.metered, len(measurements) - measurements.metered, rows - len(measurements)]
-        price = threshold(rows) ** 2 * np.repeat([1, _ZERO_INJECTION_PRICE, _PSEUDO_PRICE], counts)
+        price = threshold(rows) ** 2 / blame_by_row(measurements, rows)
         metered = np.flatnonzero(problem.structure.in_use[: measurements.metered])
         spread = bulk_spread(residuals.values[metered], residuals.shown[metered])
         found = GrossErrors(
-            parameters, Suspects(free, self._mean, self._usual, sd), residuals, price, counts[0], self._share
+            parameters,
+            Suspects(free, self._mean, self._usual, sd),
+            residuals,
+            price,
+            measurements.metered,
+            self._share,
         )
         was_rejected = rejected.copy()
         found.run(rejected, self._gross, max(spread, 1.0), _PLAIN_SCORE if first else 0.0)
@@ -205,6 +211,7 @@ class JointFit:
         self.value[factors] = np.clip(self.value[factors], -_WIDEST_FACTOR, 1 / (1 - _WIDEST_FACTOR))
         self._sigma = sd * np.sqrt(np.maximum(factor * (1 - factor * shown), 0))
         self._chance, self._unusual = found.chance, found.variance(self._gross) - self._usual
+        self._distinct = np.where(np.isnan(found.distinct), self._distinct, found.distinct)
         identity = problem.structure.identity
         kept = self.scan.excluded[~np.isin(self.scan.excluded, identity[was_rejected])]
         self.scan = replace(self.scan, excluded=np.union1d(kept, identity[rejected]))

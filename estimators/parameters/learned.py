@@ -6,7 +6,7 @@ from zlib import crc32
 
 import numpy as np
 
-from gridmargin.estimators.parameters.joint_fit import NAMED, ParameterEstimate, as_in_the_files
+from gridmargin.estimators.parameters.joint_fit import ParameterEstimate, as_in_the_files
 from gridmargin.estimators.parameters.joint_system import StateVariances
 from gridmargin.estimators.parameters.priors import Error, Family, Parameters
 from gridmargin.grid.arrays import Bools, Floats, Ints
@@ -39,11 +39,11 @@ def to_table(parameters: Parameters, found: ParameterEstimate) -> LearnedModel:
         kept = np.flatnonzero(np.isfinite(value) & (value != (name == _NOISE)))
         subject += [ids[each] for each in kept.tolist()]
         quantity += [name] * len(kept)
-        sigma, gross, chance = (
+        sigma, gross, named = (
             np.zeros(len(kept), each.dtype) if at is None else each[at][kept]
-            for each in (np.nan_to_num(found.sigma), found.gross, found.chance)
+            for each in (np.nan_to_num(found.sigma), found.gross, found.named)
         )
-        columns.append((basis[kept], value[kept], sigma, gross, gross & (chance > NAMED)))
+        columns.append((basis[kept], value[kept], sigma, gross, named))
     basis, value, sigma, gross, named = map(np.concatenate, zip(*columns, strict=True))
     return LearnedModel(tuple(subject), tuple(quantity), basis, value, sigma, gross, named, found.scans)
 
@@ -54,9 +54,9 @@ def from_table(parameters: Parameters, model: LearnedModel) -> ParameterEstimate
     buses, branches = len(grid.buses.ids), len(grid.branches.ids)
     found = replace(
         blank,
-        **{name: getattr(blank, name).copy() for name in ("value", "sigma", "gross", "chance")},
+        **{name: getattr(blank, name).copy() for name in ("value", "sigma", "gross", "named")},
         variances=StateVariances(np.zeros(buses), np.zeros(buses), np.zeros(branches)),
-        scans=max(model.scans, 1),
+        scans=model.scans,
     )
     quantity = np.array(model.quantity, np.str_)
     for name, (ids, basis, value, at) in _figures(parameters, found).items():
@@ -70,7 +70,7 @@ def from_table(parameters: Parameters, model: LearnedModel) -> ParameterEstimate
         value[place] = np.clip(model.value[rows], parameters.low[at][place], parameters.high[at][place])
         value *= parameters.exists[at]
         found.sigma[at][place], found.gross[at][place] = model.sigma[rows], model.gross[rows]
-        found.chance[at][place] = np.where(model.named[rows], 1.0, 0.5 * model.gross[rows])
+        found.named[at][place] = model.named[rows] & parameters.exists[at][place]
     return found
 
 

@@ -58,7 +58,10 @@ class Learning:
         grid = self.scans[-1].grid
         like = LeastSquares(grid, parameters.points, PseudoMeasurements(len(grid.buses.ids)))
         scale = np.maximum(start.scale, _LEAST_SCALE)
-        gross = np.maximum(start.chance, start.gross) * np.maximum(parameters.gross, np.abs(start.value)) ** 2
+        gross = (
+            np.maximum(parameters.chance * (parameters.error >= Error.TAP), start.gross)
+            * np.maximum(parameters.gross, np.abs(start.value)) ** 2
+        )
         sd = np.sqrt((parameters.usual * scale[parameters.family]) ** 2 + gross)[free]
         first = _Stack(parameters, self.scans, like, start.value, start.noise, free, sd)
         noise = first.noise()
@@ -83,6 +86,8 @@ def learn(task: LearningTask) -> LearnedModel | None:
     """What a worker runs. None if it came to nothing."""
     with np.errstate(all="ignore"):
         found = task.run()
+    if found is None and isinstance(task, OnLineFit) and task.faults is None:
+        found = task.base  # the estimator waits for an answer
     return None if found is None else to_table(task.parameters, found)
 
 
@@ -146,7 +151,8 @@ class _Stack:
         # By scan and point: the noise that the fit takes each reading to have, and the variance of that.
         self._left, self._expected = np.zeros((2, len(self.scans), len(noise)))
         for k, each in enumerate(self.scans):
-            assert (variance := each.scan.frame.variance) is not None
+            variance = each.scan.frame.variance
+            assert variance is not None
             by_point = diags_array(each.root_weights) @ each.at.by_point
             self._left[k] = variance * (by_point.T @ each.project(each.residuals - each.slopes @ self._step))
             self._expected[k] = variance**2 * (by_point.power(2).T @ np.maximum(each.shown, 0))

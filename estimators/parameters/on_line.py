@@ -58,11 +58,11 @@ class OnLineFit:
         base, moved = self.base, found.gross
         sigma = np.where(moved, np.hypot(found.sigma, base.sigma), base.sigma)
         gross = np.where(moved, np.abs(found.value) > _AS_FILED * sigma, base.gross)
-        chance = np.where(moved, found.chance * gross, base.chance)
+        named = np.where(moved, found.named & gross, base.named)
         # Without usual errors in the model, the meters' gains took up nothing that was not theirs already.
         value = (
             found.value
             if base.is_inexact
             else np.where(self.parameters.error == Error.METER, base.value, found.value)
         )
-        return replace(base, value=value, sigma=sigma, gross=gross, chance=chance)
+        return replace(base, value=value, sigma=sigma, gross=gross, named=named)

@@ -8,7 +8,7 @@ from gridmargin.grid.arrays import Floats
 from gridmargin.grid.points import Kind, PointList
 
 # A frame is kept if its MW differ from the last one's by this share, beyond their noise, or after this long.
-_NEW_SHARE, _NEW_AFTER_S = 0.03, 900.0
+_NEW_SHARE, _NEW_AFTER_S = 0.015, 900.0
 _COMPARED_POINTS = 500
 # The scans together hold at most this many values, which bounds a worker's time and memory.
 _MOST_VALUES, _FEWEST, _MOST = 1_500_000, 4, 32
@@ -48,7 +48,7 @@ class ScanHistory:
             del self._scans[numbers[0 if too_old else int(np.argmin(gaps))]]
 
     def due(self, learned_from: int) -> tuple[Scan, ...]:
-        """The scans, if it is time to learn. What was learned from more, in an earlier run, stands till then."""
+        """The scans, if it is time to learn. What an earlier run learned stands till they are as many."""
         if self._count < self._due_at or len(self._scans) < min(learned_from, self._capacity):
             return ()
         self._due_at = self._count + min(self._count, _MOST_BETWEEN_RUNS)
@@ -59,7 +59,7 @@ class ScanHistory:
         size = one * one + other * other
         known = size < np.inf
         difference = (
-            np.minimum((one - other) ** 2, 25 * _NEW_SHARE**2 * size + 16 * self._noise) - self._noise
+            np.minimum((one - other) ** 2, 100 * _NEW_SHARE**2 * size + 16 * self._noise) - self._noise
         )
         return (
             float(2 * difference[known].sum() / (size + 100 * self._noise)[known].sum())

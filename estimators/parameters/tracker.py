@@ -51,10 +51,14 @@ class ParameterTracker:
         """Take a worker's result or a stored one, or with None forget everything."""
         if model is None:
             self._history = ScanHistory(self._parameters.points)
-            self._rows_fitted = 0  # by the first fit
+            self._rows_tried = self._rows_fitted = 0  # by the first fit, before the search and after it
             self._reviewed: set[int] = set()  # the rejected rows that parameters could not explain
             self._misfit = 1.0
             self._task: LearningTask | None = None
+        elif isinstance(
+            self._task, OnLineFit
+        ):  # it rests on what this replaces, and is made again if need be
+            self._task, self._reviewed = None, set()
         self._waiting_since: float | None = None
         self._base = (
             as_in_the_files(self._parameters) if model is None else from_table(self._parameters, model)
@@ -107,12 +111,15 @@ class ParameterTracker:
         """
         if self._waiting_since is not None and abs(clock_s - self._waiting_since) > _LONGEST_WAIT_S:
             self._waiting_since = None
-        if not (search.fit.converged and self._is_first(search) and _has_widespread_misfit(search)):
+        if not (search.fit.converged and self._is_first(search, self._rows_tried)):
+            return False
+        self._rows_tried = _rows_in(search)
+        if not _has_widespread_misfit(search):
             return False
         fit = self._on_line(search, search.errors.excluded, as_in_the_files(self._parameters), None)
         budget = search.wls.budget
         if self._on_worker and _JOINT_FIT * budget.costs.factorisation > _FIRST_BUDGETS * budget.limit_s:
-            self._task, self._waiting_since, self._rows_fitted = fit, clock_s, _rows_in(search)
+            self._task, self._waiting_since = fit, clock_s
             return False
         return self._take(fit.run(self._pseudo_measurements), is_base=True)
 
@@ -123,7 +130,7 @@ class ParameterTracker:
 
     def after_search(self, search: BadDataSearch, first_fit: BadDataSearch) -> bool:
         """Let the parameters compete with what a search has newly found wrong since its `first_fit`."""
-        errors, is_first = search.errors, self._is_first(search)
+        errors, is_first = search.errors, self._is_first(search, self._rows_fitted)
         new_statuses = sum(
             len(a ^ b) for a, b in zip(errors.changes[:2], first_fit.errors.changes[:2], strict=True)
         )
@@ -153,10 +160,12 @@ class ParameterTracker:
                 first_fit if new_statuses else search, known, self._base, faults + new_statuses
             )
         budget = search.wls.budget
-        share = _FIRST_BUDGETS if is_first else _SHARE_OF_A_FRAME if self._on_worker else 1.0
-        if _JOINT_FIT * budget.costs.factorisation > share * budget.limit_s:
+        cost_s = _JOINT_FIT * budget.costs.factorisation
+        share = _FIRST_BUDGETS if is_first else _SHARE_OF_A_FRAME
+        if self._on_worker and cost_s > share * budget.limit_s:
             self._task = fit
             return False
+        budget.spend(0.0 if is_first else min(cost_s, _SHARE_OF_A_FRAME * budget.limit_s))
         found = fit.run(self._pseudo_measurements)
         if found is None and is_first and self._base.scans:
             found = as_in_the_files(self._parameters)
@@ -181,8 +190,8 @@ class ParameterTracker:
         task, self._task = self._task, None
         return task
 
-    def _is_first(self, search: BadDataSearch) -> bool:
-        return self._base.scans <= 1 and _rows_in(search) > _MORE_ROWS * self._rows_fitted
+    def _is_first(self, search: BadDataSearch, rows_before: int) -> bool:
+        return self._base.scans <= 1 and _rows_in(search) > _MORE_ROWS * rows_before
 
     def _on_line(
         self, search: BadDataSearch, excluded: Ints, base: ParameterEstimate, faults: float | None
