@@ -103,7 +103,7 @@ class Day:
         p_mw, running = self._units(time_s, level, grid.gens.in_service)
         served = served_loads(filed)
         demand_mw = filed.gens.p_mw @ running_gens(filed) + (loads.p_mw - filed.loads.p_mw) @ served
-        self._keep_reserve(p_mw, running, demand_mw)
+        self._keep_reserve(p_mw, running, float(demand_mw))
         size_mw = np.abs(filed.loads.p_mw) * served
         system_level = size_mw @ level[filed.loads.bus] / size_mw.sum() if size_mw.any() else 1.0
         vm_set = filed.gens.vm_set - _SCHEDULE_PU * max(1 - system_level, 0)
@@ -145,7 +145,8 @@ class Day:
         """At each bus, as a share of the file's."""
         load_mw, loads = self._profiles.load.at(time_s), self._grid.loads
         if not self.is_own_grid:
-            return 1 - _LOAD_DEPTH * (1 - load_mw / self._peak_load_mw)[self._region]
+            fall: Floats = 1 - load_mw / self._peak_load_mw
+            return 1 - _LOAD_DEPTH * fall[self._region]
         filed_mw = np.bincount(self._region[loads.bus], loads.p_mw * loads.in_service, len(load_mw))
         level: Floats = np.divide(load_mw, filed_mw, out=np.ones(len(load_mw)), where=filed_mw > 0)
         return level[self._region]
@@ -199,7 +200,8 @@ def _in_load_pockets(grid: Grid) -> Bools:
     branches, size = grid.branches, len(grid.buses.ids)
     ends = np.concatenate([branches.from_bus[branches.in_service], branches.to_bus[branches.in_service]])
     is_pocket = (np.bincount(ends, minlength=size) == 1) & (np.bincount(grid.loads.bus, minlength=size) > 0)
-    return running_gens(grid) & is_pocket[grid.gens.bus]
+    in_pocket: Bools = running_gens(grid) & is_pocket[grid.gens.bus]
+    return in_pocket
 
 
 def _columns(series: Series, names: list[str]) -> Ints:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gridmargin.estimators.findings import ParameterName
 from gridmargin.grid.areas import monitored
@@ -147,7 +146,7 @@ def _unnoticed(grid: Grid, shunts: Ints) -> Ints:
 def _with_wrong_taps(grid: Grid, wrong: Ints, random: np.random.Generator) -> Grid:
     """Where the file lists a tap changer's positions, it goes to the nearest other one."""
     branches, steps_of = grid.branches, {steps.element: steps for steps in grid.branch_steps}
-    columns: dict[str, NDArray[Any]] = {"tap": branches.tap.copy()}
+    columns: dict[str, Any] = {"tap": branches.tap.copy()}
     columns["tap"][wrong] += TAP_STEP * random.choice(_STEPS_OFF, len(wrong))
     for branch in steps_of.keys() & set(wrong.tolist()):
         taps = np.real(steps_of[branch].columns["tap"])
@@ -241,4 +240,6 @@ def _field_meters(
 
     usual = np.where(kind == Kind.VM, _NOISE_PU, _NOISE_MW / grid.base_mva) / np.abs(points.per_unit)
     noise = np.where(points.has_sigma, points.sigma, np.minimum(usual, _NOISE_OF_SIGMA * points.sigma))
-    return Meters(points, gain, offset, np.where(is_analog, noise, 0.0), DEAD_BAND * is_analog, silent)
+    return Meters(
+        points, gain, offset, np.where(is_analog, noise, 0.0), np.where(is_analog, DEAD_BAND, 0.0), silent
+    )

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridmargin.grid.arrays import Floats
+from gridmargin.grid.arrays import Bools, Floats
 from gridmargin.grid.errors import InputError, Problem
 from gridmargin.grid.formats.numbers import NumberReader
 from gridmargin.grid.formats.sheet import MAX_TITLE_ROWS, Form, Sheet
@@ -131,7 +131,7 @@ def load_profiles(folder: str | PathLike[str]) -> Profiles:
 
 def read_series(
     path: str | PathLike[str],
-    is_valid: Callable[[Floats], object] = lambda values: (values >= 0) & (values <= _MOST_MW),
+    is_valid: Callable[[Floats], Bools] = lambda values: (values >= 0) & (values <= _MOST_MW),
     valid: str = f"between 0 and {_MOST_MW:,.0f} MW",
 ) -> Series:
     """A table with a `time` column, or with `Year`, `Month`, `Day` and `Period`. Raises InputError."""
@@ -144,7 +144,7 @@ def read_series(
                 sheet.blame(row, f"column {quoted(name)} is empty")
     _raise_problems(sheet)
     for name in names:
-        for row in np.flatnonzero(np.logical_not(is_valid(columns[name]))).tolist():
+        for row in np.flatnonzero(~is_valid(columns[name])).tolist():
             sheet.blame(row, f"column {quoted(name)} is {columns[name][row]:g}, which is not {valid}")
     time_s = _stated_times(sheet) if "time" in sheet.columns else _period_times(sheet, columns)
     _raise_problems(sheet)
