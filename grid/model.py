@@ -219,6 +219,8 @@ class Grid:
     temporary_ratings: tuple[TemporaryRatings, ...] = ()  # at most one for each branch
     # The buses outside the user's own areas, ascending. `areas.py` says what follows from that.
     external_buses: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    # The branches that the file calls transformers, ascending. One at a ratio of 1 looks like a line.
+    transformers: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def ids_of(self, table: Table) -> Names:
         """The ids in one of the tables."""

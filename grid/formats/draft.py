@@ -133,6 +133,7 @@ class Draft:
     branch_steps: list[Steps] = field(default_factory=list)
     shunt_steps: list[Steps] = field(default_factory=list)
     temporary_ratings: list[TemporaryRatings] = field(default_factory=list)
+    transformers: set[str] = field(default_factory=set)  # the ids of those branches
     labels: dict[str, Label] = field(default_factory=dict)  # by id
     opaque_ids: bool = False
     taken: dict[str, int] = field(default_factory=dict)  # how often each id was asked for
@@ -194,6 +195,7 @@ class Draft:
             shunt_steps=tuple(self.shunt_steps),
             temporary_ratings=tuple(self.temporary_ratings),
             directory=Directory(self.labels, opaque_ids=self.opaque_ids),
+            transformers=np.flatnonzero([row.id in self.transformers for row in self.branches]),
         )
         _align_fixed_generators(grid)
         return replace(grid, warnings=(*grid.warnings, *dead_link_warnings(grid)))

@@ -65,6 +65,7 @@ def build_grid(fields: Mapping[str, Field], path: Path) -> Grid:
         shunts=_shunts(bus, index),
         switches=_switches(table("switch", "STATUS"), index, warnings),
         dc_links=_dc_links(table("dcline", "LOSS1"), index, warnings),
+        transformers=np.flatnonzero((branch.optional("TAP") != 0) | (branch.optional("SHIFT") != 0)),
     )
     if problems:
         raise InputError(sorted(problems, key=lambda problem: problem.line or 0))

@@ -174,6 +174,7 @@ class _Converter:
         rho = self._network.number(row, f"rho{leg}")
         self._windings[row["id"], leg] = len(self._draft.branches), row
         branch = self._add(branch_id, row, leg or "12", ends, z, y * rho * rho, 0j)
+        self._draft.transformers.add(branch_id)
         branch.tap /= rho
         branch.shift_deg = 0.0 - self._network.number(row, f"alpha{leg}")
 
