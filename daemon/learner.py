@@ -5,16 +5,22 @@ A result is by name and rests on many scans, so neither switching nor a reload o
 
 import asyncio
 import logging
+import math
 import time
 
 from gridmargin.daemon.executor import Executor
 from gridmargin.daemon.fast_path import FastPath
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.monitor import Assignment, Outcome
-from gridmargin.daemon.pacing import Desk, end_of_rest
+from gridmargin.daemon.pacing import Desk
 from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.estimators.parameters.learning import LearningTask, learn
 from gridmargin.grid.model import Grid
+
+_SHARE = 0.25  # of one worker, in the long run
+# So much work may be done ahead of that share: the fit for a tap that has moved must not wait out a rest.
+_AHEAD_S = 15.0
+_FOR_ADVICE_S = 10.0  # how long a task that gave way stays away
 
 _log = logging.getLogger(__name__)
 
@@ -25,12 +31,13 @@ def learn_on(grid: Grid, task: LearningTask) -> LearnedModel | None:
 
 
 class Learner:
-    """Lives on the event loop, for the whole run. It takes one worker, for a quarter of the time at most."""
+    """Lives on the event loop, for the whole run. Each task queues for a worker as the sweep's do."""
 
     def __init__(self, executor: Executor, fast_path: FastPath, metrics: Metrics) -> None:
         self._executor, self._fast_path, self._metrics = executor, fast_path, metrics
         self._desk = Desk(metrics)
         self._is_blind = False  # the estimator gives no state, and may be waiting for a worker's fit
+        self._repaid_at = -math.inf  # when the work so far will be within its share
         self._yielding: asyncio.Task[bool] | None = None  # work that would give way to advice
 
     def observe(self, outcome: Outcome) -> None:
@@ -52,9 +59,11 @@ class Learner:
                     work = group.create_task(self._desk.attempt("learning", self._learn(assignment)))
                     self._yielding = work if yields else None
                     await asyncio.wait([work])
-                    await self._rest(end_of_rest(start), failed=work.cancelled() or not work.result())
+                    self._repaid_at = max(self._repaid_at, start) + (time.monotonic() - start) / _SHARE
                     if not work.cancelled():
                         break
+                    await asyncio.sleep(_FOR_ADVICE_S)
+                await self._rest()
 
     async def _learn(self, assignment: Assignment) -> None:
         learned = await self._executor.run(learn_on, assignment.grid, assignment.task)
@@ -63,9 +72,7 @@ class Learner:
             _log.info("the model has been fitted to %d scan(s)", learned.scans)
             self._fast_path.teach(assignment.resets, learned)
 
-    async def _rest(self, until: float, *, failed: bool) -> None:
+    async def _rest(self) -> None:
         """With no state there is no other work for the workers, and so no reason to rest."""
-        while time.monotonic() < until:
+        while time.monotonic() < self._repaid_at - _AHEAD_S / _SHARE and not self._is_blind:
             await self._desk.next_outcome()
-            if self._is_blind and not failed:
-                return

@@ -73,7 +73,7 @@ class ModelRule:
         if is_review := now >= self._review_at:
             self._review_at = math.nan
         # With no alert to keep up, what has gone is not worth telling of.
-        memory_s = 0.0 if is_review or alert is None else MEMORY_S
+        memory_s = 0.0 if alert is None else REVIEW_S / 2 if is_review else MEMORY_S
         self._note(estimate.model_findings, now, _STEADY_DELAYS * data_delay_s, memory_s)
         if alert is not None and now < self._review_at:
             return held
