@@ -9,6 +9,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
+
+from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
+
 
 class Costs(NamedTuple):
     """Seconds for each kind of work on one grid."""
@@ -22,16 +27,23 @@ class Costs(NamedTuple):
     station: float  # the hypotheses at one merged bus
 
     @classmethod
-    def of(cls, buses: int, points: int) -> "Costs":
-        """For this many buses, before any are merged, and points."""
-        rates = zip(_FIXED_US, _US_A_BUS, _US_A_POINT, strict=True)
-        return cls(*(1e-6 * (fixed + a_bus * buses + a_point * points) for fixed, a_bus, a_point in rates))
+    def of(cls, grid: Grid, points: int) -> "Costs":
+        """For a grid with this many points."""
+        buses = int(np.count_nonzero(network_of(grid).topology.active))
+        sizes = np.array([1, buses, len(grid.switches.ids), points])
+        return cls(*(1e-6 * sizes @ _MICROSECONDS).tolist())
 
 
-# Fitted to the process time of searches on grids of 100 to 10,000 buses.
-_FIXED_US = Costs(1000, 300, 40, 60, 30, 1000, 500)
-_US_A_BUS = Costs(1.0, 0.5, 0.0, 0.8, 0.1, 0.3, 0.0)
-_US_A_POINT = Costs(0.1, 0.05, 0.01, 0.05, 0.015, 0.1, 0.0)
+# In the order of `Costs`. Fitted to the process time on grids of 100 to 10,000 buses, on one core of an AMD
+# EPYC, and raised by half for a slower one.
+_MICROSECONDS = np.array(
+    [
+        [700, 400, 150, 60, 60, 600, 400],  # fixed
+        [0.5, 0.5, 0.0, 0.4, 0.04, 0.5, 0.0],  # a merged bus
+        [2.5, 0.1, 0.0, 0.0, 0.01, 0.0, 0.0],  # a switch
+        [0.0, 0.03, 0.03, 0.02, 0.008, 0.35, 0.0],  # a point
+    ]
+)
 
 # A fit of sound data converges within this many iterations, each a factorisation and a few steps.
 _ORDINARY_ITERATIONS, _STEPS_AN_ITERATION = 8, 4
@@ -44,11 +56,11 @@ _SHARE_OF_A_SOLVE = 0.25
 class Budget:
     """Shared by all the fits and searches of one estimator. They stop at the next point where they can."""
 
-    def __init__(self, buses: int, points: int, limit_s: float = math.inf) -> None:
+    def __init__(self, grid: Grid, points: int, limit_s: float = math.inf) -> None:
         """A limit that is too small for an ordinary cold start on a grid of this size is raised to that."""
         if not limit_s > 0:
             raise ValueError(f"budget_s must be over 0 seconds, not {limit_s}")
-        self.costs = costs = Costs.of(buses, points)
+        self.costs = costs = Costs.of(grid, points)
         self._solve_s = _ORDINARY_ITERATIONS * (costs.factorisation + _STEPS_AN_ITERATION * costs.step)
         self._fit_s = costs.topology + costs.structure + self._solve_s
         self.limit_s = max(limit_s, _LEAST_FITS * self._fit_s)

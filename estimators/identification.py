@@ -6,6 +6,7 @@
 """
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from gridmargin.estimators.bad_data.identified_errors import IdentifiedErrors
 from gridmargin.estimators.bad_data.search import BadDataSearch
 from gridmargin.estimators.bad_data.search_state import Progress
+from gridmargin.estimators.bad_data.zeroed_meters import ZeroedMeters
 from gridmargin.estimators.budget import Budget
 from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
 from gridmargin.estimators.topology.processor import TopologyProcessor
@@ -28,12 +30,13 @@ Fault = tuple[str, str]  # a status and its reason
 _MOST_FAILED_ISLANDS = 4
 _MOSTLY_UNMETERED = ("unobservable", "the main part of the grid has no measurement")
 _OVER_BUDGET = ("failed", "too many measurements or statuses disagree to sort out in one frame's time budget")
-# Frames that give no state may take this many budgets in a row. After that their searches get this share
-# of the time that passes, and so do their first fits.
-_BUDGETS_IN_A_ROW, _SHARE_OF_TIME = 5, 0.1
+# Frames that give no state may take this many budgets in a row. After that their searches and their first
+# fits get these shares of the time that passes.
+_BUDGETS_IN_A_ROW, _SHARE_FOR_SEARCHES, _SHARE_FOR_FITS = 5, 0.2, 0.05
 _LEAST_INTERVAL_S = 0.01  # between frames, so that time passes even if their stamps stand still
 # A frame whose first fit leaves under this share of the least misfit so far has another fault, or none.
 _RELIEF = 0.5
+_UNHINDERED = nullcontext()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,8 @@ class ErrorIdentification:
 
     def __init__(self, processor: TopologyProcessor, switch_trials: SwitchTrials, budget: Budget) -> None:
         self._processor, self._switch_trials, self._budget = processor, switch_trials, budget
+        self._zeroed = ZeroedMeters(processor.points)
+        self._is_new_frame = False
         self.refusal: Fault | None = None  # why the last frame gave no state
         self._unfinished: _Attempt | None = None
         self._had_state = False
@@ -68,38 +73,58 @@ class ErrorIdentification:
     def advance(self, frame: MeasuredValues, clock_s: float, *, switched: bool, recheck: bool) -> None:
         """Take the next frame. With `recheck`, overruled statuses are tried as reported."""
         before, self._reported = self._reported, self._processor.reported
-        self._switched, self._recheck = switched, recheck
-        self._switch_trials.advance(self._reported, frame.values)
-        earned_s = _SHARE_OF_TIME * max(abs(clock_s - self._clock_s), _LEAST_INTERVAL_S)
+        self._switched, self._recheck, self._is_new_frame = switched, recheck, True
+        passed_s = max(abs(clock_s - self._clock_s), _LEAST_INTERVAL_S)
         self._clock_s, limit_s = clock_s, self._budget.limit_s
-        self._search_credit_s = min(self._search_credit_s + earned_s, _BUDGETS_IN_A_ROW * limit_s)
-        self._fit_credit_s = min(self._fit_credit_s + earned_s, limit_s)
+        self._search_credit_s = min(
+            self._search_credit_s + _SHARE_FOR_SEARCHES * passed_s, _BUDGETS_IN_A_ROW * limit_s
+        )
+        self._fit_credit_s = min(self._fit_credit_s + _SHARE_FOR_FITS * passed_s, limit_s)
         if (attempt := self._unfinished) is not None and before is not self._reported:
             self._unfinished = replace(attempt, errors=attempt.errors.after_report(before, self._reported))
 
     @property
     def is_resting(self) -> bool:
         """Whether refused frames have taken so much work that this one is refused unseen."""
-        return self.refusal is not None and max(self._search_credit_s, self._fit_credit_s) <= 0
+        may_search = self._search_credit_s > 0 and not self._zeroed.reason
+        return self.refusal is not None and self._fit_credit_s <= 0 and not may_search
 
     @property
     def is_behind(self) -> bool:
-        """Whether the frames before this one were refused for lack of time."""
-        return self._unfinished is not None or (self.refusal is not None and self._search_credit_s <= 0)
+        """Whether frames are being refused for lack of time or for zeroed meters: a first fit is no state."""
+        is_spent = self.refusal is not None and self._search_credit_s <= 0
+        return is_spent or self._unfinished is not None or bool(self._zeroed.reason)
 
     def first_fit(
         self, wls: LeastSquares, frame: MeasuredValues, errors: IdentifiedErrors, start: Voltages | None
     ) -> BadDataSearch:
-        """The fit with the errors of the last state. While behind, it only shows if the fault has gone."""
-        if not self.is_behind:
-            return BadDataSearch(self._processor, wls, frame, errors, start)
-        with self._budget.withheld():
-            search = BadDataSearch(self._processor, wls, frame, errors, start)
-        self._fit_credit_s -= self._budget.spent_s
+        """The fit with the errors of the last state. While behind, it only shows if the fault has gone.
+
+        Its frame is this one less the meters that are zeroed.
+        """
+        is_behind, spent_s = self.is_behind, self._budget.spent_s
+        with self._budget.withheld() if is_behind else _UNHINDERED:
+            if self._is_new_frame:
+                self._zeroed.advance(frame)
+            search = BadDataSearch(self._processor, wls, self._zeroed.without(frame), errors, start)
+            if self._is_new_frame and self._zeroed.review(search, frame):
+                search = BadDataSearch(self._processor, wls, self._zeroed.without(frame), errors, start)
+        if is_behind:
+            self._fit_credit_s -= self._budget.spent_s - spent_s
+        if self._is_new_frame and not self._zeroed.reason:
+            self._switch_trials.advance(self._reported, search.frame.values)
+            self._is_new_frame = False
         return search
 
     def complete(self, search: BadDataSearch, before: IdentifiedErrors) -> BadDataSearch | None:
         """The best account of the frame, from a first fit with `before`. If there is none, see `refusal`."""
+        if self._zeroed.reason:
+            self.refusal, self._unfinished, self._least_misfit = (
+                ("failed", self._zeroed.reason),
+                None,
+                math.inf,
+            )
+            return None
         misfit = search.fit.objective if search.fit.converged else math.inf
         if self.refusal is None:
             self._least_misfit = misfit
@@ -114,6 +139,7 @@ class ErrorIdentification:
             self._search_credit_s -= self._budget.spent_s - spent_s
         else:
             self.refusal, self._had_state, self._lost = None, True, False
+            found.zeroed = self._zeroed.points
             self._search_credit_s = _BUDGETS_IN_A_ROW * self._budget.limit_s
         return found
 
@@ -168,9 +194,9 @@ class ErrorIdentification:
 
     def _has_only_scraps(self, search: BadDataSearch) -> bool:
         """Whether the islands that are left out are nearly all of the grid."""
-        islands, _ = self._processor.unsolved(search.errors, search.frame.values)
+        _, left_out = self._processor.unsolved(search.errors, search.frame.values)
         whole, estimated = self._processor.assumed(search.errors), search.wls.network.topology.energised
-        return bool(islands) and are_scraps(whole, estimated)
+        return len(left_out) > 0 and are_scraps(whole, estimated)
 
 
 def _after(attempt: _Attempt, failed: BadDataSearch, last_good: IdentifiedErrors) -> _Attempt | None:

@@ -1,6 +1,8 @@
 """Names for what the search found, with the likely cause of each bad point."""
 
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
 from math import pi, sqrt
 from typing import Literal
 
@@ -8,9 +10,10 @@ import numpy as np
 
 from gridmargin.estimators.bad_data.identified_errors import IdentifiedErrors
 from gridmargin.estimators.bad_data.search import BadDataSearch
+from gridmargin.estimators.bad_data.zeroed_meters import residuals_of
 from gridmargin.estimators.findings import Cause, RejectedPoint, SuspectBranch, SuspectSwitch
 from gridmargin.estimators.measurements.model import LARGEST_PLAUSIBLE, PLAUSIBLE_VM
-from gridmargin.grid.arrays import Floats
+from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.busbars import busbar_ids
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table
@@ -28,26 +31,28 @@ class Diagnosis:
         self._points = points
         self._last_values: Floats | None = None
         self._last_agreed: dict[int, float] = {}
+        self._named_as_zeroed: list[int] = []
 
     def rejected(self, search: BadDataSearch) -> tuple[tuple[RejectedPoint, ...], tuple[str, ...]]:
         """The rejected points, worst first, and the buses that inject where the model has nothing."""
-        fit, wls, values = search.fit, search.wls, search.frame.values
+        fit, wls, values = search.fit, search.wls, search.frame.as_read
         before, self._last_values = self._last_values, values
         agreed, self._last_agreed = self._last_agreed, {}
-        if not search.errors.rejected:
+        named, self._named_as_zeroed = self._named_as_zeroed, []
+        if not (search.errors.rejected or len(search.zeroed)):
             return (), ()
         measurements, problem = wls.measurements, fit.problem
         out = np.flatnonzero(np.isin(measurements.identity, search.errors.excluded) & measurements.usable)
         unexpected = np.unique(measurements.bus[out[out >= measurements.metered]])
         out = out[out < measurements.metered]
-        deviation = problem.sigma[out] * np.sqrt(1 + np.maximum(wls.variances(fit)[out], 0))
+        deviation = _deviations(search, out)
         terms = [measurements.points_of(row) for row in out.tolist()]
         # Of a sum's points, one that another row bears out is not to blame, and one in two bad rows is.
         blame = Counter(point for each in terms for point, _ in each)
         if len(blame) > len(terms):
             cleared = measurements.points_in(problem.structure.in_use)
             blame = Counter({point: 0 if cleared[point] else count for point, count in blame.items()})
-        found: dict[str, RejectedPoint] = {}
+        found = {each.point: each for each in self._zeroed(search, named)}
         for residual, spread, points in zip(
             fit.residuals[out].tolist(), deviation.tolist(), terms, strict=True
         ):
@@ -59,7 +64,13 @@ class Diagnosis:
                 self._last_agreed[point] = agreed.get(point, np.nan if before is None else before[point])
                 if blame[point] == most and factor and not np.isnan(residual):
                     described.append(
-                        self._describe(wls.grid, point, values[point], residual / factor, spread)
+                        self._describe(
+                            search,
+                            point,
+                            values[point],
+                            search.frame.values[point] - residual / factor,
+                            spread,
+                        )
                     )
             # Of those that are left, one that a cause fits is the one.
             blamed = [each for each in described if each.cause not in ("unknown", "frozen")] or described
@@ -68,8 +79,29 @@ class Diagnosis:
         worst_first = sorted(found.values(), key=lambda each: -abs(each.normalised_residual))
         return tuple(worst_first), tuple(busbar_ids(wls.grid, unexpected)) if len(unexpected) else ()
 
-    def _describe(self, grid: Grid, point: int, value: float, error: float, spread: float) -> RejectedPoint:
-        points = self._points
+    def _zeroed(self, search: BadDataSearch, named: list[int]) -> Iterator[RejectedPoint]:
+        """The zeroed meters that should read something, or that were `named` for that in the last frame."""
+        if not len(search.zeroed):
+            return
+        measurements, values = search.wls.measurements, search.frame.values.copy()
+        values[search.zeroed] = 0
+        residuals, sigma = residuals_of(search, values), measurements.sigma
+        is_zeroed = np.isnan(search.fit.problem.values[: len(measurements)]) & measurements.usable
+        is_wrong = (residuals**2 > search.limit * sigma**2) | np.isin(measurements.identity, named)
+        rows = np.flatnonzero(is_zeroed & is_wrong & np.isfinite(residuals))
+        self._named_as_zeroed = measurements.identity[rows].tolist()
+        for row in rows.tolist():
+            for point, factor in measurements.points_of(row):
+                if factor and np.isnan(search.frame.values[point]):
+                    described = self._describe(
+                        search, point, 0.0, -residuals.item(row) / factor, sigma.item(row)
+                    )
+                    yield replace(described, cause="implausible")
+
+    def _describe(
+        self, search: BadDataSearch, point: int, value: float, expected: float, spread: float
+    ) -> RejectedPoint:
+        points, grid = self._points, search.wls.grid
         element = grid.ids_of(Table(points.table[point]))[points.element[point]]
         per_unit = float(points.per_unit[point])
         return RejectedPoint(
@@ -77,15 +109,15 @@ class Diagnosis:
             element=element,
             name=grid.name_of(element),
             value=float(value / per_unit),
-            expected=float((value - error) / per_unit),
-            normalised_residual=error / spread,
-            cause=self._cause(point, float(value), float(value - error), spread),
+            expected=float(expected / per_unit),
+            normalised_residual=float(value - expected) / spread,
+            cause=self._cause(point, float(value), float(expected), spread),
         )
 
     def _cause(self, point: int, value: float, expected: float, spread: float) -> Cause:
         kind = self._points.kind[point]
         slack = _SIGMAS * spread + _SHARE * abs(expected)
-        if value == self._last_agreed[point]:
+        if value == self._last_agreed.get(point):
             return "frozen"
         if kind in (Kind.VA, Kind.IA):
             # A reversed winding turns a phasor by half a turn; a wrong clock turns it by any angle.
@@ -97,6 +129,15 @@ class Diagnosis:
                 return "scale"
         outside = kind == Kind.VM and not PLAUSIBLE_VM[0] <= value <= PLAUSIBLE_VM[1]
         return "implausible" if outside or abs(value) > LARGEST_PLAUSIBLE else "unknown"
+
+
+def _deviations(search: BadDataSearch, rows: Ints) -> Floats:
+    """Of these rejected rows' residuals, had they been sound: a wild reading must not widen its own sigma."""
+    fit, least = search.fit, search.wls.measurements.sigma[rows] ** 2
+    variance, value = fit.problem.sigma[rows] ** 2, fit.problem.values[rows]
+    share = np.fmin(((value - fit.residuals[rows]) / value) ** 2, 1)
+    of_estimate = variance * np.maximum(search.wls.variances(fit)[rows], 0)
+    return np.sqrt(np.minimum(least + share * (variance - least), variance) + of_estimate)
 
 
 def suspect_branches(reported: Grid, errors: IdentifiedErrors) -> tuple[SuspectBranch, ...]:

@@ -20,6 +20,7 @@ from gridmargin.grid.arrays import Floats, Ints
 _FALSE_ALARM = 0.002
 # The median of |N(0, 1)|, and the rows needed before a median is to be trusted.
 _MEDIAN_SIZE, _ENOUGH_FOR_MEDIAN = 0.6745, 200
+_SHARE_OF_A_ROUND = 0.2  # the array work for each row that is explained, against that of a round
 
 
 @lru_cache(maxsize=8)
@@ -32,6 +33,14 @@ def passes_chi_squared(objective: float, degrees_of_freedom: int) -> bool:
     """Whether noise alone explains the objective, by the cube-root approximation of Wilson and Hilferty."""
     spread = 2 / (9 * max(degrees_of_freedom, 1))
     return objective <= max(degrees_of_freedom, 1) * (1 - spread + threshold(1) * sqrt(spread)) ** 3
+
+
+def bulk_spread(values: Floats, shown: Floats) -> float:
+    """The width of most of these residuals in their own sigmas, given Ω's diagonal; 1 if they are few."""
+    checked = shown > CRITICAL
+    if np.count_nonzero(checked) < _ENOUGH_FOR_MEDIAN:
+        return 1.0
+    return sqrt(np.median(values[checked] ** 2 / shown[checked])) / _MEDIAN_SIZE
 
 
 class Residuals:
@@ -69,13 +78,11 @@ class Residuals:
 
     def spread(self) -> float:
         """How many times wider than their sigmas the bulk of the residuals is; at least 1."""
-        squared = self.squared()[self.shown > CRITICAL]
-        if len(squared) < _ENOUGH_FOR_MEDIAN:
-            return 1.0
-        return max(sqrt(np.median(squared)) / _MEDIAN_SIZE, 1.0)
+        return max(bulk_spread(self.values, self.shown), 1.0)
 
     def explain(self, row: int) -> Floats | None:
         """Go on as if this row were left out. Returns the unit vector that this takes out of Ω."""
+        self._budget.spend(_SHARE_OF_A_ROUND * self._budget.costs.round)
         column = self.project(np.array([row]), np.ones(1))
         self.shown[row] = 0
         if not column[row] > CRITICAL:

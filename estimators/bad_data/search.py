@@ -8,8 +8,9 @@ import numpy as np
 from gridmargin.estimators.bad_data.identified_errors import IdentifiedErrors
 from gridmargin.estimators.bad_data.residuals import Residuals
 from gridmargin.estimators.bad_data.search_state import SearchState
+from gridmargin.estimators.bad_data.status_errors import loaded_while_out
 from gridmargin.estimators.bad_data.status_trials import StatusTrials, Trial
-from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
+from gridmargin.estimators.measurements.model import PLAUSIBLE_VM, MeasurementModel
 from gridmargin.estimators.wls.problem import Fit
 from gridmargin.grid.arrays import Floats, Ints
 
@@ -26,22 +27,35 @@ _ZERO_INJECTION_BLAME, _PSEUDO_BLAME = 0.9, 4.0
 # A rejected row returns under this share of the threshold, so that one near it does not come and go.
 _RETURN_SHARE = 0.7
 # Past these a frame is not of this grid: the bulk of the residuals in sigmas, and the share rejected.
-_WIDEST_SPREAD, _MOST_REJECTED = 30.0, 0.3
+_WIDEST_SPREAD, MOST_REJECTED = 30.0, 0.3
+# Past this share of the branches, and this many, it is the status feed that has failed. A search would take
+# minutes, and end in some other grid that fits.
+_MOST_WRONG_SHARE, _MOST_WRONG_BRANCHES = 0.05, 30
+
+
+def blame_by_row(measurements: MeasurementModel, rows: int) -> Floats:
+    """What each squared residual is multiplied by to choose the row to reject. Pseudo rows come last."""
+    counts = [measurements.metered, len(measurements) - measurements.metered, rows - len(measurements)]
+    return np.repeat([1, _ZERO_INJECTION_BLAME, _PSEUDO_BLAME], counts)
 
 
 class BadDataSearch(SearchState):
     """One frame's search."""
 
     _judged: tuple[Fit, IdentifiedErrors, tuple[str, str] | None] | None = None
+    _worst: tuple[Fit, Floats, float] | None = None
 
     def looks_spoilt(self) -> bool:
         """The quick test of every frame, with the leverages of an earlier one."""
         fit = self.fit
         if not fit.converged or self._has_diffuse_misfit():
             return True
-        squared = fit.residuals * fit.residuals
-        squared *= self.wls.normalising_weights(fit)
-        return bool((squared > self.limit).any())
+        weights, worst = self.wls.normalising_weights(fit), self._worst
+        if worst is None or worst[0] is not fit or worst[1] is not weights:
+            squared = fit.residuals * fit.residuals
+            squared *= weights
+            self._worst = worst = (fit, weights, float(np.fmax.reduce(squared, initial=0)))
+        return worst[2] > self.limit
 
     def _has_diffuse_misfit(self) -> bool:
         """A wrong status on a lightly loaded branch can raise the objective, yet no one residual by much."""
@@ -54,8 +68,10 @@ class BadDataSearch(SearchState):
         With `recheck`, the branches that earlier frames flipped are tried as reported.
         """
         progress, trials, self.paused = self.progress, StatusTrials(self), False
-        if self.fit.objective < self.fit.problem.structure.degrees_of_freedom:
+        if self.errors.tolerated != 1 and self.fit.objective < self.fit.problem.structure.degrees_of_freedom:
             self.errors = replace(self.errors, tolerated=1.0)
+        if recheck and self.errors.flipped and self.fit.converged and self.frame.outdated is None:
+            trials.recheck(sorted(self.errors.flipped & progress.flipped_before))
         if not progress.to_review:
             self._search(trials)
         if progress.to_review is None and not self.paused:
@@ -85,6 +101,11 @@ class BadDataSearch(SearchState):
         return judged[2]
 
     def _fault(self) -> tuple[str, str] | None:
+        if self._has_too_many_wrong_statuses():
+            return (
+                "failed",
+                "too many statuses contradict the measured flows; check the source of the statuses",
+            )
         if fault := self.wls.fault(self.fit):
             return fault
         vm, errors = self.fit.voltages.vm[self.wls.network.topology.active], self.errors
@@ -93,10 +114,18 @@ class BadDataSearch(SearchState):
         rejected = np.count_nonzero(self.rejected_rows() < self.wls.measurements.metered)
         in_use = np.count_nonzero(self.fit.problem.structure.in_use) if rejected else 0
         # The wider the bulk of the residuals, the less is left to judge the rejected points by.
-        most_rejected = _MOST_REJECTED * (in_use + rejected) / errors.spread + 2
+        most_rejected = MOST_REJECTED * (in_use + rejected) / errors.spread + 2
         if errors.spread > _WIDEST_SPREAD or rejected > most_rejected:
             return "failed", "the measurements do not fit the grid model; check the units and the sigmas"
         return None
+
+    def _has_too_many_wrong_statuses(self) -> bool:
+        """By the branches that have been flipped, and those that plainly must be."""
+        carrying, wrong = self.wls.network.topology.carrying, len(self.errors.flipped)
+        most = max(_MOST_WRONG_BRANCHES, _MOST_WRONG_SHARE * len(carrying))
+        if wrong + len(carrying) - np.count_nonzero(carrying) > most:
+            wrong += loaded_while_out(self.wls, self.frame)
+        return wrong > most
 
     def _has_excess(self) -> bool:
         return self.fit.objective > 2 * self.fit.problem.structure.degrees_of_freedom + 100
@@ -105,6 +134,9 @@ class BadDataSearch(SearchState):
         """At least one round, so that every frame gets further."""
         progress, begun = self.progress, False
         while progress.rounds < _MOST_ROUNDS and not self.paused:
+            if self._has_too_many_wrong_statuses():
+                progress.to_review = []
+                return
             if begun and self.wls.budget.exhausted:
                 self.paused = self.errors.flipped != progress.flipped_before or self.looks_spoilt()
                 return
@@ -118,7 +150,8 @@ class BadDataSearch(SearchState):
                 return
             # Gross errors widen the bulk of the residuals too, until they are out.
             widest = sqrt(max(self.fit.objective / max(self.fit.problem.structure.degrees_of_freedom, 1), 1))
-            self.errors = replace(self.errors, spread=min(self.errors.spread, widest))
+            if widest < self.errors.spread:
+                self.errors = replace(self.errors, spread=widest)
             if not (
                 (self.looks_spoilt() and self._explain(trials)) or self._take_back() or trials.flip_radial()
             ):
@@ -129,7 +162,7 @@ class BadDataSearch(SearchState):
         """One round: reject the points that explain most, up to the first branch that explains more."""
         residuals = Residuals(self.wls, self.fit)
         self.errors = replace(self.errors, spread=residuals.spread())
-        blame = self._blame()
+        blame = blame_by_row(self.wls.measurements, len(self.fit.residuals))
         floor = max(self.limit, _DEPTH_OF_A_ROUND * residuals.squared().max(initial=0))
         diffuse = not (residuals.squared() > floor).any()
         if diffuse and not self._has_diffuse_misfit():
@@ -169,15 +202,6 @@ class BadDataSearch(SearchState):
             tolerated = self.fit.objective / max(self.fit.problem.structure.degrees_of_freedom, 1)
             self.errors = replace(self.errors, tolerated=tolerated)
         return flip is not None
-
-    def _blame(self) -> Floats:
-        measurements = self.wls.measurements
-        counts = [
-            measurements.metered,
-            len(measurements) - measurements.metered,
-            len(self.fit.residuals) - len(measurements),
-        ]
-        return np.repeat([1, _ZERO_INJECTION_BLAME, _PSEUDO_BLAME], counts)
 
     def rejected_rows(self) -> Ints:
         """The rejected rows that have a value in this frame."""

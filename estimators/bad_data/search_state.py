@@ -10,7 +10,7 @@ from gridmargin.estimators.bad_data.residuals import threshold
 from gridmargin.estimators.topology.processor import TopologyProcessor
 from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import Fit, MeasuredValues, Voltages
-from gridmargin.grid.arrays import Floats
+from gridmargin.grid.arrays import Floats, Ints
 
 
 @dataclass(eq=False)
@@ -29,6 +29,8 @@ class Progress:
 
 class SearchState:
     """`wls` is on the grid that `processor` gives for the errors."""
+
+    zeroed: Ints = np.zeros(0, np.int64)  # points that read 0, and were made missing in `frame`
 
     def __init__(
         self,

@@ -5,7 +5,7 @@ of its two buses. Any branch of a loop explains a misfit around that loop equall
 here must still prove itself in an estimate with its status flipped.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from gridmargin.estimators.topology.processor import READS_NOTHING
 from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import Fit, MeasuredValues
 from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.model import BusKind
 
 # A flow shows less than this share of itself in the residuals only by rounding. A very short branch can show
 # a millionth, and still wreck the fit with the huge flow that its wrong status implies.
@@ -147,6 +148,24 @@ def radial_candidates(wls: LeastSquares, frame: MeasuredValues, flipped: frozens
     to_open = topology.carrying & towards(reads_dead) & (silent > 0) & (speaking == 0)
     to_close = ~wls.grid.branches.in_service & towards(reads_live) & towards(topology.energised) & believed
     return list(np.flatnonzero(to_open | to_close).tolist())
+
+
+def loaded_while_out(wls: LeastSquares, frame: MeasuredValues) -> int:
+    """How many branches are open or dead although their meters read a flow, measured since any event."""
+    if frame.outdated is not None:
+        frame = replace(frame, values=np.where(frame.outdated, np.nan, frame.values))
+    topology, kind = wls.network.topology, wls.grid.buses.kind
+    out = ~(topology.carrying | topology.jumper) & (kind[topology.from_bus] != BusKind.ISOLATED)
+    return int(np.count_nonzero(out & (_meter_counts(wls, frame)[1] > 0)))
+
+
+def voltages_bear_out(wls: LeastSquares, other: LeastSquares, frame: MeasuredValues) -> bool:
+    """Whether a bus that is live on only one of two grids reads as the first has it."""
+    measurements, live = wls.measurements, wls.network.topology.energised
+    differs = live != other.network.topology.energised
+    rows = np.flatnonzero((measurements.quantity == Quantity.VM) & differs[measurements.bus])
+    vm = np.abs(measurements.values(frame.values)[rows])
+    return bool(np.where(live[measurements.bus[rows]], vm >= _DEAD_VM, vm < _DEAD_VM).any())
 
 
 def _meter_counts(wls: LeastSquares, frame: MeasuredValues) -> tuple[Ints, Ints]:

@@ -21,6 +21,10 @@ _HOPEFUL = 0.7
 AS_LIKELY = 10.0
 # A flipped status must bring at least this share of what free flows at the branch's ends would.
 _FLIP_SHARE = 0.5
+# The price of a branch's wrong status, in rejected points: one bad meter is likelier, and two are not.
+BRANCH_PRICE = 2.0
+# A flip that has stood is kept while it saves this many, so that one near its price does not come and go.
+_KEEPING_PRICE = 0.5
 
 
 class Trial(NamedTuple):
@@ -29,6 +33,7 @@ class Trial(NamedTuple):
     wls: LeastSquares
     fit: Fit
     branches: frozenset[int]
+    rejected: tuple[int, ...] = ()  # the identities of rows that it leaves out as well
 
 
 class StatusTrials:
@@ -91,7 +96,10 @@ class StatusTrials:
         alternatives = {
             other: branch for other, branch in self._now.errors.alternatives.items() if branch in flipped
         }
-        self._now.errors = replace(self._now.errors, flipped=flipped, alternatives=alternatives)
+        rejected = self._now.errors.rejected | dict.fromkeys(trial.rejected, np.inf)
+        self._now.errors = replace(
+            self._now.errors, flipped=flipped, alternatives=alternatives, rejected=rejected
+        )
         # What failed beside this error may succeed without it; but no branch goes back and forth.
         progress = self._now.progress
         progress.settled |= trial.branches
@@ -107,9 +115,7 @@ class StatusTrials:
         count = len(branches)
         while branches and not (len(branches) < count and self._now.wls.budget.exhausted):
             branch = branches.pop(0)
-            undone = self._try_flipping(branch)
-            if self._does_as_well(undone) and self._same_buses_live(undone.wls):
-                self.adopt(undone)
+            if self._undo(branch, 1.0, BRANCH_PRICE):
                 continue
             others = status_errors.stand_ins(self._now.wls, self._now.frame, branch)
             swaps = {other: self._try_flipping(branch, other) for other in others}
@@ -120,6 +126,52 @@ class StatusTrials:
                 self.adopt(swaps[best])
             close = {other: best for other in fits if other != best and fits[other] < fits[best] + AS_LIKELY}
             self._now.errors = replace(self._now.errors, alternatives=self._now.errors.alternatives | close)
+
+    def recheck(self, branches: list[int]) -> None:
+        """Undo the flips of earlier frames that the measurements no longer need."""
+        for branch in branches:
+            if self._now.wls.budget.exhausted:
+                return
+            if self._undo(branch, _KEEPING_PRICE, 1 + _KEEPING_PRICE):
+                self._now.progress.settled.discard(branch)
+                self._tried.discard(branch)
+
+    def _undo(self, branch: int, price: float, price_against_a_point: float) -> bool:
+        """Undo a flip that saves less than its price, against no error or against one bad point."""
+        now, undone = self._now, self._try_flipping(branch)
+        if not undone.fit.converged:
+            return False
+        cost = self._cost(now.fit)
+        if status_errors.voltages_bear_out(now.wls, undone.wls, now.frame):
+            # No flow tells a dead bus from an idle one, so the other account must be plainly better.
+            price = price_against_a_point = -_KEEPING_PRICE
+        if not self._cost(undone.fit) < cost + price * now.limit:
+            undone = self._less_its_worst_row(undone)
+            if not self._cost(undone.fit, undone.rejected) < cost + price_against_a_point * now.limit:
+                return False
+        self.adopt(undone)
+        return True
+
+    def _less_its_worst_row(self, trial: Trial) -> Trial:
+        """The trial with that row rejected, if that could take most of what it has over the present fit."""
+        fit, now = trial.fit, self._now
+        squared = np.nan_to_num(fit.residuals**2 * trial.wls.normalising_weights(fit))
+        row = int(np.argmax(squared[: trial.wls.measurements.metered]))
+        if squared[row] < _FLIP_SHARE * (fit.objective - now.fit.objective):
+            return trial
+        identity = fit.problem.structure.identity.item(row)
+        fit = trial.wls.fit(now.frame, np.append(now.errors.excluded, identity), fit.voltages, rough=True)
+        now.iterations += fit.iterations
+        return trial._replace(fit=fit, rejected=(identity,))
+
+    def _cost(self, fit: Fit, also_rejected: tuple[int, ...] = ()) -> float:
+        """The objective and the price of the rejected rows. One that agrees costs only its residual."""
+        if not fit.converged:
+            return np.inf
+        out = np.isin(fit.problem.structure.identity, self._now.errors.excluded)
+        squared = np.nan_to_num(fit.residuals[out] / fit.problem.sigma[out]) ** 2
+        limit = self._now.limit
+        return fit.objective + float(np.minimum(squared, limit).sum()) + limit * len(also_rejected)
 
     def _does_as_well(self, trial: Trial) -> bool:
         return trial.fit.converged and trial.fit.objective < self._now.fit.objective + self._now.limit

@@ -11,7 +11,8 @@ from gridmargin.estimators.topology.processor import READS_NOTHING
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.points import TWO_ENDED, Kind, PointList, Table, terminal_buses
 
-# Errors that grow with a reading, as shares of it: a meter's own, and the losses between a branch's two ends.
+# Errors that grow with a reading, as shares of it: a meter's own, which a stated sigma may leave out, and the
+# losses between a branch's two ends.
 _GAIN_ERROR, _LOSSES = 0.005, 0.03
 
 
@@ -26,10 +27,10 @@ class BayFlow(NamedTuple):
 class BayFlows:
     """One frame's meters, added up at each node. P is in row 0 of each array, and Q in row 1."""
 
-    def __init__(self, yard: Switchyard, points: PointList, values: Floats) -> None:
+    def __init__(self, yard: Switchyard, points: PointList, values: Floats, variances: Floats) -> None:
         grid, n = yard.grid, yard.topology.size
         self._points, self._values = points, values
-        self._variances = (points.sigma * points.per_unit) ** 2 + (_GAIN_ERROR * values) ** 2
+        self._variances = variances + (_GAIN_ERROR * values) ** 2
 
         # Each holds a power and its variance: (2, P and Q, elements).
         ends = self._read(Table.BRANCH, 2 * len(grid.branches.ids))

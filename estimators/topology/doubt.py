@@ -42,7 +42,10 @@ def doubtful_buses(search: BadDataSearch) -> Ints:
     for end in (grid.switches.from_bus, grid.switches.to_bus):
         doubted[lead[end[metered[~grid.switches.in_service[metered]]]]] = True
     powers = rows[np.isin(measurements.quantity[rows], (Quantity.P, Quantity.Q))]
-    powers = powers[np.abs(search.fit.residuals[powers]) > _GROSS_SIGMAS * measurements.typical_sigma]
+    # On a large flow, the part of its sigma that grows with the reading is many typical ones.
+    grown = measurements.variances(search.frame.variance)[powers] - measurements.sigma[powers] ** 2
+    sigma = np.sqrt(np.maximum(grown, measurements.typical_sigma**2))
+    powers = powers[np.abs(search.fit.residuals[powers]) > _GROSS_SIGMAS * sigma]
     doubted[measurements.bus[powers[powers >= measurements.metered]]] = (
         True  # power where the model has nothing
     )

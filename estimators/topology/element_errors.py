@@ -6,9 +6,12 @@ import numpy as np
 
 from gridmargin.estimators.bad_data.search_state import SearchState
 from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
+from gridmargin.estimators.measurements.weights import least_sigma
 from gridmargin.estimators.topology.processor import READS_NOTHING
+from gridmargin.estimators.wls.problem import MeasuredValues
+from gridmargin.grid.arrays import Floats
 from gridmargin.grid.model import Grid
-from gridmargin.grid.points import Kind, Table
+from gridmargin.grid.points import Kind, PointList, Table
 
 # Without a table of steps, a bank is taken to have at most this many times the file's Mvar.
 _LARGEST_BANK = 4.0
@@ -23,8 +26,9 @@ def running_while_out(search: SearchState) -> set[tuple[Table, int]]:
     for table in (Table.GEN, Table.LOAD, Table.DC):
         meters = measurements.element_meters(table, Kind.P)
         meters = meters[~getattr(grid, table.attribute).in_service[points.element[meters]]]
-        least = READS_NOTHING * points.sigma[meters] * np.abs(points.per_unit[meters])
-        if len(meters := meters[np.abs(search.frame.values[meters]) > least]):
+        if len(meters):
+            meters = meters[np.abs(search.frame.values[meters]) > READS_NOTHING * least_sigma(points)[meters]]
+        if len(meters):
             misfit = measurements.bus[np.isin(measurements.identity, search.errors.excluded)]
             meters = meters[np.isin(topology.lead[measurements.node[meters]], misfit)]
             found |= {(table, element) for element in points.element[meters].tolist()}
@@ -42,7 +46,7 @@ def shunt_settings(search: SearchState) -> Iterator[tuple[int, float | None]]:
         if not vm > PLAUSIBLE_VM[0]:
             continue
         mvar = float(search.frame.values[point] / vm**2 * grid.base_mva)
-        noise = READS_NOTHING * points.sigma[point] * abs(points.per_unit[point]) * grid.base_mva
+        noise = READS_NOTHING * float(np.sqrt(point_variances(points, search.frame)[point])) * grid.base_mva
         steps = steps_mvar(grid, shunt)
         nearest = min((0.0, reported, *steps), key=lambda step: abs(step - mvar))
         span = steps or (0.0, _LARGEST_BANK * (reported or mvar))
@@ -50,6 +54,11 @@ def shunt_settings(search: SearchState) -> Iterator[tuple[int, float | None]]:
             yield shunt, None if nearest == reported * grid.shunts.in_service[shunt] else nearest
         elif min(span) < mvar < max(span):
             yield shunt, mvar
+
+
+def point_variances(points: PointList, frame: MeasuredValues) -> Floats:
+    """Each point's variance at its reading in this frame."""
+    return least_sigma(points) ** 2 if frame.variance is None else frame.variance
 
 
 def steps_mvar(grid: Grid, shunt: int) -> tuple[float, ...]:

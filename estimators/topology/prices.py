@@ -8,6 +8,7 @@ import numpy as np
 
 from gridmargin.estimators.bad_data.residuals import threshold
 from gridmargin.estimators.bad_data.search import BadDataSearch
+from gridmargin.estimators.bad_data.status_trials import BRANCH_PRICE
 from gridmargin.estimators.measurements.model import PLAUSIBLE_VM
 from gridmargin.estimators.topology.element_errors import steps_mvar
 from gridmargin.estimators.topology.unloaded import Unloaded
@@ -25,8 +26,8 @@ CHEAPEST_SWITCH = _SWITCH + _UNCONFIRMED
 # Any number of one switchyard's indications can fail together, with their RTU.
 _SWITCHYARD, _EACH_IN_A_YARD = 2.4, 0.05
 _RUNNING = 0.8  # a unit or load that shows out, while its own meter reads just what is missing
-# A branch's own status. Where it has switches at both ends, those are to be named in its place.
-_BRANCH, _BRANCH_WITH_SWITCHES = 2.0, 3.2
+# A branch's own status, where it has switches at both ends. Those are to be named in its place.
+_BRANCH_WITH_SWITCHES = 3.2
 _SHUNT = 0.5  # banks step all day
 # For a unit or load that shows connected. One that has tripped costs well over its breaker.
 # One that reads no power tips the scale if it reads no voltage either.
@@ -81,7 +82,7 @@ class ErrorPrices:
         flipped, switched = list(errors.flipped), list(errors.switched)
         price = len(current_rejections(search)) + _RUNNING * len(errors.running) + self.of_silence(search)
         by_switches = (self._has_switches & grid.branches.in_service)[flipped]
-        price += np.where(by_switches, _BRANCH_WITH_SWITCHES, _BRANCH).sum()
+        price += np.where(by_switches, _BRANCH_WITH_SWITCHES, BRANCH_PRICE).sum()
         _, yard, count = np.unique(
             self.yard[grid.switches.from_bus[switched]], return_inverse=True, return_counts=True
         )

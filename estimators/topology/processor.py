@@ -11,6 +11,8 @@ import numpy as np
 
 from gridmargin.estimators.bad_data.identified_errors import Changes, IdentifiedErrors
 from gridmargin.estimators.measurements.model import PLAUSIBLE_VM, at_their_buses
+from gridmargin.estimators.measurements.weights import least_sigma
+from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.islands import island_record, without_islands
 from gridmargin.grid.model import BusKind, Grid
@@ -32,7 +34,7 @@ class TopologyProcessor:
 
     def __init__(self, grid: Grid, points: PointList, node: Ints) -> None:
         """`node` is the bus of each point."""
-        self.reported = grid
+        self.reported, self.points = grid, points
         self._meters = _IslandMeters(points, node)
         self._variant = lru_cache(_VARIANTS_KEPT)(self._new_variant)
 
@@ -91,7 +93,7 @@ class _IslandMeters:
 
     @cached_property
     def least_flow(self) -> Floats:
-        return (READS_NOTHING * self.points.sigma * np.abs(self.points.per_unit))[self.flows]
+        return READS_NOTHING * least_sigma(self.points)[self.flows]
 
 
 class _Variant:
@@ -160,8 +162,9 @@ class _Variant:
     def _without(self, dead: Bools, failed: dict[int, tuple[str, str]]) -> Grid:
         """The grid with no source at the dead buses, and with the failed islands isolated."""
         grid, topology = self.assumed, self._topology
+        own = self._tally(topology.island[own_buses(grid)]) > 0  # a neighbour's island is not reported
         self.unsolved_islands = tuple(
-            island_record(grid, island, *why) for island, why in sorted(failed.items())
+            island_record(grid, island, *why) for island, why in sorted(failed.items()) if own[island]
         )
         unsolved = np.isin(topology.island, list(failed))
         self.unsolved_buses = np.flatnonzero(unsolved)

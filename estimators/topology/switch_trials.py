@@ -5,7 +5,7 @@ most hopeful then get a search of their own, and one is adopted if its account o
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,10 +13,11 @@ import numpy as np
 
 from gridmargin.estimators.bad_data.identified_errors import Changes, IdentifiedErrors
 from gridmargin.estimators.bad_data.search import BadDataSearch
+from gridmargin.estimators.bad_data.search_state import Progress
 from gridmargin.estimators.bad_data.status_trials import AS_LIKELY
 from gridmargin.estimators.measurements.switchyard import Switchyard
 from gridmargin.estimators.topology.bay_flows import BayFlows
-from gridmargin.estimators.topology.element_errors import running_while_out, shunt_settings
+from gridmargin.estimators.topology.element_errors import point_variances, running_while_out, shunt_settings
 from gridmargin.estimators.topology.prices import ErrorPrices
 from gridmargin.estimators.topology.suspicion import SUSPECT_SIGMAS, Suspicion, find_suspicion, no_suspicion
 from gridmargin.estimators.topology.switch_errors import Hypotheses, Hypothesis
@@ -27,7 +28,6 @@ from gridmargin.grid.points import Kind, PointList, Table
 # In one round: the merged buses that are looked into, the trials, and those that get a search.
 _MOST_STATIONS, _MOST_TRIALS, _MOST_SEARCHED = 40, 16, 3
 _MOST_ROUNDS = 8
-_LEAST_TRIALS = 2  # in a frame, whatever its budget: one to beat the other
 _LEAST_GAIN = 1.0  # in the objective
 # A hypothesis with no meter behind it ranks this much lower, and a bus whose meters do not add up higher.
 _UNMETERED, _UNBALANCED = 0.1, 3.0
@@ -50,6 +50,27 @@ class _Rival(NamedTuple):
         return replace(base, switched=switched, flipped=base.flipped ^ self.hypothesis.branches)
 
 
+@dataclass(eq=False)
+class _Trial:
+    """A rival that has had its first fit, and how far its own search has come."""
+
+    hypothesis: Hypothesis
+    base: IdentifiedErrors
+    excess: float  # its first cost over that of the frame's own search, which compares across frames
+    errors: IdentifiedErrors
+    progress: Progress
+
+
+@dataclass(eq=False)
+class _Round:
+    """One round of trials. It outlasts a frame whose budget runs out."""
+
+    loop_misfit: Floats | float  # as the search that called for it saw it
+    trials: dict[Changes, _Trial] = field(default_factory=dict)
+    hopeful: list[_Trial] | None = None  # those that are still to get a search, once all have had a fit
+    searches: dict[_Trial, BadDataSearch] = field(default_factory=dict)  # those of this frame
+
+
 class SwitchTrials:
     """Reviews each frame's search. A frame with no news costs no trial."""
 
@@ -61,21 +82,25 @@ class SwitchTrials:
         self._before = self._known = (
             IdentifiedErrors()
         )  # the frame's first errors, and those that are no news
-        self._frames = 0
+        self._reported, self._frames = grid, 0
         self._outdated = 0  # how many points of the last frame that was reviewed dated from before an event
         self._tried: set[Changes] = set()
         self.pending = False  # the budget ran out, and the next review goes on with this one's trials
         self._rounds = 0
-        self._beaten: set[Changes] = set()  # in the earlier frames of a round that is pending
+        self._round: _Round | None = None
 
     def advance(self, reported: Grid, values: Floats) -> None:
         """Take the next frame, before any review of it."""
         self._frames += not self.pending
+        if self._round is not None and reported is not self._reported:
+            for trial in self._round.trials.values():
+                trial.errors = trial.errors.after_report(self._reported, reported)
+        self._reported = reported
         self._prices.advance(reported, values, pending=self.pending)
 
     def abandon(self) -> None:
         """Drop the pending trials, since the frames are no longer those that called for them."""
-        self.pending = False
+        self.pending, self._round = False, None
 
     def review(self, search: BadDataSearch, before: IdentifiedErrors, *, recheck: bool) -> BadDataSearch:
         """The best account of the frame: this search, which began with `before`, or one on another grid.
@@ -97,21 +122,22 @@ class SwitchTrials:
         if not (news or (recheck and (before.switched or before.running))):
             return search
         while self._rounds < _MOST_ROUNDS:
-            if search.paused or (search.wls.budget.exhausted and not resumed):
-                self.pending = True
-                break
-            tried = set(self._tried)
-            if (better := self._improved(search, news)) is None:
+            current, tried = self._round or _Round(search.loop_misfit), set(self._tried)
+            self.pending = search.wls.budget.exhausted and not resumed
+            better = None if self.pending else self._improved(search, current, news)
+            current.searches.clear()
+            self._round = current if self.pending else None
+            if better is None:
                 self._tried = tried
                 break
             better.iterations += search.iterations
-            search, news, resumed, self._beaten = better, True, False, set()
+            search, news, resumed = better, True, False
             self._rounds += 1
         return search
 
     def _begin(self, search: BadDataSearch, before: IdentifiedErrors, recheck: bool) -> bool:
         """Start a review afresh. Returns whether the frame has news."""
-        self._before, self._tried, self._beaten, self._rounds = before, set(), set(), 0
+        self._before, self._tried, self._round, self._rounds = before, set(), None, 0
         outdated = 0 if search.frame.outdated is None else int(search.frame.outdated.sum())
         # What was rejected on values from before an event is judged again as they are renewed.
         self._known = replace(before, rejected={}) if outdated < self._outdated else before
@@ -131,10 +157,38 @@ class SwitchTrials:
             or search.fault()
         )
 
-    def _improved(self, search: BadDataSearch, news: bool) -> BadDataSearch | None:
-        """The likeliest account with one more change, if it is better."""
+    def _improved(self, search: BadDataSearch, current: _Round, news: bool) -> BadDataSearch | None:
+        """The likeliest account with one more change, if it is better. A frame makes at least one trial."""
+        prices, budget = self._prices, search.wls.budget
+        if current.hopeful is None:
+            current.hopeful = self._hopeful(search, current, news)
+        self._tried |= current.trials.keys()
+        while current.hopeful:
+            if current.searches and budget.exhausted:
+                self.pending = True
+                break
+            first = current.hopeful[0]
+            trial = current.searches.get(first) or search.apart(first.errors)
+            current.searches[first], trial.progress = trial, first.progress
+            trial.run()
+            if trial.paused:
+                first.errors, self.pending = trial.errors, True
+                break
+            spread = min(trial.errors.spread, search.errors.spread)
+            gain = np.inf if search.fault() else prices.cost(search, spread) - prices.cost(trial, spread)
+            if gain > _LEAST_GAIN and not trial.fault():
+                others = current.trials.values()
+                close = [each.hypothesis for each in others if abs(each.excess - first.excess) < AS_LIKELY]
+                trial.errors = self._annotated(search, trial, first.hypothesis, close)
+                return trial
+            del current.hopeful[0]
+        return None
+
+    def _hopeful(self, search: BadDataSearch, current: _Round, news: bool) -> list[_Trial] | None:
+        """Fit the rivals, and choose those to search. None if the budget runs out first."""
         prices, budget = self._prices, search.wls.budget
         budget.spend(budget.costs.round)
+        search.loop_misfit = np.maximum(search.loop_misfit, current.loop_misfit)
         suspicion = find_suspicion(search, self._known, prices) if news else no_suspicion(search.wls.grid)
         base = self._cleared(search, suspicion.by_bus > 0)
         self._tried.add(search.errors.changes)
@@ -145,56 +199,40 @@ class SwitchTrials:
         ]:
             kept = {each: others for each, others in base.switched.items() if each not in doubted}
             rivals.append(list(self._rivals(search, replace(base, switched=kept), suspicion)))
-        trials: dict[BadDataSearch, _Rival] = {}
-        first: dict[BadDataSearch, float] = {}
-        for rival in (each for listed in rivals for each in self._untried(listed)):
-            if len(trials) >= _LEAST_TRIALS and budget.exhausted:
-                self._put_off([trials[each] for each in sorted(trials, key=first.__getitem__)])
-                return None
-            trial = search.apart(rival.errors)
-            trials[trial], first[trial] = rival, prices.cost(trial, base.spread)
-        if not trials:
-            return None
-        for trial in sorted(trials, key=first.__getitem__)[:_MOST_SEARCHED]:
-            series = [_Rival(trials[trial].base, each) for each in trials[trial].hypothesis.in_series]
-            for rival in self._untried(series):
-                other = search.apart(rival.errors)
-                trials[other], first[other] = rival, prices.cost(other, base.spread)
-        # A trial is hopeful if it is better already, or than the same points are on the unchanged grid.
+        if not any(rivals):
+            return []
         cost = prices.cost(search, base.spread)
-        hopeful = [trial for trial in trials if first[trial] < cost]
-        if not hopeful and news:
-            unchanged = prices.cost(search.apart(base), base.spread)
-            hopeful = [trial for trial in trials if first[trial] < unchanged - prices.unit]
-        hopeful = sorted(hopeful, key=first.__getitem__)[:_MOST_SEARCHED]
-        for at, trial in enumerate(hopeful):
-            if budget.exhausted and (at or len(trials) > _MOST_SEARCHED):
-                self.pending = True
-                self._beaten |= {trials[each].errors.changes for each in trials if each not in hopeful[at:]}
-                return None
-            trial.run()
-            spread = min(trial.errors.spread, search.errors.spread)
-            gain = np.inf if search.fault() else prices.cost(search, spread) - prices.cost(trial, spread)
-            if gain > _LEAST_GAIN and not trial.fault():
-                close = [
-                    trials[each].hypothesis for each in trials if abs(first[each] - first[trial]) < AS_LIKELY
-                ]
-                trial.errors = self._annotated(search, trial, trials[trial].hypothesis, close)
-                return trial
-        return None
+        datum = cost if np.isfinite(cost) else 0.0
 
-    def _untried(self, rivals: list[_Rival]) -> Iterator[_Rival]:
-        """The first few that have had no fit, less those that lost in this round's earlier frames."""
-        untried = (each for each in rivals if each.errors.changes not in self._tried)
-        for rival in islice(untried, _MOST_TRIALS):
-            self._tried.add(rival.errors.changes)
-            if rival.errors.changes not in self._beaten:
-                yield rival
+        def fitted(listed: list[_Rival]) -> Iterator[_Trial]:
+            """The first few that no earlier round has tried."""
+            for rival in islice(
+                (each for each in listed if each.errors.changes not in self._tried), _MOST_TRIALS
+            ):
+                self._tried.add(changes := rival.errors.changes)
+                if changes not in current.trials:
+                    if current.searches and budget.exhausted:
+                        self.pending = True
+                        return
+                    fit = search.apart(rival.errors)
+                    excess = prices.cost(fit, base.spread) - datum
+                    current.trials[changes] = _Trial(
+                        rival.hypothesis, rival.base, excess, fit.errors, fit.progress
+                    )
+                    current.searches[current.trials[changes]] = fit
+                yield current.trials[changes]
 
-    def _put_off(self, ranked: list[_Rival]) -> None:
-        """Costs compare only within a frame, so the best so far are fitted again beside the next ones."""
-        self.pending = True
-        self._beaten |= {each.errors.changes for each in ranked[min(len(ranked) // 2, _MOST_SEARCHED) :]}
+        trials = [trial for listed in rivals for trial in fitted(listed)]
+        for trial in _best(trials):
+            trials += fitted([_Rival(trial.base, each) for each in trial.hypothesis.in_series])
+        if self.pending:
+            return None
+        # A trial is hopeful if it is better already, or than the same points are on the unchanged grid.
+        hopeful = [trial for trial in trials if trial.excess < cost - datum]
+        if trials and not hopeful and news:
+            unchanged = prices.cost(search.apart(base), base.spread) - datum
+            hopeful = [trial for trial in trials if trial.excess < unchanged - prices.unit]
+        return _best(hopeful)
 
     def _cleared(self, search: BadDataSearch, suspect: Bools) -> IdentifiedErrors:
         """The errors less the new ones, and those that a wrong status at a suspect bus may have caused."""
@@ -252,7 +290,10 @@ class SwitchTrials:
         yard = Switchyard(search.processor.assumed(base))
         lead, switches = yard.topology.lead, yard.grid.switches
         values = frame.values if frame.outdated is None else np.where(frame.outdated, np.nan, frame.values)
-        flows, prices = BayFlows(yard, self._points, values), self._prices.of_switches
+        flows, prices = (
+            BayFlows(yard, self._points, values, point_variances(self._points, frame)),
+            self._prices.of_switches,
+        )
         prices[list(base.switched)] *= -1
         tripped = np.isin(np.arange(len(lead)), unloaded.bus[unloaded.tripped])
         hypotheses = Hypotheses(yard, flows, prices, tripped, suspicion.by_branch > 0)
@@ -307,6 +348,10 @@ class SwitchTrials:
             unloaded=(errors.unloaded.intersection(errors.switched) - adopted.switches)
             | (new if only_silence else frozenset()),
         )
+
+
+def _best(trials: list[_Trial]) -> list[_Trial]:
+    return sorted(trials, key=lambda trial: trial.excess)[:_MOST_SEARCHED]
 
 
 def _both_ends(hypotheses: list[Hypothesis], flipped: frozenset[int]) -> Iterator[Hypothesis]:

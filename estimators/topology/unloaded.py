@@ -7,6 +7,7 @@ falling: a regulator takes a condenser's Mvar through zero at any time.
 
 import numpy as np
 
+from gridmargin.estimators.measurements.weights import least_sigma
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
@@ -38,7 +39,7 @@ class Unloaded:
         self._elements = np.flatnonzero(switched & (meter >= 0).all(axis=0))
         self.bus: Ints = bus[self._elements]
         self.meters: Ints = meter[:, self._elements]
-        self._sigma = points.sigma[self.meters] * np.abs(points.per_unit[self.meters])
+        self._sigma = least_sigma(points)[self.meters]
 
         # A live voltage at its terminal, or a limit that leaves it no MW, explains why an element is silent.
         voltages, limits = (np.flatnonzero(points.kind == kind) for kind in (Kind.VM, Kind.P_MAX))

@@ -31,7 +31,7 @@ class LeastSquares:
     ) -> None:
         """With no pseudo-measurements this is the textbook estimator, which has no zero injections."""
         self.grid, self.points = grid, points
-        self.budget = Budget(len(grid.buses.ids), len(points)) if budget is None else budget
+        self.budget = Budget(grid, len(points)) if budget is None else budget
         self.network = network_of(grid)
         self._pseudo_measurements = pseudo_measurements
         self.measurements = (
