@@ -26,7 +26,6 @@ _TAP_ON_ONE_WORD, _SHUNT_SIGMAS = 0.032, 3.0
 _ODD_SIZE = 0.1  # the share of wrong shunts that are neither in nor out
 # The share of wrong taps or shunts is estimated, with its prior worth this many elements, and up to a limit.
 _PRIOR_WORTH, _LARGEST_SHARE = 25.0, 0.15
-_RIVAL = 12.0  # a score that is lower by more than this takes no noticeable part of the odds
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +96,10 @@ class GrossErrors:
             score[moved] = np.where(closed[moved], -np.inf, self._scores(moved))
             score[row] = -np.inf
             if each >= 0:
-                rivals = was[(was > best - _RIVAL) & (score[moved] < 0) & (moved != row)]
+                # A rival is one whose odds have gone with this.
+                lost = np.exp((was - best) / 2) - np.exp(np.minimum(score[moved] - best, 0) / 2)
                 self.chance[each] = expit(best / 2)
-                self.distinct[each] = 1 / (1 + np.exp((rivals - best) / 2).sum())
+                self.distinct[each] = 1 / (1 + np.maximum(lost[moved != row], 0).sum())
         self._weigh_settings(gross, barred)
         self.changes = int(np.count_nonzero(before != np.append(rejected, gross)))
 

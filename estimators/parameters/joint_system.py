@@ -32,6 +32,9 @@ class StateVariances:
     va: Floats  # against the island's reference
     drop: Floats  # by branch: that of its current, times its squared impedance
 
+    def __add__(self, other: "StateVariances") -> "StateVariances":
+        return StateVariances(self.vm + other.vm, self.va + other.va, self.drop + other.drop)
+
     def of(self, network: Network, bus: Ints, far_bus: Ints, gradient: Floats) -> Floats:
         """Those of a bus's magnitude or of a branch's flow, from their gradients by (θ, v, θ, v)."""
         of_a_flow = _by_entry(self, network)[network.pattern.entries(bus, far_bus)] * (

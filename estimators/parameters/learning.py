@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from gridmargin.estimators.measurements.pseudo import PseudoMeasurements
 from gridmargin.estimators.parameters.freedom import Freedom
 from gridmargin.estimators.parameters.joint_fit import JointFit, ParameterEstimate, Scan
-from gridmargin.estimators.parameters.joint_system import JointPattern, JointSystem
+from gridmargin.estimators.parameters.joint_system import JointPattern, JointSystem, StateVariances
 from gridmargin.estimators.parameters.learned import LearnedModel, to_table
 from gridmargin.estimators.parameters.on_line import OnLineFit
 from gridmargin.estimators.parameters.priors import Error, Parameters
@@ -76,6 +76,8 @@ class Learning:
         found = replace(
             found, value=value, noise=np.maximum(second.noise(), found.noise * parameters.points.has_sigma)
         )
+        assert found.variances is not None
+        found = replace(found, variances=found.variances + second.variances_of_one_scan())
         return self.freedom.adopted(parameters, found, 0 * value, mimics=True)
 
 
@@ -160,7 +162,7 @@ class _Stack:
 
     def _solve(self, value: Floats, free: Ints, sd: Floats) -> Floats:
         newest, shape = self.scans[-1], (len(free), len(free))
-        pattern = JointPattern(self._parameters, free, newest.wls, newest.fit, newest.at)
+        self._pattern = pattern = JointPattern(self._parameters, free, newest.wls, newest.fit, newest.at)
         as_if_all = newest.root_weights * np.sqrt(len(self.scans))
         system = JointSystem(pattern, newest.wls, newest.fit, newest.at, as_if_all, sd)
 
@@ -173,6 +175,13 @@ class _Stack:
         )
         normal = LinearOperator(shape, curvature, dtype=np.float64)
         return sd * cg(normal, gradient, rtol=_TOLERANCE, maxiter=_MOST_STEPS, M=inverse)[0]
+
+    def variances_of_one_scan(self) -> StateVariances:
+        """What a frame's own noise adds to the errors of its state, if the parameters are right."""
+        newest, known = self.scans[-1], np.zeros(len(self._pattern.free))
+        return JointSystem(
+            self._pattern, newest.wls, newest.fit, newest.at, newest.root_weights, known
+        ).state_variances()
 
     def noise(self) -> Floats:
         """Each meter's noise variance against the default. A sigma that the list states stands."""

@@ -13,6 +13,8 @@ from gridmargin.estimators.wls.least_squares import LeastSquares
 
 # A setting that has moved is back at the file's if it is within this many sigmas of that.
 _AS_FILED = 3.0
+# In a frame that fits the files, fewer gross errors than this are the largest of many draws of noise.
+_WITHOUT_MISFIT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,8 @@ class OnLineFit:
             return found if joint.is_decisive else None
         left = len(joint.scan.excluded) + np.count_nonzero(whole.gross & ~found.gross)
         if is_first:
-            return found if found.is_inexact or (found.gross.any() and left <= self.faults) else None
+            least = 1 if self.faults else _WITHOUT_MISFIT
+            return found if found.is_inexact or (found.gross.sum() >= least and left <= self.faults) else None
         return self._on_top(found) if left < self.faults and (found.is_inexact or found.gross.any()) else None
 
     def _on_top(self, found: ParameterEstimate) -> ParameterEstimate:

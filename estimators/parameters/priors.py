@@ -152,6 +152,7 @@ def _branch_parameters(grid: Grid) -> list[Bools]:
             stepped[name][steps.element] = len(set(steps.columns[name])) > 1
     shifts = (branches.shift_deg != 0) | stepped["shift_deg"]
     taps = (branches.tap != 1) | stepped["tap"] | (kv[branches.from_bus] != kv[branches.to_bus])
+    taps[grid.transformers] = True
     has_impedance = (branches.r != 0) | (branches.x != 0)
     return [
         each & has_impedance for each in (branches.x != 0, branches.r != 0, branches.b != 0, taps, shifts)

@@ -39,7 +39,7 @@ class Sensitivity:
         """Rows by parameters."""
         parameters = self._parameters
         by_network = (diags_array(self._by_current.conj()) @ self.sites @ self.currents).real
-        own = np.where(parameters.is_angle, 1.0, np.nan_to_num(self._readings, posinf=0, neginf=0))
+        own = np.where(parameters.is_angle, 1.0, self._without_noise())
         first = parameters.at[Error.METER].start
         errors = diags_array([own], offsets=[first], shape=(len(own), len(parameters)))
         return csr_array(by_network + self.by_point @ errors)
@@ -85,6 +85,14 @@ class Sensitivity:
         return coo_array(
             (np.append(of_branches, of_shunts) * parameters.exists[places[1]], places), shape
         ).tocsr()
+
+    def _without_noise(self) -> Floats:
+        """What a gain multiplies. With the noise left in, turning every meter down would seem to fit better."""
+        by_point = self.by_point
+        alone = np.flatnonzero((np.diff(by_point.indptr) == 1) & (self._fit.problem.weights > 0))
+        term, noise = by_point.indptr[alone], np.zeros(len(self._readings))
+        noise[by_point.indices[term]] = self._fit.residuals[alone] / by_point.data[term]
+        return np.nan_to_num(self._readings - noise, posinf=0, neginf=0)
 
     def _of_branches(self, voltage: Complexes) -> Complexes:
         """The shape is (the five errors, the two ends, branches)."""

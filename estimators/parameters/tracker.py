@@ -19,9 +19,8 @@ from gridmargin.estimators.parameters.scans import ScanHistory
 from gridmargin.estimators.wls.problem import MeasuredValues
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
-from gridmargin.grid.points import PointList
+from gridmargin.grid.points import Kind, PointList
 
-# A clean fit of a larger grid shows that its files are exact. On a smaller one, errors can hide in the noise.
 _SMALL_GRID = 1000  # merged buses
 # Misfit all over the grid: this share of the rows, and so many, are this many sigmas off.
 _WIDESPREAD_SHARE, _WIDESPREAD_ROWS, _WIDESPREAD_SIGMAS = 0.02, 20, 3.0
@@ -144,7 +143,7 @@ class ParameterTracker:
             if self._base.scans:  # fitted just now, before the statuses were tried
                 has_news |= errors.changes != first_fit.errors.changes
             else:
-                has_news |= bool(search.wls.network.topology.active.sum() <= _SMALL_GRID)
+                has_news |= self._may_hide_errors(search)
         if not has_news:
             return False
 
@@ -180,8 +179,7 @@ class ParameterTracker:
 
     def _add_scan(self, search: BadDataSearch, time_s: float | None) -> None:
         self._history.add(self._scan(search, search.errors.excluded), time_s)
-        is_small = search.wls.network.topology.active.sum() <= _SMALL_GRID
-        is_worthwhile = is_small or self._history.has_misfit or self._base.scans > 0
+        is_worthwhile = self._may_hide_errors(search) or self._history.has_misfit or self._base.scans > 0
         if is_worthwhile and (scans := self._history.due(self._base.scans)):
             self._task = Learning(self._parameters, scans, self._freedom(search), self.estimate)
 
@@ -189,6 +187,12 @@ class ParameterTracker:
         """The work that waits for a worker, once."""
         task, self._task = self._task, None
         return task
+
+    def _may_hide_errors(self, search: BadDataSearch) -> bool:
+        """Whether a clean fit leaves the files in doubt: default sigmas are wide, and few rows tell little."""
+        points = self._parameters.points
+        has_defaults = not points.has_sigma[points.kind == Kind.P].all()
+        return has_defaults and bool(search.wls.network.topology.active.sum() <= _SMALL_GRID)
 
     def _is_first(self, search: BadDataSearch, rows_before: int) -> bool:
         return self._base.scans <= 1 and _rows_in(search) > _MORE_ROWS * rows_before
