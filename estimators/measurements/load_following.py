@@ -101,7 +101,7 @@ class _Regions:
         self._network = network = network_of(grid)
         topology, n = network.topology, network.topology.size
         inside = unknown[network.end_buses].reshape(-1, 2) & topology.carrying[:, None]
-        inner = inside.all(axis=1)
+        inner = inside[:, 0] & inside[:, 1]
         self.buses = np.flatnonzero(unknown)
         label = native.components(n, topology.from_bus[inner], topology.to_bus[inner])
         labels, self.region = np.unique(label[self.buses], return_inverse=True)
@@ -146,7 +146,8 @@ class _Regions:
 
     def _exports(self, at: Voltages) -> Floats:
         near, far = self._end_buses, self._network.end_buses[self._ends ^ 1]
-        own, other = self._network.two_port.ravel()[2 * self._ends + [self._ends % 2, 1 - self._ends % 2]]
+        branch, side = np.divmod(self._ends, 2)
+        own, other = self._network.two_port[branch, 3 * side], self._network.two_port[branch, 1 + side]
         far_voltage = at.vm[far] * np.exp(1j * (at.va[far] - at.va[near]))
         return np.asarray(at.vm[near] * (own * at.vm[near] + other * far_voltage).real)
 

@@ -97,7 +97,8 @@ def test_a_neighbours_island_with_no_telemetry_is_no_fault():
 @pytest.mark.parametrize("areas", [[5], [1, 7]])
 def test_loadings_hold_before_and_after_outages_at_any_load_level(areas):
     utility = Utility(TEXAS, areas, severity=0)
-    for level, export_mw in ((1.05, 0), (0.85, 800), (0.7, 0)):
+    # At 0.7 this plant locks some fifty units at the wrong Mvar limit, so it has no truth for outages there.
+    for level, export_mw in ((1.05, 0), (0.85, 800), (0.75, 0)):
         plant = utility.at_level(level, export_mw)
         estimate = StateEstimator(utility.grid, plant.points).update(plant.scan())
         assert generation_error(estimate, utility) < 0.01 and blames_nothing(estimate)
