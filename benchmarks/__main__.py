@@ -17,6 +17,8 @@ THE_REST = (
     "cluster",
     "estimator_robustness",
     "breakers",
+    "field",
+    "areas",
     "powerflow_cases",
     "powerflow_robustness",
     "outages memory accuracy",

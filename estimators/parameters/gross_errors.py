@@ -20,9 +20,9 @@ REJECTED = 1e6
 _DEPTH, _MOST_CHANGES = 1e-3, 400
 # A meter that explains all but this much of what a parameter does is its only witness.
 _AS_WELL = 9.0
-# On the word of one meter, a tap may be this far off (five steps of 0.625 %), and a shunt must be within so
-# many sigmas of being in or out. Anything else is likelier to be that meter's own error.
-_TAP_ON_ONE_WORD, _SHUNT_SIGMAS = 0.032, 3.0
+# On the word of one meter, a tap may be three steps of 0.625 % off, and a shunt in or out, give or take so
+# many sigmas. Anything else is likelier to be that meter's own error.
+_TAP_ON_ONE_WORD, _GIVE_OR_TAKE = 0.019, 3.0
 _ODD_SIZE = 0.1  # the share of wrong shunts that are neither in nor out
 # The share of wrong taps or shunts is estimated, with its prior worth this many elements, and up to a limit.
 _PRIOR_WORTH, _LARGEST_SHARE = 25.0, 0.15
@@ -171,11 +171,10 @@ class GrossErrors:
 
     def _is_plausible(self, each: int) -> bool:
         distance, variance = (told.item() for told in self._told(np.array([each])))
+        slack = _GIVE_OR_TAKE * (variance + self._usual[each]) ** 0.5
         if self._error[each] == Error.SHUNT:
-            return bool(
-                (distance - self._toggle[each]) ** 2 < _SHUNT_SIGMAS**2 * (variance + self._usual[each])
-            )
-        return bool(self._error[each] == Error.TAP and abs(distance) < _TAP_ON_ONE_WORD)
+            return bool(abs(distance - self._toggle[each]) < slack)
+        return bool(self._error[each] == Error.TAP and abs(distance) < _TAP_ON_ONE_WORD + slack)
 
     def _weigh_settings(self, gross: Bools, barred: Bools) -> None:
         """The chance of each tap, shift and shunt, with the share of wrong ones that their evidence shows."""
