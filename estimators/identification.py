@@ -62,6 +62,7 @@ class ErrorIdentification:
         self.refusal: Fault | None = None  # why the last frame gave no state
         self._unfinished: _Attempt | None = None
         self._had_state = False
+        self._left_out: dict[int, Fault] = {}  # the failed islands of the last state, until a switching
         self._lost = False  # every attempt has failed since the last state
         self._least_misfit = math.inf  # of the first fits since the last state
         self._reported: Grid = processor.reported
@@ -74,6 +75,8 @@ class ErrorIdentification:
         """Take the next frame. With `recheck`, overruled statuses are tried as reported."""
         before, self._reported = self._reported, self._processor.reported
         self._switched, self._recheck, self._is_new_frame = switched, recheck, True
+        if switched:
+            self._left_out = {}
         passed_s = max(abs(clock_s - self._clock_s), _LEAST_INTERVAL_S)
         self._clock_s, limit_s = clock_s, self._budget.limit_s
         self._search_credit_s = min(
@@ -103,7 +106,7 @@ class ErrorIdentification:
         Its frame is this one less the meters that are zeroed.
         """
         is_behind, spent_s = self.is_behind, self._budget.spent_s
-        with self._budget.withheld() if is_behind else _UNHINDERED:
+        with self._budget.withheld() if is_behind or self._retries_islands(errors) else _UNHINDERED:
             if self._is_new_frame:
                 self._zeroed.advance(frame)
             search = BadDataSearch(self._processor, wls, self._zeroed.without(frame), errors, start)
@@ -133,15 +136,31 @@ class ErrorIdentification:
             self._switch_trials.abandon()
         elif self._search_credit_s <= 0:
             return None
-        spent_s = self._budget.spent_s
-        found = self._attempts(search, before)
-        if found is None:
-            self._search_credit_s -= self._budget.spent_s - spent_s
+        spent_s, retries_islands = self._budget.spent_s, self._retries_islands(before)
+        if retries_islands:
+            found = self._with_islands_retried(search, before)
         else:
+            found = self._attempts(search, before)
+        if found is None or retries_islands:
+            self._search_credit_s -= self._budget.spent_s - spent_s
+        if found is not None:
             self.refusal, self._had_state, self._lost = None, True, False
-            found.zeroed = self._zeroed.points
-            self._search_credit_s = _BUDGETS_IN_A_ROW * self._budget.limit_s
+            self._left_out, found.zeroed = found.errors.left_out, self._zeroed.points
         return found
+
+    def _retries_islands(self, errors: IdentifiedErrors) -> bool:
+        return bool(self._left_out) and not errors.left_out and self.refusal is None
+
+    def _with_islands_retried(self, search: BadDataSearch, before: IdentifiedErrors) -> BadDataSearch | None:
+        """The other islands do not wait for one that failed before: it gets this frame's budget at most."""
+        if self._search_credit_s > 0 or not search.looks_spoilt():
+            found = self._attempts(search, before)
+            if self._unfinished is None:
+                return found
+            self._switch_trials.abandon()
+        errors = replace(before, left_out=self._left_out)
+        self._unfinished = _Attempt(errors, errors)
+        return self._attempts(search, before)
 
     def _attempts(self, search: BadDataSearch, before: IdentifiedErrors) -> BadDataSearch | None:
         attempt, self._unfinished = self._unfinished, None
@@ -206,7 +225,7 @@ def _after(attempt: _Attempt, failed: BadDataSearch, last_good: IdentifiedErrors
     if attempt.may_restart:
         return _Attempt(IdentifiedErrors(), IdentifiedErrors(), fault=attempt.fault)
     references = failed.wls.network.topology.references
-    if fault[0] == "unobservable" or len(references) < 2 or attempt.failed_islands == _MOST_FAILED_ISLANDS:
+    if fault[0] == "unobservable" or len(references) < 2 or attempt.failed_islands >= _MOST_FAILED_ISLANDS:
         return None
     left_out = failed.errors.left_out | {references.item(_worst_island(failed)): fault}
     errors = replace(last_good, left_out=left_out)

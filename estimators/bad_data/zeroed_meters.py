@@ -17,10 +17,10 @@ from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.points import Kind, PointList
 from gridmargin.kernel import native
 
-# Fewer rows of a group that disagree are cheaper as bad points, or as one wrong status.
-_LEAST_DISAGREEING = 3
+_LEAST_DISAGREEING = 2  # rows of a group: one is a bad point like any other
 # A grid with no more metered buses than this may truly lose its only load.
 _FEW_BUSES = 2
+_ROWS_OF_A_LINK = 4  # MW and Mvar of two branches in series, which one wrong status can silence
 
 
 class ZeroedMeters:
@@ -77,10 +77,10 @@ class ZeroedMeters:
         def count_in_group(rows: Bools) -> Ints:
             return np.bincount(group[rows & grouped], minlength=len(lead))[group] * grouped
 
-        # A group with no unit or load may be an idle stub, or a line that is open. But once a group with
-        # one shows that a front end has failed, the others are likelier to be of that front end too.
-        fails = count_in_group(disagrees & ~held) >= _LEAST_DISAGREEING
-        is_onset = (fails & (count_in_group(injects[measurements.bus]) > 0)).any()
+        # A small group with no unit or load may be an idle stub, or a line that is open. But once another
+        # group shows that a front end has failed, these are likelier to be of that front end too.
+        is_busy = (count_in_group(injects[measurements.bus]) > 0) | (count_in_group(zero) > _ROWS_OF_A_LINK)
+        is_onset = (is_busy & (count_in_group(disagrees & ~held) >= _LEAST_DISAGREEING)).any()
         rows = (grouped if is_onset else count_in_group(disagrees & held) > 0) | (held & disagrees)
         found = measurements.points_in(rows)
         lost, known = np.count_nonzero(found[self._powers]), np.count_nonzero(np.isfinite(powers))

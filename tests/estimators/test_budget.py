@@ -8,7 +8,7 @@ import pytest
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.budget import Budget
 from gridmargin.grid.formats.point_file import build_points
-from gridmargin.grid.points import Kind
+from gridmargin.grid.points import Kind, terminal_buses
 from tests.support.cases import matpower_grid
 from tests.support.peers_powerflow import wiped
 from tests.support.substations import Plant, control_centre_rows, model
@@ -112,6 +112,7 @@ def test_trials_of_switches_go_on_in_the_frames_after_a_usable_fit():
     assert (estimates[-1].rejected, estimates[-1].suspect_branches) == ((), ())
 
 
+@pytest.mark.slow
 def test_a_hopeless_frame_that_repeats_gets_a_share_of_the_time_and_a_sound_one_is_soon_taken(work):
     grid, rng = matpower_grid("case118"), np.random.default_rng(0)
     points, _, exact = telemetry(grid)
@@ -124,3 +125,44 @@ def test_a_hopeless_frame_that_repeats_gets_a_share_of_the_time_and_a_sound_one_
     assert sum(work[-100:]) < 0.3  # of that second
     after = [estimator.update(exact, time=next(times)) for _ in range(30)]
     assert (after[-1].status, after[-1].rejected, after[-1].suspect_branches) == ("converged", (), ())
+
+
+def split_at_the_west(plant):
+    """Part the first 36 substations from the rest. Returns their names."""
+    west = list(plant.network.get_substations().name)[:36]
+    plant.set(plant.breakers_around(west), closed=False)
+    assert plant.solve()
+    return west
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", ["Olive 345 kV", "Sorenson 345 kV"])
+@pytest.mark.parametrize("indicated", [True, False])
+def test_a_busbar_trip_ends_in_the_same_state_under_the_least_budget_as_under_none(level, indicated):
+    plant, grid = Plant(), model()
+    points = build_points(grid, control_centre_rows(grid))
+    hurried, free = (StateEstimator(grid, points, budget_s=each, learn=False) for each in (LEAST_S, np.inf))
+    for estimator in (hurried, free):
+        estimator.update(plant.read(grid, points))
+    tripped = [bay.breaker for bay in plant.bays if bay.level == level]
+    plant.set(tripped, closed=False)
+    assert plant.solve()
+    plant.lies = set() if indicated else set(tripped)
+    values = plant.read(grid, points)
+    *_, last = (hurried.update(values) for _ in range(3 if indicated else 60))
+    assert last.status == "converged"
+    np.testing.assert_allclose(last.vm, free.update(values).vm, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_an_island_of_nonsense_is_tried_again_without_costing_the_others_a_frame():
+    plant, grid, rng = Plant(), model(), np.random.default_rng(0)
+    points, west = build_points(grid, control_centre_rows(grid)), split_at_the_west(plant)
+    estimator, sound = StateEstimator(grid, points, budget_s=LEAST_S, learn=False), plant.read(grid, points)
+    estimator.update(sound)
+    inside = np.array([grid.label_of(bus).substation in west for bus in grid.buses.ids])
+    powers = inside[terminal_buses(grid, points)] & np.isin(points.kind, (Kind.P, Kind.Q))
+    spoilt = np.where(powers, 3000 * rng.standard_normal(len(sound)), sound)
+    assert len(until_converged(estimator, lambda: spoilt)[-1].unsolved_islands) == 1
+    assert {estimator.update(spoilt).status for _ in range(12)} == {"converged"}
+    assert [estimator.update(sound) for _ in range(3)][-1].unsolved_islands == ()

@@ -44,7 +44,11 @@ def assert_blames_each_voltage(name, voltages=None, **options):
 
 
 @pytest.mark.parametrize(
-    ("name", "voltage"), [("case_ACTIVSg200", "BUS_170_KV"), ("case_ACTIVSg500", "BUS_444_KV")]
+    ("name", "voltage"),
+    [
+        ("case_ACTIVSg200", "BUS_170_KV"),
+        pytest.param("case_ACTIVSg500", "BUS_444_KV", marks=pytest.mark.slow),
+    ],
 )
 def test_a_wrong_voltage_behind_an_idle_branch_is_a_bad_point_and_no_open_line(name, voltage):
     assert_blames_each_voltage(name, [voltage])
@@ -87,7 +91,7 @@ def test_a_frame_whose_powers_are_all_zero_is_refused_warm_or_cold(name):
     assert findings(estimator.update(exact)) == ([], [])
 
 
-@pytest.mark.parametrize("buses", [range(10, 20), range(40), range(150, 200), range(100)])
+@pytest.mark.parametrize("buses", [[46], range(10, 20), range(40), range(150, 200), range(100)])
 def test_the_zeroed_powers_of_one_part_are_left_out_or_refused_and_open_no_branch(buses):
     estimator, points, exact = running("case_ACTIVSg200")
     rng, sound = np.random.default_rng(0), estimator.update(exact)
