@@ -38,7 +38,7 @@ class Estimation:
             or (setup.config.q_limits, setup.config.estimator) != (old.config.q_limits, old.config.estimator)
         )
         if is_new:
-            self._start_anew(last and Voltages.of(last))
+            self._start_anew(None if last is None else Voltages.of(last))
         return is_new
 
     def update(self, frame: Frame, now: float) -> Estimate:

@@ -78,7 +78,8 @@ class FastPath:
 
     async def learning_task(self) -> Assignment:
         """Wait until the estimator has something to learn. For one caller at a time."""
-        self._idle_learner = answer = self._loop.create_future()
+        answer: asyncio.Future[Assignment] = self._loop.create_future()
+        self._idle_learner = answer
         return await answer
 
     def report(self, source: str, fault: str) -> None:

@@ -114,8 +114,8 @@ class Recorder:
             self._file = self._new_file(step.utc)
             self._codec = StepCodec(self._size)
             about = {"first_step": index, "series": numbering.series, "sequence": numbering.sequence}
-            past = {"standing": standing, "voltages": None if index else self._voltages}
-            past["learned"] = learned and learned_document(learned)
+            past: Document = {"standing": standing, "voltages": None if index else self._voltages}
+            past["learned"] = None if learned is None else learned_document(learned)
             self._file.write(MAGIC + record(self._header | about | past))
             self._full_at = self._file.tell() + self._most_bytes // _FILES
         data = self._codec.encode(step)

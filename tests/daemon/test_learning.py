@@ -17,7 +17,7 @@ import pytest
 
 from gridmargin.assessors import BoundaryAssessor, ContingencyAssessor
 from gridmargin.cli.entry import invoke
-from gridmargin.daemon import checkpoint, learner, recorder
+from gridmargin.daemon import checkpoint, learner, recorder, studies
 from gridmargin.daemon.advice import Brief, recommend
 from gridmargin.daemon.alerts import Numbering
 from gridmargin.daemon.checkpoint import LEARNED_FILE, learned_document, read_learned, write_learned
@@ -340,3 +340,28 @@ async def test_a_real_worker_learns_a_restart_keeps_it_and_an_operator_resets_it
         assert "starts without what it had learned" in (await daemon.get("/api/v1/status")).text
         assert await asyncio.to_thread(invoke, ["reset-model", str(daemon.config)]) == 0
         assert "had learned" not in (await daemon.get("/api/v1/status")).text
+
+
+async def test_a_correction_renews_a_slow_study_early_and_does_not_withdraw_its_result(tmp_path, monkeypatch):
+    monkeypatch.setattr(studies, "_AFTER_REVISION_S", 0)
+    monkeypatch.setattr(studies, "end_of_rest", lambda start: start)
+    site = Site(tmp_path, workers={"model_update_period_s": 0, "collapse_period_s": 1e6})
+    learned, shown, bases = read_learned(FIXTURES / "state-2" / "state" / LEARNED_FILE), [], []
+
+    async def run(function, state):
+        bases.append(state)
+        return function(state)
+
+    async def scans(count, **options):
+        for scan in range(count):
+            site.run(1, **({} if scan else options))
+            slow.observe(site.outcome)
+            await asyncio.sleep(0.001)
+
+    executor, bulletin = SimpleNamespace(run=run), SimpleNamespace(show_collapse=shown.append)
+    slow = studies.Studies(site.setup.config, executor, bulletin, site.metrics, None)
+    async with background(slow.run()):
+        await scans(5)
+        assert len(bases) == 1
+        await scans(3, learned=learned)
+    assert len(shown) == 2 and None not in shown and bases[1].model_revision > bases[0].model_revision
