@@ -125,7 +125,7 @@ class StateEstimator:
             events.allow_for_event(search, self._start, switched=switched)
 
         # Parameters, where the model is wrong all over.
-        if parameters and not identification.is_behind:
+        if parameters:
             if parameters.before_search(search, self._clock_s):
                 search = self._on_corrected_model(search)
             if parameters.is_waiting:

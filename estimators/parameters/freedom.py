@@ -29,32 +29,34 @@ class Freedom:
         value = found.value
         outside = (value < parameters.low) | (value > parameters.high)
         refused = self.metered | (found.gross & (outside | (self.mimics & (not mimics))))
+        # A shunt that the file has out is not put in for a doubt.
+        refused[parameters.at[Error.SHUNT]] |= (
+            ~parameters.grid.shunts.in_service & ~found.gross[parameters.at[Error.SHUNT]]
+        )
         value = np.where(refused, otherwise, np.clip(value, parameters.low, parameters.high))
         return replace(found, value=value, gross=found.gross & ~refused, named=found.named & ~refused)
 
 
-def told_by_telemetry(parameters: Parameters, reported: Grid, values: Floats) -> Bools:
-    """The taps, shifts and shunts that this frame gives a setting. One that shows in may still be wrong."""
+def told_by_telemetry(parameters: Parameters, reported: Grid, heard: Bools) -> Bools:
+    """The taps, shifts and shunts whose setting these points give. One that shows in may still be wrong."""
     told, at = np.zeros(len(parameters), np.bool_), parameters.at
-    told[at[Error.TAP]] = parameters.telemetered(values, Kind.TAP, Kind.POSITION, table=Table.BRANCH)
-    told[at[Error.SHIFT]] = parameters.telemetered(values, Kind.SHIFT, Kind.POSITION, table=Table.BRANCH)
-    told[at[Error.SHUNT]] = parameters.telemetered(values, Kind.POSITION, table=Table.SHUNT) | (
-        parameters.telemetered(values, Kind.STATUS, table=Table.SHUNT) & ~reported.shunts.in_service
+    told[at[Error.TAP]] = parameters.telemetered(heard, Kind.TAP, Kind.POSITION, table=Table.BRANCH)
+    told[at[Error.SHIFT]] = parameters.telemetered(heard, Kind.SHIFT, Kind.POSITION, table=Table.BRANCH)
+    told[at[Error.SHUNT]] = parameters.telemetered(heard, Kind.POSITION, table=Table.SHUNT) | (
+        parameters.telemetered(heard, Kind.STATUS, table=Table.SHUNT) & ~reported.shunts.in_service
     )
     return told
 
 
-def freedom_in(
-    parameters: Parameters, grid: Grid, seen: Observability, values: Floats, told: Bools
-) -> Freedom:
+def freedom_in(parameters: Parameters, grid: Grid, seen: Observability, heard: Bools, told: Bools) -> Freedom:
     """Nothing is learned of what is dead, external or unobservable, where no meter has a say."""
     topology, at = network_of(grid).topology, parameters.at
     branches = topology.carrying & seen.between(topology.from_bus, topology.to_bus)
     branches &= monitored(grid, Table.BRANCH)
     shunts = seen.buses[grid.shunts.bus] & monitored(grid, Table.SHUNT)
-    free = np.concatenate([np.tile(branches, Error.SHUNT), shunts, np.isfinite(values)])
+    free = np.concatenate([np.tile(branches, Error.SHUNT), shunts, heard])
     metered, mimics = np.zeros(len(parameters), np.bool_), parameters.error < Error.TAP
-    metered[at[Error.SHUNT]] = parameters.telemetered(values, Kind.Q, table=Table.SHUNT)
+    metered[at[Error.SHUNT]] = parameters.telemetered(heard, Kind.Q, table=Table.SHUNT)
     mimics[at[Error.SHUNT]] = np.isin(
         grid.shunts.bus, np.append(grid.switches.from_bus, grid.switches.to_bus)
     )

@@ -31,6 +31,8 @@ from gridmargin.grid.model import Grid
 # A gross error is named if it has this chance against its rivals. An impedance must also be this sure to be
 # wrong at all; a setting need only be likelier wrong than right, since its prior understates whole steps.
 _DISTINCT, _SURE = 0.7, 0.95
+# The least share of its default noise variance that a meter is given, however quiet it has been.
+QUIETEST = 0.25
 _MOST_ROUNDS = 7
 # The first round is linearised far from the solution, so it identifies only what is this plain.
 _PLAIN_SCORE = 100.0
@@ -44,6 +46,8 @@ _PRIOR_WORTH = 4.0  # how many parameters the prior scale of 1 counts for
 # once this many parameters have been determined, at this scale.
 _CLEARLY_LIKELIER, _ESTABLISHED, _ESTABLISHED_SCALE = 10.0, 50.0, 0.6
 _DECISIVE = 100.0  # more than a few wrong statuses could gain from them
+# Nothing is learned where this share of the rows is grossly wrong, or the noise is so many times the sigmas.
+_MOST_FAULTS, _MOST_NOISE = 0.05, 5.0
 _WIDEST_FACTOR = 0.98  # no round takes more than this off a factor 1 + e
 
 
@@ -118,6 +122,7 @@ class JointFit:
         self._unusual = self._chance * parameters.gross[self._free] ** 2  # variance, beside the usual
         self._pattern: JointPattern | None = None
         self._spread, self._rounds = 1.0, 0
+        self._may_be_quiet, self._quiet = np.zeros(len(parameters.points), np.bool_), 1.0
         self._determined = np.zeros(len(Family))
 
     def with_scales_as_given(self) -> "JointFit":
@@ -125,8 +130,12 @@ class JointFit:
         self._run(rescale=False)
         return self
 
-    def with_scales_estimated(self) -> "JointFit":
-        """Run it to the end, and return it or the fit that takes the files as exact."""
+    def with_scales_estimated(self, *, default_noise: bool) -> "JointFit":
+        """Run it to the end, and return it or the fit that takes the files as exact.
+
+        With `default_noise`, the flows that have no sigma may turn out quieter than the scan says.
+        """
+        self._may_be_quiet = (self._parameters.accuracy.noise_share > 0) & default_noise
         self._run(rescale=True)
         established = (self._determined > _ESTABLISHED) & (self._scale > _ESTABLISHED_SCALE) & _OF_THE_FILES
         if established.any():
@@ -142,6 +151,14 @@ class JointFit:
         self.is_decisive = exact.cost > self.cost + _DECISIVE
         return self if exact.cost > self.cost + _CLEARLY_LIKELIER else exact
 
+    @property
+    def is_sensible(self) -> bool:
+        """Whether the scan is of this grid at all."""
+        faults = len(self.scan.excluded) + np.count_nonzero(
+            self._gross & (self._parameters.error[self._free] < Error.TAP)
+        )
+        return bool(faults <= _MOST_FAULTS * self._system.count + 2 and self._noise_ratio < _MOST_NOISE**2)
+
     def estimate(self, scans: int = 1) -> ParameterEstimate:
         """The result of a fit that has run. `scans` says how many its one scan stands for."""
         size, free = len(self._parameters), self._free
@@ -154,10 +171,8 @@ class JointFit:
             value[free] = np.where(self._chance > 0.1, value[free], self._mean)
         # The corrections have taken in some of the noise that they were fitted to, and add it to later scans.
         noise = max(self._noise_ratio * (1 + 1 / scans), 1.0) if self._scale[Family.NETWORK] else 1.0
-        points = len(self._parameters.points)
-        return ParameterEstimate(
-            value, sigma, gross, named, self._scale, np.full(points, noise), variances, scans
-        )
+        by_point = noise * np.where(self._may_be_quiet, self._quiet, 1.0)
+        return ParameterEstimate(value, sigma, gross, named, self._scale, by_point, variances, scans)
 
     @property
     def prior_sd(self) -> Floats:
@@ -220,12 +235,15 @@ class JointFit:
         good = metered[~rejected[metered]]
         mean_square = (residuals.values[good] ** 2).sum() / max(residuals.shown[good].sum(), 1.0)
         self._noise_ratio = float(mean_square) * self._spread**2
-        before = np.append(self._scale, self._spread)
+        before = np.append(self._scale, [self._spread, self._quiet])
         if rescale and not (first and found.changes):
             self._rescale(factor * pull**2, factor * shown)
+            self._requiet(residuals, good)
         if rescale and not found.changes:
             self._spread = max(self._spread * spread, 1.0)
-        moved = np.abs(np.append(self._scale, self._spread) - before) > _SETTLED * np.maximum(before, 0.3)
+        moved = np.abs(np.append(self._scale, [self._spread, self._quiet]) - before) > _SETTLED * np.maximum(
+            before, 0.3
+        )
         return not (
             first or moved.any() or found.changes > 0.03 * self._gross.sum() or decrement > 0.01 * rows + 1
         )
@@ -238,6 +256,16 @@ class JointFit:
         ):
             self._pattern = JointPattern(self._parameters, self._free, wls, fit, at)
         return JointSystem(self._pattern, wls, fit, at, root_weights, sd)
+
+    def _requiet(self, residuals: JointResiduals, good: Ints) -> None:
+        """Scale the default noise to the residuals of the rows that have it."""
+        frame, quiet = self.scan.frame, self._may_be_quiet
+        rows = good[self._wls.measurements.gather(quiet, np.logical_and, False)[good]]
+        spread = bulk_spread(residuals.values[rows], residuals.shown[rows]) * self._spread
+        before, self._quiet = self._quiet, float(np.clip(self._quiet * spread**2, QUIETEST, 1))
+        assert frame.variance is not None
+        variance = frame.variance * np.where(quiet, self._quiet / before, 1)
+        self.scan = replace(self.scan, frame=replace(frame, variance=variance))
 
     def _rescale(self, squared: Floats, determined: Floats) -> None:
         """A family's squared errors should add up to the number of them that the measurements determine."""

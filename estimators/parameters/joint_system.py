@@ -21,7 +21,7 @@ from gridmargin.grid.network import Network
 from gridmargin.kernel import native
 
 # A change of one row moves the others by less than this share far from it, and is not followed there.
-_NEGLIGIBLE = 1e-5
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from gridmargin.estimators.measurements.pseudo import PseudoMeasurements
 from gridmargin.estimators.parameters.freedom import Freedom
-from gridmargin.estimators.parameters.joint_fit import JointFit, ParameterEstimate, Scan
+from gridmargin.estimators.parameters.joint_fit import QUIETEST, JointFit, ParameterEstimate, Scan
 from gridmargin.estimators.parameters.joint_system import JointPattern, JointSystem, StateVariances
 from gridmargin.estimators.parameters.learned import LearnedModel, to_table
 from gridmargin.estimators.parameters.on_line import OnLineFit
@@ -32,7 +32,7 @@ _WHOLLY_WRONG = 0.5  # but not one that is off by this share of its size
 # One scan is further from the middle of them all than most, so it counts as this share of their number.
 _WORTH = 0.5
 # A meter's noise: the scans that its prior is worth, and the bounds on its variance against the default.
-_NOISE_PRIOR_WORTH, _NOISE_BOUNDS = 8.0, (0.25, 16.0)
+_NOISE_PRIOR_WORTH, _NOISE_BOUNDS = 8.0, (QUIETEST, 16.0)
 _TAKEN_BY_ITS_GAIN = 1.5  # of a meter's scans, by its own and its neighbours' parameters
 _LEAST_SCALE = 0.3  # of the first pass, so that it can see errors that an earlier fit did not
 
@@ -53,7 +53,7 @@ class Learning:
         except SingularGainError:
             return None
 
-    def _run(self) -> ParameterEstimate:
+    def _run(self) -> ParameterEstimate | None:
         parameters, start, free = self.parameters, self.start, np.flatnonzero(self.freedom.free)
         grid = self.scans[-1].grid
         like = LeastSquares(grid, parameters.points, PseudoMeasurements(len(grid.buses.ids)))
@@ -67,7 +67,9 @@ class Learning:
         noise = first.noise()
 
         joint = JointFit(parameters, first.mean_scan(noise), like, self.freedom.free, 0 * start.value, scale)
-        joint = joint.with_scales_estimated()
+        joint = joint.with_scales_estimated(default_noise=False)
+        if not joint.is_sensible:
+            return None
         found = joint.estimate(len(first.scans))
         cleared = np.setdiff1d(first.always_rejected, joint.scan.excluded)
         scans = tuple(replace(each, excluded=np.setdiff1d(each.excluded, cleared)) for each in self.scans)

@@ -42,9 +42,13 @@ class OnLineFit:
         scale = np.ones(len(base.scale)) if is_first else base.scale
         try:
             joint = JointFit(parameters, self.scan, wls, self.freedom.free, base.value, scale)
-            joint = joint.with_scales_estimated() if is_first else joint.with_scales_as_given()
+            joint = (
+                joint.with_scales_estimated(default_noise=True) if is_first else joint.with_scales_as_given()
+            )
             whole = joint.estimate()
         except SingularGainError:
+            return None
+        if not joint.is_sensible:
             return None
         found = self.freedom.adopted(
             parameters, whole, base.value, mimics=is_first and self.faults is not None

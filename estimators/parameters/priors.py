@@ -136,10 +136,10 @@ class Parameters:
         error = value[self.at[Error.METER]]
         return 1 - error * ~self.is_angle, -error * self.is_angle
 
-    def telemetered(self, values: Floats, *kinds: Kind, table: Table) -> Bools:
-        """The elements of a table that have a value of one of these kinds."""
+    def telemetered(self, heard: Bools, *kinds: Kind, table: Table) -> Bools:
+        """The elements of a table that have one of the `heard` points, of one of these kinds."""
         points = self.points
-        heard = np.isin(points.kind, kinds) & (points.table == table) & np.isfinite(values)
+        heard = heard & np.isin(points.kind, kinds) & (points.table == table)
         return np.bincount(points.element[heard], minlength=len(self.grid.ids_of(table))) > 0
 
 

@@ -1,5 +1,6 @@
 """The corrections in force, when to fit them again, and the scans that are kept for learning."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList
 
-_SMALL_GRID = 1000  # merged buses
+_SMALL_GRID = 1000  # merged buses: a clean fit of a larger one shows that its files are exact
 # Misfit all over the grid: this share of the rows, and so many, are this many sigmas off.
 _WIDESPREAD_SHARE, _WIDESPREAD_ROWS, _WIDESPREAD_SIGMAS = 0.02, 20, 3.0
 _MORE_ROWS = 1.2  # a first fit is made again once this many times its rows have come
@@ -31,6 +32,7 @@ _JOINT_FIT = 400
 # Where there is a worker, a joint fit may take this share of a frame's budget, and the first this many.
 _SHARE_OF_A_FRAME, _FIRST_BUDGETS = 0.2, 5.0
 _LONGEST_WAIT_S = 120.0  # for a worker's first fit
+_RETRY_S = 10.0  # between first fits, while no frame gives a state
 
 
 class ParameterTracker:
@@ -41,6 +43,7 @@ class ParameterTracker:
     ) -> None:
         self._parameters = Parameters(grid, points)
         self._pseudo_measurements, self._on_worker = pseudo_measurements, on_worker
+        self._heard = np.zeros(len(points), np.bool_)  # the points that have ever had a value
         self._told = np.zeros(len(self._parameters), np.bool_)
         self._reported = self._corrected = grid
         self.revision = -1
@@ -50,13 +53,12 @@ class ParameterTracker:
         """Take a worker's result or a stored one, or with None forget everything."""
         if model is None:
             self._history = ScanHistory(self._parameters.points)
-            self._rows_tried = self._rows_fitted = 0  # by the first fit, before the search and after it
+            self._rows_fitted, self._tried_s = 0, -math.inf  # of the first fit
             self._reviewed: set[int] = set()  # the rejected rows that parameters could not explain
             self._misfit = 1.0
             self._task: LearningTask | None = None
-        elif isinstance(
-            self._task, OnLineFit
-        ):  # it rests on what this replaces, and is made again if need be
+        elif isinstance(self._task, OnLineFit):
+            # It rests on what this replaces, and is made again if need be.
             self._task, self._reviewed = None, set()
         self._waiting_since: float | None = None
         self._base = (
@@ -110,11 +112,12 @@ class ParameterTracker:
         """
         if self._waiting_since is not None and abs(clock_s - self._waiting_since) > _LONGEST_WAIT_S:
             self._waiting_since = None
-        if not (search.fit.converged and self._is_first(search, self._rows_tried)):
+        is_due = not self.is_waiting and abs(clock_s - self._tried_s) >= _RETRY_S
+        if not (
+            is_due and search.fit.converged and self._is_first(search) and _has_widespread_misfit(search)
+        ):
             return False
-        self._rows_tried = _rows_in(search)
-        if not _has_widespread_misfit(search):
-            return False
+        self._tried_s = clock_s
         fit = self._on_line(search, search.errors.excluded, as_in_the_files(self._parameters), None)
         budget = search.wls.budget
         if self._on_worker and _JOINT_FIT * budget.costs.factorisation > _FIRST_BUDGETS * budget.limit_s:
@@ -129,7 +132,7 @@ class ParameterTracker:
 
     def after_search(self, search: BadDataSearch, first_fit: BadDataSearch) -> bool:
         """Let the parameters compete with what a search has newly found wrong since its `first_fit`."""
-        errors, is_first = search.errors, self._is_first(search, self._rows_fitted)
+        errors, is_first = search.errors, self._is_first(search)
         new_statuses = sum(
             len(a ^ b) for a, b in zip(errors.changes[:2], first_fit.errors.changes[:2], strict=True)
         )
@@ -139,7 +142,7 @@ class ParameterTracker:
         has_news = is_diffuse or len(errors.rejected) > len(self._reviewed)
         self._history.has_misfit |= has_news
         if is_first:
-            self._rows_fitted = _rows_in(search)
+            self._rows_fitted, self._tried_s = _rows_in(search), -math.inf
             if self._base.scans:  # fitted just now, before the statuses were tried
                 has_news |= errors.changes != first_fit.errors.changes
             else:
@@ -172,6 +175,7 @@ class ParameterTracker:
 
     def keep(self, search: BadDataSearch, time_s: float | None) -> None:
         """Offer a frame with no event in it for learning. Where there is no worker, that is done here."""
+        self._reviewed.intersection_update(search.errors.rejected)
         if self._history.is_new(search.frame.as_read, time_s):
             self._add_scan(search, time_s)
         if not self._on_worker and (task := self.task()) is not None:
@@ -189,13 +193,14 @@ class ParameterTracker:
         return task
 
     def _may_hide_errors(self, search: BadDataSearch) -> bool:
-        """Whether a clean fit leaves the files in doubt: default sigmas are wide, and few rows tell little."""
+        """Whether a clean fit leaves the files in doubt: default sigmas are wide, and few rows say little."""
         points = self._parameters.points
         has_defaults = not points.has_sigma[points.kind == Kind.P].all()
         return has_defaults and bool(search.wls.network.topology.active.sum() <= _SMALL_GRID)
 
-    def _is_first(self, search: BadDataSearch, rows_before: int) -> bool:
-        return self._base.scans <= 1 and _rows_in(search) > _MORE_ROWS * rows_before
+    def _is_first(self, search: BadDataSearch) -> bool:
+        """Whether little has been learned, and from far fewer rows than this frame has."""
+        return self._base.scans <= 1 and _rows_in(search) > _MORE_ROWS * self._rows_fitted
 
     def _on_line(
         self, search: BadDataSearch, excluded: Ints, base: ParameterEstimate, faults: float | None
@@ -215,9 +220,15 @@ class ParameterTracker:
         return Scan(search.wls.grid, self.estimate.value, frame, excluded, search.fit.voltages)
 
     def _freedom(self, search: BadDataSearch) -> Freedom:
-        self._told |= told_by_telemetry(self._parameters, self._reported, search.frame.as_read)
+        self._hear(search.frame.as_read)
         seen = search.fit.problem.structure.observability
-        return freedom_in(self._parameters, search.wls.grid, seen, search.frame.as_read, self._told)
+        return freedom_in(
+            self._parameters, search.wls.grid, seen, np.isfinite(search.frame.as_read), self._told
+        )
+
+    def _hear(self, values: Floats) -> None:
+        self._heard |= np.isfinite(values)
+        self._told = told_by_telemetry(self._parameters, self._reported, self._heard)
 
     def _take(self, found: ParameterEstimate | None, *, is_base: bool) -> bool:
         if found is None:
@@ -228,7 +239,7 @@ class ParameterTracker:
 
     def _yield_to_telemetry(self, before: Grid, values: Floats) -> None:
         """A setting that is reported needs no correction, and a shunt whose report changes is believed."""
-        self._told |= told_by_telemetry(self._parameters, self._reported, values)
+        self._hear(values)
         dropped = self._told.copy()
         dropped[self._parameters.at[Error.SHUNT]] |= (
             before.shunts.in_service != self._reported.shunts.in_service
