@@ -20,6 +20,12 @@ def point(kind, element, end="", sigma="", unit="", name=None):
     return {"point": name, "kind": kind, "element": element, "end": end, "sigma": str(sigma), "unit": unit}
 
 
+def with_sigmas(rows):
+    """Rows from elsewhere, with the sigmas that `point` would state."""
+    stated = (row.get("sigma") or str(_STATED.get((row["kind"], row.get("unit", "")), "")) for row in rows)
+    return [row | {"sigma": sigma} for row, sigma in zip(rows, stated, strict=True)]
+
+
 def without_sigmas(rows):
     """The rows as a utility has them, for the estimator to weigh by itself."""
     return [row | {"sigma": ""} for row in rows]
