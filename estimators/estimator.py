@@ -72,7 +72,9 @@ class StateEstimator:
         switch_trials = SwitchTrials(grid, points, self._wls.measurements.node)
         self._identification = ErrorIdentification(self._processor, switch_trials, self._budget)
         self._parameters = (
-            ParameterTracker(grid, points, pseudo, on_worker=on_worker) if pseudo and learn else None
+            ParameterTracker(grid, points, pseudo, self._budget, on_worker=on_worker)
+            if pseudo and learn
+            else None
         )
         self._results = Results(points, self._processor, q_limits=q_limits)
         self._errors, self._events = IdentifiedErrors(), EventTracker()
@@ -126,7 +128,7 @@ class StateEstimator:
 
         # Parameters, where the model is wrong all over.
         if parameters:
-            if parameters.before_search(search, self._clock_s):
+            if parameters.before_search(search):
                 search = self._on_corrected_model(search)
             if parameters.is_waiting:
                 return self._no_state(_BEING_FITTED, time)
@@ -141,14 +143,9 @@ class StateEstimator:
 
         # The result, and what later frames need of it.
         estimate = self._results.of_search(found, parameters, time, settling=events.settling)
-        self._wls, self._errors, self._start = (
-            found.wls,
-            found.errors,
-            Voltages(estimate.vm.copy(), estimate.va),
-        )
-        self._pseudo_measurements.note(
-            found.wls.grid, *found.fit.voltages, found.fit.problem.structure.observability
-        )
+        self._wls, self._errors, fit = found.wls, found.errors, found.fit
+        self._start = Voltages(estimate.vm.copy(), estimate.va)
+        self._pseudo_measurements.note(found.wls.grid, *fit.voltages, fit.problem.structure.observability)
         if parameters and events.outdated is None:
             parameters.keep(found, None if time is None else self._clock_s)
         return estimate
@@ -180,7 +177,7 @@ class StateEstimator:
 
     def _weighted(self, frame: MeasuredValues) -> MeasuredValues:
         if self._parameters:
-            return self._parameters.readings(frame)
+            return self._parameters.correction.readings(frame)
         return replace(frame, variance=self._accuracy.variance(frame.values))
 
     def _tell_time(self, time: datetime | None) -> None:
@@ -196,6 +193,8 @@ class StateEstimator:
             self._errors = self._errors.after_report(before, now)
         if self._errors.left_out and (self._live.switched or self._recheck):
             self._errors = replace(self._errors, left_out={})
+        if self._parameters:
+            self._parameters.advance(now, self._clock_s)
         wls = self._on_model(values)
         rebuilt = wls.network is not self._wls.network
         if rebuilt and self._start is not None:
@@ -208,7 +207,7 @@ class StateEstimator:
 
     def _on_model(self, values: Floats) -> LeastSquares:
         """The least squares on the reported grid, with its parameters and its wrong statuses put right."""
-        grid = self._parameters.grid(self._live.grid, values) if self._parameters else self._live.grid
+        grid = self._parameters.correction.grid(self._live.grid) if self._parameters else self._live.grid
         if grid is not self._processor.reported:
             self._processor.report(grid)
         return self._wls.on(self._processor.grid(self._errors, values))

@@ -45,7 +45,7 @@ class Results:
         """The state of a finished search, with all that it found wrong."""
         reported, errors = self._processor.reported, search.errors
         rejected, unexpected = self._diagnosis.rejected(search)
-        variances = parameters.estimate.variances if parameters else None
+        variances = parameters.correction.estimate.variances if parameters else None
         self._last_good = replace(
             self._state(
                 search.wls, search.fit, search.frame, errors, search.rejected_rows(), variances, time
@@ -55,7 +55,7 @@ class Results:
             suspect_branches=suspect_branches(reported, errors),
             suspect_switches=suspect_switches(reported, errors),
             unexpected_injections=unexpected,
-            model_findings=parameters.findings(search) if parameters else (),
+            model_findings=parameters.correction.findings(errors.shunt_mvar) if parameters else (),
             model_revision=parameters.revision if parameters else 0,
             doubtful_buses=doubtful_buses(search),
             iterations=search.iterations,

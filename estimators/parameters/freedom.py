@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridmargin.estimators.observability.analysis import Observability
-from gridmargin.estimators.parameters.joint_fit import ParameterEstimate
+from gridmargin.estimators.parameters.joint_fit import JointFit, ParameterEstimate
 from gridmargin.estimators.parameters.priors import Error, Parameters
 from gridmargin.grid.areas import monitored
 from gridmargin.grid.arrays import Bools, Floats
@@ -13,51 +13,64 @@ from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Kind, Table
 
+_WRONG_REPORT = 1e-3  # the chance that a tap, shift or shunt is other than its point says
+
 
 @dataclass(frozen=True, eq=False)
 class Freedom:
     """A gross error that may not be adopted is still allowed for in a fit, so that it bends nothing else."""
 
     free: Bools
+    chance: Floats  # of a gross error
+    firm: Bools  # these are as reported, unless they are grossly wrong
     metered: Bools  # shunts that follow their own Mvar meters, in `topology/`
     mimics: Bools  # a gross error in these looks much like a wrong status
+    in_force: ParameterEstimate  # what is not free stays as this has it
 
     def adopted(
-        self, parameters: Parameters, found: ParameterEstimate, otherwise: Floats, *, mimics: bool
+        self, joint: JointFit, found: ParameterEstimate, otherwise: Floats, mimics: Bools
     ) -> ParameterEstimate:
-        """`found`, with the values of `otherwise` in place of what is out of bounds or not to be adopted."""
-        value = found.value
-        outside = (value < parameters.low) | (value > parameters.high)
-        refused = self.metered | (found.gross & (outside | (self.mimics & (not mimics))))
-        # A shunt that the file has out is not put in for a doubt.
-        refused[parameters.at[Error.SHUNT]] |= (
-            ~parameters.grid.shunts.in_service & ~found.gross[parameters.at[Error.SHUNT]]
+        """A fit's result, with the values of `otherwise` for what is out of bounds or not to be adopted.
+
+        A gross error that mimics a wrong status is adopted only where `mimics` is set, and never beside a
+        rejected point: the two are likelier to have one cause that is neither.
+        """
+        low, high, gross = joint.parameters.low, joint.parameters.high, found.gross
+        doubtful = (
+            (found.value < low) | (found.value > high) | (self.mimics & (~mimics | joint.beside_rejected()))
         )
-        value = np.where(refused, otherwise, np.clip(value, parameters.low, parameters.high))
-        return replace(found, value=value, gross=found.gross & ~refused, named=found.named & ~refused)
+        refused = self.metered | np.where(gross, doubtful, self.firm)
+        value, kept = np.where(refused, otherwise, np.clip(found.value, low, high)), self.in_force
+        return replace(
+            found,
+            value=np.where(self.free, value, kept.value),
+            sigma=np.where(self.free, found.sigma, kept.sigma),
+            gross=np.where(self.free, gross & ~refused, kept.gross),
+            named=np.where(self.free, found.named & ~refused, kept.named),
+        )
 
 
-def told_by_telemetry(parameters: Parameters, reported: Grid, heard: Bools) -> Bools:
-    """The taps, shifts and shunts whose setting these points give. One that shows in may still be wrong."""
-    told, at = np.zeros(len(parameters), np.bool_), parameters.at
-    told[at[Error.TAP]] = parameters.telemetered(heard, Kind.TAP, Kind.POSITION, table=Table.BRANCH)
-    told[at[Error.SHIFT]] = parameters.telemetered(heard, Kind.SHIFT, Kind.POSITION, table=Table.BRANCH)
-    told[at[Error.SHUNT]] = parameters.telemetered(heard, Kind.POSITION, table=Table.SHUNT) | (
-        parameters.telemetered(heard, Kind.STATUS, table=Table.SHUNT) & ~reported.shunts.in_service
-    )
-    return told
-
-
-def freedom_in(parameters: Parameters, grid: Grid, seen: Observability, heard: Bools, told: Bools) -> Freedom:
-    """Nothing is learned of what is dead, external or unobservable, where no meter has a say."""
-    topology, at = network_of(grid).topology, parameters.at
+def freedom_in(
+    parameters: Parameters, grid: Grid, seen: Observability, heard: Bools, in_force: ParameterEstimate
+) -> Freedom:
+    """Nothing is learned of what is dead, external or unobservable. `heard` are the points with a value."""
+    topology, at, points = network_of(grid).topology, parameters.at, parameters.points
     branches = topology.carrying & seen.between(topology.from_bus, topology.to_bus)
     branches &= monitored(grid, Table.BRANCH)
     shunts = seen.buses[grid.shunts.bus] & monitored(grid, Table.SHUNT)
-    free = np.concatenate([np.tile(branches, Error.SHUNT), shunts, heard])
-    metered, mimics = np.zeros(len(parameters), np.bool_), parameters.error < Error.TAP
-    metered[at[Error.SHUNT]] = parameters.telemetered(heard, Kind.Q, table=Table.SHUNT)
-    mimics[at[Error.SHUNT]] = np.isin(
-        grid.shunts.bus, np.append(grid.switches.from_bus, grid.switches.to_bus)
-    )
-    return Freedom(free & parameters.exists & ~told, metered, mimics)
+    free = np.concatenate([np.tile(branches, Error.SHUNT), shunts, heard]) & parameters.exists
+
+    def having(table: Table, *kinds: Kind) -> Bools:
+        mine = heard & (points.table == table) & np.isin(points.kind, kinds)
+        return np.bincount(points.element[mine], minlength=len(grid.ids_of(table))) > 0
+
+    told, metered, is_out = np.zeros((3, len(parameters)), np.bool_)
+    told[at[Error.TAP]] = having(Table.BRANCH, Kind.TAP, Kind.POSITION)
+    told[at[Error.SHIFT]] = having(Table.BRANCH, Kind.SHIFT, Kind.POSITION)
+    told[at[Error.SHUNT]] = having(Table.SHUNT, Kind.POSITION, Kind.STATUS)
+    metered[at[Error.SHUNT]] = having(Table.SHUNT, Kind.Q)
+    is_out[at[Error.SHUNT]] = ~parameters.grid.shunts.in_service
+    mimics, switches = parameters.error < Error.TAP, grid.switches
+    mimics[at[Error.SHUNT]] = np.isin(grid.shunts.bus, np.append(switches.from_bus, switches.to_bus))
+    chance = np.where(told, _WRONG_REPORT, parameters.chance)
+    return Freedom(free, chance, told | is_out, metered, mimics, in_force)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from gridmargin.estimators.parameters.joint_system import JointResiduals
-from gridmargin.estimators.parameters.priors import Error, Parameters
+from gridmargin.estimators.parameters.priors import SETTING, Error, Parameters
 from gridmargin.estimators.wls.problem import CRITICAL
 from gridmargin.grid.arrays import Bools, Floats, Ints
 
@@ -36,6 +36,7 @@ class Suspects:
     mean: Floats
     usual: Floats  # the variance of a usual error
     sd: Floats  # of the prior that the round was factorised with
+    chance: Floats  # of a gross error, before any measurement
 
 
 class GrossErrors:
@@ -55,14 +56,14 @@ class GrossErrors:
         self._usual, self._sd, self._mean = suspects.usual, suspects.sd, suspects.mean
         index = suspects.index
         self._error, self._gross, self.share = parameters.error[index], parameters.gross[index] ** 2, share
-        self._first_share = parameters.chance[index]
+        self._first_share = suspects.chance
         # A shunt's other setting: the one of in and out that it is not taken to have.
         switched = np.zeros(len(parameters))
         shunts = parameters.grid.shunts
         switched[parameters.at[Error.SHUNT]] = np.where(shunts.in_service & (shunts.b_mvar != 0), -1.0, 1.0)
         other = switched[index] * (np.abs(self._mean) < 0.5)
         self._toggle: Floats = other - self._mean
-        self._is_setting: Bools = np.isin(self._error, (Error.TAP, Error.SHIFT, Error.SHUNT))
+        self._is_setting: Bools = suspects.chance > SETTING
         self.chance = np.zeros(len(index))  # of being grossly wrong, after the round
         # For each that this round has found: the chance that it is this one, and no rival in its place.
         self.distinct = np.full(len(index), np.nan)
@@ -73,7 +74,7 @@ class GrossErrors:
         self._spread, residuals, first = spread, self._residuals, self._rows
         before = np.append(rejected, gross)
         self._take_back(rejected)
-        # An impedance is judged afresh, since another in its loop may now explain more.
+        # What is no setting is judged afresh, since another in its loop may now explain more.
         for each in np.flatnonzero(gross & ~self._is_setting).tolist():
             self._allow(first + each, self._usual[each], residuals.column(first + each))
             gross[each] = False
@@ -87,7 +88,9 @@ class GrossErrors:
             column, each, closed[row] = residuals.column(row), row - first, True
             if each < 0:
                 moved, rejected[row] = residuals.rescale(row, REJECTED, column), True
-            elif self._rests_on_one_meter(row, column) and not self._is_plausible(each):
+            elif self._rests_on_one_meter(row, column) and not (
+                self._is_setting[each] and self._is_plausible(each)
+            ):
                 barred[each], score[row] = True, -np.inf
                 continue
             else:
@@ -179,7 +182,7 @@ class GrossErrors:
     def _weigh_settings(self, gross: Bools, barred: Bools) -> None:
         """The chance of each tap, shift and shunt, with the share of wrong ones that their evidence shows."""
         for error in (Error.TAP, Error.SHIFT, Error.SHUNT):
-            each = np.flatnonzero(self._error == error)
+            each = np.flatnonzero((self._error == error) & self._is_setting)
             if not len(each):
                 continue
             evidence, share = np.where(barred[each], -np.inf, self._evidence(each) / 2), self.share[each[0]]

@@ -20,7 +20,7 @@ from gridmargin.estimators.parameters.joint_system import (
     JointSystem,
     StateVariances,
 )
-from gridmargin.estimators.parameters.priors import Error, Family, Parameters
+from gridmargin.estimators.parameters.priors import SETTING, Error, Family, Parameters
 from gridmargin.estimators.parameters.sensitivity import Sensitivity
 from gridmargin.estimators.wls.gain import SingularGainError
 from gridmargin.estimators.wls.least_squares import LeastSquares
@@ -48,6 +48,7 @@ _CLEARLY_LIKELIER, _ESTABLISHED, _ESTABLISHED_SCALE = 10.0, 50.0, 0.6
 _DECISIVE = 100.0  # more than a few wrong statuses could gain from them
 # Nothing is learned where this share of the rows is grossly wrong, or the noise is so many times the sigmas.
 _MOST_FAULTS, _MOST_NOISE = 0.05, 5.0
+_FAR_OFF = 2.5  # times the priors
 _WIDEST_FACTOR = 0.98  # no round takes more than this off a factor 1 + e
 
 
@@ -63,11 +64,17 @@ class ParameterEstimate:
     noise: Floats  # by point: its real noise variance, as a multiple of the stated one
     variances: StateVariances | None = None
     scans: int = 1
+    on_line: bool = False  # one frame has changed it since it was learned from those
 
     @property
     def is_inexact(self) -> bool:
         """Whether the network or the phasor channels have usual errors."""
         return bool(self.scale[Family.NETWORK] > 0)
+
+    @property
+    def is_far_off(self) -> bool:
+        """Whether the errors are so large that the fault may have been in the frame."""
+        return bool(self.scale.max() > _FAR_OFF or self.noise.max(initial=0) > _FAR_OFF**2)
 
     def without(self, dropped: Bools) -> "ParameterEstimate":
         """With these parameters as the files have them."""
@@ -109,19 +116,27 @@ class JointFit:
     """It raises `SingularGainError` where the scan gives no joint solution."""
 
     def __init__(
-        self, parameters: Parameters, scan: Scan, wls: LeastSquares, free: Bools, mean: Floats, scale: Floats
+        self,
+        parameters: Parameters,
+        scan: Scan,
+        wls: LeastSquares,
+        free: Bools,
+        chance: Floats,
+        mean: Floats,
+        scale: Floats,
     ) -> None:
         """The `free` parameters have priors about `mean`. The others keep the values that the scan has."""
-        self._parameters, self.scan, self._free = parameters, scan, np.flatnonzero(free)
+        self.parameters, self.scan, self._free = parameters, scan, np.flatnonzero(free)
         self._wls, self.is_decisive = wls, False  # whether usual errors are there beyond any doubt
         self._mean, self._scale, self.value = mean[self._free], scale, scan.applied
-        self._family, self._share = parameters.family[self._free], parameters.chance[self._free]
+        self._family, self._share = parameters.family[self._free], chance[self._free]
+        self._first_share = self._share.copy()
         self._gross = np.zeros(len(self._free), np.bool_)
-        self._chance = self._share * (self._share > 0.01)  # a setting is in doubt from the start
+        self._chance = self._share * (self._share > SETTING)  # a setting is in doubt from the start
         self._distinct = np.ones(len(self._free))
         self._unusual = self._chance * parameters.gross[self._free] ** 2  # variance, beside the usual
         self._pattern: JointPattern | None = None
-        self._spread, self._rounds = 1.0, 0
+        self._spread, self._rounds, self._known = 1.0, 0, scan.excluded
         self._may_be_quiet, self._quiet = np.zeros(len(parameters.points), np.bool_), 1.0
         self._determined = np.zeros(len(Family))
 
@@ -135,7 +150,7 @@ class JointFit:
 
         With `default_noise`, the flows that have no sigma may turn out quieter than the scan says.
         """
-        self._may_be_quiet = (self._parameters.accuracy.noise_share > 0) & default_noise
+        self._may_be_quiet = (self.parameters.accuracy.noise_share > 0) & default_noise
         self._run(rescale=True)
         established = (self._determined > _ESTABLISHED) & (self._scale > _ESTABLISHED_SCALE) & _OF_THE_FILES
         if established.any():
@@ -154,17 +169,35 @@ class JointFit:
     @property
     def is_sensible(self) -> bool:
         """Whether the scan is of this grid at all."""
-        faults = len(self.scan.excluded) + np.count_nonzero(
-            self._gross & (self._parameters.error[self._free] < Error.TAP)
-        )
+        faults = len(self.scan.excluded) + self._gross_impedances
         return bool(faults <= _MOST_FAULTS * self._system.count + 2 and self._noise_ratio < _MOST_NOISE**2)
+
+    @property
+    def has_new_faults(self) -> bool:
+        """Whether it has rejected a row, or taken an impedance as grossly wrong."""
+        return bool(self._gross_impedances or np.setdiff1d(self.scan.excluded, self._known).size)
+
+    @property
+    def _gross_impedances(self) -> int:
+        return int(np.count_nonzero(self._gross & (self.parameters.error[self._free] < Error.TAP)))
+
+    def beside_rejected(self) -> Bools:
+        """The parameters of the branches and shunts that touch a rejected row's bus, or one next to it."""
+        measurements, network = self._wls.measurements, self._wls.network
+        near, ends = np.zeros(network.topology.size, np.bool_), network.end_buses.reshape(-1, 2)
+        near[measurements.bus[np.isin(measurements.identity, self.scan.excluded)]] = True
+        near[ends[near[ends].any(axis=1)]] = True
+        shunts, points = near[network.topology.lead[self.scan.grid.shunts.bus]], len(self.parameters.points)
+        return np.concatenate(
+            [np.tile(near[ends].any(axis=1), Error.SHUNT), shunts, np.zeros(points, np.bool_)]
+        )
 
     def estimate(self, scans: int = 1) -> ParameterEstimate:
         """The result of a fit that has run. `scans` says how many its one scan stands for."""
-        size, free = len(self._parameters), self._free
+        size, free = len(self.parameters), self._free
         sigma, gross, named = np.zeros(size), np.zeros(size, np.bool_), np.zeros(size, np.bool_)
         sigma[free], gross[free] = self._sigma, self._gross
-        is_sure = (self._chance > _SURE) | (self._parameters.error[free] >= Error.TAP)
+        is_sure = (self._chance > _SURE) | (self._first_share > SETTING)
         named[free] = self._gross & is_sure & (self._distinct > _DISTINCT)
         value, variances = self.value.copy(), self._system.state_variances()
         if self._scale[Family.NETWORK] == 0:
@@ -181,7 +214,7 @@ class JointFit:
 
     @property
     def _usual(self) -> Floats:
-        return (self._parameters.usual[self._free] * np.maximum(self._scale, _EXACT_SCALE)[self._family]) ** 2
+        return (self.parameters.usual[self._free] * np.maximum(self._scale, _EXACT_SCALE)[self._family]) ** 2
 
     def _run(self, *, rescale: bool, enough: float = np.inf) -> None:
         """A fit whose cost stays far over `enough` is given up."""
@@ -191,7 +224,7 @@ class JointFit:
 
     def _round(self, rescale: bool) -> bool:
         """Returns whether the fit has settled."""
-        parameters, free, first = self._parameters, self._free, self._rounds == 0
+        parameters, free, first = self.parameters, self._free, self._rounds == 0
         self._rounds += 1
         self.scan, self._wls, fit = self.scan.under(parameters, self.value, self._wls)
         problem, measurements, sd = fit.problem, self._wls.measurements, self.prior_sd
@@ -210,7 +243,7 @@ class JointFit:
         spread = bulk_spread(residuals.values[metered], residuals.shown[metered])
         found = GrossErrors(
             parameters,
-            Suspects(free, self._mean, self._usual, sd),
+            Suspects(free, self._mean, self._usual, sd, self._first_share),
             residuals,
             price,
             measurements.metered,
@@ -250,11 +283,11 @@ class JointFit:
 
     def _linearised(self, fit: Fit, root_weights: Floats, sd: Floats) -> JointSystem:
         wls = self._wls
-        at = Sensitivity(self._parameters, wls, fit, self.scan.applied, self.scan.frame.values)
+        at = Sensitivity(self.parameters, wls, fit, self.scan.applied, self.scan.frame.values)
         if self._pattern is None or not np.array_equal(
             self._pattern.terminal, fit.problem.structure.terminal
         ):
-            self._pattern = JointPattern(self._parameters, self._free, wls, fit, at)
+            self._pattern = JointPattern(self.parameters, self._free, wls, fit, at)
         return JointSystem(self._pattern, wls, fit, at, root_weights, sd)
 
     def _requiet(self, residuals: JointResiduals, good: Ints) -> None:
@@ -269,7 +302,7 @@ class JointFit:
 
     def _rescale(self, squared: Floats, determined: Floats) -> None:
         """A family's squared errors should add up to the number of them that the measurements determine."""
-        usual = (self._unusual <= 0) & (self._parameters.error[self._free] != Error.SHUNT)
+        usual = (self._unusual <= 0) & (self.parameters.error[self._free] != Error.SHUNT)
         found, self._determined = (
             np.bincount(self._family[usual], each[usual], len(Family)) for each in (squared, determined)
         )

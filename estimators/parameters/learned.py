@@ -13,6 +13,9 @@ from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.names import Names
 from gridmargin.grid.points import Table
 
+_ON_LINE, _DROP = "on_line", "drop_variance"
+# With less than this share of its branches unchanged, a table is of another file, and is not used at all.
+_LEAST_KEPT = 0.5
 _NOISE, _LEAST_NOISE = "noise", 0.01  # a multiple of a variance, which must stay above zero
 
 
@@ -57,12 +60,14 @@ def from_table(parameters: Parameters, model: LearnedModel) -> ParameterEstimate
         **{name: getattr(blank, name).copy() for name in ("value", "sigma", "gross", "named")},
         variances=StateVariances(np.zeros(buses), np.zeros(buses), np.zeros(branches)),
         scans=model.scans,
+        on_line=_ON_LINE in model.quantity,
     )
-    quantity = np.array(model.quantity, np.str_)
+    quantity, is_other = np.array(model.quantity, np.str_), False
     for name, (ids, basis, value, at) in _figures(parameters, found).items():
         rows = np.flatnonzero(quantity == name)
         place = np.array([ids.positions.get(model.subject[row], -1) for row in rows.tolist()], np.int64)
         same = np.append(basis, -1)[place] == model.basis[rows]
+        is_other |= name == _DROP and same.sum() < _LEAST_KEPT * len(same)
         rows, place = rows[same], place[same]
         if at is None:
             value[place] = np.maximum(model.value[rows], _LEAST_NOISE * (name == _NOISE))
@@ -71,7 +76,7 @@ def from_table(parameters: Parameters, model: LearnedModel) -> ParameterEstimate
         value *= parameters.exists[at]
         found.sigma[at][place], found.gross[at][place] = model.sigma[rows], model.gross[rows]
         found.named[at][place] = model.named[rows] & parameters.exists[at][place]
-    return found
+    return blank if is_other else found
 
 
 class _Figure(NamedTuple):
@@ -101,11 +106,12 @@ def _figures(parameters: Parameters, found: ParameterEstimate) -> dict[str, _Fig
     }
     families = Names(family.name.lower() for family in Family)
     figures["scale"] = _Figure(families, np.zeros(len(families), np.int64), found.scale)
+    figures[_ON_LINE] = _Figure(Names([_ON_LINE]), np.zeros(1, np.int64), np.array([float(found.on_line)]))
     figures[_NOISE] = _Figure(*of_points, found.noise)
     if (variances := found.variances) is not None:
         figures["vm_variance"] = _Figure(buses.ids, bus, variances.vm)
         figures["va_variance"] = _Figure(buses.ids, bus, variances.va)
-        figures["drop_variance"] = _Figure(*of_branches, variances.drop)
+        figures[_DROP] = _Figure(*of_branches, variances.drop)
     return figures
 
 

@@ -17,8 +17,8 @@ from gridmargin.estimators.parameters.freedom import Freedom
 from gridmargin.estimators.parameters.joint_fit import QUIETEST, JointFit, ParameterEstimate, Scan
 from gridmargin.estimators.parameters.joint_system import JointPattern, JointSystem, StateVariances
 from gridmargin.estimators.parameters.learned import LearnedModel, to_table
-from gridmargin.estimators.parameters.on_line import OnLineFit
-from gridmargin.estimators.parameters.priors import Error, Parameters
+from gridmargin.estimators.parameters.on_line import Occasion, OnLineFit
+from gridmargin.estimators.parameters.priors import SETTING, Error, Parameters
 from gridmargin.estimators.parameters.sensitivity import Sensitivity
 from gridmargin.estimators.wls.gain import SingularGainError
 from gridmargin.estimators.wls.least_squares import LeastSquares
@@ -39,12 +39,11 @@ _LEAST_SCALE = 0.3  # of the first pass, so that it can see errors that an earli
 
 @dataclass(frozen=True, eq=False)
 class Learning:
-    """Scans, newest last, and what has been made of them so far."""
+    """Scans, newest last, and the parameters that they may change."""
 
     parameters: Parameters
     scans: tuple[Scan, ...]
     freedom: Freedom
-    start: ParameterEstimate
 
     def run(self) -> ParameterEstimate | None:
         """None if the scans give no solution."""
@@ -54,19 +53,27 @@ class Learning:
             return None
 
     def _run(self) -> ParameterEstimate | None:
-        parameters, start, free = self.parameters, self.start, np.flatnonzero(self.freedom.free)
+        parameters, start, free = self.parameters, self.freedom.in_force, np.flatnonzero(self.freedom.free)
         grid = self.scans[-1].grid
         like = LeastSquares(grid, parameters.points, PseudoMeasurements(len(grid.buses.ids)))
         scale = np.maximum(start.scale, _LEAST_SCALE)
         gross = (
-            np.maximum(parameters.chance * (parameters.error >= Error.TAP), start.gross)
+            np.maximum(self.freedom.chance * (self.freedom.chance > SETTING), start.gross)
             * np.maximum(parameters.gross, np.abs(start.value)) ** 2
         )
         sd = np.sqrt((parameters.usual * scale[parameters.family]) ** 2 + gross)[free]
         first = _Stack(parameters, self.scans, like, start.value, start.noise, free, sd)
         noise = first.noise()
 
-        joint = JointFit(parameters, first.mean_scan(noise), like, self.freedom.free, 0 * start.value, scale)
+        joint = JointFit(
+            parameters,
+            first.mean_scan(noise),
+            like,
+            self.freedom.free,
+            self.freedom.chance,
+            0 * start.value,
+            scale,
+        )
         joint = joint.with_scales_estimated(default_noise=False)
         if not joint.is_sensible:
             return None
@@ -80,7 +87,7 @@ class Learning:
         )
         assert found.variances is not None
         found = replace(found, variances=found.variances + second.variances_of_one_scan())
-        return self.freedom.adopted(parameters, found, 0 * value, mimics=True)
+        return self.freedom.adopted(joint, found, 0 * value, self.freedom.free)
 
 
 LearningTask = Learning | OnLineFit
@@ -90,7 +97,7 @@ def learn(task: LearningTask) -> LearnedModel | None:
     """What a worker runs. None if it came to nothing."""
     with np.errstate(all="ignore"):
         found = task.run()
-    if found is None and isinstance(task, OnLineFit) and task.faults is None:
+    if found is None and isinstance(task, OnLineFit) and task.occasion == Occasion.BEFORE_SEARCH:
         found = task.base  # the estimator waits for an answer
     return None if found is None else to_table(task.parameters, found)
 

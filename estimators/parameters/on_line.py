@@ -1,6 +1,7 @@
 """Fitting the parameters to one frame: the first, or one that has new bad data."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gridmargin.estimators.parameters.joint_fit import JointFit, ParameterEstima
 from gridmargin.estimators.parameters.priors import Error, Parameters
 from gridmargin.estimators.wls.gain import SingularGainError
 from gridmargin.estimators.wls.least_squares import LeastSquares
+from gridmargin.grid.arrays import Bools, Ints
 
 # A setting that has moved is back at the file's if it is within this many sigmas of that.
 _AS_FILED = 3.0
@@ -17,59 +19,80 @@ _AS_FILED = 3.0
 _WITHOUT_MISFIT = 3
 
 
+class Occasion(Enum):
+    """Why a frame is fitted. The less is known of its misfit, the more the parameters must explain."""
+
+    BEFORE_SEARCH = auto()  # of the first frame; only usual errors beyond any doubt count
+    FIRST = auto()  # once its bad points and statuses are known
+    NEW_MISFIT = auto()  # which may be an event that half the meters have seen: they must explain it all
+    SECOND_LOOK = auto()  # at that, when every meter has been read again
+
+
 @dataclass(frozen=True, eq=False)
 class OnLineFit:
-    """One scan's word on top of `base`.
-
-    With nothing learned in `base`, the scan says how wrong the files are. Otherwise its priors are about what
-    was learned, and no impedance may turn out grossly wrong: one that jumps is an event, and no parameter.
-    """
+    """One scan's word on top of `base`, which is what was learned from many, or else the files."""
 
     parameters: Parameters
-    scan: Scan
+    scan: Scan  # it excludes only the rows that are known to be bad
     freedom: Freedom
     base: ParameterEstimate
-    # How many rejections and wrong statuses the frame takes without this fit; None before they are sought.
-    faults: float | None
+    occasion: Occasion
+    rejected: Ints  # the rows that the search has rejected
+    # Where a gross error that looks like a wrong status may be adopted. An impedance that jumps is an event.
+    mimics: Bools
+    new_statuses: int = 0  # that the search has overruled, and that the scan is without
 
     def run(self, pseudo_measurements: PseudoMeasurements | None = None) -> ParameterEstimate | None:
-        """None unless the parameters account for the frame better than those faults do."""
-        parameters, base, grid = self.parameters, self.base, self.scan.grid
-        wls = LeastSquares(
-            grid, parameters.points, pseudo_measurements or PseudoMeasurements(len(grid.buses.ids))
-        )
-        is_first = base.scans == 0
-        scale = np.ones(len(base.scale)) if is_first else base.scale
-        try:
-            joint = JointFit(parameters, self.scan, wls, self.freedom.free, base.value, scale)
-            joint = (
-                joint.with_scales_estimated(default_noise=True) if is_first else joint.with_scales_as_given()
-            )
-            whole = joint.estimate()
-        except SingularGainError:
+        """None unless the parameters account for the frame as well as the search does."""
+        pseudo_measurements = pseudo_measurements or PseudoMeasurements(len(self.scan.grid.buses.ids))
+        joint = self._fitted(self.scan, pseudo_measurements)
+        if joint is None or not np.array_equal(joint.scan.excluded, self.rejected):
+            joint = self._likelier(joint, pseudo_measurements)
+        if joint is None:
             return None
-        if not joint.is_sensible:
-            return None
-        found = self.freedom.adopted(
-            parameters, whole, base.value, mimics=is_first and self.faults is not None
-        )
-        if self.faults is None:
+        whole = joint.estimate()
+        found = self.freedom.adopted(joint, whole, self.base.value, self.mimics)
+        if self.occasion == Occasion.BEFORE_SEARCH:
             return found if joint.is_decisive else None
         left = len(joint.scan.excluded) + np.count_nonzero(whole.gross & ~found.gross)
-        if is_first:
-            least = 1 if self.faults else _WITHOUT_MISFIT
-            return found if found.is_inexact or (found.gross.sum() >= least and left <= self.faults) else None
-        return self._on_top(found) if left < self.faults and (found.is_inexact or found.gross.any()) else None
+        if self.occasion == Occasion.FIRST:
+            enough = found.gross.sum() >= (1 if len(self.rejected) else _WITHOUT_MISFIT)
+            return found if found.is_inexact or (enough and left <= len(self.rejected)) else self.base
+        most = len(self.rejected) + self.new_statuses
+        if left > (len(self.scan.excluded) if self.occasion == Occasion.NEW_MISFIT else most):
+            return None
+        if not (found.is_inexact or found.gross.any()):
+            return self.base
+        return self._on_top(found) if self.base.scans else found
+
+    def _fitted(self, scan: Scan, pseudo_measurements: PseudoMeasurements) -> JointFit | None:
+        parameters, base = self.parameters, self.base
+        wls = LeastSquares(scan.grid, parameters.points, pseudo_measurements)
+        scale = base.scale if base.scans else np.ones(len(base.scale))
+        try:
+            joint = JointFit(parameters, scan, wls, self.freedom.free, self.freedom.chance, base.value, scale)
+            joint = (
+                joint.with_scales_as_given()
+                if base.scans
+                else joint.with_scales_estimated(default_noise=True)
+            )
+        except SingularGainError:
+            return None
+        return joint if joint.is_sensible else None
+
+    def _likelier(self, joint: JointFit | None, pseudo_measurements: PseudoMeasurements) -> JointFit | None:
+        """Errors that agree with each other can mislead the fit, where the search has seen through them."""
+        if np.array_equal(self.rejected, self.scan.excluded) or (joint and not joint.has_new_faults):
+            return joint
+        other = self._fitted(replace(self.scan, excluded=self.rejected), pseudo_measurements)
+        return min(filter(None, (joint, other)), key=lambda each: each.cost, default=None)
 
     def _on_top(self, found: ParameterEstimate) -> ParameterEstimate:
         base, moved = self.base, found.gross
         sigma = np.where(moved, np.hypot(found.sigma, base.sigma), base.sigma)
         gross = np.where(moved, np.abs(found.value) > _AS_FILED * sigma, base.gross)
         named = np.where(moved, found.named & gross, base.named)
-        # Without usual errors in the model, the meters' gains took up nothing that was not theirs already.
-        value = (
-            found.value
-            if base.is_inexact
-            else np.where(self.parameters.error == Error.METER, base.value, found.value)
+        value = np.where(
+            (self.parameters.error == Error.METER) & (not base.is_inexact), base.value, found.value
         )
-        return replace(base, value=value, sigma=sigma, gross=gross, named=named)
+        return replace(base, value=value, sigma=sigma, gross=gross, named=named, on_line=True)

@@ -62,6 +62,8 @@ _PRIORS = {
 # The instrument transformers in front of a PMU, which its own sigma seldom covers.
 _CHANNEL_RATIO, _CHANNEL_ANGLE = 0.005, radians(0.3)
 _PER_BRANCH = 5
+# A parameter with more than this chance of a gross error is a *setting*: a tap, shift or shunt with no point.
+SETTING = 0.01
 
 
 class Parameters:
@@ -135,12 +137,6 @@ class Parameters:
         """The factor and the term that take these errors out of the readings."""
         error = value[self.at[Error.METER]]
         return 1 - error * ~self.is_angle, -error * self.is_angle
-
-    def telemetered(self, heard: Bools, *kinds: Kind, table: Table) -> Bools:
-        """The elements of a table that have one of the `heard` points, of one of these kinds."""
-        points = self.points
-        heard = heard & np.isin(points.kind, kinds) & (points.table == table)
-        return np.bincount(points.element[heard], minlength=len(self.grid.ids_of(table))) > 0
 
 
 def _branch_parameters(grid: Grid) -> list[Bools]:

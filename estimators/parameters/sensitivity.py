@@ -87,7 +87,7 @@ class Sensitivity:
         ).tocsr()
 
     def _without_noise(self) -> Floats:
-        """What a gain multiplies. With the noise left in, turning every meter down would seem to fit better."""
+        """What a gain multiplies. With the noise left in, turning every meter down would fit better."""
         by_point = self.by_point
         alone = np.flatnonzero((np.diff(by_point.indptr) == 1) & (self._fit.problem.weights > 0))
         term, noise = by_point.indptr[alone], np.zeros(len(self._readings))
