@@ -96,7 +96,7 @@ class Diagnosis:
                     described = self._describe(
                         search, point, 0.0, -residuals.item(row) / factor, sigma.item(row)
                     )
-                    yield replace(described, cause="implausible")
+                    yield replace(described, cause="unknown")
 
     def _describe(
         self, search: BadDataSearch, point: int, value: float, expected: float, spread: float

@@ -57,7 +57,8 @@ class StatusTrials:
         promised = sorted(
             ((each.reduction(residuals), each) for each in candidates), key=lambda pair: -pair[0]
         )
-        best, best_gain, fitted = None, 0.0, []
+        best, best_gain = None, 0.0
+        fitted: list[int] = []
         for promise, candidate in promised:
             needed = self._now.limit + squared * (_METERED_RIVAL if candidate.metered else 1)
             if promise < _HOPEFUL * max(needed, best_gain):

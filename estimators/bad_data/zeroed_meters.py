@@ -75,7 +75,7 @@ class ZeroedMeters:
             injects[lead[table.bus[table.in_service]]] = True
 
         def count_in_group(rows: Bools) -> Ints:
-            return np.bincount(group[rows & grouped], minlength=len(lead))[group] * grouped
+            return np.where(grouped, np.bincount(group[rows & grouped], minlength=len(lead))[group], 0)
 
         # A small group with no unit or load may be an idle stub, or a line that is open. But once another
         # group shows that a front end has failed, these are likelier to be of that front end too.

@@ -305,7 +305,7 @@ class SwitchTrials:
         unbalanced = apart[flows.unbalanced(lead)[apart]]
         worst[unbalanced] = _UNBALANCED * np.maximum(worst[unbalanced], SUSPECT_SIGMAS)
         ranks: dict[Hypothesis, float] = {}
-        budget, stations = search.wls.budget, min(np.count_nonzero(worst), _MOST_STATIONS)
+        budget, stations = search.wls.budget, min(int(np.count_nonzero(worst)), _MOST_STATIONS)
         budget.spend(budget.costs.topology + budget.costs.station * (stations + len(moved[:_MOST_STATIONS])))
         for bus in np.argsort(-worst, kind="stable")[:stations].tolist():
             for each in hypotheses.at(bus):
