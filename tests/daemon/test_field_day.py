@@ -16,3 +16,11 @@ def test_a_field_day_raises_no_false_alert_and_one_advisory_names_the_wrong_para
     assert watch.lessons >= 3 and len({each["id"] for each in told}) == 1 and len(told) <= 8
     wrong, named = {*plant.wrong_taps, *plant.wrong_shunts}, set(told[-1]["members"])
     assert len(named & wrong) > len(wrong) / 2 and len(named - wrong) <= 2
+
+
+@pytest.mark.slow
+def test_a_day_of_reports_by_exception_on_an_exact_model_raises_no_data_or_model_alert(tmp_path):
+    watch, plant = field_site(tmp_path, "case_ACTIVSg500", seed=4, severity=0, coverage=1.0)
+    told = false_alerts(watch, plant, moments_of_a_day(plant, 3600, 12), by_exception=True)
+    assert [each["message"] for each in told] == []
+    assert [each["message"] for each in watch.events if each["kind"] == "model"] == []

@@ -168,18 +168,17 @@ def test_a_replay_gives_the_same_events_also_without_the_files_in_which_it_learn
     (config := site.setup.config).state_dir.mkdir()
     with closing(Recorder(site.setup, site.metrics)) as site.recorder:
         site.learn().run(24, [130])
-        late = site.run(3, [260])
-        site.run(3, reset=Reset("Desk 2"))
+        late = site.run(3, [260]) + site.run(3, reset=Reset("Desk 2"))
     assert {"model", "violation"} <= {each["kind"] for each in site.events}
     assert list(replay(config)) == site.events
 
     for path in recorded_files(config.state_dir / "recording"):
         if list(read_recording(path, site.setup.points))[-1].now < site.now - 8 * SCAN_S:
             path.unlink()
-    (alert,) = (each for each in replay(config) if each["kind"] == "violation")
-    (live,) = (each for each in late if each["kind"] == "violation")
-    figures = {name: pytest.approx(live[name], abs=0.01) for name in ("value", "sigma")}
-    assert alert == live | figures
+    assert list(replay(config)) == [
+        each | {name: pytest.approx(each[name], abs=0.01) for name in ("value", "sigma") if name in each}
+        for each in late
+    ]
 
 
 def test_a_recording_from_before_learning_is_replayed_on_the_file_as_it_is(tmp_path, caplog):

@@ -55,11 +55,11 @@ def as_initialised(folder, path):
     return prepare(load_config(folder / "gridmargin.toml"))
 
 
-def field_site(folder, case, seed):
+def field_site(folder, case, seed, severity=1.0, coverage=COVERAGE):
     """The plant has no meters on DC links, so those points are silent."""
     setup = as_initialised(folder, matpower_path(case))
     rows = [each for each in starter_rows(setup.grid) if not each["element"].startswith("dc:")]
-    return Watch(setup), FieldPlant(case, seed, rows=rows, coverage=COVERAGE)
+    return Watch(setup), FieldPlant(case, seed, rows=rows, severity=severity, coverage=coverage)
 
 
 def moments_of_a_day(plant, every_s, scans):
@@ -69,14 +69,17 @@ def moments_of_a_day(plant, every_s, scans):
     return np.unique(np.add.outer(np.floor_divide(starts, SCAN_S), np.arange(scans)) * SCAN_S).tolist()
 
 
-def false_alerts(watch, plant, times):
-    """Play the plant's day at these seconds, and yield each event that tells of what is not so."""
+def false_alerts(watch, plant, times, *, by_exception=False):
+    """Play the plant's day at these seconds, and yield each event that tells of what is not so.
+
+    With `by_exception` no value has an age, as over IEC 104 and DNP3, so nothing shows that scans are skewed.
+    """
     stream, points = plant.stream(0.0), watch.setup.points
     metered = [points.names.positions[name] for name in plant.points.names]
     for now in times:
         values, age_s = np.full(len(points), np.nan), np.zeros(len(points))
         values[metered], age_s[metered] = stream.at(now)
-        for event in watch.take(now, values, age_s):
+        for event in watch.take(now, values, age_s * (not by_exception)):
             if event["event"] != "cleared" and _is_false(event, plant):
                 yield event
 
