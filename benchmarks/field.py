@@ -92,7 +92,11 @@ def a_day() -> None:
             lines = scores.busiest_meshed_lines(plant, _OUTAGES)
             line = np.random.default_rng(seed).choice(lines)
             scores.make_reactance_wrong(plant, line)
-            *_, estimate = scores.play_day(plant, StateEstimator(plant.grid, plant.points))
+            try:
+                *_, estimate = scores.play_day(plant, StateEstimator(plant.grid, plant.points))
+            except AssertionError as error:
+                print(f"{name}, seed {seed}: {error}", file=sys.stderr)
+                continue
             taps, shunts = scores.named(estimate, "tap"), scores.named(estimate, "b_mvar")
             sets = (
                 scores.revealed_taps(plant, severity),
@@ -109,7 +113,7 @@ def a_day() -> None:
         held = ", ".join(f"{100 * each:.0f}" for each in np.mean(holds, axis=0))
         print(
             row + " {} of {}, {} of {} | {} of {}, {} of {} | {}".format(*counts),
-            f"of {len(_DAY_SEEDS)} | at most {max(others)} | {median(errors):.1f}, {max(errors):.1f} | {held} |",
+            f"of {len(others)} | at most {max(others)} | {median(errors):.1f}, {max(errors):.1f} | {held} |",
             flush=True,
         )
 

@@ -9,7 +9,7 @@ from gridmargin.estimators.measurements.switchyard import Switchyard
 from gridmargin.estimators.voltage_control import ControlHistory, with_voltage_control
 from gridmargin.grid.areas import own_buses
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
-from gridmargin.grid.model import DcLinks
+from gridmargin.grid.model import DcLinks, Generators, Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Kind, Table
 from gridmargin.grid.schedule import (
@@ -25,6 +25,7 @@ from gridmargin.kernel import native
 # A small load's estimate is mostly noise, which would make its bounds and its power factor jump about. So a
 # load is expected within this share of its schedule, and up to this many typical sigmas go to no element.
 _LOAD_SPREAD, _NOISE_SIGMAS = 0.3, 3.0
+_IDLE_SIGMAS = 2.0  # a unit whose MVA are within so many typical sigmas gives nothing
 _METERED = 1e-6  # an element with its own meter takes this little of a bus's difference
 _EXTERNAL_LOAD = 0.1  # and a neighbour's load this little: it follows the level, and their units do not
 _LEAST_LINK_MW = 100.0  # the size of a DC link whose schedule is less
@@ -83,11 +84,33 @@ def allocate(state: State, readings: FrameReadings, held: ControlHistory | None)
     estimated = replace(
         grid,
         buses=replace(grid.buses, vm=state.vm, va_deg=state.va_deg, fixed_mva=grid.buses.fixed_mva + left),
-        gens=replace(gens, p_mw=p_mw[at_gens], q_mvar=q_mvar[at_gens]),
+        gens=_without_idle_units(grid, readings, power[at_gens], noise),
         loads=replace(loads, p_mw=at_one_pu.real.copy(), q_mvar=at_one_pu.imag.copy()),
         dc_links=replace(links, q_from_mvar=q_mvar[at_links][::2], q_to_mvar=q_mvar[at_links][1::2]),
     )
     return with_voltage_control(estimated, state, noise, held)
+
+
+def _without_idle_units(
+    grid: Grid, readings: FrameReadings, power_mva: Complexes, noise: float
+) -> Generators:
+    """The generators with this output. One with no status that gives nothing, and should, has stopped.
+
+    Left in, it would lend every study a voltage support and a reserve that the grid does not have.
+    """
+    gens = replace(grid.gens, p_mw=power_mva.real.copy(), q_mvar=power_mva.imag.copy())
+    idle = (np.abs(power_mva) < _IDLE_SIGMAS * noise) & (grid.gens.p_mw > 2 * _IDLE_SIGMAS * noise)
+    if not (idle := idle & running_gens(grid)).any():
+        return gens
+    topology = network_of(grid).topology
+    idle &= np.isnan(readings.of(Table.GEN, Kind.STATUS, len(idle))) & own_buses(grid)[gens.bus]
+    idle &= ~np.isin(topology.lead[gens.bus], topology.references)
+    return replace(
+        gens,
+        regulating=gens.regulating & ~idle,
+        p_min_mw=np.where(idle, gens.p_mw, gens.p_min_mw),
+        p_max_mw=np.where(idle, gens.p_mw, gens.p_max_mw),
+    )
 
 
 class _Sharing:

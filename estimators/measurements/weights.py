@@ -64,7 +64,7 @@ def stated_accuracy(points: PointList) -> MeterAccuracy:
     unreported = (points.deadband * points.per_unit) ** 2 / 3
     return MeterAccuracy(
         noise=variance * (1 - fixed_part) + unreported,
-        noise_share=_NOISE_OF_A_FLOW**2 * flow,
+        noise_share=np.where(flow, _NOISE_OF_A_FLOW**2, 0.0),
         bias=variance * fixed_part,
         bias_share=np.nan_to_num(points.accuracy) ** 2 + _GAIN_OF_A_FLOW**2 * flow,
     )

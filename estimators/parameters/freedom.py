@@ -46,6 +46,9 @@ class Freedom:
             value=np.where(self.free, value, kept.value),
             sigma=np.where(self.free, found.sigma, kept.sigma),
             gross=np.where(self.free, gross & ~refused, kept.gross),
+            variances=found.variances.or_else(kept.variances)
+            if found.variances and kept.variances
+            else found.variances,
             named=np.where(self.free, found.named & ~refused, kept.named),
         )
 

@@ -139,7 +139,7 @@ class GrossErrors:
     def _gross_variance(self, each: Ints) -> Floats:
         """A gross error may be of any size, though a larger one costs more."""
         distance, variance = self._told(each)
-        return self._usual[each] + np.maximum(self._gross[each], distance**2 - variance)
+        return np.asarray(self._usual[each] + np.maximum(self._gross[each], distance**2 - variance))
 
     def _evidence(self, each: Ints) -> Floats:
         """Twice the logarithm of how much likelier the measurements are with a gross error than without."""

@@ -8,6 +8,7 @@ taken as exact unless the measurements are clearly likelier with such errors tha
 from copy import copy
 from dataclasses import dataclass, replace
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,11 +32,15 @@ from gridmargin.grid.model import Grid
 # A gross error is named if it has this chance against its rivals. An impedance must also be this sure to be
 # wrong at all; a setting need only be likelier wrong than right, since its prior understates whole steps.
 _DISTINCT, _SURE = 0.7, 0.95
+_ADOPTED_CHANCE = 0.1  # in files that are otherwise exact, a setting that is less in doubt is left alone
+_WORTH_TELLING = 0.2  # of a typical gross error; of a tap, half a step
 # The least share of its default noise variance that a meter is given, however quiet it has been.
 QUIETEST = 0.25
 _MOST_ROUNDS = 7
 # The first round is linearised far from the solution, so it identifies only what is this plain.
 _PLAIN_SCORE = 100.0
+_STILL = 0.03  # the share of the gross errors that may still come or go in the last round
+_BEYOND_RETURN = 1e5  # sigmas: such a row would pull at the fit however lightly it were weighed
 _SETTLED = 0.15  # the share by which a scale may still move in the last round
 # By family. Meters are never taken to be better than the defaults say.
 _LEAST_SCALE, _MOST_SCALE = np.array([0.05, 0.05, 1.0, 1.0, 1.0]), np.array([3.0, 3.0, 3.0, 3.0, 1.0])
@@ -48,7 +53,7 @@ _CLEARLY_LIKELIER, _ESTABLISHED, _ESTABLISHED_SCALE = 10.0, 50.0, 0.6
 _DECISIVE = 100.0  # more than a few wrong statuses could gain from them
 # Nothing is learned where this share of the rows is grossly wrong, or the noise is so many times the sigmas.
 _MOST_FAULTS, _MOST_NOISE = 0.05, 5.0
-_FAR_OFF = 2.5  # times the priors
+_CLEARLY_WIDER, _FAR_OFF = 1.5, 2.5  # times the priors
 _WIDEST_FACTOR = 0.98  # no round takes more than this off a factor 1 + e
 
 
@@ -70,6 +75,11 @@ class ParameterEstimate:
     def is_inexact(self) -> bool:
         """Whether the network or the phasor channels have usual errors."""
         return bool(self.scale[Family.NETWORK] > 0)
+
+    @property
+    def has_usual_errors(self) -> bool:
+        """Whether those have, or the meters' gains are clearly further off than the defaults say."""
+        return self.is_inexact or bool(self.scale.max() > _CLEARLY_WIDER)
 
     @property
     def is_far_off(self) -> bool:
@@ -112,6 +122,12 @@ class Scan:
         return replace(self, grid=grid, applied=value, voltages=fit.voltages), wls, fit
 
 
+class _Scales(NamedTuple):
+    families: Floats  # of the usual errors
+    spread: float = 1.0  # of all the noise
+    quiet: float = 1.0  # of the variance of the default noise of flows
+
+
 class JointFit:
     """It raises `SingularGainError` where the scan gives no joint solution."""
 
@@ -128,7 +144,7 @@ class JointFit:
         """The `free` parameters have priors about `mean`. The others keep the values that the scan has."""
         self.parameters, self.scan, self._free = parameters, scan, np.flatnonzero(free)
         self._wls, self.is_decisive = wls, False  # whether usual errors are there beyond any doubt
-        self._mean, self._scale, self.value = mean[self._free], scale, scan.applied
+        self._mean, self._scales, self.value = mean[self._free], _Scales(scale), scan.applied
         self._family, self._share = parameters.family[self._free], chance[self._free]
         self._first_share = self._share.copy()
         self._gross = np.zeros(len(self._free), np.bool_)
@@ -136,9 +152,10 @@ class JointFit:
         self._distinct = np.ones(len(self._free))
         self._unusual = self._chance * parameters.gross[self._free] ** 2  # variance, beside the usual
         self._pattern: JointPattern | None = None
-        self._spread, self._rounds, self._known = 1.0, 0, scan.excluded
-        self._may_be_quiet, self._quiet = np.zeros(len(parameters.points), np.bool_), 1.0
-        self._determined = np.zeros(len(Family))
+        self._rounds, self._known = 0, scan.excluded
+        self._may_be_quiet = np.zeros(len(parameters.points), np.bool_)
+        self._determined: Floats = np.zeros(len(Family))  # how many errors of each family the scan tells
+        self._good: Ints = np.zeros(0, np.int64)  # the metered rows in use
 
     def with_scales_as_given(self) -> "JointFit":
         """Run it to the end."""
@@ -152,16 +169,15 @@ class JointFit:
         """
         self._may_be_quiet = (self.parameters.accuracy.noise_share > 0) & default_noise
         self._run(rescale=True)
-        established = (self._determined > _ESTABLISHED) & (self._scale > _ESTABLISHED_SCALE) & _OF_THE_FILES
+        established = (
+            (self._determined > _ESTABLISHED) & (self._scales.families > _ESTABLISHED_SCALE) & _OF_THE_FILES
+        )
         if established.any():
             self.is_decisive = True
             return self
         exact = copy(self)
-        exact._scale, exact._share, exact._gross = (
-            self._scale * ~_OF_THE_FILES,
-            self._share.copy(),
-            self._gross.copy(),
-        )
+        exact._scales = self._scales._replace(families=self._scales.families * ~_OF_THE_FILES)
+        exact._share, exact._gross = self._share.copy(), self._gross.copy()
         exact._run(rescale=False, enough=self.cost + _DECISIVE)
         self.is_decisive = exact.cost > self.cost + _DECISIVE
         return self if exact.cost > self.cost + _CLEARLY_LIKELIER else exact
@@ -198,14 +214,20 @@ class JointFit:
         sigma, gross, named = np.zeros(size), np.zeros(size, np.bool_), np.zeros(size, np.bool_)
         sigma[free], gross[free] = self._sigma, self._gross
         is_sure = (self._chance > _SURE) | (self._first_share > SETTING)
+        is_sure &= np.abs(self.value[free] - self._mean) > _WORTH_TELLING * self.parameters.gross[free]
         named[free] = self._gross & is_sure & (self._distinct > _DISTINCT)
         value, variances = self.value.copy(), self._system.state_variances()
-        if self._scale[Family.NETWORK] == 0:
-            value[free] = np.where(self._chance > 0.1, value[free], self._mean)
+        if self._scales.families[Family.NETWORK] == 0:
+            of_a_meter = ~_OF_THE_FILES[self._family] & (scans > 1)  # one scan cannot tell a gain from noise
+            value[free] = np.where((self._chance > _ADOPTED_CHANCE) | of_a_meter, value[free], self._mean)
         # The corrections have taken in some of the noise that they were fitted to, and add it to later scans.
-        noise = max(self._noise_ratio * (1 + 1 / scans), 1.0) if self._scale[Family.NETWORK] else 1.0
-        by_point = noise * np.where(self._may_be_quiet, self._quiet, 1.0)
-        return ParameterEstimate(value, sigma, gross, named, self._scale, by_point, variances, scans)
+        noise = (
+            max(self._noise_ratio * (1 + 1 / scans), 1.0) if self._scales.families[Family.NETWORK] else 1.0
+        )
+        by_point = noise * np.where(self._may_be_quiet, self._scales.quiet, 1.0)
+        return ParameterEstimate(
+            value, sigma, gross, named, self._scales.families, by_point, variances, scans
+        )
 
     @property
     def prior_sd(self) -> Floats:
@@ -214,97 +236,95 @@ class JointFit:
 
     @property
     def _usual(self) -> Floats:
-        return (self.parameters.usual[self._free] * np.maximum(self._scale, _EXACT_SCALE)[self._family]) ** 2
+        return (
+            self.parameters.usual[self._free] * np.maximum(self._scales.families, _EXACT_SCALE)[self._family]
+        ) ** 2
 
     def _run(self, *, rescale: bool, enough: float = np.inf) -> None:
-        """A fit whose cost stays far over `enough` is given up."""
+        """A fit whose cost stays far over `enough` is given up. The cost is always of the final scales."""
         for done in range(_MOST_ROUNDS):
-            if self._round(rescale) or (done > 0 and self.cost > enough + 10 * _DECISIVE):
+            first = self._rounds == 0
+            residuals, changes, is_still = self._round()
+            scales = (
+                self._fitting_scales(residuals, changes)
+                if rescale and not (first and changes)
+                else self._scales
+            )
+            now, next_ = (np.append(each.families, each[1:]) for each in (self._scales, scales))
+            is_still &= not (first or (np.abs(next_ - now) > _SETTLED * np.maximum(now, 0.3)).any())
+            if is_still or done == _MOST_ROUNDS - 1 or (done > 0 and self.cost > enough + 10 * _DECISIVE):
                 return
+            assert self.scan.frame.variance is not None
+            quieter = np.where(self._may_be_quiet, scales.quiet / self._scales.quiet, 1)
+            frame = replace(self.scan.frame, variance=self.scan.frame.variance * quieter)
+            self.scan, self._scales = replace(self.scan, frame=frame), scales
 
-    def _round(self, rescale: bool) -> bool:
-        """Returns whether the fit has settled."""
-        parameters, free, first = self.parameters, self._free, self._rounds == 0
+    def _round(self) -> tuple[JointResiduals, int, bool]:
+        """Returns what is left, how many gross errors have come or gone, and whether the step was small."""
+        parameters, free, first, sd = self.parameters, self._free, self._rounds == 0, self.prior_sd
         self._rounds += 1
         self.scan, self._wls, fit = self.scan.under(parameters, self.value, self._wls)
-        problem, measurements, sd = fit.problem, self._wls.measurements, self.prior_sd
-        usable = np.append(measurements.usable, np.ones(len(fit.residuals) - len(measurements), np.bool_))
-        rejected = np.isin(problem.structure.identity, self.scan.excluded) & usable
-        rejected &= np.abs(fit.residuals) < sqrt(REJECTED) * 100 * problem.sigma
-        root_weights = np.where(rejected, 1 / sqrt(REJECTED), problem.structure.in_use) / problem.sigma
-        self._system = self._linearised(fit, root_weights / self._spread, sd)
-        errors = np.where(root_weights > 0, fit.residuals * root_weights / self._spread, 0)
-        errors = np.append(errors, (self._mean - self.value[free]) / sd)
-        residuals, rows = JointResiduals(self._system, errors), len(root_weights)
+        measurements, structure = self._wls.measurements, fit.problem.structure
+        rejected, errors = self._linearise(fit, sd)
+        residuals, rows = JointResiduals(self._system, errors), len(rejected)
         decrement = float(errors @ errors) - residuals.objective
 
         price = threshold(rows) ** 2 / blame_by_row(measurements, rows)
-        metered = np.flatnonzero(problem.structure.in_use[: measurements.metered])
-        spread = bulk_spread(residuals.values[metered], residuals.shown[metered])
-        found = GrossErrors(
-            parameters,
-            Suspects(free, self._mean, self._usual, sd, self._first_share),
-            residuals,
-            price,
-            measurements.metered,
-            self._share,
-        )
-        was_rejected = rejected.copy()
-        found.run(rejected, self._gross, max(spread, 1.0), _PLAIN_SCORE if first else 0.0)
-
-        factor, pull, shown = (each[rows:] for each in (residuals.factor, residuals.values, residuals.shown))
-        self.value = self.value.copy()
-        self.value[free] = self._mean - sd * factor * pull
-        factors = slice(parameters.at[Error.TAP].start)
-        self.value[factors] = np.clip(self.value[factors], -_WIDEST_FACTOR, 1 / (1 - _WIDEST_FACTOR))
-        self._sigma = sd * np.sqrt(np.maximum(factor * (1 - factor * shown), 0))
+        metered = np.flatnonzero(structure.in_use[: measurements.metered])
+        spread = max(bulk_spread(residuals.values[metered], residuals.shown[metered]), 1.0)
+        suspects = Suspects(free, self._mean, self._usual, sd, self._first_share)
+        found = GrossErrors(parameters, suspects, residuals, price, measurements.metered, self._share)
+        kept = np.setdiff1d(self.scan.excluded, structure.identity[rejected])
+        found.run(rejected, self._gross, spread, _PLAIN_SCORE if first else 0.0)
+        self.scan = replace(self.scan, excluded=np.union1d(kept, structure.identity[rejected]))
         self._chance, self._unusual = found.chance, found.variance(self._gross) - self._usual
         self._distinct = np.where(np.isnan(found.distinct), self._distinct, found.distinct)
-        identity = problem.structure.identity
-        kept = self.scan.excluded[~np.isin(self.scan.excluded, identity[was_rejected])]
-        self.scan = replace(self.scan, excluded=np.union1d(kept, identity[rejected]))
+
+        factor, pull, shown = (each[rows:] for each in (residuals.factor, residuals.values, residuals.shown))
+        self.value, factors = self.value.copy(), slice(parameters.at[Error.TAP].start)
+        self.value[free] = self._mean - sd * factor * pull
+        self.value[factors] = np.clip(self.value[factors], -_WIDEST_FACTOR, 1 / (1 - _WIDEST_FACTOR))
+        self._sigma = sd * np.sqrt(np.maximum(factor * (1 - factor * shown), 0))
+
         self.cost = residuals.objective + self._system.log_determinant + found.cost(rejected, self._gross)
-
-        good = metered[~rejected[metered]]
+        good = self._good = metered[~rejected[metered]]
         mean_square = (residuals.values[good] ** 2).sum() / max(residuals.shown[good].sum(), 1.0)
-        self._noise_ratio = float(mean_square) * self._spread**2
-        before = np.append(self._scale, [self._spread, self._quiet])
-        if rescale and not (first and found.changes):
-            self._rescale(factor * pull**2, factor * shown)
-            self._requiet(residuals, good)
-        if rescale and not found.changes:
-            self._spread = max(self._spread * spread, 1.0)
-        moved = np.abs(np.append(self._scale, [self._spread, self._quiet]) - before) > _SETTLED * np.maximum(
-            before, 0.3
-        )
-        return not (
-            first or moved.any() or found.changes > 0.03 * self._gross.sum() or decrement > 0.01 * rows + 1
-        )
+        self._noise_ratio = float(mean_square) * self._scales.spread**2
+        is_still = found.changes <= _STILL * self._gross.sum() and decrement <= _STILL * rows / 3 + 1
+        return residuals, found.changes, bool(is_still)
 
-    def _linearised(self, fit: Fit, root_weights: Floats, sd: Floats) -> JointSystem:
-        wls = self._wls
+    def _linearise(self, fit: Fit, sd: Floats) -> tuple[Bools, Floats]:
+        """Make the system. Returns the rejected rows that could return, and every row's error in sigmas."""
+        wls, problem, structure = self._wls, fit.problem, fit.problem.structure
+        rejected = np.isin(structure.identity, self.scan.excluded)
+        rejected[: len(wls.measurements)] &= wls.measurements.usable
+        rejected &= np.abs(fit.residuals) < _BEYOND_RETURN * problem.sigma
+        root_weights = np.where(rejected, 1 / sqrt(REJECTED), structure.in_use) / (
+            problem.sigma * self._scales.spread
+        )
         at = Sensitivity(self.parameters, wls, fit, self.scan.applied, self.scan.frame.values)
-        if self._pattern is None or not np.array_equal(
-            self._pattern.terminal, fit.problem.structure.terminal
-        ):
+        if self._pattern is None or not np.array_equal(self._pattern.terminal, structure.terminal):
             self._pattern = JointPattern(self.parameters, self._free, wls, fit, at)
-        return JointSystem(self._pattern, wls, fit, at, root_weights, sd)
+        self._system = JointSystem(self._pattern, wls, fit, at, root_weights, sd)
+        errors = np.where(root_weights > 0, fit.residuals * root_weights, 0)
+        return rejected, np.append(errors, (self._mean - self.value[self._free]) / sd)
 
-    def _requiet(self, residuals: JointResiduals, good: Ints) -> None:
-        """Scale the default noise to the residuals of the rows that have it."""
-        frame, quiet = self.scan.frame, self._may_be_quiet
-        rows = good[self._wls.measurements.gather(quiet, np.logical_and, False)[good]]
-        spread = bulk_spread(residuals.values[rows], residuals.shown[rows]) * self._spread
-        before, self._quiet = self._quiet, float(np.clip(self._quiet * spread**2, QUIETEST, 1))
-        assert frame.variance is not None
-        variance = frame.variance * np.where(quiet, self._quiet / before, 1)
-        self.scan = replace(self.scan, frame=replace(frame, variance=variance))
-
-    def _rescale(self, squared: Floats, determined: Floats) -> None:
+    def _fitting_scales(self, residuals: JointResiduals, changes: int) -> _Scales:
         """A family's squared errors should add up to the number of them that the measurements determine."""
+        rows, good, (families, spread, quiet) = self._system.count, self._good, self._scales
+        factor, pull, shown = (each[rows:] for each in (residuals.factor, residuals.values, residuals.shown))
         usual = (self._unusual <= 0) & (self.parameters.error[self._free] != Error.SHUNT)
-        found, self._determined = (
-            np.bincount(self._family[usual], each[usual], len(Family)) for each in (squared, determined)
+        squared, determined = (
+            np.bincount(self._family[usual], (factor * each)[usual], len(Family)) for each in (pull**2, shown)
         )
-        variance = (self._scale**2 * found + _PRIOR_WORTH) / (self._determined + _PRIOR_WORTH)
-        self._scale = np.clip(np.sqrt(variance), _LEAST_SCALE, _MOST_SCALE)
+        self._determined = determined.astype(np.float64)
+        variance = (families**2 * squared + _PRIOR_WORTH) / (self._determined + _PRIOR_WORTH)
+        defaults = good[self._wls.measurements.gather(self._may_be_quiet * 1.0, np.minimum, 0.0)[good] > 0]
+        of_all, of_defaults = (
+            spread * bulk_spread(residuals.values[each], residuals.shown[each]) for each in (good, defaults)
+        )
+        return _Scales(
+            np.clip(np.sqrt(variance), _LEAST_SCALE, _MOST_SCALE),
+            spread if changes else max(of_all, 1.0),
+            float(np.clip(quiet * of_defaults**2, QUIETEST, 1)),
+        )

@@ -35,6 +35,11 @@ class StateVariances:
     def __add__(self, other: "StateVariances") -> "StateVariances":
         return StateVariances(self.vm + other.vm, self.va + other.va, self.drop + other.drop)
 
+    def or_else(self, other: "StateVariances") -> "StateVariances":
+        """With the other's figures where nothing was measured for these."""
+        pairs = (self.vm, other.vm), (self.va, other.va), (self.drop, other.drop)
+        return StateVariances(*(np.where(mine > 0, mine, theirs) for mine, theirs in pairs))
+
     def of(self, network: Network, bus: Ints, far_bus: Ints, gradient: Floats) -> Floats:
         """Those of a bus's magnitude or of a branch's flow, from their gradients by (θ, v, θ, v)."""
         of_a_flow = _by_entry(self, network)[network.pattern.entries(bus, far_bus)] * (
@@ -98,7 +103,7 @@ class JointPattern:
         terms = by_parameter[:, self.free].tocoo()
         slot = self.slot[terms.col]
         data = np.append(by_state.view(np.complex128), terms.data * sd[terms.col] * np.where(slot % 2, 1j, 1))
-        places = np.append(row, terms.row), np.append(bus, slot // 2)
+        places = np.append(row, terms.row).astype(np.int64), np.append(bus, slot // 2)
         return coo_array((data, places), (by_parameter.shape[0], self.size)).tocsr()
 
 

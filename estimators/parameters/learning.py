@@ -7,6 +7,7 @@ Every run starts from the files' priors, so an error that persists is never coun
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -23,6 +24,7 @@ from gridmargin.estimators.parameters.sensitivity import Sensitivity
 from gridmargin.estimators.wls.gain import SingularGainError
 from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.points import Kind, PointList
 
 _MOST_STEPS, _TOLERANCE = 60, 1e-3  # of conjugate gradients; the next run goes on from where they stop
 # A scan in which a setting stood this many of its gross errors' sigmas from today's says nothing of it.
@@ -34,6 +36,9 @@ _WORTH = 0.5
 # A meter's noise: the scans that its prior is worth, and the bounds on its variance against the default.
 _NOISE_PRIOR_WORTH, _NOISE_BOUNDS = 8.0, (QUIETEST, 16.0)
 _TAKEN_BY_ITS_GAIN = 1.5  # of a meter's scans, by its own and its neighbours' parameters
+# Voltages rise and fall together, so those that a dead band holds lag together, and no residual shows it.
+# As shares of the band, measured on simulated days: the lag of them all, and the part of one's that lasts.
+_COMMON_LAG, _OWN_LAG, _OFTEN = 0.25, 0.3, 0.25
 _LEAST_SCALE = 0.3  # of the first pass, so that it can see errors that an earlier fit did not
 
 
@@ -53,41 +58,36 @@ class Learning:
             return None
 
     def _run(self) -> ParameterEstimate | None:
-        parameters, start, free = self.parameters, self.freedom.in_force, np.flatnonzero(self.freedom.free)
-        grid = self.scans[-1].grid
+        parameters, freedom, start = self.parameters, self.freedom, self.freedom.in_force
+        grid, free, nothing = self.scans[-1].grid, np.flatnonzero(freedom.free), np.zeros(len(parameters))
         like = LeastSquares(grid, parameters.points, PseudoMeasurements(len(grid.buses.ids)))
-        scale = np.maximum(start.scale, _LEAST_SCALE)
-        gross = (
-            np.maximum(self.freedom.chance * (self.freedom.chance > SETTING), start.gross)
-            * np.maximum(parameters.gross, np.abs(start.value)) ** 2
-        )
+        scale, dead_band = np.maximum(start.scale, _LEAST_SCALE), _dead_band(parameters.points, self.scans)
+        chance = np.maximum(freedom.chance * (freedom.chance > SETTING), start.gross)
+        gross = chance * np.maximum(parameters.gross, np.abs(start.value)) ** 2
         sd = np.sqrt((parameters.usual * scale[parameters.family]) ** 2 + gross)[free]
         first = _Stack(parameters, self.scans, like, start.value, start.noise, free, sd)
-        noise = first.noise()
 
-        joint = JointFit(
-            parameters,
-            first.mean_scan(noise),
-            like,
-            self.freedom.free,
-            self.freedom.chance,
-            0 * start.value,
-            scale,
-        )
+        mean_scan = first.mean_scan((_OWN_LAG * dead_band) ** 2 * (parameters.points.kind == Kind.VM))
+        joint = JointFit(parameters, mean_scan, like, freedom.free, freedom.chance, nothing, scale)
         joint = joint.with_scales_estimated(default_noise=False)
         if not joint.is_sensible:
             return None
         found = joint.estimate(len(first.scans))
+
         cleared = np.setdiff1d(first.always_rejected, joint.scan.excluded)
         scans = tuple(replace(each, excluded=np.setdiff1d(each.excluded, cleared)) for each in self.scans)
-        second = _Stack(parameters, scans, like, joint.value, noise, free, joint.prior_sd)
-        value = np.where(found.value == 0, 0, second.value)
-        found = replace(
-            found, value=value, noise=np.maximum(second.noise(), found.noise * parameters.points.has_sigma)
-        )
+        second = _Stack(parameters, scans, like, joint.value, first.noise, free, joint.prior_sd)
         assert found.variances is not None
-        found = replace(found, variances=found.variances + second.variances_of_one_scan())
-        return self.freedom.adopted(joint, found, 0 * value, self.freedom.free)
+        variances = found.variances + second.variances_of_one_scan()
+        found = replace(
+            found,
+            value=np.where(found.value == 0, 0, second.value),
+            noise=np.maximum(second.noise, found.noise * parameters.points.has_sigma),
+            variances=replace(
+                variances, vm=variances.vm + (_COMMON_LAG * dead_band) ** 2 * (variances.vm > 0)
+            ),
+        )
+        return freedom.adopted(joint, found, nothing, freedom.free)
 
 
 LearningTask = Learning | OnLineFit
@@ -192,6 +192,7 @@ class _Stack:
             self._pattern, newest.wls, newest.fit, newest.at, newest.root_weights, known
         ).state_variances()
 
+    @cached_property
     def noise(self) -> Floats:
         """Each meter's noise variance against the default. A sigma that the list states stands."""
         variance = np.array([each.scan.frame.variance for each in self.scans])
@@ -201,18 +202,24 @@ class _Stack:
         for kind in np.unique(points.kind[shown > 1]):
             mine = (points.kind == kind) & ~points.has_sigma
             if (checked := mine & (shown > 1)).any():
-                typical = np.median((squares * self._noise)[checked] / shown[checked])
+                own = (squares * self._noise)[checked]
+                most = _NOISE_BOUNDS[1] * np.median(own / shown[checked]) * shown[checked]
+                typical = np.minimum(own, most).sum() / shown[checked].sum()
                 pooled = (squares * self._noise + _NOISE_PRIOR_WORTH * typical) / (shown + _NOISE_PRIOR_WORTH)
-                found[mine] = pooled[mine]
+                # A few quiet scans of one meter are mostly luck, which it would pay for with rejections.
+                found[mine] = np.maximum(pooled[mine], typical)
         return np.clip(found, *_NOISE_BOUNDS)
 
-    def mean_scan(self, noise: Floats) -> Scan:
-        """The newest scan, with the mean noise of them all in place of its own."""
+    def mean_scan(self, lasting: Floats) -> Scan:
+        """The newest scan, with the mean noise of them all in place of its own, and `lasting` variance."""
         newest, used = self.scans[-1], self._expected > 0
         count = np.where(used[-1], used.sum(axis=0), 1)
         values = self._newest.frame.values + (self._left.sum(axis=0) / count - self._left[-1]) * used[-1]
+        # A reading that a dead band has held through several scans is only one.
+        readings = np.sort([each.scan.frame.values for each in self.scans], axis=0)
+        count = np.minimum(count, 1 + np.count_nonzero(np.diff(readings, axis=0) > 0, axis=0))
         assert self._newest.frame.variance is not None
-        variance = self._newest.frame.variance * noise / np.maximum(_WORTH * count, 1)
+        variance = self._newest.frame.variance * self.noise / np.maximum(_WORTH * count, 1) + lasting
         problem, residuals = newest.fit.problem, newest.fit.residuals
         size = np.maximum(np.abs(problem.values), np.abs(problem.values - residuals))
         mild = problem.structure.identity[(np.abs(residuals) < _WHOLLY_WRONG * size) | (problem.values == 0)]
@@ -220,6 +227,13 @@ class _Stack:
         frame = replace(self._newest.frame, values=values, variance=variance, age_s=None)
         scan = replace(newest.scan, frame=frame, excluded=excluded, applied=self.value)
         return replace(scan, grid=self._parameters.corrected(scan.grid, self.value, newest.scan.applied))
+
+
+def _dead_band(points: PointList, scans: tuple[Scan, ...]) -> float:
+    """That of the voltages, in per unit: the least by which they move, if they often do not move at all."""
+    moves = np.abs(np.diff([each.frame.values[points.kind == Kind.VM] for each in scans], axis=0))
+    held, moved = np.count_nonzero(moves == 0), moves[moves > 0]
+    return float(np.quantile(moved, 0.1)) if held > _OFTEN * len(moved) > 0 else 0.0
 
 
 def _rows_at_moved_settings(parameters: Parameters, scan: Scan, newest: Scan, like: LeastSquares) -> Ints:

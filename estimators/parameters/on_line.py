@@ -53,15 +53,16 @@ class OnLineFit:
         whole = joint.estimate()
         found = self.freedom.adopted(joint, whole, self.base.value, self.mimics)
         if self.occasion == Occasion.BEFORE_SEARCH:
-            return found if joint.is_decisive else None
+            # Near a fault the search must see the files as they are: this fit may blame the wrong rows.
+            return found.without(joint.beside_rejected()) if joint.is_decisive else None
         left = len(joint.scan.excluded) + np.count_nonzero(whole.gross & ~found.gross)
         if self.occasion == Occasion.FIRST:
             enough = found.gross.sum() >= (1 if len(self.rejected) else _WITHOUT_MISFIT)
-            return found if found.is_inexact or (enough and left <= len(self.rejected)) else self.base
+            return found if found.has_usual_errors or (enough and left <= len(self.rejected)) else self.base
         most = len(self.rejected) + self.new_statuses
         if left > (len(self.scan.excluded) if self.occasion == Occasion.NEW_MISFIT else most):
             return None
-        if not (found.is_inexact or found.gross.any()):
+        if not (found.has_usual_errors or found.gross.any()):
             return self.base
         return self._on_top(found) if self.base.scans else found
 

@@ -161,7 +161,7 @@ def _shunt_sizes(grid: Grid) -> Complexes:
     for steps in grid.shunt_steps:
         if size[steps.element] == 0:
             size[steps.element] = 1j * max((each.real for each in steps.columns.get("b_mvar", (0,))), key=abs)
-    return size * (size.imag != 0)
+    return np.where(size.imag != 0, size, 0)
 
 
 def _beside_an_angle(grid: Grid, points: PointList) -> Bools:

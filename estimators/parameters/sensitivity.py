@@ -41,7 +41,7 @@ class Sensitivity:
         by_network = (diags_array(self._by_current.conj()) @ self.sites @ self.currents).real
         own = np.where(parameters.is_angle, 1.0, self._without_noise())
         first = parameters.at[Error.METER].start
-        errors = diags_array([own], offsets=[first], shape=(len(own), len(parameters)))
+        errors = diags_array(own, offsets=first, shape=(len(own), len(parameters)))
         return csr_array(by_network + self.by_point @ errors)
 
     @cached_property

@@ -100,8 +100,11 @@ class ParameterTracker:
         """
         if self.is_waiting or self._clock_s < self._retry_at_s or not search.fit.converged:
             return False
-        if not (self._has_more_rows(search) and _has_widespread_misfit(search)):
+        # An earlier run may have found the files exact on another plant, such as the simulator's.
+        is_untried = self._rows_fitted == 0 and not self._base.is_inexact
+        if not ((is_untried or self._has_more_rows(search)) and _has_widespread_misfit(search)):
             return False
+        self._base = self._files
         self._retry_at_s, self._retry_s = self._clock_s + self._retry_s, 2 * self._retry_s
         self._fitted_now = True
         changed = self._fit(self._on_line(search, search, Occasion.BEFORE_SEARCH, search.errors.excluded))
@@ -166,6 +169,7 @@ class ParameterTracker:
             if is_doubtful:
                 self._history = ScanHistory(self._parameters.points)
             return Occasion.FIRST if has_news else None
+        self._rows_fitted = self._rows_fitted or _rows_in(search)
         if self._second_look_s is not None and not 0 < self._second_look_s - self._clock_s <= _SLOWEST_SCAN_S:
             return Occasion.SECOND_LOOK
         return Occasion.NEW_MISFIT if has_news else None
