@@ -175,8 +175,9 @@ def test_a_replay_gives_the_same_events_also_without_the_files_in_which_it_learn
     for path in recorded_files(config.state_dir / "recording"):
         if list(read_recording(path, site.setup.points))[-1].now < site.now - 8 * SCAN_S:
             path.unlink()
+    # The estimator starts cold there, which moves the figures by a part of their sigma of 0.2 MVA.
     assert list(replay(config)) == [
-        each | {name: pytest.approx(each[name], abs=0.01) for name in ("value", "sigma") if name in each}
+        each | {name: pytest.approx(each[name], abs=0.05) for name in ("value", "sigma") if name in each}
         for each in late
     ]
 
