@@ -32,12 +32,14 @@ class Freedom:
     ) -> ParameterEstimate:
         """A fit's result, with the values of `otherwise` for what is out of bounds or not to be adopted.
 
-        A gross error that mimics a wrong status is adopted only where `mimics` is set, and never beside a
-        rejected point: the two are likelier to have one cause that is neither.
+        A gross error that mimics a wrong status is adopted only where `mimics` is set, and not newly beside
+        a rejected point: the two are likelier to have one cause that is neither.
         """
         low, high, gross = joint.parameters.low, joint.parameters.high, found.gross
         doubtful = (
-            (found.value < low) | (found.value > high) | (self.mimics & (~mimics | joint.beside_rejected()))
+            (found.value < low)
+            | (found.value > high)
+            | (self.mimics & (~mimics | (joint.beside_rejected() & ~self.in_force.gross)))
         )
         refused = self.metered | np.where(gross, doubtful, self.firm)
         value, kept = np.where(refused, otherwise, np.clip(found.value, low, high)), self.in_force

@@ -149,7 +149,7 @@ class GrossErrors:
         evidence = distance**2 * (1 / narrow - 1 / wide) - np.log(wide / narrow) - 2 * tail
         toggled = (distance**2 - (distance - self._toggle[each]) ** 2) / narrow
         of_a_shunt = 2 * np.logaddexp(toggled / 2 + np.log1p(-_ODD_SIZE), evidence / 2 + np.log(_ODD_SIZE))
-        return np.where(self._error[each] == Error.SHUNT, of_a_shunt, evidence)
+        return np.asarray(np.where(self._error[each] == Error.SHUNT, of_a_shunt, evidence))
 
     def _scores(self, rows: Ints) -> Floats:
         """For rows in ascending order."""

@@ -319,7 +319,9 @@ class JointFit:
         )
         self._determined = determined.astype(np.float64)
         variance = (families**2 * squared + _PRIOR_WORTH) / (self._determined + _PRIOR_WORTH)
-        defaults = good[self._wls.measurements.gather(self._may_be_quiet * 1.0, np.minimum, 0.0)[good] > 0]
+        defaults = good[
+            self._wls.measurements.gather(np.where(self._may_be_quiet, 1.0, 0.0), np.minimum, 0.0)[good] > 0
+        ]
         of_all, of_defaults = (
             spread * bulk_spread(residuals.values[each], residuals.shown[each]) for each in (good, defaults)
         )

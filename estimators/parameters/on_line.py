@@ -57,7 +57,8 @@ class OnLineFit:
             return found.without(joint.beside_rejected()) if joint.is_decisive else None
         left = len(joint.scan.excluded) + np.count_nonzero(whole.gross & ~found.gross)
         if self.occasion == Occasion.FIRST:
-            enough = found.gross.sum() >= (1 if len(self.rejected) else _WITHOUT_MISFIT)
+            has_misfit = len(self.rejected) or self.freedom.in_force.scans
+            enough = found.gross.sum() >= (1 if has_misfit else _WITHOUT_MISFIT)
             return found if found.has_usual_errors or (enough and left <= len(self.rejected)) else self.base
         most = len(self.rejected) + self.new_statuses
         if left > (len(self.scan.excluded) if self.occasion == Occasion.NEW_MISFIT else most):

@@ -246,7 +246,8 @@ class ParameterTracker:
 
 
 def _rows_in(search: BadDataSearch) -> int:
-    return int(np.count_nonzero(search.fit.problem.structure.in_use[: search.wls.measurements.metered]))
+    in_use = search.fit.problem.structure.in_use[: search.wls.measurements.metered]
+    return int(np.count_nonzero(in_use)) + len(search.errors.rejected)
 
 
 def _has_widespread_misfit(search: BadDataSearch) -> bool:

@@ -7,11 +7,10 @@ from gridmargin.estimators import StateEstimator
 from gridmargin.grid.formats.point_file import build_points
 from gridmargin.simulator.metering import starter_rows
 from tests.support.substations import Bay, Plant, control_centre_rows, model, mrid
-from tests.support.telemetry import with_sigmas
 
 LOADED_MVA = 10.0  # ten sigmas
 POINT_LISTS = {
-    "init": lambda grid: with_sigmas(starter_rows(grid)),
+    "init": starter_rows,
     "busbar voltages only": control_centre_rows,
 }
 
