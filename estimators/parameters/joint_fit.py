@@ -1,7 +1,7 @@
 """The state and the parameters that best fit one scan together.
 
 Each round fits the state to the parameters as they stand, linearises both, identifies the gross errors, and
-steps the parameters. The scale of the usual errors is estimated on the way (MacKay 1992), and the files are
+steps the parameters. The scale of the usual errors is estimated on the way, and the files are
 taken as exact unless the measurements are clearly likelier with such errors than without.
 """
 
