@@ -29,7 +29,9 @@ class ModelCorrection:
         """The reported grid, corrected."""
         before, kept = self._grids or (None, reported)
         if before is None or reported.branches is not before.branches or reported.shunts is not before.shunts:
-            kept = self._parameters.corrected(reported, self.estimate.value)
+            kept = (
+                self._parameters.corrected(reported, self.estimate.value) if self.estimate.scans else reported
+            )
         elif reported is not before:
             kept = (
                 reported if kept is before else replace(reported, branches=kept.branches, shunts=kept.shunts)

@@ -25,7 +25,7 @@ def model_findings(
 ) -> tuple[ModelFinding, ...]:
     """In the file's order. `followed` are the shunts that follow their own meters, with their Mvar."""
     sure = found.named
-    if not (sure.any() or followed):
+    if not (followed or sure.any()):
         return ()
     corrected, points, findings = parameters.corrected(reported, found.value), parameters.points, []
     of_shunts: dict[int, tuple[float, float]] = {}

@@ -6,11 +6,12 @@ shunt, then one for each point. An error is *usual*, and small, or with a low ch
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from math import radians
 
 import numpy as np
 
-from gridmargin.estimators.measurements.weights import MeterAccuracy, stated_accuracy
+from gridmargin.estimators.measurements.weights import stated_accuracy
 from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, PointList, Table, terminal_buses
@@ -67,46 +68,97 @@ SETTING = 0.01
 
 
 class Parameters:
-    """The vector of one grid and point list."""
+    """The vector of one grid and point list. Its columns are made when used: an exact model needs none."""
 
     def __init__(self, grid: Grid, points: PointList) -> None:
-        self.grid, self.points = grid, points
-        counts = [len(grid.branches.ids)] * _PER_BRANCH + [len(grid.shunts.ids), len(points)]
-        ends = np.cumsum([0, *counts]).tolist()
+        self.grid, self.points, self.accuracy = grid, points, stated_accuracy(points)
+        self._counts = [len(grid.branches.ids)] * _PER_BRANCH + [len(grid.shunts.ids), len(points)]
+        ends = np.cumsum([0, *self._counts]).tolist()
         self.at = {error: slice(ends[error], ends[error + 1]) for error in Error}
-        self.error: Ints = np.repeat(np.arange(len(Error)), counts)
-        self.element: Ints = np.concatenate([np.arange(count) for count in counts])
-
-        def column(name: str) -> Floats:
-            return np.repeat([getattr(_PRIORS[error], name) for error in Error], counts)
-
-        self.usual, self.gross, self.chance, self.low, self.high = map(
-            column, ("usual", "gross", "chance", "low", "high")
-        )
-        self.family: Ints = np.full(len(self), Family.NETWORK.value)
-        self.accuracy: MeterAccuracy = stated_accuracy(points)
-        self.is_angle: Bools = np.isin(points.kind, (Kind.VA, Kind.IA))
-        self._set_meters()
-        self.shunt_mva = _shunt_sizes(grid)
-        self.exists: Bools = np.concatenate(
-            [*_branch_parameters(grid), self.shunt_mva != 0, self.usual[self.at[Error.METER]] > 0]
-        )
 
     def __len__(self) -> int:
-        return len(self.error)
+        return sum(self._counts)
 
-    def _set_meters(self) -> None:
-        points, accuracy = self.points, self.accuracy
-        bias = np.sqrt(accuracy.bias + accuracy.bias_share)  # a voltage is near 1 pu
-        channel = (bias == 0) & (self.is_angle | _beside_an_angle(self.grid, points))
-        channel &= np.isnan(points.accuracy)
-        of_channel = np.where(self.is_angle, _CHANNEL_ANGLE, _CHANNEL_RATIO)
-        self.usual[self.at[Error.METER]] = np.where(channel, of_channel, bias)
-        self.family[self.at[Error.METER]] = np.select(
-            [channel, ~np.isnan(points.accuracy), points.kind == Kind.VM],
+    @cached_property
+    def error(self) -> Ints:
+        """What each entry means."""
+        return np.repeat(np.arange(len(Error)), self._counts)
+
+    @cached_property
+    def element(self) -> Ints:
+        """Each entry's branch, shunt or point."""
+        return np.concatenate([np.arange(count) for count in self._counts])
+
+    @cached_property
+    def usual(self) -> Floats:
+        """The standard deviation of a usual error."""
+        usual, of_channel = self._column("usual"), np.where(self.is_angle, _CHANNEL_ANGLE, _CHANNEL_RATIO)
+        usual[self.at[Error.METER]] = np.where(self._is_channel, of_channel, self._bias)
+        return usual
+
+    @cached_property
+    def gross(self) -> Floats:
+        """That of a gross one."""
+        return self._column("gross")
+
+    @cached_property
+    def chance(self) -> Floats:
+        """The chance of a gross error."""
+        return self._column("chance")
+
+    @cached_property
+    def low(self) -> Floats:
+        """The least that is ever adopted."""
+        return self._column("low")
+
+    @cached_property
+    def high(self) -> Floats:
+        """And the most."""
+        return self._column("high")
+
+    @cached_property
+    def family(self) -> Ints:
+        """The `Family` of each usual error."""
+        family, points = np.full(len(self), Family.NETWORK.value), self.points
+        family[self.at[Error.METER]] = np.select(
+            [self._is_channel, ~np.isnan(points.accuracy), points.kind == Kind.VM],
             [Family.PHASOR_CHANNEL, Family.STATED, Family.VOLTAGE_RATIO],
             Family.FLOW_GAIN,
         )
+        return family
+
+    @cached_property
+    def exists(self) -> Bools:
+        """A line has no tap, for one, and a meter with a stated sigma no fixed error."""
+        meters = self.usual[self.at[Error.METER]] > 0
+        return np.concatenate([*_branch_parameters(self.grid), self.shunt_mva != 0, meters])
+
+    @cached_property
+    def is_angle(self) -> Bools:
+        """By point."""
+        return np.isin(self.points.kind, (Kind.VA, Kind.IA))
+
+    @cached_property
+    def shunt_mva(self) -> Complexes:
+        """MW + j·Mvar of each shunt as the file has it, or of its largest step if it stands at nothing."""
+        size: Complexes = self.grid.shunts.g_mw + 1j * self.grid.shunts.b_mvar
+        for steps in self.grid.shunt_steps:
+            if size[steps.element] == 0:
+                settings = (each.real for each in steps.columns.get("b_mvar", (0,)))
+                size[steps.element] = 1j * max(settings, key=abs)
+        return np.where(size.imag != 0, size, 0)
+
+    @property
+    def _bias(self) -> Floats:
+        return np.sqrt(self.accuracy.bias + self.accuracy.bias_share)  # a voltage is near 1 pu
+
+    @cached_property
+    def _is_channel(self) -> Bools:
+        phasors = self.is_angle | _beside_an_angle(self.grid, self.points)
+        return np.asarray(phasors & (self._bias == 0) & np.isnan(self.points.accuracy))
+
+    def _column(self, name: str) -> Floats:
+        return np.repeat([getattr(_PRIORS[error], name) for error in Error], self._counts)
 
     def corrected(self, grid: Grid, value: Floats, before: Floats | None = None) -> Grid:
         """`grid` with these errors in its parameters. It may have those of `before` already."""
@@ -153,15 +205,6 @@ def _branch_parameters(grid: Grid) -> list[Bools]:
     return [
         each & has_impedance for each in (branches.x != 0, branches.r != 0, branches.b != 0, taps, shifts)
     ]
-
-
-def _shunt_sizes(grid: Grid) -> Complexes:
-    """MW + j·Mvar of each shunt as the file has it, or of its largest step if it stands at nothing."""
-    size: Complexes = grid.shunts.g_mw + 1j * grid.shunts.b_mvar
-    for steps in grid.shunt_steps:
-        if size[steps.element] == 0:
-            size[steps.element] = 1j * max((each.real for each in steps.columns.get("b_mvar", (0,))), key=abs)
-    return np.where(size.imag != 0, size, 0)
 
 
 def _beside_an_angle(grid: Grid, points: PointList) -> Bools:
