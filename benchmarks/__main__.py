@@ -1,4 +1,4 @@
-"""`python -m benchmarks` prints the speed tables of docs/performance.md. With `--all`, the rest follows."""
+"""`python -m benchmarks` prints the speed tables of docs/methods/performance.md; `--all`, the rest."""
 
 import os
 import subprocess

@@ -26,12 +26,13 @@ def _table(*headings: str) -> None:
     print(f"\n| Grid | Errors | {' | '.join(headings)} |\n" + "| --- " * (len(headings) + 2) + "|")
 
 
+def _short(name: str) -> str:
+    return name.removeprefix("case_")
+
+
 def _cases() -> Iterator[tuple[str, float, str]]:
     for severity in _SEVERITIES:
-        yield from (
-            (name, severity, f"| {name.removeprefix('case').lstrip('_')} | {severity:g}× |")
-            for name in _GRIDS
-        )
+        yield from ((name, severity, f"| {_short(name)} | {severity:g}× |") for name in _GRIDS)
 
 
 def _span(values: list[float]) -> str:
@@ -69,7 +70,8 @@ def one_scan() -> None:
         blamed, points, found, taps_named, wrong_taps = counts
         held = ", ".join(f"{100 * each:.0f}" for each in np.mean(holds, axis=0))
         print(
-            f"{row} {blamed} of {points:,} | {found} of {_GROSS_ERRORS * len(_SCAN_SEEDS)} | {_span(loadings)} | {held}"
+            f"{row} {blamed} of {points:,} | {found} of {_GROSS_ERRORS * len(_SCAN_SEEDS)}"
+            f" | {_span(loadings)} | {held}"
             f" | {taps_named} of {wrong_taps} | at most {max(others)} | {median(seconds):.1f} |",
             flush=True,
         )
@@ -133,7 +135,7 @@ def speed() -> None:
         ]
         field, exact = np.mean(times[1:], axis=0)
         print(
-            f"| {name.removeprefix('case').lstrip('_')} | 1× | {field:.2f} | {exact:.2f} | {field / exact:.2f} |",
+            f"| {_short(name)} | 1× | {field:.2f} | {exact:.2f} | {field / exact:.2f} |",
             flush=True,
         )
 

@@ -1,4 +1,7 @@
-"""HTTP for operators: acknowledging, shelving, the history, and a reset of the model. See docs/alarms.md."""
+"""HTTP for operators: acknowledging, shelving, the history, and a reset of the model.
+
+See docs/operating/alarms.md.
+"""
 
 import asyncio
 import sqlite3

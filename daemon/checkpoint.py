@@ -1,6 +1,7 @@
 """What lets the next start be warm: the last voltages and settings in force, and what has been learned.
 
-Each of the two files is JSON in gzip, whose checksum shows any damage. docs/alarms.md describes them.
+Each of the two files is JSON in gzip, whose checksum shows any damage.
+docs/operating/alarms.md describes them.
 """
 
 import errno

@@ -1,4 +1,6 @@
-"""The SQLite file of alert events, and of the alerts that stand. docs/alarms.md describes the format.
+"""The SQLite file of alert events, and of the alerts that stand.
+
+docs/operating/alarms.md describes the format.
 
 Every call blocks, and may raise `sqlite3.Error`.
 """

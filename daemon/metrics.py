@@ -1,4 +1,4 @@
-"""The Prometheus metrics. docs/metrics.md describes each."""
+"""The Prometheus metrics. docs/reference/metrics.md describes each."""
 
 import math
 from collections import Counter as Tally

@@ -1,4 +1,4 @@
-"""The format of a recording. docs/recording.md describes it.
+"""The format of a recording. docs/operating/recording.md describes it.
 
 A file is `MAGIC`, then records. A record is its length and CRC-32, then a zlib stream of: the length of a
 JSON object, that object, and the arrays that it announces, little-endian. The first record is the header,

@@ -1,4 +1,4 @@
-"""The tables of the configuration file. docs/configuration.md describes each key."""
+"""The tables of the configuration file. docs/reference/configuration.md describes each key."""
 
 import re
 from importlib.util import find_spec

@@ -1,4 +1,4 @@
-# docs/deployment.md says how to start this. Every port is published on loopback only.
+# docs/operating/deployment.md says how to start this. Every port is published on loopback only.
 name: gridmargin
 
 x-confined: &confined

@@ -44,7 +44,7 @@ def available() -> bool:
         return False
     # The parallel build aborts the process unless MPI is started, and starting MPI opens sockets.
     if hasattr(ctypes.CDLL(_dmumps.__file__), "MPI_Initialized"):
-        _log.warning("pymumps is linked to the MPI build of MUMPS and is not used: see docs/power-flow.md")
+        _log.warning("pymumps is linked to MUMPS's MPI build and is not used: see docs/methods/power-flow.md")
         return False
     return True
 

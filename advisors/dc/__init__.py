@@ -1,1 +1,4 @@
-"""The DC model: lossless MW flows, and the linear programs on them. docs/dc-opf.md has the notation."""
+"""The DC model: lossless MW flows, and the linear programs on them.
+
+docs/methods/dc-opf.md has the notation.
+"""

@@ -1,1 +1,1 @@
-"""The power flow by messages between neighbours (Hsu, 2015). docs/studies.md has the method."""
+"""The power flow by messages between neighbours (Hsu, 2015). docs/methods/studies.md has the method."""

@@ -1,4 +1,6 @@
-"""The operator's page at `/`, and its private routes under `/console/`. docs/console.md describes it.
+"""The operator's page at `/`, and its private routes under `/console/`.
+
+docs/operating/console.md describes it.
 
 outcomes → board → broadcast → one event stream for each page → `static/`, which draws it
 """

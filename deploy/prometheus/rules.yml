@@ -1,4 +1,4 @@
-# docs/operations.md says what to do about each. These watch the daemon; the grid's own alerts go over MQTT.
+# docs/operating/operations.md says what to do about each. These watch the daemon; the grid's own alerts go over MQTT.
 groups:
   - name: gridmargin
     rules:

@@ -21,7 +21,7 @@ CASES = Path(__file__).parent / "rule_cases.yml"
 def test_each_rule_is_quiet_until_its_fault_and_has_its_row_in_the_manual():
     result = subprocess.run([program("promtool"), "test", "rules", CASES], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
-    manual = (DEPLOY.parent / "docs/operations.md").read_text()
+    manual = (DEPLOY.parent / "docs/operating/operations.md").read_text()
     for name in re.findall(r"alert: (\w+)", RULES):
         assert f"alertname: {name}\n" in CASES.read_text() and f"| `{name}` |" in manual
 

@@ -193,7 +193,7 @@ def test_meters_gains_and_noise_and_phasor_channels_are_learned():
     noisy = np.flatnonzero((kind == Kind.Q) & (np.abs(plant.truth()) < 20))[::100]
     plant.noise[noisy] = 2.5
     estimator = StateEstimator(plant.grid, plant.points, on_worker=True)
-    for estimate in scores.play_day(plant, estimator):
+    for _ in scores.play_day(plant, estimator):
         if (task := estimator.learning_task()) and (found := learn(task)):
             estimator.adopt(model := found)
 
@@ -208,7 +208,7 @@ def test_meters_gains_and_noise_and_phasor_channels_are_learned():
     error, flows, angles = learned("meter", 0), (kind == Kind.P) & large, kind == Kind.IA
     assert np.std((plant.gain - 1 - error)[flows]) < 0.6 * np.std(plant.gain[flows])
     assert np.std((np.radians(plant.offset) - error)[angles]) < 0.7 * np.std(np.radians(plant.offset[angles]))
-    sigma = np.array([each.sigma for each in estimate.points])
+    sigma = np.array([each.sigma for each in estimator.update(plant.scan()).points])
     assert np.median(sigma[noisy]) > 2 * np.median(sigma[(kind == Kind.Q) & (np.abs(plant.truth()) < 20)])
 
 

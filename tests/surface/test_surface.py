@@ -27,7 +27,7 @@ from tests.support.field import town
 
 PINS = Path(__file__).parents[1] / "fixtures" / "surface"
 FOLDERS = ("grid", "powerflow", "estimators", "assessors", "advisors")
-# As docs/python.md lists them. The other classes are results, or are only passed on.
+# As docs/reference/python.md lists them. The other classes are results, or are only passed on.
 METHODS = {
     "PowerFlow": ["solve"],
     "StateEstimator": ["update"],
