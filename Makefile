@@ -3,10 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints constraints.txt
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
-FOLDERS := adapters advisors assessors cli daemon estimators grid kernel powerflow simulator
+FOLDERS := adapters advisors assessors cli daemon estimators grid kernel powerflow reports simulator studies
 KERNEL := kernel/CMakeLists.txt $(wildcard kernel/src/*)
 # The editable install lists the modules, so it is made again when a new package appears.
-PACKAGES := $(wildcard $(addsuffix /*/__init__.py,$(FOLDERS)))
+PACKAGES := $(shell find $(FOLDERS) -name __init__.py)
 # The `mumps` extra needs Debian's libmumps-seq-dev. Its build must be told that library's name.
 MUMPS_BUILD := -C cmake.define.DMUMPS_LIB=dmumps_seq \
 	-C cmake.define.SMUMPS_LIB=OFF -C cmake.define.CMUMPS_LIB=OFF -C cmake.define.ZMUMPS_LIB=OFF

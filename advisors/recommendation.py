@@ -5,7 +5,7 @@ from datetime import datetime
 from operator import attrgetter
 from typing import Literal
 
-from gridmargin.assessors.report import Boundary, BoundaryKind, Violation
+from gridmargin.assessors.limits.records import Boundary, BoundaryKind, Violation
 from gridmargin.grid.state import UnsolvedIsland
 
 Control = Literal["p_mw", "vm_pu", "tap", "shift_deg", "b_mvar", "x_pu"]

@@ -16,7 +16,7 @@ from statistics import median
 import numpy as np
 
 from gridmargin.advisors import Advisor, Security
-from gridmargin.advisors.controls import Kind, Mark
+from gridmargin.advisors.controls.table import Kind, Mark
 from gridmargin.powerflow import PowerFlow
 from tests.advisors.peer import peer_of
 from tests.support.cases import matpower_grid

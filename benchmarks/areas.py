@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from gridmargin.assessors.outages.selection import without
+from gridmargin.assessors.contingency.selection import without
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid import State
 from gridmargin.grid.arrays import Floats

@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from gridmargin.assessors.model_updates import update_model
-from gridmargin.assessors.outages.selection import every_outage
-from gridmargin.daemon.cluster import ClusterExecutor
-from gridmargin.daemon.executor import LocalExecutor, pack
-from gridmargin.daemon.risks import find
-from gridmargin.daemon.settings import ClusterSettings
+from gridmargin.assessors.boundaries.model_updates import update_model
+from gridmargin.assessors.contingency.selection import every_outage
+from gridmargin.daemon.alarms.post_contingency import find
+from gridmargin.daemon.config.settings import ClusterSettings
+from gridmargin.daemon.workers.cluster import ClusterExecutor
+from gridmargin.daemon.workers.executor import LocalExecutor, pack
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.readings import true_readings
 from gridmargin.grid.formats.point_file import build_points

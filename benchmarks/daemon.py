@@ -20,7 +20,7 @@ import numpy as np
 import orjson
 import psutil
 
-from gridmargin.simulator.pdc import Pdc
+from gridmargin.simulator.devices.pdc import Pdc
 from tests.support.cases import matpower_grid, matpower_path
 from tests.support.daemons import Daemon, Subscriber, background, subscribed
 from tests.support.field import Field

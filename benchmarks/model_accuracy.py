@@ -9,9 +9,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gridmargin.assessors.linear_model import LinearModel
-from gridmargin.assessors.model_updates import Correction, corrected_planes, update_model
-from gridmargin.assessors.ranking import nearest_rows
+from gridmargin.assessors.boundaries.linear_model import LinearModel
+from gridmargin.assessors.boundaries.model_updates import Correction, corrected_planes, update_model
+from gridmargin.assessors.boundaries.ranking import nearest_rows
 from gridmargin.grid.state import State
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid

@@ -10,12 +10,12 @@ from time import process_time
 
 import numpy as np
 
-from gridmargin.advisors.dc.opf import RAMP, dc_opf
-from gridmargin.advisors.dc.outages import selected
-from gridmargin.advisors.n2.pairs import Pairs
-from gridmargin.advisors.n2.recovery import terms_of
-from gridmargin.advisors.n2.sampling import draw, interval, odds_of
-from gridmargin.advisors.n2.study import SHED_PRICE, study_pairs
+from gridmargin.advisors.opf.dc.opf import RAMP, dc_opf
+from gridmargin.advisors.opf.dc.outages import selected
+from gridmargin.studies.n2.pairs import Pairs
+from gridmargin.studies.n2.recovery import terms_of
+from gridmargin.studies.n2.sampling import draw, interval, odds_of
+from gridmargin.studies.n2.study import SHED_PRICE, study_pairs
 from tests.support.pglib import pglib_grid
 
 CASES = {"case14_ieee__api": (30,), "case118_ieee": (50, 200, 1000), "case118_ieee__api": (200,)}

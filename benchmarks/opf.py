@@ -11,10 +11,10 @@ from functools import partial
 from time import process_time
 
 from benchmarks.timing import milliseconds, report
-from gridmargin.advisors.ac.dispatch import optimal_dispatch
-from gridmargin.advisors.ac.secure import secure_dispatch
+from gridmargin.advisors.opf.ac.dispatch import optimal_dispatch
+from gridmargin.advisors.opf.ac.secure.opf import secure_dispatch
 from gridmargin.grid import load_grid
-from tests.advisors.ac.judges import excess_after_outages, pypower_case, pypower_opf
+from tests.advisors.opf.ac.judges import excess_after_outages, pypower_case, pypower_opf
 from tests.support.cases import matpower_path
 from tests.support.pglib import pglib_path
 

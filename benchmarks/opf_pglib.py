@@ -7,7 +7,7 @@ and small-angle (sad) case up to 3,000 buses, and case9241_pegase.
 import sys
 from time import process_time
 
-from gridmargin.advisors.ac.dispatch import optimal_dispatch
+from gridmargin.advisors.opf.ac.dispatch import optimal_dispatch
 from gridmargin.grid import load_grid
 from tests.support.pglib import pglib_path, published
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.timing import milliseconds, report
 from gridmargin.assessors import ContingencyAssessor
-from gridmargin.assessors.outages.selection import every_outage
+from gridmargin.assessors.contingency.selection import every_outage
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid
 from tests.support.outages import errors_against_newton, lightsim_sweep, swept_phasors

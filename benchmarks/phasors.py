@@ -25,7 +25,7 @@ from gridmargin.adapters.c37118.frames import FrameType
 from gridmargin.adapters.c37118.session import Session
 from gridmargin.grid.formats.point_file import build_points
 from gridmargin.grid.points import PointList
-from gridmargin.simulator.pdc import split_stations
+from gridmargin.simulator.devices.pdc import split_stations
 from tests.support.cases import matpower_grid
 
 RATE = 60

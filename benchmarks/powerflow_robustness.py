@@ -12,7 +12,7 @@ from gridmargin.grid.schedule import schedule_of
 from gridmargin.powerflow import PowerFlow
 from gridmargin.powerflow.equations import Equations, System
 from gridmargin.powerflow.newton import newton
-from gridmargin.powerflow.robust import Stall, solve_robustly
+from gridmargin.powerflow.robust.method import Stall, solve_robustly
 from tests.support.cases import matpower_grid
 from tests.support.lightsim import MOST_ITERATIONS, lightsim_model, model_of, solve_from
 from tests.support.peers_powerflow import PeerModel, grid_of, loaded, matpower_case, phasors, with_noise

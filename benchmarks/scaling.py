@@ -16,9 +16,9 @@ import numpy as np
 from benchmarks.loading import peak_megabytes
 from benchmarks.timing import milliseconds
 from gridmargin.assessors import BoundaryAssessor, ContingencyAssessor
-from gridmargin.assessors.linear_model import LinearModel
-from gridmargin.assessors.outages.selection import every_outage
-from gridmargin.assessors.ranking import lower_bounds
+from gridmargin.assessors.boundaries.linear_model import LinearModel
+from gridmargin.assessors.boundaries.ranking import lower_bounds
+from gridmargin.assessors.contingency.selection import every_outage
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.readings import true_readings
 from gridmargin.estimators.wls.gain import gain_pattern

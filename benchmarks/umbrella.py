@@ -11,9 +11,9 @@ from time import perf_counter, process_time
 
 import numpy as np
 
-from gridmargin.advisors.dc.outages import selected
-from gridmargin.advisors.umbrella.ac.study import ac_umbrella
-from gridmargin.advisors.umbrella.dc import dc_umbrella
+from gridmargin.advisors.opf.dc.outages import selected
+from gridmargin.studies.umbrella.ac.study import ac_umbrella
+from gridmargin.studies.umbrella.dc import dc_umbrella
 from tests.support.cases import matpower_grid
 from tests.support.pglib import pglib_grid
 from tests.support.umbrellas import random_optimum, state_of

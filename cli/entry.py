@@ -8,8 +8,8 @@ from typing import NoReturn
 
 import typer
 
-from gridmargin.cli.commands import app
-from gridmargin.cli.terminal import ANSWERED, BAD_INPUT, Refusal, Remarks, complain, discard
+from gridmargin.cli.app import app
+from gridmargin.cli.output.terminal import ANSWERED, BAD_INPUT, Refusal, Remarks, complain, discard
 
 
 def main() -> NoReturn:

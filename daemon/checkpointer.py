@@ -7,9 +7,11 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from gridmargin.daemon import checkpoint
-from gridmargin.daemon.bulletin import Bulletin
-from gridmargin.daemon.checkpoint import (
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.realtime.monitor import Assessment, Outcome
+from gridmargin.daemon.runtime import checkpoint
+from gridmargin.daemon.runtime.checkpoint import (
     Checkpoint,
     Voltages,
     read_checkpoint,
@@ -17,8 +19,6 @@ from gridmargin.daemon.checkpoint import (
     write_checkpoint,
     write_learned,
 )
-from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Assessment, Outcome
 from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.grid.errors import InputError
 

@@ -15,10 +15,10 @@ from prometheus_client import (
     generate_latest,
 )
 
-from gridmargin.assessors.report import BoundaryReport, LimitKind
-from gridmargin.daemon.alerts import Severity
-from gridmargin.daemon.documents import Document
-from gridmargin.daemon.limit_conditions import distance_of
+from gridmargin.assessors.limits.records import BoundaryReport, LimitKind
+from gridmargin.daemon.alarms.alerts import Severity
+from gridmargin.daemon.alarms.limit_rules import distance_of
+from gridmargin.reports.documents import Document
 
 _RESULTS = ("converged", "stale", "unobservable", "failed")
 _STUDIES = ("model_update", "outages", "advice", "opf", "collapse", "learning")

@@ -8,13 +8,13 @@ from operator import attrgetter
 
 import numpy as np
 
-from gridmargin.daemon.bulletin import Bulletin
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.listeners import server_tls
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import Setup, prepare
+from gridmargin.daemon.config.tokens import token_for_daemon
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.setup import Setup, prepare
-from gridmargin.daemon.tokens import token_for_daemon
-from gridmargin.daemon.wiring import Rewiring
+from gridmargin.daemon.publish.listeners import server_tls
+from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.telemetry.sources import Rewiring
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.names import Names
 

@@ -16,37 +16,37 @@ from dataclasses import asdict
 from functools import partial
 
 from gridmargin.adapters.mqtt.link import MqttLink
-from gridmargin.daemon import api, systemd
-from gridmargin.daemon.access import Access
-from gridmargin.daemon.advising import Advising
-from gridmargin.daemon.alarm_api import alarm_routes, model_routes
-from gridmargin.daemon.alerts import Action, Numbering
-from gridmargin.daemon.announcer import Announcer
-from gridmargin.daemon.bulletin import Bulletin
+from gridmargin.daemon.alarms.alerts import Action, Numbering
+from gridmargin.daemon.analysis.advising import Advising
+from gridmargin.daemon.analysis.contingency_analysis import Sweeper
+from gridmargin.daemon.analysis.learner import Learner
+from gridmargin.daemon.analysis.studies import Studies
 from gridmargin.daemon.checkpointer import Checkpointer
+from gridmargin.daemon.config.settings import CLUSTER, Config, is_loopback
+from gridmargin.daemon.config.setup import Setup, prepare
+from gridmargin.daemon.config.tokens import token_for_daemon
 from gridmargin.daemon.console.board import Board
 from gridmargin.daemon.console.routes import console_routes
-from gridmargin.daemon.documents import Document
-from gridmargin.daemon.embedded import keep_broker
-from gridmargin.daemon.executor import Executor, LocalExecutor
-from gridmargin.daemon.fast_path import FastPath
-from gridmargin.daemon.learner import Learner
-from gridmargin.daemon.listeners import listen, server_tls
-from gridmargin.daemon.logs import configure_logs
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Monitor, Outcome
-from gridmargin.daemon.parts import Parts
-from gridmargin.daemon.recorder import Recorder
+from gridmargin.daemon.publish import api, systemd
+from gridmargin.daemon.publish.access import Access
+from gridmargin.daemon.publish.alarm_api import alarm_routes, model_routes
+from gridmargin.daemon.publish.alarm_delivery import Announcer
+from gridmargin.daemon.publish.embedded import keep_broker
+from gridmargin.daemon.publish.listeners import listen, server_tls
+from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.realtime.fast_path import FastPath
+from gridmargin.daemon.realtime.monitor import Monitor, Outcome
 from gridmargin.daemon.reload import Change, keep_reloading
-from gridmargin.daemon.settings import CLUSTER, Config, is_loopback
-from gridmargin.daemon.setup import Setup, prepare
-from gridmargin.daemon.state_dir import StateDir
-from gridmargin.daemon.steps import Reset
-from gridmargin.daemon.studies import Studies
-from gridmargin.daemon.sweeper import Sweeper
-from gridmargin.daemon.tokens import token_for_daemon
-from gridmargin.daemon.wiring import Wiring
+from gridmargin.daemon.runtime.logs import configure_logs
+from gridmargin.daemon.runtime.recorder import Recorder
+from gridmargin.daemon.runtime.state_dir import StateDir
+from gridmargin.daemon.runtime.task_group import Parts
+from gridmargin.daemon.telemetry.sources import Wiring
+from gridmargin.daemon.telemetry.steps import Reset
+from gridmargin.daemon.workers.executor import Executor, LocalExecutor
 from gridmargin.grid.errors import InputError
+from gridmargin.reports.documents import Document
 
 # The fast path gives up the interpreter's lock for each call into the kernel. While the event loop is busy
 # it would wait 5 ms, Python's default, to get it back.
@@ -206,7 +206,7 @@ async def _reset_model(
 def _join_cluster(
     config: Config, local: Executor, fast_path: FastPath, metrics: Metrics, parts: Parts
 ) -> Executor:
-    from gridmargin.daemon.cluster import ClusterExecutor
+    from gridmargin.daemon.workers.cluster import ClusterExecutor
 
     def report(fault: str) -> None:
         fast_path.report(CLUSTER, fault)

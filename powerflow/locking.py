@@ -15,7 +15,7 @@ import numpy as np
 from gridmargin.grid.schedule import Schedule, regulating_gens
 from gridmargin.powerflow.equations import System
 from gridmargin.powerflow.newton import Iterate, within_limits
-from gridmargin.powerflow.robust import LOWEST_FAR_SIDE_VM
+from gridmargin.powerflow.robust.method import LOWEST_FAR_SIDE_VM
 from gridmargin.powerflow.solution import Solution, solved
 
 _NAMED = 5  # generators in one message

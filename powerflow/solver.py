@@ -11,11 +11,11 @@ from gridmargin.grid.model import Grid
 from gridmargin.grid.schedule import Schedule, schedule_of
 from gridmargin.grid.state import State
 from gridmargin.powerflow.equations import System
-from gridmargin.powerflow.infeasibility import diagnose
 from gridmargin.powerflow.islands import solve_by_island
 from gridmargin.powerflow.locking import solve_with_locks
 from gridmargin.powerflow.newton import within_limits
-from gridmargin.powerflow.robust import Stall, solve_robustly
+from gridmargin.powerflow.robust.infeasibility import diagnose
+from gridmargin.powerflow.robust.method import Stall, solve_robustly
 from gridmargin.powerflow.slack import DistributedSlack, capacity_weights
 from gridmargin.powerflow.solution import Solution, solved, unsolved
 from gridmargin.powerflow.start import flat_start, warm_start

@@ -15,7 +15,7 @@ import orjson
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.grid.points import PointList
 from gridmargin.simulator.cancellation import heed_cancellation
-from gridmargin.simulator.devices import Device
+from gridmargin.simulator.devices.servers import Device
 from gridmargin.simulator.plant import NoSolutionError, Plant
 from gridmargin.simulator.player import Player
 

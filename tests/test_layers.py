@@ -12,6 +12,7 @@ LAYERS = [
     {"powerflow", "adapters"},
     {"estimators", "assessors"},
     {"advisors"},
+    {"studies", "reports"},
     {"daemon", "simulator"},
     {"cli"},
 ]

@@ -8,17 +8,17 @@ from collections.abc import Callable
 
 import orjson
 
-from gridmargin.assessors.report import Violation
-from gridmargin.daemon.alerts import Severity
-from gridmargin.daemon.bulletin import Bulletin
+from gridmargin.assessors.limits.records import Violation
+from gridmargin.daemon.alarms.alerts import Severity
 from gridmargin.daemon.console.broadcast import Broadcast
-from gridmargin.daemon.console.errands import Errands
 from gridmargin.daemon.console.health import Health
+from gridmargin.daemon.console.jobs import Errands
 from gridmargin.daemon.console.margin import Trend, alerted_limits, is_broken, limits_part, nearest_mw
-from gridmargin.daemon.documents import Document, plain, rfc3339, titles_in
-from gridmargin.daemon.executor import Executor
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Assessment, Outcome
+from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.realtime.monitor import Assessment, Outcome
+from gridmargin.daemon.workers.executor import Executor
+from gridmargin.reports.documents import Document, plain, rfc3339, titles_in
 
 _PULSE_S = 0.5
 _MOST_ALERTS = 200

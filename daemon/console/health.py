@@ -5,9 +5,9 @@ from collections import deque
 
 from prometheus_client.metrics import MetricWrapperBase
 
-from gridmargin.daemon.documents import Document, estimate_document
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Outcome
+from gridmargin.daemon.realtime.monitor import Outcome
+from gridmargin.reports.documents import Document, estimate_document
 
 _MOST_SOURCES = 6
 _RATE_SPAN_S = 20.0  # several scans of a slow SCADA

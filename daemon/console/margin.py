@@ -5,11 +5,11 @@ import math
 from collections import deque
 from collections.abc import Collection
 
-from gridmargin.assessors.report import Boundary, BoundaryReport, Violation
-from gridmargin.daemon.documents import Document, plain
-from gridmargin.daemon.limit_conditions import LIMIT_KINDS, LIMIT_NAMES, distance_of
-from gridmargin.daemon.risks import Limit
-from gridmargin.daemon.settings import AlertSettings
+from gridmargin.assessors.limits.records import Boundary, BoundaryReport, Violation
+from gridmargin.daemon.alarms.limit_rules import LIMIT_KINDS, LIMIT_NAMES, distance_of
+from gridmargin.daemon.alarms.post_contingency import Limit
+from gridmargin.daemon.config.settings import AlertSettings
+from gridmargin.reports.documents import Document, plain
 
 _MOST_LISTED = 12
 _MOST_BROKEN = 8  # of those: the rest of the list is left to the limits that may go next

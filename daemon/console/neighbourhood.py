@@ -5,12 +5,12 @@ Buses that closed switches merge count as one, under the name of their busbar.
 
 import numpy as np
 
-from gridmargin.daemon.documents import Document, plain
-from gridmargin.daemon.places import buses_of
+from gridmargin.daemon.alarms.places import buses_of
 from gridmargin.grid.arrays import Complexes, Ints
 from gridmargin.grid.busbars import busbar_of
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
+from gridmargin.reports.documents import Document, plain
 
 _MOST_IN_A_COLUMN = 5
 _MOST_BRANCHES = 48  # more cannot be read

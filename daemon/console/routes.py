@@ -7,14 +7,14 @@ from pathlib import Path
 import orjson
 from fastapi import APIRouter, HTTPException, Response
 
+from gridmargin.daemon.alarms.places import id_of
 from gridmargin.daemon.console.board import Board
 from gridmargin.daemon.console.broadcast import MOST_STREAMS, EventStream
 from gridmargin.daemon.console.neighbourhood import neighbourhood_of
-from gridmargin.daemon.documents import Document, titles_in
-from gridmargin.daemon.executor import TaskError
-from gridmargin.daemon.monitor import Assessment
-from gridmargin.daemon.places import id_of
+from gridmargin.daemon.realtime.monitor import Assessment
+from gridmargin.daemon.workers.executor import TaskError
 from gridmargin.grid.model import Grid
+from gridmargin.reports.documents import Document, titles_in
 
 _STATIC = Path(__file__).parent / "static"
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}

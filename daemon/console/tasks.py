@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse  # noqa: F401  # the planes need it, and a worker loads it slowly once its priority is low
 
-from gridmargin.assessors.linear_model import LEAST_LENGTH, LinearModel, Steps
-from gridmargin.assessors.picture import Picture, Plane
-from gridmargin.assessors.planes import Cut, cuts_of, picture_of, picture_with
-from gridmargin.assessors.records import drivers_of
-from gridmargin.assessors.report import Driver, LimitKind
+from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, LinearModel, Steps
+from gridmargin.assessors.boundaries.reporting import drivers_of
+from gridmargin.assessors.limits.records import Driver, LimitKind
+from gridmargin.assessors.planes.drawing import Cut, cuts_of, picture_of, picture_with
+from gridmargin.assessors.planes.picture import Picture, Plane
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.state import State
 

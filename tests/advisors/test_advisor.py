@@ -6,7 +6,7 @@ import pytest
 from pypower.idx_gen import PMAX, PMIN
 
 from gridmargin.advisors import Action, Advisor
-from gridmargin.advisors.controls import Kind, Mark
+from gridmargin.advisors.controls.table import Kind, Mark
 from gridmargin.assessors import BoundaryAssessor
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid.formats.point_file import build_points

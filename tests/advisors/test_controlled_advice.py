@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from gridmargin.advisors import Action, Advisor, Security
-from gridmargin.advisors.controls import Kind, Mark
-from gridmargin.assessors.outages.selection import every_outage
+from gridmargin.advisors.controls.table import Kind, Mark
+from gridmargin.assessors.contingency.selection import every_outage
 from gridmargin.powerflow import PowerFlow
 from tests.advisors.peer import peer_of
 from tests.advisors.test_advisor import MW_ONLY, advise, assert_confirmed, overloaded

@@ -1,8 +1,8 @@
 import pytest
 
 from gridmargin.advisors import load_controls
-from gridmargin.advisors.controls import Kind, Mark
-from gridmargin.advisors.controls_file import MAX_BYTES
+from gridmargin.advisors.controls.controls_file import MAX_BYTES
+from gridmargin.advisors.controls.table import Kind, Mark
 from gridmargin.grid import InputError
 from tests.support.cases import matpower_grid
 

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from gridmargin.advisors import Action, Advisor, Security, load_controls
-from gridmargin.advisors.ac.actions import few_actions
-from gridmargin.advisors.ac.dispatch import optimal_dispatch
-from gridmargin.advisors.ac.secure import secure_dispatch
-from gridmargin.advisors.controls import Kind, controls_in, controls_of
-from gridmargin.advisors.dc.opf import dc_opf
-from gridmargin.advisors.n2.study import study_pairs
-from gridmargin.advisors.umbrella.dc import dc_umbrella
+from gridmargin.advisors.controls.table import Kind, controls_in, controls_of
+from gridmargin.advisors.opf.ac.actions.search import few_actions
+from gridmargin.advisors.opf.ac.dispatch import optimal_dispatch
+from gridmargin.advisors.opf.ac.secure.opf import secure_dispatch
+from gridmargin.advisors.opf.dc.opf import dc_opf
 from gridmargin.grid import load_grid
 from gridmargin.powerflow import PowerFlow
+from gridmargin.studies.n2.study import study_pairs
+from gridmargin.studies.umbrella.dc import dc_umbrella
 from tests.advisors.test_advisor import overloaded
 from tests.support.cases import matpower_grid
 from tests.support.islands import FAULTS, side_by_side

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridmargin.advisors.controls import Kind, Mark, controls_of
-from gridmargin.advisors.outage_margins import NO_PAIRS, OutageMargins, Watch
-from gridmargin.advisors.redispatch import Redispatch
-from gridmargin.advisors.trial import Trial
+from gridmargin.advisors.controls.table import Kind, Mark, controls_of
+from gridmargin.advisors.remedial.outage_margins import NO_PAIRS, OutageMargins, Watch
+from gridmargin.advisors.remedial.redispatch import Redispatch
+from gridmargin.advisors.remedial.trial import Trial
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridmargin.assessors import BoundaryAssessor
-from gridmargin.assessors.linear_model import LinearModel
+from gridmargin.assessors.boundaries.linear_model import LinearModel
 from gridmargin.powerflow import PowerFlow
 from tests.assessors.brute_force import BruteForce
 from tests.support.cases import matpower_grid

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gridmargin.assessors import BoundaryAssessor
-from gridmargin.assessors.tracking import TrackingAssessor
+from gridmargin.assessors.margins.tracking import TrackingAssessor
 from tests.support.cases import matpower_grid
 from tests.support.telemetry import solved, with_load, with_open
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.model_accuracy import NEAREST, TARGET_PCT, TARGET_PU, errors
-from gridmargin.assessors.model_updates import update_model
+from gridmargin.assessors.boundaries.model_updates import update_model
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid
 from tests.support.telemetry import with_load

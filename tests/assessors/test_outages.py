@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from gridmargin.assessors import ContingencyAssessor
-from gridmargin.assessors.outages import sweep, thresholds
-from gridmargin.assessors.outages.selection import every_outage
+from gridmargin.assessors.contingency import sweep, thresholds
+from gridmargin.assessors.contingency.selection import every_outage
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid.model import Switches
 from gridmargin.grid.names import Names

@@ -3,7 +3,7 @@
 import pytest
 
 from gridmargin.assessors import ContingencyAssessor, load_outages
-from gridmargin.assessors.outages import outage_list
+from gridmargin.assessors.contingency import outage_list
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid
 from tests.support.small_case import refusal

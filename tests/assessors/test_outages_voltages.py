@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridmargin.assessors.outages.selection import every_outage
+from gridmargin.assessors.contingency.selection import every_outage
 from gridmargin.grid.model import BusKind
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid

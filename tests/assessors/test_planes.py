@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from gridmargin.assessors import BoundaryAssessor
-from gridmargin.assessors.linear_model import LinearModel
-from gridmargin.assessors.plane_svg import svg_of
-from gridmargin.assessors.planes import cuts_of, picture_of
+from gridmargin.assessors.boundaries.linear_model import LinearModel
+from gridmargin.assessors.planes.drawing import cuts_of, picture_of
 from gridmargin.grid.names import Names
 from gridmargin.powerflow import PowerFlow
+from gridmargin.reports.plane_svg import svg_of
 from tests.assessors.brute_force import BruteForce
 from tests.support.cases import matpower_grid
 from tests.support.peers_powerflow import PeerModel, changed, grid_of, matpower_case, two_buses

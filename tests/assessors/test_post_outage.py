@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 from pypower.idx_brch import BR_STATUS, RATE_A, RATE_C
 
-from gridmargin.assessors import BoundaryAssessor, post_outage
-from gridmargin.assessors.outages.selection import every_outage
-from gridmargin.assessors.post_outage import assess_outages, merge_outage_reports
+from gridmargin.assessors import BoundaryAssessor
+from gridmargin.assessors.contingency import post_outage
+from gridmargin.assessors.contingency.post_outage import assess_outages, merge_outage_reports
+from gridmargin.assessors.contingency.selection import every_outage
 from gridmargin.grid import load_grid
 from gridmargin.powerflow import PowerFlow
 from tests.assessors.brute_force import BruteForce

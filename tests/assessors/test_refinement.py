@@ -9,8 +9,8 @@ from pypower.idx_bus import BUS_I, PD, QD
 from pypower.idx_gen import PG, PMAX, PMIN
 
 from gridmargin.assessors import BoundaryAssessor
-from gridmargin.assessors.boundaries import CorrectedAssessor
-from gridmargin.assessors.model_updates import update_model
+from gridmargin.assessors.boundaries.assessor import CorrectedAssessor
+from gridmargin.assessors.boundaries.model_updates import update_model
 from gridmargin.powerflow import PowerFlow
 from tests.assessors.brute_force import BruteForce
 from tests.support.cases import matpower_grid

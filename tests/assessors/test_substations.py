@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridmargin.advisors.dc.opf import dc_opf
+from gridmargin.advisors.opf.dc.opf import dc_opf
 from gridmargin.assessors import BoundaryAssessor, ContingencyAssessor, load_outages
-from gridmargin.assessors.further_limits import Corridor, FurtherLimits
-from gridmargin.assessors.outages.selection import every_outage, select
-from gridmargin.assessors.outages.sweep import Sweep
-from gridmargin.assessors.plane_svg import svg_of
-from gridmargin.assessors.planes import picture_of
-from gridmargin.assessors.post_outage import assess_outages
-from gridmargin.assessors.tracking import TrackingAssessor
+from gridmargin.assessors.contingency.post_outage import assess_outages
+from gridmargin.assessors.contingency.selection import every_outage, select
+from gridmargin.assessors.contingency.sweep import Sweep
+from gridmargin.assessors.limits.further_limits import Corridor, FurtherLimits
+from gridmargin.assessors.margins.tracking import TrackingAssessor
+from gridmargin.assessors.planes.drawing import picture_of
 from gridmargin.grid import InputError, load_grid
 from gridmargin.grid.directory import Label
 from gridmargin.grid.network import network_of
 from gridmargin.powerflow import PowerFlow
+from gridmargin.reports.plane_svg import svg_of
 from tests.support.cases import matpower_grid, outside_path
 from tests.support.islands import FAULTS
 from tests.support.outages import errors_against_newton

@@ -5,12 +5,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from gridmargin.assessors.further_limits import Corridor, FurtherLimits
-from gridmargin.assessors.movement import FIRST_SHARE, Movement
-from gridmargin.assessors.report import Boundary
-from gridmargin.assessors.tracking import TrackingAssessor
-from gridmargin.assessors.trends import Trends
-from gridmargin.assessors.urgency import alert_level
+from gridmargin.assessors.limits.further_limits import Corridor, FurtherLimits
+from gridmargin.assessors.limits.records import Boundary
+from gridmargin.assessors.margins.movement import FIRST_SHARE, Movement
+from gridmargin.assessors.margins.tracking import TrackingAssessor
+from gridmargin.assessors.margins.trends import Trends
+from gridmargin.assessors.margins.urgency import alert_level
 from gridmargin.estimators import StateEstimator
 from tests.assessors.brute_force import BruteForce
 from tests.support.cases import matpower_grid

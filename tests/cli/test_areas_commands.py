@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from pypower.idx_bus import BUS_AREA, BUS_I
 
-from gridmargin.daemon.alerts import Numbering
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.documents import estimate_document
+from gridmargin.daemon.alarms.alerts import Numbering
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Monitor
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.steps import Frame, Step
+from gridmargin.daemon.realtime.monitor import Monitor
+from gridmargin.daemon.telemetry.steps import Frame, Step
+from gridmargin.reports.documents import estimate_document
 from tests.support.cases import matpower_path
 from tests.support.field_plant import FieldPlant
 from tests.support.peers_powerflow import matpower_case

@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 import pytest
 
-from gridmargin.cli.terminal import printable, table
+from gridmargin.cli.output.terminal import printable, table
 from tests.cli.processes import started
 from tests.support.cases import matpower_path
 

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from gridmargin.assessors.post_outage import assess_outages
+from gridmargin.assessors.contingency.post_outage import assess_outages
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid, matpower_path
 from tests.support.peers_powerflow import PeerModel, matpower_case

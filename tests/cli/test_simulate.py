@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.setup import prepare
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from tests.cli.processes import started
 from tests.cli.test_live_commands import PROTOCOLS, get, site
 from tests.simulator.day_files import write_day

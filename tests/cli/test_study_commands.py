@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from gridmargin.cli.long_studies import progress_bar
+from gridmargin.cli.common.long_studies import progress_bar
 from tests.support import hsu
 from tests.support.cases import matpower_path
 from tests.support.clusters import Cluster

@@ -9,7 +9,7 @@ import tempfile
 
 import orjson
 
-from gridmargin.cli import demo_stage
+from gridmargin.cli.demo import stage as demo_stage
 from gridmargin.cli.entry import invoke
 from gridmargin.simulator import feed, story
 

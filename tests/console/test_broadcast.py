@@ -6,9 +6,9 @@ from contextlib import asynccontextmanager
 import httpx
 from fastapi import FastAPI, Response
 
-from gridmargin.daemon import api
 from gridmargin.daemon.console import broadcast as module
 from gridmargin.daemon.console.broadcast import Broadcast, EventStream
+from gridmargin.daemon.publish import api
 from tests.support.daemons import background
 from tests.support.deliveries import until
 

@@ -9,17 +9,17 @@ import psutil
 import pytest
 
 from gridmargin.advisors import Security
-from gridmargin.advisors.controls import Kind, Mark
-from gridmargin.advisors.umbrella.result import Constraint, UmbrellaSet, save_umbrella
+from gridmargin.advisors.controls.table import Kind, Mark
+from gridmargin.advisors.opf.umbrella_set import Constraint, UmbrellaSet, save_umbrella
 from gridmargin.assessors import BoundaryAssessor, ContingencyAssessor
-from gridmargin.daemon import advising
-from gridmargin.daemon.advice import Brief, optimise, recommend, still_works
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.executor import LocalExecutor
+from gridmargin.daemon.analysis import advising
+from gridmargin.daemon.analysis.advice import Brief, optimise, recommend, still_works
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.settings import Config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Assessment
-from gridmargin.daemon.settings import Config
-from gridmargin.daemon.setup import prepare
+from gridmargin.daemon.realtime.monitor import Assessment
+from gridmargin.daemon.workers.executor import LocalExecutor
 from gridmargin.grid import InputError
 from gridmargin.grid.state import UnsolvedIsland
 from tests.daemon.test_workers import ROOT

@@ -1,8 +1,8 @@
 """Acknowledging, shelving and the history, over HTTP on the real process."""
 
-from gridmargin.daemon.alerts import MAX_SHELF_S
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.replay import replay
+from gridmargin.daemon.alarms.alerts import MAX_SHELF_S
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.realtime.replay import replay
 from tests.support.daemons import Daemon, repeating, subscribed
 from tests.support.field import town
 

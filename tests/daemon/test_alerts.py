@@ -1,8 +1,8 @@
 import numpy as np
 
-from gridmargin.daemon.alert_book import UPDATE_GAP_S, WAVER_MEMORY_S, AlertBook
-from gridmargin.daemon.alerts import NONE, Action, Condition, Key, Numbering, Severity
-from gridmargin.daemon.flood import without_flood
+from gridmargin.daemon.alarms.active_alarms import UPDATE_GAP_S, WAVER_MEMORY_S, AlertBook
+from gridmargin.daemon.alarms.alerts import NONE, Action, Condition, Key, Numbering, Severity
+from gridmargin.daemon.alarms.flood import without_flood
 
 ADVISORY, WARNING, CRITICAL = Severity
 

@@ -10,9 +10,9 @@ import pytest
 import pytest_asyncio
 
 from gridmargin.adapters.mqtt.settings import MqttSettings
-from gridmargin.daemon.broker import MAX_PACKET_BYTES, MAX_UNSENT_BYTES
-from gridmargin.daemon.embedded import keep_broker
 from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.publish.broker import MAX_PACKET_BYTES, MAX_UNSENT_BYTES
+from gridmargin.daemon.publish.embedded import keep_broker
 from tests.support.daemons import PATIENCE_S
 from tests.support.deliveries import until
 
@@ -33,7 +33,7 @@ async def port():
 
 def broker_process():
     (process,) = [
-        each for each in psutil.Process().children() if "gridmargin.daemon.broker" in each.cmdline()
+        each for each in psutil.Process().children() if "gridmargin.daemon.publish.broker" in each.cmdline()
     ]
     return process
 

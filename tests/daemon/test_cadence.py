@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridmargin.daemon.cadence import Cadence
+from gridmargin.daemon.realtime.cadence import Cadence
 
 
 def hurried_share(cadence, start, rate, cost_s, frames=100):

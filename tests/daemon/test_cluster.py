@@ -7,15 +7,15 @@ from dataclasses import replace
 import pytest
 import trustme
 
-from gridmargin.assessors.outages.selection import every_outage
-from gridmargin.cli.cluster import task_map
-from gridmargin.cli.terminal import Refusal
-from gridmargin.daemon.cluster import ClusterExecutor
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.executor import LocalExecutor, TaskError
-from gridmargin.daemon.risks import find
-from gridmargin.daemon.settings import ClusterSettings
-from gridmargin.daemon.setup import prepare
+from gridmargin.assessors.contingency.selection import every_outage
+from gridmargin.cli.common.cluster import task_map
+from gridmargin.cli.output.terminal import Refusal
+from gridmargin.daemon.alarms.post_contingency import find
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.settings import ClusterSettings
+from gridmargin.daemon.config.setup import prepare
+from gridmargin.daemon.workers.cluster import ClusterExecutor
+from gridmargin.daemon.workers.executor import LocalExecutor, TaskError
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid import InputError
 from tests.support.cases import matpower_path

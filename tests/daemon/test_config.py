@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
-from gridmargin.daemon.config import CONFIG_LIMIT_BYTES, Config, load_config
+from gridmargin.daemon.config.config_file import CONFIG_LIMIT_BYTES, Config, load_config
+from gridmargin.daemon.config.setup import prepare
+from gridmargin.daemon.runtime.state_dir import StateDir
 from gridmargin.daemon.service import serve
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.state_dir import StateDir
 from gridmargin.grid import InputError
 from tests.support.brokers import free_port
 from tests.support.daemons import write_config

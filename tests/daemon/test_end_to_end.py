@@ -8,8 +8,8 @@ from contextlib import nullcontext
 
 import pytest
 
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.replay import replay
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.realtime.replay import replay
 from tests.support.brokers import Mosquitto
 from tests.support.daemons import PATIENCE_S, Daemon, is_gone, repeating, subscribed
 from tests.support.deliveries import until

@@ -16,8 +16,8 @@ import aiomqtt
 import psutil
 import pytest
 
-from gridmargin.daemon.api import _MAX_CONNECTIONS
-from gridmargin.simulator.pdc import Pdc
+from gridmargin.daemon.publish.api import _MAX_CONNECTIONS
+from gridmargin.simulator.devices.pdc import Pdc
 from tests.support.brokers import Mosquitto
 from tests.support.daemons import PATIENCE_S, Daemon, Subscriber, background, repeating
 from tests.support.deliveries import until
@@ -138,7 +138,7 @@ async def test_mosquitto_down_for_a_while_and_the_daemon_killed_meanwhile(tmp_pa
 
 
 async def test_a_killed_worker_a_flood_and_stalled_http_clients(tmp_path):
-    prelude = "import gridmargin.daemon.api as api; api._STALL_S = 2"
+    prelude = "import gridmargin.daemon.publish.api as api; api._STALL_S = 2"
     async with running(tmp_path, prelude=prelude, workers={"model_update_period_s": 0.2}) as (site, daemon):
         updates = ("stage_duration_seconds_count", "model_update")
         await daemon.counted(*updates)

@@ -8,11 +8,11 @@ from contextlib import AsyncExitStack
 import numpy as np
 import pytest
 
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.replay import replay
-from gridmargin.simulator.dnp3_outstation import Dnp3Outstation
-from gridmargin.simulator.iec104_station import Iec104Station
-from gridmargin.simulator.pdc import Pdc
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.realtime.replay import replay
+from gridmargin.simulator.devices.dnp3_outstation import Dnp3Outstation
+from gridmargin.simulator.devices.iec104_station import Iec104Station
+from gridmargin.simulator.devices.pdc import Pdc
 from tests.support.brokers import free_port
 from tests.support.daemons import Daemon, repeating, subscribed
 from tests.support.deliveries import until

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from gridmargin.daemon.alerts import Condition, Key, Numbering, Severity
-from gridmargin.daemon.annunciator import Annunciator
-from gridmargin.daemon.settings import AlertSettings
-from gridmargin.daemon.steps import Step
+from gridmargin.daemon.alarms.alerts import Condition, Key, Numbering, Severity
+from gridmargin.daemon.alarms.processor import Annunciator
+from gridmargin.daemon.config.settings import AlertSettings
+from gridmargin.daemon.telemetry.steps import Step
 from tests.support.cases import matpower_path
 from tests.support.field import Field, town
 from tests.support.rig import Rig, raised, trips

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from gridmargin.adapters.source import Readings
-from gridmargin.daemon.checkpoint import FILE, read_checkpoint
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.intake import Intake
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.replay import replay
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.steps import MAX_WAITING, Frame, Slot, Step
+from gridmargin.daemon.realtime.replay import replay
+from gridmargin.daemon.runtime.checkpoint import FILE, read_checkpoint
+from gridmargin.daemon.telemetry.point_table import Intake
+from gridmargin.daemon.telemetry.steps import MAX_WAITING, Frame, Slot, Step
 from gridmargin.grid.formats.point_file import build_points
 from tests.support.daemons import Daemon, background, repeating, subscribed, write_config
 from tests.support.deliveries import until

@@ -17,22 +17,23 @@ import pytest
 
 from gridmargin.assessors import BoundaryAssessor, ContingencyAssessor
 from gridmargin.cli.entry import invoke
-from gridmargin.daemon import checkpoint, learner, recorder, studies
-from gridmargin.daemon.advice import Brief, recommend
-from gridmargin.daemon.alerts import Numbering
-from gridmargin.daemon.checkpoint import LEARNED_FILE, learned_document, read_learned, write_learned
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.fast_path import FastPath
+from gridmargin.daemon.alarms.alerts import Numbering
+from gridmargin.daemon.alarms.post_contingency import find
+from gridmargin.daemon.analysis import learner, studies
+from gridmargin.daemon.analysis.advice import Brief, recommend
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Monitor
-from gridmargin.daemon.recorder import Recorder, recorded_files
-from gridmargin.daemon.recording import read_recording
+from gridmargin.daemon.realtime.fast_path import FastPath
+from gridmargin.daemon.realtime.monitor import Monitor
+from gridmargin.daemon.realtime.replay import replay
 from gridmargin.daemon.reload import read_change
-from gridmargin.daemon.replay import replay
-from gridmargin.daemon.risks import find
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.state_dir import StateDir
-from gridmargin.daemon.steps import Frame, Reset, Step
+from gridmargin.daemon.runtime import checkpoint, recorder
+from gridmargin.daemon.runtime.checkpoint import LEARNED_FILE, learned_document, read_learned, write_learned
+from gridmargin.daemon.runtime.recorder import Recorder, recorded_files
+from gridmargin.daemon.runtime.recording import read_recording
+from gridmargin.daemon.runtime.state_dir import StateDir
+from gridmargin.daemon.telemetry.steps import Frame, Reset, Step
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid import InputError
 from tests.daemon.test_restart import events_of

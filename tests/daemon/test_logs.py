@@ -3,8 +3,8 @@ import logging
 
 import pytest
 
-from gridmargin.daemon.logs import RateLimit, configure_logs
-from gridmargin.daemon.settings import LogSettings
+from gridmargin.daemon.config.settings import LogSettings
+from gridmargin.daemon.runtime.logs import RateLimit, configure_logs
 
 
 def line(sort):

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from gridmargin.daemon.alert_book import AlertBook
-from gridmargin.daemon.alerts import Action, Numbering
-from gridmargin.daemon.model_conditions import KEY, MEMORY_S, REVIEW_S, UPDATE_GAP_S, ModelRule
+from gridmargin.daemon.alarms.active_alarms import AlertBook
+from gridmargin.daemon.alarms.alerts import Action, Numbering
+from gridmargin.daemon.alarms.model_rules import KEY, MEMORY_S, REVIEW_S, UPDATE_GAP_S, ModelRule
 from gridmargin.estimators.findings import ModelFinding
 
 TAP = ModelFinding("branch:1-2-1", "", "tap", 1.0, 1.01877, 0.002)

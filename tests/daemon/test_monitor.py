@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from gridmargin.assessors.model_updates import update_model
-from gridmargin.assessors.tracking import TrackingAssessor
-from gridmargin.daemon.monitor import CORRECTION_LIFE_S
+from gridmargin.assessors.boundaries.model_updates import update_model
+from gridmargin.assessors.margins.tracking import TrackingAssessor
+from gridmargin.daemon.realtime.monitor import CORRECTION_LIFE_S
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid import InputError
 from tests.support.cases import matpower_path

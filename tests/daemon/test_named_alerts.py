@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridmargin.daemon.alerts import Action
-from gridmargin.daemon.causes import switching_between
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.documents import estimate_document
+from gridmargin.daemon.alarms.alerts import Action
+from gridmargin.daemon.alarms.causes import switching_between
+from gridmargin.daemon.config.config_file import load_config
 from gridmargin.daemon.reload import read_change
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.findings import SuspectBranch, SuspectSwitch
@@ -20,6 +19,7 @@ from gridmargin.grid.formats.point_file import build_points
 from gridmargin.grid.model import DcLinks
 from gridmargin.grid.names import Names
 from gridmargin.powerflow import PowerFlow
+from gridmargin.reports.documents import estimate_document
 from gridmargin.simulator.metering import scada_rows
 from tests.support.daemons import Daemon
 from tests.support.field import TOWN, Field

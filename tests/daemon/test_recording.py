@@ -4,17 +4,17 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from gridmargin.assessors.model_updates import update_model
-from gridmargin.daemon import recorder
-from gridmargin.daemon.alerts import Numbering
-from gridmargin.daemon.config import load_config
+from gridmargin.assessors.boundaries.model_updates import update_model
+from gridmargin.daemon.alarms.alerts import Numbering
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Monitor
-from gridmargin.daemon.recorder import Recorder, recorded_files
-from gridmargin.daemon.recording import MAGIC, read_recording, record
-from gridmargin.daemon.replay import replay
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.steps import Frame, Step
+from gridmargin.daemon.realtime.monitor import Monitor
+from gridmargin.daemon.realtime.replay import replay
+from gridmargin.daemon.runtime import recorder
+from gridmargin.daemon.runtime.recorder import Recorder, recorded_files
+from gridmargin.daemon.runtime.recording import MAGIC, read_recording, record
+from gridmargin.daemon.telemetry.steps import Frame, Step
 from gridmargin.grid import InputError
 from tests.support.daemons import write_config
 from tests.support.field import town

@@ -5,18 +5,18 @@ import time
 
 import pytest
 
-from gridmargin.daemon.config import load_config
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.reload import read_change
-from gridmargin.daemon.setup import prepare
 from gridmargin.grid import InputError
-from gridmargin.simulator.pdc import Pdc
+from gridmargin.simulator.devices.pdc import Pdc
 from tests.support.daemons import Daemon, repeating, subscribed, write_config
 from tests.support.field import TOWN, town
 from tests.support.rig import PDC, Rig, gist
 
 RATE = 10
 WEAK = "branch:1-4-1"
-QUICK_GRACE = "import gridmargin.daemon.annunciator as it; it.GRACE_S = 0.5"
+QUICK_GRACE = "import gridmargin.daemon.alarms.processor as it; it.GRACE_S = 0.5"
 
 
 @pytest.mark.slow

@@ -13,14 +13,15 @@ import numpy as np
 import orjson
 import pytest
 
-from gridmargin.daemon import checkpoint, journal
-from gridmargin.daemon.alerts import Action, AlertEvent, Numbering
-from gridmargin.daemon.annunciator import GRACE_S
-from gridmargin.daemon.checkpoint import Voltages, read_checkpoint
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.monitor import Monitor
-from gridmargin.daemon.replay import replay
-from gridmargin.daemon.state_dir import StateDir
+from gridmargin.daemon.alarms import journal
+from gridmargin.daemon.alarms.alerts import Action, AlertEvent, Numbering
+from gridmargin.daemon.alarms.processor import GRACE_S
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.realtime.monitor import Monitor
+from gridmargin.daemon.realtime.replay import replay
+from gridmargin.daemon.runtime import checkpoint
+from gridmargin.daemon.runtime.checkpoint import Voltages, read_checkpoint
+from gridmargin.daemon.runtime.state_dir import StateDir
 from gridmargin.grid import InputError
 from tests.support.cases import matpower_path
 from tests.support.daemons import Daemon, repeating, subscribed

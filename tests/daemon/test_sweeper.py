@@ -6,17 +6,17 @@ from types import SimpleNamespace
 import orjson
 import pytest
 
-from gridmargin.daemon import sweeper
-from gridmargin.daemon.alerts import Numbering
-from gridmargin.daemon.config import load_config
+from gridmargin.daemon.alarms.alerts import Numbering
+from gridmargin.daemon.alarms.contingency_rules import risk_conditions
+from gridmargin.daemon.alarms.post_contingency import Risk, Risks
+from gridmargin.daemon.analysis import contingency_analysis as sweeper
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.settings import AlertSettings
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Monitor
-from gridmargin.daemon.replay import replay
-from gridmargin.daemon.risk_conditions import risk_conditions
-from gridmargin.daemon.risks import Risk, Risks
-from gridmargin.daemon.settings import AlertSettings
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.steps import Frame, Step
+from gridmargin.daemon.realtime.monitor import Monitor
+from gridmargin.daemon.realtime.replay import replay
+from gridmargin.daemon.telemetry.steps import Frame, Step
 from gridmargin.grid import InputError
 from tests.support.cases import matpower_path
 from tests.support.daemons import Daemon, background, repeating, subscribed, write_config

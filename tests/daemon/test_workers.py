@@ -9,7 +9,7 @@ from dataclasses import replace
 import psutil
 import pytest
 
-from gridmargin.daemon.executor import LocalExecutor, TaskError
+from gridmargin.daemon.workers.executor import LocalExecutor, TaskError
 from tests.support.daemons import PATIENCE_S, is_gone
 from tests.support.deliveries import until
 from tests.support.field import town

@@ -13,8 +13,8 @@ import aiomqtt
 import pytest
 
 from gridmargin.daemon import service
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.setup import prepare
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.grid.formats.point_file import write_points
 from tests.deploy.files import DEPLOY, moved, program
 from tests.support.brokers import free_port

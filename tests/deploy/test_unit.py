@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gridmargin.daemon import systemd
+from gridmargin.daemon.publish import systemd
 from tests.deploy.files import moved, program
 from tests.support.daemons import PATIENCE_S, Daemon, background
 from tests.support.field import town

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pypower.idx_brch import BR_STATUS
 
-from gridmargin.assessors.outages.selection import without
+from gridmargin.assessors.contingency.selection import without
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.wls.gain import Gain
 from gridmargin.grid.points import Kind, Table

@@ -8,7 +8,7 @@ from pypower.idx_bus import BS, BUS_TYPE, PV, VMIN
 
 from gridmargin.advisors import Advisor, Security
 from gridmargin.assessors import ContingencyAssessor
-from gridmargin.assessors.post_outage import assess_outages
+from gridmargin.assessors.contingency.post_outage import assess_outages
 from gridmargin.powerflow import PowerFlow
 from tests.support.peers_powerflow import grid_of, two_buses
 

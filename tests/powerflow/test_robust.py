@@ -11,8 +11,8 @@ from gridmargin.grid.schedule import schedule_of
 from gridmargin.kernel import native
 from gridmargin.powerflow import PowerFlow
 from gridmargin.powerflow.equations import System
-from gridmargin.powerflow.robust import solve_robustly
-from gridmargin.powerflow.smooth_problem import SmoothProblem
+from gridmargin.powerflow.robust.method import solve_robustly
+from gridmargin.powerflow.robust.smooth_problem import SmoothProblem
 from tests.support.cases import matpower_grid, outside_path
 from tests.support.peers_powerflow import (
     PeerModel,

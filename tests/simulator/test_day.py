@@ -8,12 +8,12 @@ import pytest
 from pypower.idx_bus import PD, QD
 from pypower.idx_gen import GEN_STATUS, PG, VG
 
-from gridmargin.daemon.alerts import Numbering
-from gridmargin.daemon.config import load_config
+from gridmargin.daemon.alarms.alerts import Numbering
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Monitor
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.steps import Frame, Step
+from gridmargin.daemon.realtime.monitor import Monitor
+from gridmargin.daemon.telemetry.steps import Frame, Step
 from gridmargin.grid import load_grid
 from gridmargin.grid.formats.point_file import build_points, write_points
 from gridmargin.grid.points import Kind, Table

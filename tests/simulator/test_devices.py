@@ -10,7 +10,7 @@ from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.iec104 import source as iec104
 from gridmargin.adapters.iec104.settings import Iec104Settings
 from gridmargin.grid.formats.point_file import build_points
-from gridmargin.simulator.devices import UnservableError, device_for, loopback
+from gridmargin.simulator.devices.servers import UnservableError, device_for, loopback
 from tests.support.brokers import free_port
 from tests.support.deliveries import Deliveries, point_list, until
 from tests.support.station import station

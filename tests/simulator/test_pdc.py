@@ -6,7 +6,7 @@ from pyc37.pdc import Pdc as Pyc37Client
 
 from gridmargin.adapters.c37118 import C37118Settings, open_source
 from gridmargin.adapters.c37118.configuration import Analog, DigitalWord, Format
-from gridmargin.simulator.pdc import Pdc
+from gridmargin.simulator.devices.pdc import Pdc
 from tests.support.deliveries import point_list, running, until
 from tests.support.phasors import EPOCH, station
 

@@ -10,9 +10,9 @@ from gridmargin.adapters.dnp3 import source as dnp3
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.iec104 import source as iec104
 from gridmargin.adapters.iec104.settings import Iec104Settings
-from gridmargin.simulator.dnp3_outstation import Dnp3Outstation
-from gridmargin.simulator.iec104_station import Iec104Station
-from gridmargin.simulator.telecontrol import Backlog
+from gridmargin.simulator.devices.dnp3_outstation import Dnp3Outstation
+from gridmargin.simulator.devices.iec104_station import Iec104Station
+from gridmargin.simulator.devices.telecontrol import Backlog
 from tests.support.deliveries import PATIENCE_S
 from tests.support.telecontrol import peer, recorded, reserved_port
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from pypower.idx_bus import VMAX, VMIN
 
-from gridmargin.cli.starter import write_starter
-from gridmargin.daemon.alerts import Numbering
-from gridmargin.daemon.config import load_config
-from gridmargin.daemon.learner import learn_on
+from gridmargin.cli.configure.starter import write_starter
+from gridmargin.daemon.alarms.alerts import Numbering
+from gridmargin.daemon.analysis.learner import learn_on
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Monitor
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.steps import Frame, Step
+from gridmargin.daemon.realtime.monitor import Monitor
+from gridmargin.daemon.telemetry.steps import Frame, Step
 from gridmargin.simulator.metering import starter_rows
 from tests.support.cases import matpower_path
 from tests.support.field_plant import COVERAGE, FieldPlant

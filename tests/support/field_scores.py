@@ -8,7 +8,7 @@ from pypower.idx_brch import BR_X, TAP
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from gridmargin.assessors.limits import Limits
+from gridmargin.assessors.limits.rows import Limits
 from gridmargin.grid.network import network_of
 from gridmargin.grid.points import Kind, Table
 from gridmargin.powerflow import PowerFlow

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmargin.assessors.outages.selection import select
-from gridmargin.assessors.outages.sweep import Sweep
+from gridmargin.assessors.contingency.selection import select
+from gridmargin.assessors.contingency.sweep import Sweep
 from gridmargin.powerflow import PowerFlow
 from tests.support.lightsim import MOST_ITERATIONS, lightsim_model
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmargin.assessors.outages.selection import every_outage
-from gridmargin.daemon.alerts import Numbering
-from gridmargin.daemon.config import load_config
+from gridmargin.assessors.contingency.selection import every_outage
+from gridmargin.daemon.alarms.alerts import Numbering
+from gridmargin.daemon.alarms.post_contingency import INFEASIBLE, Ledger, find
+from gridmargin.daemon.config.config_file import load_config
+from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.monitor import Monitor
-from gridmargin.daemon.risks import INFEASIBLE, Ledger, find
-from gridmargin.daemon.setup import prepare
-from gridmargin.daemon.steps import Frame, Step
+from gridmargin.daemon.realtime.monitor import Monitor
+from gridmargin.daemon.telemetry.steps import Frame, Step
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_path
 from tests.support.daemons import write_config

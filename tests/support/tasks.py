@@ -19,7 +19,7 @@ def describe(state):
 
 def sweep_when_told(state, outages, folder):
     """Leaves a file named for its process, and waits for the file `go`."""
-    from gridmargin.daemon.risks import find
+    from gridmargin.daemon.alarms.post_contingency import find
 
     (folder / f"{os.getpid()}.pid").touch()
     while not (folder / "go").exists():
@@ -57,7 +57,7 @@ def hang(state, mark):
 
 
 if __name__ == "__main__":
-    from gridmargin.daemon.executor import LocalExecutor
+    from gridmargin.daemon.workers.executor import LocalExecutor
     from tests.support import tasks
     from tests.support.field import town
 

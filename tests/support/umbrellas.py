@@ -4,12 +4,12 @@ from operator import attrgetter
 
 import numpy as np
 
-from gridmargin.advisors.ac import ipopt
-from gridmargin.advisors.ac.program import OBJECTIVE
-from gridmargin.advisors.dc.outages import selected
-from gridmargin.advisors.umbrella.ac.limits import limits_of
-from gridmargin.advisors.umbrella.ac.recovery import limited_circuit, point_of
-from gridmargin.assessors.outages.selection import without
+from gridmargin.advisors.opf.ac import ipopt
+from gridmargin.advisors.opf.ac.program import OBJECTIVE
+from gridmargin.advisors.opf.dc.outages import selected
+from gridmargin.assessors.contingency.selection import without
+from gridmargin.studies.umbrella.ac.limits import limits_of
+from gridmargin.studies.umbrella.ac.recovery import limited_circuit, point_of
 
 # §4.3.1:  G (1) ======== (2) G, 200 MW of load
 TWO_BUSES = """function mpc = two

@@ -14,10 +14,10 @@ import numpy as np
 import typer
 from prometheus_client.parser import text_string_to_metric_families
 
-from gridmargin.cli.commands import app
+from gridmargin.cli.app import app
 from gridmargin.cli.entry import invoke
+from gridmargin.daemon.config.settings import Config
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.settings import Config
 from gridmargin.grid.formats.point_file import write_points
 from tests.cli.test_names_and_flows import WITH_ISLAND
 from tests.daemon.test_named_alerts import COUPLER, Stations

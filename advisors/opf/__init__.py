@@ -1,0 +1,1 @@
+"""Optimal power flows, AC and DC, and what they share. It imports `controls`, and not `remedial`."""

@@ -1,0 +1,1 @@
+"""Few and discrete remedial actions from the AC optimal power flow."""

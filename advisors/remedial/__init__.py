@@ -1,0 +1,1 @@
+"""Remedial actions by sequential linear programming. It imports `controls`, and not `opf`."""

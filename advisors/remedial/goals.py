@@ -1,0 +1,254 @@
+"""What a redispatch should achieve, as levels that margins should reach and prices for falling short.
+
+Each row has up to four *demands*, from the dearest down:
+
+    keep      break nothing, and make nothing that is broken worse
+    cure      bring a broken limit back inside
+    distance  leave the asked MW to the boundary
+    spare     do not end on the limit
+
+Prices are in per unit of generation moved, so they say how much redispatch each is worth.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmargin.advisors.remedial.outage_margins import NO_PAIRS
+from gridmargin.advisors.remedial.redispatch import Moves, centred
+from gridmargin.advisors.remedial.trial import Trial
+from gridmargin.assessors.limits.doubt import limits_in_doubt
+from gridmargin.assessors.limits.rows import TOLERANCE
+from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.network import network_of
+from gridmargin.grid.state import State
+
+# The room to spare. It is also the unit in which rows of different kinds are compared.
+_SPARE_OF_RATING = 0.01
+_SPARE_VM = 0.002
+_SPARE_OF_SLACK = 0.05
+# In that unit: what still counts as inside the limit, and how much an old violation may grow. Any
+# redispatch moves every flow a little, so with no allowance one stubborn violation would block all advice.
+_JUST_INSIDE = 0.15
+_ALLOWANCE = 0.1
+# After an outage it may be more: 0.5 % of a rating or 0.001 pu, well under what would raise an alert.
+OUTAGE_ALLOWANCE = 0.5
+
+_KEEP_PRICE = 1000.0  # for each unit of spare
+_CURE_PRICE = 400.0  # for a whole cure
+_RISK_PRICE = 60.0  # for a whole cure after an outage
+_DISTANCE_PRICE = 20.0
+_SPARE_PRICE = 2.5
+_RELIEF_PRICE = 3.0  # for a whole cure or distance, where only a part of it can be had
+
+# A limit is worth an effort if the moves could close this share of its gap.
+_LEAST_RELIEF = 0.2
+# Aim this far past the asked distance, which the next frame's noise would otherwise undo.
+_OVERSHOOT = 1.1
+# While nothing is broken, a near boundary may lose this share of its margin so that others gain.
+_TRADE = 0.1
+# These bound the work on a grid with hundreds of violations; the worst come first.
+_MOST_EXAMINED = 384
+_MOST_TARGETS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Demands:
+    """Rows, the margins that they should reach, and the price for each unit short. A row may repeat."""
+
+    row: Ints
+    level: Floats
+    price: Floats
+    unit: Floats
+    key: Ints  # names a demand from one trial to the next
+    is_duty: Bools  # the `keep` demands; the others are wishes
+
+    def cost(self, margin: Floats) -> Floats:
+        """What each demand costs at these margins."""
+        return np.maximum(self.level - margin[self.row], 0) * self.price
+
+
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """What is asked of a recommendation."""
+
+    state: State  # as it was measured
+    trusted: Bools  # the limits of the intact grid that advice may rest on
+    distance: float  # pu
+    max_moves: int
+    risks: bool = False  # whether to cure the watched pairs, or only to keep them
+
+
+def unit_of(key: Ints, limit: Floats) -> Floats:
+    """The room to spare at these limits."""
+    return np.where(key % 3 == 0, _SPARE_OF_RATING * limit, _SPARE_VM)
+
+
+class Goals:
+    """The demands that follow from how the grid stands at the start, and from what some moves can do."""
+
+    def __init__(self, start: Trial, wanted: Wanted, moves: Moves) -> None:
+        limits, margin, watch = start.model.limits, start.margin, start.watch
+        self._start, self.wanted, rows = start, wanted, np.arange(len(margin))
+        slacks, keys = start.first_pair - len(limits), (watch.pairs if watch else NO_PAIRS).key
+        self._unit = unit = np.concatenate(
+            [
+                unit_of(limits.key, limits.limit),
+                np.full(slacks, _SPARE_OF_SLACK),
+                unit_of(keys, watch.outages.limit[keys]) if watch else [],
+            ]
+        )
+        self._is_pair = is_pair = rows >= start.first_pair
+        self._is_limit = (rows < len(limits)) | is_pair
+        self._is_thermal = np.concatenate([limits.key, np.ones(slacks), keys]) % 3 == 0
+        self._broken = broken = (margin < -TOLERANCE) & self._is_limit
+        # Both ends of a branch are one limit.
+        self._worse = worse = np.minimum(margin, margin[np.append(limits.twin, rows[len(limits) :])])
+        self._needed = needed = self._needed_for_distance(start)
+        self._gap = np.where(broken, -margin, needed - margin)
+        trusted = np.concatenate(
+            [wanted.trusted, np.zeros(slacks, np.bool_), are_trusted(wanted.state, keys) & wanted.risks]
+        )
+        wanting = broken | ((needed > 0) & (margin < needed / _OVERSHOOT))
+        self._relief = self._find_relief(np.flatnonzero(wanting & trusted), moves)
+        self.targets: Ints = np.flatnonzero(self._relief > 0)
+
+        old = worse < -TOLERANCE
+        self._floor = np.where(
+            old, worse - np.where(is_pair, 0.9 * OUTAGE_ALLOWANCE, _ALLOWANCE) * unit, -TOLERANCE
+        )
+        if not (broken & ~is_pair)[self.targets].any():
+            self._floor = np.where(
+                old | (needed == 0), self._floor, (1 - _TRADE) * np.minimum(margin, needed)
+            )
+        # A slack outside its limits is never moved, and takes the change in losses as it took the rest.
+        self._floor[~self._is_limit & old] = -np.inf
+        # The programs aim above the floor, which leaves the AC solution room to differ from them.
+        kept = np.isfinite(self._floor)
+        room = np.where(old, worse, margin)[kept] - self._floor[kept]
+        self._aim = self._floor.copy()
+        self._aim[kept] += np.clip(room / 2, 0, _JUST_INSIDE * unit[kept])
+
+    @property
+    def are_of_flow(self) -> bool:
+        """Whether a rating is at stake, and no broken voltage limit is."""
+        thermal = self._is_thermal[self.targets]
+        return bool(thermal.any() and not (self._broken[self.targets] & ~thermal).any())
+
+    def are_met(self, trial: Trial) -> bool:
+        """Whether a trial leaves no target short that the moves might yet put right."""
+        return not (self._short(trial) & (self._relief >= 1)).any()
+
+    def could_cure(self, rows: Ints) -> bool:
+        """Whether the moves might cure any of these rows."""
+        return bool((self._relief[rows] >= 1).any())
+
+    def settle_for_relief(self, trial: Trial) -> bool:
+        """Stop paying a cure's price for the targets that this trial leaves short. Whether there were any."""
+        failed = self._short(trial) & (self._relief >= 1)
+        self._relief[failed] = _LEAST_RELIEF
+        return bool(failed.any())
+
+    def demands(self, trial: Trial) -> Demands:
+        """The demands, with the margins that the asked distance needs as this trial shows them."""
+        unit, start, targeted = self._unit, self._start.margin, self._relief > 0
+        needed, curable = self._needed_for_distance(trial), self._relief >= 1
+        gap = np.maximum(self._gap, 0) + unit
+        # What is no target only has to stay as well off as it is.
+        distance = np.where(targeted, needed, np.minimum(needed, start))
+        distance_gap = np.where(targeted & ~self._broken, gap, needed + unit)
+        tiers = [
+            (
+                np.isfinite(self._floor),
+                self._aim,
+                _KEEP_PRICE / unit,
+            ),
+            (
+                targeted & self._broken,
+                _JUST_INSIDE * unit,
+                np.where(curable, np.where(self._is_pair, _RISK_PRICE, _CURE_PRICE), _RELIEF_PRICE) / gap,
+            ),
+            (
+                (needed > 0) & (curable | ~self._broken),
+                distance,
+                np.where(curable, _DISTANCE_PRICE, _RELIEF_PRICE) / distance_gap,
+            ),
+            (
+                self._is_limit & (curable | ~self._broken),
+                np.where(targeted & self._broken, unit, np.minimum(unit, start / 2)),
+                _SPARE_PRICE / unit,
+            ),
+        ]
+        row = np.concatenate([np.flatnonzero(applies) for applies, _, _ in tiers])
+        level = np.concatenate([level[applies] for applies, level, _ in tiers])
+        price = np.concatenate([price[applies] for applies, _, price in tiers])
+        tier = np.repeat(np.arange(len(tiers)), [np.count_nonzero(applies) for applies, _, _ in tiers])
+        return Demands(row, level, price, unit[row], tier * len(unit) + row, tier == 0)
+
+    def harmless(self, trial: Trial) -> bool:
+        """Whether a trial breaks nothing and makes nothing worse."""
+        return bool((trial.margin >= self._floor).all())
+
+    def helped(self, trial: Trial) -> Ints:
+        """The targets of which a trial closes a fair share of the gap."""
+        rows, before = self.targets, self._start.margin
+        share = (trial.margin - before)[rows] / self._gap[rows]
+        # Of a branch, only the worse end counts.
+        return rows[(share >= _LEAST_RELIEF) & (before[rows] <= self._worse[rows])]
+
+    def _short(self, trial: Trial) -> Bools:
+        return trial.margin < np.where(
+            self._broken, -TOLERANCE, self._needed_for_distance(trial) / _OVERSHOOT
+        )
+
+    def _needed_for_distance(self, trial: Trial) -> Floats:
+        """The margin at which each row's boundary is the asked distance away, or a little more.
+
+        With no bounds on the injections that is distance·|q|. With them it is concave in the distance, so
+        its tangent at the present margin errs on the safe side.
+        """
+        needed = np.zeros(len(trial.margin))
+        if self.wanted.distance > 0:
+            model, distance = trial.model, self.wanted.distance * _OVERSHOOT
+            unbounded = distance * trial.lengths
+            rows = np.flatnonzero((model.margin > 0) & (model.margin < 2 * unbounded))
+            steps = model.steps(rows, 4 * distance)
+            reach = np.isfinite(steps.distance) & (steps.scale > 0)
+            tangent = np.zeros(len(rows))
+            away = steps.distance[reach]
+            tangent[reach] = model.margin[rows[reach]] + (distance - away) * away / steps.scale[reach]
+            unbounded[rows] = np.minimum(unbounded[rows], tangent)
+            needed[: len(unbounded)] = unbounded
+        return needed
+
+    def _find_relief(self, rows: Ints, moves: Moves) -> Floats:
+        """For the worst rows that the moves can help, at most what share of the gap they could close."""
+        relief, moves = np.zeros(len(self._unit)), self._start.feasible(moves)
+        # Overloads trip equipment, so they come first; then voltages, and then what is near or at risk.
+        order = np.lexsort(
+            (
+                -self._gap[rows] / self._unit[rows],
+                ~self._is_thermal[rows],
+                ~self._broken[rows],
+                self._is_pair[rows],
+            )
+        )
+        rows = rows[order][:_MOST_EXAMINED]
+        if not len(moves) or not len(rows):
+            return relief
+        # Balanced moves gain the same whatever constant is taken off the normals, so this is an upper bound.
+        gains = centred(self._start.normals(rows)[:, moves.control] * moves.sign, moves) * moves.most
+        best = np.sort(np.maximum(gains, 0), axis=1)[:, -self.wanted.max_moves :].sum(axis=1)
+        share = best / self._gap[rows]
+        worthwhile = np.flatnonzero(share >= _LEAST_RELIEF)[:_MOST_TARGETS]
+        relief[rows[worthwhile]] = share[worthwhile]
+        return relief
+
+
+def are_trusted(state: State, key: Ints) -> Bools:
+    """Whether the limits with these keys rest on measurements, and on a topology that is not in doubt."""
+    topology, (element, kind) = network_of(state.grid).topology, np.divmod(key, 3)
+    ends = np.zeros((2, len(key)), np.int64)
+    ends[:, kind == 0] = topology.from_bus[element[kind == 0]], topology.to_bus[element[kind == 0]]
+    ends[:, kind > 0] = topology.lead[element[kind > 0]]
+    return state.sees(ends[0], ends[1]) & ~limits_in_doubt(state, key)

@@ -1,0 +1,187 @@
+"""The linear program of one step, on HiGHS.
+
+minimise    weightᵀ·x + priceᵀ·short  [+ feeᵀ·z]
+subject to  effect·x + short ≥ wanted      the demands
+            Σ supply·x = 0                 in each island
+            low ≤ x ≤ high,  short ≥ 0     [or least·z ≤ x ≤ most·z,  callsᵀ·z ≤ count,  z binary]
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from gridmargin.advisors.controls.table import Kind
+from gridmargin.advisors.remedial.redispatch import Moves, centred
+from gridmargin.grid.arrays import Floats, Ints
+
+# Limits on work and not on time, so that the same state always gets the same advice.
+_OPTIONS: dict[str, bool | float | str] = {
+    "output_flag": False,
+    "threads": 1,
+    "presolve": "off",
+    "simplex_iteration_limit": 20_000,
+    "mip_rel_gap": 0.05,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pool_soft_limit": 10,
+    "mip_pscost_minreliable": 0,
+}
+_NODES_TIMES_ROWS = 20_000
+
+
+class _Solution(NamedTuple):
+    value: Floats
+    reduced_cost: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Some demands on some moves. Rows are scaled to each demand's own unit."""
+
+    moves: Moves
+    effect: Floats  # (demands, moves)
+    wanted: Floats
+    price: Floats
+
+    def most_useful(self, count: int) -> Ints:
+        """The moves that can do most for the unmet demands: about `count` of generators, and some others."""
+        moves, unmet = self.moves, self.wanted > 0
+        if len(moves) <= count:
+            return np.arange(len(moves))
+        effect = centred(self.effect[unmet], moves)
+        gain = np.minimum(effect * moves.most, self.wanted[unmet, None])
+        # Among moves that could do the whole job, the one that needs the fewest MW is best.
+        merit = self.price[unmet] @ (gain + 0.01 * effect / moves.weight)
+        is_gen, is_shed = moves.kind == Kind.GEN_MW, moves.kind == Kind.SHED
+        # A large generator with no effect of its own still serves to balance the others.
+        picks = ((np.argsort(-merit), count // 2), (np.argsort(-moves.most), count // 8))
+        best = [
+            order[(is_gen * moves.sign)[order] == sign][:size] for order, size in picks for sign in (1, -1)
+        ]
+        order = picks[0][0][: np.count_nonzero(merit > 0)]
+        best += [order[group[order]][: count // 3] for group in (is_shed, ~is_gen & ~is_shed)]
+        return np.unique(np.concatenate(best))
+
+    def amounts(self, weight: Floats, low: Floats, high: Floats) -> Floats | None:
+        """The best amounts between these bounds. None if no balanced ones exist."""
+        matrix, at_least, at_most = self._constraints()
+        count = len(self.wanted)
+        solution = _solve(
+            np.concatenate([weight, self.price]),
+            (np.concatenate([low, np.zeros(count)]), np.concatenate([high, np.full(count, np.inf)])),
+            matrix,
+            (at_least, at_most),
+        )
+        return None if solution is None else solution.value[: len(self.moves)]
+
+    def on_positions(self, low: Floats, high: Floats, steps: Mapping[int, Floats]) -> Floats | None:
+        """The same, where some moves can take only their `steps`: those inside or nearest to the bounds."""
+        matrix, at_least, at_most = self._constraints()
+        low, high, count, allowed = low.copy(), high.copy(), len(self.wanted), []
+        for at, each in steps.items():
+            first, last = (np.argmin(np.abs(each - bound[at])) for bound in (low, high))
+            low[at], high[at] = each[first], each[last]
+            allowed.append(each[first : last + 1])
+        # One binary for each step: exactly one of a move's is 1, and the amount is that step.
+        amount = sparse.eye_array(matrix.shape[1], format="csr")[list(steps)]
+        step = sparse.block_diag([sparse.coo_array(-each[None]) for each in allowed])
+        one = sparse.block_diag([sparse.coo_array(np.ones((1, len(each)))) for each in allowed])
+        blocks: list[list[Any]] = [[matrix, None], [amount, step], [None, one]]
+        zeros, sums = np.zeros(step.shape[1]), np.repeat([0.0, 1.0], len(steps))
+        solution = _solve(
+            np.concatenate([self.moves.weight, self.price, zeros]),
+            (
+                np.concatenate([low, np.zeros(count), zeros]),
+                np.concatenate([high, np.full(count, np.inf), zeros + 1]),
+            ),
+            sparse.block_array(blocks, format="csc"),
+            (np.append(at_least, sums), np.append(at_most, sums)),
+            binaries=len(zeros),
+        )
+        return None if solution is None else solution.value[: len(self.moves)]
+
+    def most_promising(self, high: Floats, most_moves: int, count: int) -> Ints:
+        """The moves that would gain most in full, at the shadow prices of the relaxed integer program."""
+        matrix, at_least, at_most = self._constraints()
+        n, short = len(self.moves), np.zeros(len(self.wanted))
+        solution = _solve(
+            np.concatenate([self.moves.weight + self.moves.fee / high, self.price]),
+            (np.append(np.zeros(n), short), np.append(high, short + np.inf)),
+            sparse.block_array(
+                [[matrix], [sparse.csc_array(np.append(self.moves.calls / high, short)[None])]], format="csc"
+            ),
+            (np.append(at_least, 0), np.append(at_most, most_moves)),
+        )
+        return np.argsort([] if solution is None else solution.reduced_cost[:n] * high)[:count]
+
+    def fewest(self, high: Floats, most_moves: int) -> Ints:
+        """The moves that the best solution found uses, when each has a price and their number a limit."""
+        matrix, at_least, at_most = self._constraints()
+        n, count = len(self.moves), len(self.wanted)
+        amount = sparse.eye_array(n, n + count)
+        matrix = sparse.block_array(
+            [
+                [matrix, None],
+                [-amount, sparse.diags_array(high)],
+                [amount, sparse.diags_array(-self.moves.least)],
+                [None, sparse.csc_array(self.moves.calls[None])],
+            ],
+            format="csc",
+        )
+        solution = _solve(
+            np.concatenate([self.moves.weight, self.price, self.moves.fee]),
+            (np.zeros(2 * n + count), np.concatenate([high, np.full(count, np.inf), np.ones(n)])),
+            matrix,
+            (
+                np.append(at_least, np.zeros(2 * n + 1)),
+                np.concatenate([at_most, np.full(2 * n, np.inf), [most_moves]]),
+            ),
+            binaries=n,
+        )
+        return np.flatnonzero([] if solution is None else solution.value[-n:] > 0.5)
+
+    def _constraints(self) -> tuple["sparse.csc_array[np.float64]", Floats, Floats]:
+        balance = (self.moves.island == np.unique(self.moves.island)[:, None]) * self.moves.supply
+        count, zeros = len(self.wanted), np.zeros(len(balance))
+        dense = np.hstack([np.vstack([self.effect, balance]), np.eye(count + len(balance), count)])
+        return (
+            sparse.csc_array(dense),
+            np.append(self.wanted, zeros),
+            np.append(np.full(count, np.inf), zeros),
+        )
+
+
+def _solve(
+    cost: Floats,
+    bounds: tuple[Floats, Floats],
+    matrix: "sparse.csc_array[np.float64]",
+    row_bounds: tuple[Floats, Floats],
+    binaries: int = 0,
+) -> _Solution | None:
+    """Any feasible point that HiGHS ends on. The last `binaries` variables are integers."""
+    lp = highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.col_cost_ = cost
+    lp.col_lower_, lp.col_upper_ = bounds
+    lp.row_lower_, lp.row_upper_ = row_bounds
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+    if binaries:
+        kinds = highspy.HighsVarType
+        lp.integrality_ = [kinds.kContinuous] * (len(cost) - binaries) + [kinds.kInteger] * binaries
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
+    for name, value in _OPTIONS.items():
+        solver.setOptionValue(name, value)
+    solver.setOptionValue("mip_max_nodes", max(_NODES_TIMES_ROWS // matrix.shape[0], 10))
+    solver.passModel(lp)
+    solver.run()
+    if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+        return None
+    solution = solver.getSolution()
+    return _Solution(np.array(solution.col_value), np.array(solution.col_dual))

@@ -1,0 +1,163 @@
+"""A recommendation in a sentence or two."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from gridmargin.advisors.recommendation import Recommendation, Standing
+from gridmargin.assessors.contingency.selection import outage_title
+from gridmargin.assessors.limits.records import Boundary, Violation
+from gridmargin.estimators.estimate import Estimate
+from gridmargin.grid.busbars import busbar_ids
+from gridmargin.grid.islands import islands_named
+from gridmargin.grid.state import State, UnsolvedIsland
+
+_NAMES_SHOWN = 3
+_NOUNS = {
+    "vm_pu": "voltage set point",
+    "tap": "tap",
+    "shift_deg": "phase shifter",
+    "b_mvar": "shunt",
+    "x_pu": "reactance",
+}
+
+
+def in_doubt(standing: Standing) -> list[Violation]:
+    """The limits that are broken or at risk where the topology is in doubt."""
+    return [each for each in (*standing.violations, *standing.risks) if each.topology_in_doubt]
+
+
+class Wording:
+    """The messages about one state. `unsolved` takes the place of the state's own unsolved islands."""
+
+    def __init__(self, state: State, margin_mw: float, unsolved: tuple[UnsolvedIsland, ...] = ()) -> None:
+        self._state, self._grid, self._margin_mw = state, state.grid, margin_mw
+        self._unsolved = unsolved or state.unsolved_islands
+
+    def troubles(self, standing: Standing) -> list[str]:
+        """The elements whose limits are broken, or else those that are too near or at risk."""
+        if standing.violations:
+            return list(map(self._limit, standing.violations))
+        lost = (f"the loss of {outage_title(self._grid, each)}" for each in standing.infeasible)
+        return [*map(self._limit, self._near(standing)), *map(self._limit, standing.risks), *lost]
+
+    def not_needed(self) -> str:
+        """The message where nothing is wrong."""
+        caveats = self._caveats([])
+        return " ".join([*caveats, f"No action is needed{' elsewhere' * bool(caveats)}."])
+
+    def no_cure(self, before: Standing, max_moves: int) -> str:
+        """The message of a recommendation that has no actions, though something is wrong."""
+        sure = replace(
+            before,
+            violations=tuple(each for each in before.violations if not each.topology_in_doubt),
+            boundaries=tuple(each for each in before.boundaries if not each.topology_in_doubt),
+            risks=tuple(each for each in before.risks if not each.topology_in_doubt),
+        )
+        near = [each for each in self._near(before) if each.topology_in_doubt]
+        sentences = []
+        if uncured := self.troubles(sure):
+            sentences.append(
+                f"Found no cure for {_listed(uncured)} with up to {_counted(max_moves, 'move')}."
+            )
+        return " ".join([*sentences, *self._caveats(in_doubt(before) or near)])
+
+    def described(self, advice: Recommendation, helped: Iterable[str]) -> str:
+        """The message of a recommendation with actions."""
+        before, after, title, margin_mw = advice.before, advice.after, self._grid.title_of, self._margin_mw
+        broken, at_risk, doubted = (
+            {(each.kind, each.element) for each in part}
+            for part in (after.violations, after.risks, in_doubt(before))
+        )
+        cured, secured = (
+            [title(each.element) for each in part if (each.kind, each.element) not in left | doubted]
+            for part, left in ((before.violations, broken), (before.risks, at_risk | broken))
+        )
+        done = [
+            f"{verb} {_listed(names)}" for verb, names in (("cures", cured), ("secures", secured)) if names
+        ]
+        sentences = [f"{_effort(advice)} {', and '.join(done) or f'eases {_listed(map(title, helped))}'}."]
+        if still := [title(each.element) for each in after.violations if not each.topology_in_doubt]:
+            sentences.append(f"Still broken: {_listed(still)}.")
+        elif not after.violations and (near := self._near(after)):
+            sentences.append(f"The boundary of {title(near[0].element)} stays nearer than {margin_mw:g} MW.")
+        elif not after.violations and margin_mw:
+            sentences.append(f"Every boundary is then at least {margin_mw:g} MW away.")
+        if still := [title(each.element) for each in after.risks if not each.topology_in_doubt]:
+            sentences.append(f"Still at risk from an outage: {_listed(still)}.")
+        if after.infeasible:
+            lost = (outage_title(self._grid, each) for each in after.infeasible)
+            sentences.append(f"There is no stable solution after losing {_listed(lost)}.")
+        if advice.side_effects:
+            worse = (
+                self._after(title(each.element or "collapse"), each.outage) for each in advice.side_effects
+            )
+            sentences.append(f"The cure worsens {_listed(worse)}.")
+        return " ".join([*sentences, *self._caveats(in_doubt(before) + in_doubt(after))])
+
+    def _near(self, standing: Standing) -> list[Boundary]:
+        return [each for each in standing.boundaries if (each.distance_mw or 0.0) < self._margin_mw]
+
+    def _limit(self, limit: Violation | Boundary) -> str:
+        return self._after(self._grid.title_of(limit.element), limit.outage)
+
+    def _after(self, what: str, outage: str | None) -> str:
+        return f"{what} after losing {outage_title(self._grid, outage)}" if outage else what
+
+    def _caveats(self, doubted: Sequence[Violation | Boundary]) -> list[str]:
+        """What the advice does not speak of, and why."""
+        sentences, title = [], self._grid.title_of
+        if doubted:
+            sentences.append(
+                f"No advice is given for {_listed(title(each.element) for each in doubted)}: {self._doubt()}."
+            )
+        elif len(self._state.doubtful_buses):
+            sentences.append(f"Some limits are not vouched for: {self._doubt()}.")
+        if self._unsolved:
+            sentences.append(
+                f"Not judged, for want of a solution: {islands_named(self._grid, self._unsolved)}."
+            )
+        return sentences
+
+    def _doubt(self) -> str:
+        state, title = self._state, self._grid.title_of
+        if isinstance(state, Estimate) and (state.suspect_switches or state.suspect_branches):
+            suspects = [each.element for each in state.suspect_switches]
+            suspects += [each.element for each in state.suspect_branches]
+            return f"the status of {_listed(map(title, suspects))} is in doubt"
+        near = map(title, busbar_ids(self._grid, state.doubtful_buses))
+        return f"the topology near {_listed(near)} is in doubt"
+
+
+def _effort(advice: Recommendation) -> str:
+    counts = Counter(
+        each.element.partition(":")[0] if each.control == "p_mw" else each.control for each in advice.actions
+    )
+    parts = []
+    if counts["load"]:
+        parts.append(f"shedding {_mw(advice.shed_mw)} at {_counted(counts['load'], 'load')}")
+    if counts["gen"]:
+        way = "between" if counts["gen"] > 1 else "at"
+        parts.append(f"shifting {_mw(advice.shifted_mw)} {way} {_counted(counts['gen'], 'generator')}")
+    if others := [_counted(counts[control], noun) for control, noun in _NOUNS.items() if counts[control]]:
+        parts.append(f"changing {_joined(others)}")
+    text = _joined(parts)
+    return text[0].upper() + text[1:]
+
+
+def _mw(amount: float) -> str:
+    return f"{amount:.2g} MW" if amount < 10 else f"{amount:,.0f} MW"
+
+
+def _joined(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def _listed(names: Iterable[str]) -> str:
+    listed = list(dict.fromkeys(names))
+    more = len(listed) - _NAMES_SHOWN
+    return ", ".join(listed[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

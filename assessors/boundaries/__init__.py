@@ -1,0 +1,1 @@
+"""The smallest change in injections that reaches each limit. It imports `limits`."""

@@ -1,0 +1,132 @@
+"""Corrections to the linear model, computed off the fast path (Tinoco De Rubira 2015, §5.4.2).
+
+`update_model` is one of several independent tasks for worker processes. Each looks along its own singular
+vectors of the security matrix for limits that the present linearisation hides, and takes those and its share
+of the nearest boundaries to their AC limits. `corrected_distances` applies the results to later frames.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmargin.assessors.boundaries.linear_model import LinearModel
+from gridmargin.assessors.boundaries.ranking import nearest_rows
+from gridmargin.assessors.boundaries.refinement import Shifted, land_on_limit, move
+from gridmargin.assessors.limits.rows import TOLERANCE
+from gridmargin.grid.arrays import Bools, Floats, Ints
+from gridmargin.grid.state import State
+from gridmargin.kernel.pivoting import SingularMatrixError
+
+# The thesis's τ: a look-out point lies this share of the way to the first boundary in its direction.
+_REACH = 0.7
+# Half as many again are corrected, because the order changes as the load drifts.
+_RUNNERS_UP = 0.5
+# New limits that one look-out point may add.
+_MOST_HIDDEN = 3
+# A correction describes the curvature over one margin. Over a much smaller one it would overstate it, and
+# the linear model is better. Over a larger one it understates it, but by less than the linear model does.
+_LEAST_DRIFT, _MOST_DRIFT = 2 / 3, 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """The tangent plane of one limit at its AC boundary, as seen from the state that it was computed in."""
+
+    key: int  # Limits.key
+    margin: float  # the limit's own margin in that state
+    offset: float  # the plane's margin in that state
+    normal: Floats
+    injections: Ints  # Injections.keys, for `normal`
+
+
+def update_model(
+    state: State, count: int = 20, directions: int = 2, task: int = 0, tasks: int = 1
+) -> list[Correction]:
+    """Do part `task` of `tasks` of an update for the `count` nearest boundaries, and their runners-up."""
+    model = LinearModel(state)
+    nearest, _ = nearest_rows(model, model.normal_lengths()[1], count + int(_RUNNERS_UP * count))
+    rows = list(nearest[task::tasks])
+    known = set(model.limits.key[nearest])
+    for shift in _look_out_points(model, nearest[:count], directions)[task::tasks]:
+        hidden = [row for row in _nearest_from(model, shift, count) if model.limits.key[row] not in known]
+        rows += hidden[:_MOST_HIDDEN]
+        known.update(model.limits.key[hidden[:_MOST_HIDDEN]])
+
+    corrections = []
+    for row in rows:
+        landing, margin = land_on_limit(model, row), min(model.margin[[row, model.limits.twin[row]]])
+        if landing is not None and margin > TOLERANCE:
+            offset = float(-landing.normal @ landing.shift)
+            key = int(model.limits.key[row])
+            corrections.append(Correction(key, float(margin), offset, landing.normal, model.injections.keys))
+    return corrections
+
+
+def _look_out_points(model: LinearModel, nearest: Ints, directions: int) -> list[Floats]:
+    """Shifts along the leading singular vectors of the security matrix, whose columns are −q / margin."""
+    nearest = nearest[model.margin[nearest] > TOLERANCE]
+    if len(nearest) == 0:
+        return []
+    security = -model.normals(nearest) / model.margin[nearest, None]
+    points = []
+    for vector in np.linalg.svd(security, full_matrices=False)[2][:directions]:
+        closing = security @ vector
+        fastest = closing[np.argmax(np.abs(closing))]
+        if fastest != 0:
+            points.append(model.injections.clipped(_REACH / fastest * vector))
+    return points
+
+
+def _nearest_from(model: LinearModel, shift: Floats, count: int) -> Ints:
+    """The limits that are broken or nearest after a shift, in the model linearised there."""
+    moved = move(model.injections, Shifted(np.zeros(len(shift)), model.state), shift)
+    if moved is None:
+        return np.zeros(0, np.int64)
+    try:
+        there = LinearModel(moved.state, present=model.injections)
+    except SingularMatrixError:
+        return np.zeros(0, np.int64)
+    rows = np.concatenate(
+        [there.limits.broken(there.margin), nearest_rows(there, there.normal_lengths()[1], count)[0]]
+    )
+    holds: Bools = np.minimum(model.margin[rows], model.margin[model.limits.twin[rows]]) > TOLERANCE
+    return rows[holds]
+
+
+def corrected_distances(model: LinearModel, corrections: Iterable[Correction]) -> tuple[Ints, Floats]:
+    """The rows that these corrections still describe, and the distance to each one's AC boundary."""
+    rows, normals, offsets = corrected_planes(model, corrections)
+    distance = model.injections.native.steps_to_planes(normals, offsets, np.inf)[0]
+    reachable = np.isfinite(distance)
+    return rows[reachable], distance[reachable]
+
+
+def corrected_planes(model: LinearModel, corrections: Iterable[Correction]) -> tuple[Ints, Floats, Floats]:
+    """The rows that these corrections still describe, and each one's plane: offset + normalᵀ·shift = 0.
+
+    A plane's offset shrinks in proportion with the limit's own margin. So the distance reaches zero exactly
+    when the limit is reached, whatever moved it.
+    """
+    limits, keys = model.limits, model.injections.keys
+    rows, normals, offsets = [], [], []
+    for correction in {each.key: each for each in corrections}.values():
+        ends = limits.rows_with_key(correction.key)
+        if len(ends) == 0:
+            continue
+        row = ends[np.argmin(model.margin[ends])]
+        drift = model.margin[row] / correction.margin
+        if _LEAST_DRIFT <= drift <= _MOST_DRIFT and correction.offset > 0:
+            rows.append(row)
+            normals.append(_aligned(correction, keys))
+            offsets.append(correction.offset * drift)
+    return np.array(rows, np.int64), np.array(normals).reshape(len(rows), len(keys)), np.array(offsets)
+
+
+def _aligned(correction: Correction, keys: Ints) -> Floats:
+    """A correction's normal for the present injections, of which a few may have come or gone."""
+    if np.array_equal(correction.injections, keys):
+        return correction.normal
+    by_key = np.zeros(keys.max(initial=0) + 2)  # the last place takes the keys beyond the present ones
+    by_key.put(correction.injections, correction.normal, mode="clip")
+    return by_key[keys]

@@ -1,0 +1,272 @@
+"""Boundaries after outages: the pairs of outage and limit that the smallest change in injections would break.
+
+Every outage is solved and linearised in full. A pair's bounded step is left out only where a lower bound
+shows that it cannot be among the nearest.
+"""
+
+import os
+from bisect import insort
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, groupby
+from threading import Event
+
+import numpy as np
+
+from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, LinearModel
+from gridmargin.assessors.boundaries.ranking import holding_rows, lower_bounds, nearest_rows
+from gridmargin.assessors.boundaries.reporting import boundaries_of, refined
+from gridmargin.assessors.contingency.outage_models import OutageModels
+from gridmargin.assessors.contingency.selection import (
+    OutageLike,
+    Selected,
+    every_outage,
+    outage_name,
+    outage_names,
+    select,
+)
+from gridmargin.assessors.contingency.sweep import Sweep
+from gridmargin.assessors.limits.doubt import limits_in_doubt
+from gridmargin.assessors.limits.records import Boundary, BoundaryReport, Violation
+from gridmargin.assessors.limits.rows import KINDS
+from gridmargin.grid.model import Grid
+from gridmargin.grid.state import State
+
+_CHUNK = 512  # outages for each call of the sweep
+
+
+@dataclass(frozen=True)
+class OutageBoundaryReport(BoundaryReport):
+    """The violations with no outage come first, then those that an outage causes or worsens.
+
+    An infeasible outage has no distances: it is past a boundary already. After one that islands, each island
+    with a generator is assessed around its own reference, and dead buses have no limits.
+    """
+
+    infeasible: tuple[str, ...] = ()
+    islanded: tuple[str, ...] = ()
+    infeasible_names: tuple[str, ...] = ()
+    islanded_names: tuple[str, ...] = ()
+    unstable: tuple[str, ...] = ()  # their distances are from a solution that the grid would not stay at
+    unstable_names: tuple[str, ...] = ()
+
+
+def assess_outages(
+    state: State,
+    count: int | None = 100,
+    outages: Iterable[OutageLike] | None = None,
+    *,
+    per_limit: int | None = 1,
+    refine: bool = False,
+    threads: int | None = None,
+) -> OutageBoundaryReport:
+    """Find the `count` nearest pairs, with at most `per_limit` outages for any limit (None: any number).
+
+    With `count=None`, every limit is listed once, with the outage that gives it the least `at_least_mw`.
+    `outages=None` means all that `every_outage` lists, and `threads=None` every processor.
+    Raises ValueError for an unknown outage, and for a state with no power flow.
+    """
+    if (count is not None and count < 0) or any(
+        each is not None and each < 1 for each in (per_limit, threads)
+    ):
+        raise ValueError(
+            f"count must be at least 0, and the others at least 1: {count=}, {per_limit=}, {threads=}"
+        )
+    sweep = Sweep(state, state.q_limits, False)
+    selected = select(state.grid, every_outage(sweep.base.grid) if outages is None else outages)
+    parts = max(1, min(threads or os.cpu_count() or 1, len(selected) // _CHUNK))
+    lists = [selected[k * len(selected) // parts : (k + 1) * len(selected) // parts] for k in range(parts)]
+    abandoned = Event()
+    assess = partial(_assess_list, state, sweep, count, per_limit, refine, abandoned)
+    with ThreadPoolExecutor(parts, "outage-boundaries") as pool:
+        try:
+            reports = list(pool.map(assess, lists))
+        finally:
+            abandoned.set()  # or an interrupt would wait minutes for the threads
+    return merge_outage_reports(reports, count, per_limit=per_limit)
+
+
+def _assess_list(
+    state: State,
+    sweep: Sweep,
+    count: int | None,
+    per_limit: int | None,
+    refine: bool,
+    abandoned: Event,
+    selected: Sequence[Selected],
+) -> OutageBoundaryReport:
+    models = OutageModels(sweep)
+    best = (
+        _EveryLimit(state) if count is None else _NearestPairs(state.grid, models, count, per_limit or count)
+    )
+    violations, infeasible, islanded, unstable = list(sweep.thresholds.standing), [], [], []
+    for first in range(0, len(selected), _CHUNK):
+        solved, splitting = [], []
+        for index, outcome in enumerate(sweep.outcomes(selected[first : first + _CHUNK]), first):
+            if outcome.status == "infeasible":
+                infeasible.append(outcome.element)
+                continue
+            solved.append(index)
+            splitting.append(outcome.status == "islanded")
+            islanded += [outcome.element] * splitting[-1]
+            unstable += [outcome.element] * outcome.unstable
+            violations += [
+                Violation(
+                    each.kind,
+                    each.element,
+                    each.name,
+                    each.value,
+                    each.limit,
+                    outage=outcome.element,
+                    outage_name=outcome.name,
+                    topology_in_doubt=each.topology_in_doubt,
+                )
+                for each in outcome.violations
+            ]
+        for index, model in zip(solved, models.quick([selected[k] for k in solved], splitting), strict=True):
+            if abandoned.is_set():
+                raise CancelledError
+            if model is None:
+                infeasible.append(selected[index].name)
+            else:
+                best.offer(index, model)
+    boundaries = best.boundaries(selected, refine)
+    return OutageBoundaryReport(
+        state.time,
+        tuple(violations),
+        tuple(boundaries),
+        unsolved_islands=sweep.base.unsolved_islands,
+        infeasible=tuple(infeasible),
+        islanded=tuple(islanded),
+        infeasible_names=outage_names(state.grid, infeasible),
+        islanded_names=outage_names(state.grid, islanded),
+        unstable=tuple(unstable),
+        unstable_names=outage_names(state.grid, unstable),
+    )
+
+
+def merge_outage_reports(
+    reports: Sequence[OutageBoundaryReport], count: int | None = 100, *, per_limit: int | None = 1
+) -> OutageBoundaryReport:
+    """One report from those of separate lists of outages, which had this state, `count` and `per_limit`."""
+    listed: Counter[tuple[str, str]] = Counter()
+    most, boundaries = 1 if count is None else per_limit or count, []
+    for each in sorted(
+        chain.from_iterable(report.boundaries for report in reports),
+        key=lambda each: (each.at_least_mw if count is None else each.distance_mw) or 0.0,
+    ):
+        listed[each.kind, each.element] += 1
+        if listed[each.kind, each.element] <= most:
+            boundaries.append(each)
+    violations = sorted(
+        dict.fromkeys(chain.from_iterable(report.violations for report in reports)),
+        key=lambda each: (each.outage is not None, -abs(each.value / each.limit - 1)),
+    )
+    return OutageBoundaryReport(
+        reports[0].time if reports else None,
+        tuple(violations),
+        tuple(boundaries[:count]),
+        infeasible=tuple(chain.from_iterable(report.infeasible for report in reports)),
+        islanded=tuple(chain.from_iterable(report.islanded for report in reports)),
+        infeasible_names=tuple(chain.from_iterable(report.infeasible_names for report in reports)),
+        islanded_names=tuple(chain.from_iterable(report.islanded_names for report in reports)),
+        unstable=tuple(chain.from_iterable(report.unstable for report in reports)),
+        unstable_names=tuple(chain.from_iterable(report.unstable_names for report in reports)),
+        unsolved_islands=reports[0].unsolved_islands if reports else (),
+    )
+
+
+def _key_count(grid: Grid) -> int:
+    return 3 * max(len(grid.branches.ids), len(grid.buses.ids))
+
+
+class _NearestPairs:
+    """The best (distance, outage, limit key) so far, and the distance that a new pair must beat."""
+
+    def __init__(self, grid: Grid, models: OutageModels, count: int, per_limit: int) -> None:
+        self._models, self._count, self._per_limit = models, count, per_limit
+        self._pairs: list[tuple[float, int, int]] = []
+        self._cutoff, self._cutoff_of = np.inf, np.full(_key_count(grid), np.inf)
+
+    def offer(self, outage: int, model: LinearModel) -> None:
+        if not self._count:
+            return
+        key, at_most = model.limits.key, self._models.length_at_most(model)
+        hopeful = model.margin / np.maximum(at_most, LEAST_LENGTH) < np.minimum(
+            self._cutoff_of[key], self._cutoff
+        )
+        if not hopeful.any():
+            return
+        rows, steps = nearest_rows(model, at_most * hopeful, self._count, self._cutoff)
+        for distance, limit in zip(steps.distance.tolist(), key[rows].tolist(), strict=True):
+            if distance < min(self._cutoff, self._cutoff_of[limit]):
+                self._add(distance, outage, limit)
+
+    def _add(self, distance: float, outage: int, limit: int) -> None:
+        insort(self._pairs, (distance, outage, limit))
+        same = [pair for pair in self._pairs if pair[2] == limit]
+        if len(same) > self._per_limit:
+            self._pairs.remove(same.pop())
+        if len(same) == self._per_limit:
+            self._cutoff_of[limit] = same[-1][0]
+        del self._pairs[self._count :]
+        if len(self._pairs) == self._count:
+            self._cutoff = self._pairs[-1][0]
+
+    def boundaries(self, outages: Sequence[Selected], refine: bool) -> list[Boundary]:
+        """The records, from each chosen outage's own power flow."""
+        found = []
+        for outage, pairs in groupby(sorted(self._pairs, key=lambda pair: pair[1]), lambda pair: pair[1]):
+            if (model := self._models.own(outages[outage])) is None:
+                continue
+            label = outages[outage].name
+            name = outage_name(model.state.grid, label)
+            keys, lengths = [pair[2] for pair in pairs], model.normal_lengths()
+            rows, steps = nearest_rows(model, lengths[1] * np.isin(model.limits.key, keys), len(keys))
+            for row, each in zip(rows.tolist(), boundaries_of(model, lengths, rows, steps), strict=True):
+                found.append(
+                    replace(refined(model, row, each) if refine else each, outage=label, outage_name=name)
+                )
+        return found
+
+
+class _EveryLimit:
+    """For each limit key, the least distance with no bounds so far, and the outage and value behind it."""
+
+    def __init__(self, state: State) -> None:
+        self._state, grid = state, state.grid
+        self._at_least, self._value, self._limit = np.full((3, _key_count(grid)), np.inf)
+        self._outage = np.zeros(_key_count(grid), np.int64)
+
+    def offer(self, outage: int, model: LinearModel) -> None:
+        limits, lengths = model.limits, model.normal_lengths()
+        rows = np.flatnonzero(holding_rows(model) & (lengths[1] > LEAST_LENGTH))
+        rows = rows[model.margin[rows] / lengths[1][rows] < self._at_least[limits.key[rows]]]
+        at_least = lower_bounds(model, lengths, rows)
+        better = at_least < self._at_least[limits.key[rows]]
+        rows, key = rows[better], limits.key[rows[better]]
+        margin = np.minimum(model.margin[rows], model.margin[limits.twin[rows]])
+        self._at_least[key], self._outage[key] = at_least[better], outage
+        self._limit[key] = limits.limit[rows] * limits.unit(rows)
+        self._value[key] = self._limit[key] + limits.sign[rows] * margin * limits.unit(rows)
+
+    def boundaries(self, outages: Sequence[Selected], refine: bool) -> list[Boundary]:
+        grid, keys = self._state.grid, np.flatnonzero(np.isfinite(self._at_least))
+        return [
+            Boundary(
+                KINDS[key % 3],
+                element := (grid.buses if key % 3 else grid.branches).ids[key // 3],
+                grid.name_of(element),
+                self._value.item(key),
+                self._limit.item(key),
+                None,
+                self._at_least.item(key) * grid.base_mva,
+                topology_in_doubt=in_doubt,
+                outage=(label := outages[self._outage.item(key)].name),
+                outage_name=outage_name(grid, label),
+            )
+            for key, in_doubt in zip(keys.tolist(), limits_in_doubt(self._state, keys).tolist(), strict=True)
+        ]

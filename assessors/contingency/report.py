@@ -1,0 +1,76 @@
+"""What a sweep of outages returns. Records hold names and numbers only, so they travel cheaply."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from gridmargin.assessors.limits.records import LimitKind, Violation
+from gridmargin.grid.state import UnsolvedIsland
+
+Status = Literal["solved", "islanded", "infeasible"]
+
+
+@dataclass(frozen=True, slots=True)
+class OutageViolation:
+    """A limit that an outage breaks, or that was broken already and that it makes materially worse.
+
+    The numbers are per-unit voltages, or currents as MVA at nominal voltage against the emergency rating.
+    """
+
+    kind: LimitKind
+    element: str
+    name: str
+    value: float
+    limit: float
+    before: float  # the value before the outage
+    cause: Literal["caused", "worsened"]
+    topology_in_doubt: bool = False
+
+    @property
+    def excess(self) -> float:
+        """How far past the limit it is, as a share of the limit."""
+        return abs(self.value / self.limit - 1)
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """The grid after one outage. An infeasible one has a `reason`, and None for its voltage and loading.
+
+    Any other has a `reason` only if its solution is not stable.
+    """
+
+    element: str
+    name: str
+    status: Status
+    min_vm: float | None  # of the monitored buses that are still energised
+    max_loading_pct: float | None  # of the emergency rating; 0 where no branch has a rating
+    lost_load_mw: float  # taken out, de-energised, or beyond the capacity of an island's generators
+    lost_generation_mw: float  # taken out, or cut off from the main grid
+    violations: tuple[OutageViolation, ...] = ()  # worst first
+    unlisted: int = 0  # how many more there are than the list has room for
+    reason: str | None = None
+
+    @property
+    def unstable(self) -> bool:
+        """Whether it has a solution, but none that the grid would stay at. That is no all-clear."""
+        return self.status != "infeasible" and self.reason is not None
+
+    @property
+    def severity(self) -> tuple[bool, float, float, float]:
+        """A key that is larger for a worse outcome."""
+        excess = self.violations[0].excess if self.violations else 0.0
+        return self.status == "infeasible", excess, self.lost_load_mw, self.max_loading_pct or 0.0
+
+
+@dataclass(frozen=True)
+class ContingencyReport:
+    """One outcome for each outage, in the order asked.
+
+    `standing` has the emergency limits that are broken with no outage at all, worst first. An outcome
+    repeats one of them only where the outage makes it materially worse.
+    """
+
+    time: datetime | None
+    standing: tuple[Violation, ...]
+    outcomes: tuple[Outcome, ...]
+    unsolved_islands: tuple[UnsolvedIsland, ...] = ()  # whose outages and limits could not be judged

@@ -1,0 +1,1 @@
+"""The boundaries drawn in two dimensions. It imports `boundaries`."""

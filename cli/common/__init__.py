@@ -1,0 +1,1 @@
+"""What several commands share: their arguments, their input, their workers and the broker."""

@@ -1,0 +1,96 @@
+"""What the `study` commands share: their input, their workers and their progress bar."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast
+
+from gridmargin.advisors.controls.costs import CostError
+from gridmargin.advisors.opf.dc.opf import RAMP, Secure
+from gridmargin.advisors.tasks import Progress, TaskMap, in_process, quietly
+from gridmargin.assessors import load_outages
+from gridmargin.assessors.contingency.selection import Outage
+from gridmargin.cli.common.case import Case
+from gridmargin.grid import Grid, InputError
+from gridmargin.reports.documents import Document
+
+
+def lost_task(error: Exception) -> Document:
+    """The fields that say that a worker gave no result. The last line of its traceback has the cause."""
+    return {
+        "status": "failed",
+        "reason": f"a worker gave no result: {str(error).strip().rpartition(chr(10))[2]}",
+    }
+
+
+@dataclass(frozen=True)
+class Study:
+    """The options of a study of outages."""
+
+    case: Case
+    security: str  # "none", "preventive" or "corrective"
+    outage_list: Path | None
+    given_ramp: float | None
+    workers: int | None
+    scheduler: str | None
+
+    @property
+    def secure(self) -> Secure | None:
+        """As the library takes it."""
+        return None if self.security == "none" else cast(Secure, self.security)
+
+    @property
+    def ramp(self) -> float:
+        """The share of its capacity that a generator can move."""
+        return RAMP if self.given_ramp is None else self.given_ramp
+
+    def outages(self, grid: Grid) -> list[Outage] | None:
+        """The user's own, if any."""
+        return None if self.outage_list is None else load_outages(self.outage_list, grid)
+
+    @contextmanager
+    def running(self, small: bool) -> Iterator[tuple[TaskMap, Progress]]:
+        """The workers and the bar. A small job ends before a new process would have started."""
+        try:
+            with running(self.workers or (1 if small else None), self.scheduler) as both:
+                yield both
+        except CostError as error:
+            raise InputError.at(self.case.grid, None, str(error)) from None
+
+
+@contextmanager
+def running(workers: int | None, scheduler: str | None) -> Iterator[tuple[TaskMap, Progress]]:
+    """The task map and the bar. One worker with no scheduler is this process."""
+    if workers == 1 and scheduler is None:
+        with progress_bar() as progress:
+            yield in_process, progress
+        return
+    from gridmargin.cli.common.cluster import task_map
+
+    with task_map(workers, scheduler) as tasks, progress_bar() as progress:
+        yield tasks, progress
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """A bar for each stage on standard error, if that is a terminal. They go when the work ends."""
+    if not sys.stderr.isatty():
+        yield quietly
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (*bars.Progress.get_default_columns(), bars.MofNCompleteColumn())
+    stages: dict[str, bars.TaskID] = {}
+    with bars.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as shown:
+
+        def advance(stage: str, done: int, total: int) -> None:
+            if stage not in stages:
+                stages[stage] = shown.add_task(stage)
+            shown.update(stages[stage], completed=done, total=total)
+
+        yield advance

@@ -1,0 +1,1 @@
+"""The commands that run the daemon, follow it and handle its alerts."""

@@ -1,0 +1,165 @@
+"""The commands on alerts, their history, and `reset-model`: a client of the daemon's HTTP."""
+
+import getpass
+import http.client
+import re
+import ssl
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, suppress
+from pathlib import Path
+from urllib.parse import quote, urlencode
+
+import orjson
+
+from gridmargin.cli.common.broker import reachable
+from gridmargin.cli.output.terminal import (
+    ANSWERED,
+    NO_ANSWER,
+    Record,
+    Refusal,
+    answer,
+    complain,
+    counted,
+    table,
+)
+from gridmargin.daemon.config.config_file import Config, load_config
+from gridmargin.daemon.config.settings import is_loopback
+from gridmargin.daemon.config.tokens import read_token
+from gridmargin.grid.errors import InputError
+
+_ANSWER_S = 15.0  # longer than the daemon gives itself
+_MOST_BYTES = 64 << 20
+_CERTIFICATE = re.compile(rf"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", re.DOTALL)
+
+
+def list_alerts(config: Path, as_json: bool) -> int:
+    """`alerts`"""
+    return _ask(config, "active", None, as_json, _standing)
+
+
+def act(config: Path, alert_id: str, verb: str, body: dict[str, object], as_json: bool) -> int:
+    """`acknowledge`, `shelve` and `unshelve`"""
+    if not re.fullmatch(r"[\w-]{1,100}", alert_id):
+        raise Refusal(f"{alert_id[:100]!r} is no alert's id; `gridmargin alerts` lists them")
+    path = f"alerts/{quote(alert_id)}/{verb}"
+    return _ask(config, path, _signed(body), as_json, lambda done: _rows([done["alert"]]))
+
+
+def search_history(config: Path, wanted: Mapping[str, object], as_json: bool) -> int:
+    """`history`"""
+    query = urlencode({name: value for name, value in wanted.items() if value is not None}, errors="replace")
+    return _ask(config, f"history?{query}", None, as_json, _events)
+
+
+def reset_model(config: Path, body: dict[str, object], as_json: bool) -> int:
+    """`reset-model`. A daemon that is stopped has nothing to forget but its file."""
+    from gridmargin.daemon.runtime.state_dir import forget_if_stopped
+
+    loaded = load_config(config)
+    if (had_one := forget_if_stopped(loaded)) is None:
+        told = "The daemon has forgotten what it had learned"
+        told += ", and starts again from the grid file." if loaded.estimator.learn else "."
+        return _ask(config, "model/reset", _signed(body), as_json, lambda _: iter([told]))
+    told = "Its learned model has been removed from" if had_one else "It has no learned model in"
+    answer({"status": "reset"}, as_json, lambda _: [f"The daemon is not running. {told} {loaded.state_dir}."])
+    return ANSWERED
+
+
+def _signed(body: dict[str, object]) -> dict[str, object]:
+    with suppress(OSError, KeyError):  # a container's user may have no name
+        return body | {"by": body["by"] or getpass.getuser()}
+    return body
+
+
+def _ask(
+    path: Path, route: str, body: Record | None, as_json: bool, render: Callable[[Record], Iterator[str]]
+) -> int:
+    config = load_config(path)
+    place = f"{reachable(config.http.host)}:{config.http.port}"
+    try:
+        content = None if body is None else orjson.dumps(body)
+    except TypeError:
+        raise Refusal("--by and --note must be UTF-8 text") from None
+    try:
+        code, document = _exchange(config, route, content)
+    except InputError:
+        raise
+    except (OSError, http.client.HTTPException, ValueError) as error:
+        return _no_answer("unreachable", f"no daemon answers at {place}: {error}", as_json)
+    if code == 200:
+        answer(document, as_json, render)
+        return ANSWERED
+    if code == 401:
+        raise Refusal(f"the daemon at {place} has another token than the one that {path} names")
+    if code in (404, 503):
+        return _no_answer("gone" if code == 404 else "busy", document.get("error"), as_json)
+    raise Refusal(str(document.get("error")))
+
+
+def _exchange(config: Config, route: str, content: bytes | None) -> tuple[int, Record]:
+    address = reachable(config.http.host), config.http.port
+    if config.http.tls is None:
+        connection = http.client.HTTPConnection(*address, timeout=_ANSWER_S)
+    else:
+        connection = http.client.HTTPSConnection(*address, timeout=_ANSWER_S, context=_trusting(config))
+    with closing(connection):
+        connection.connect()  # first, since a daemon that has never run has made no token
+        needs_token = content is not None or not is_loopback(config.http.host)
+        headers = {"Authorization": f"Bearer {read_token(config)}"} if needs_token else {}
+        connection.request("GET" if content is None else "POST", f"/api/v1/{route}", content, headers)
+        response = connection.getresponse()
+        document: Record = orjson.loads(response.read(_MOST_BYTES))
+    if not isinstance(document, dict) or "schema" not in document:
+        raise ValueError("something else does")
+    return response.status, document
+
+
+def _trusting(config: Config) -> ssl.SSLContext:
+    """Only the daemon's own certificate is trusted, so its names need not include the address."""
+    assert config.http.tls is not None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = False
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    try:
+        with config.http.tls.cert_file.open(encoding="latin-1") as file:
+            context.load_verify_locations(cadata=_CERTIFICATE.findall(file.read(1 << 20))[0])
+    except (OSError, IndexError):
+        cause = f"http.tls: {config.http.tls.cert_file} is not a readable PEM certificate"
+        raise config.error_at(("http", "tls"), cause) from None
+    return context
+
+
+def _no_answer(status: str, reason: object, as_json: bool) -> int:
+    complain([f"error: {reason}"])
+    answer({"status": status, "reason": reason}, as_json, lambda _: ())
+    return NO_ANSWER
+
+
+def _standing(active: Record) -> Iterator[str]:
+    if active["alerts"]:
+        yield from (*_rows(active["alerts"]), "")
+    yield f"{counted(len(active['alerts']), 'alert stands', 'alerts stand')}."
+
+
+def _rows(alerts: list[Record]) -> Iterator[str]:
+    def handling(alert: Record) -> str:
+        if alert["shelved_until"]:
+            return f"shelved until {alert['shelved_until'][:19]}Z"
+        return "acknowledged" if alert["acknowledged"] else "NEW"
+
+    rows = ((each["id"], each["severity"], each["kind"], handling(each), each["message"]) for each in alerts)
+    return table(dict.fromkeys(("id", "severity", "kind", "state", "message"), ""), rows)
+
+
+def _events(found: Record) -> Iterator[str]:
+    def message(event: Record) -> str:
+        remark = " ".join(filter(None, (event.get("action"), event.get("by") and f"by {event['by']}")))
+        note = f": {event['note']}" if event.get("note") else ""
+        return f"{event['message']} [{remark}{note}]" if remark else event["message"]
+
+    fields = ("sequence", "time", "id", "event", "severity")
+    rows = [(*(each[name] for name in fields), message(each)) for each in reversed(found["events"])]
+    if rows:
+        yield from (*table({"sequence": "d"} | dict.fromkeys((*fields[1:], "message"), ""), rows), "")
+    more = "" if found["before"] is None else f" There are older ones: add --before {found['before']}."
+    yield f"{counted(len(rows), 'event')}.{more}"

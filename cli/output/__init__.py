@@ -1,0 +1,1 @@
+"""How results reach the terminal and files. It imports no command."""

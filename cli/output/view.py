@@ -1,0 +1,112 @@
+"""How a command shows its result: as JSON, or as tables of names that show the top of each list."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from gridmargin.assessors.contingency.selection import outage_title
+from gridmargin.cli.output import terminal
+from gridmargin.cli.output.corrections import corrections_document
+from gridmargin.cli.output.terminal import Record
+from gridmargin.daemon.alarms.places import one_of_each_bus
+from gridmargin.estimators.estimate import Estimate
+from gridmargin.grid import Grid, State
+from gridmargin.reports.documents import plain, with_names
+
+ELEMENT = "@"  # the format of a column of ids, which are shown as names
+TOP = 20  # rows of a table
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class View:
+    """`every` shows whole lists. Names come from the `grid`, or else from a payload's `titles`."""
+
+    as_json: bool = False
+    every: bool = False
+    grid: Grid | None = None
+    state: State | None = None
+    titles: Mapping[str, str] = field(default_factory=dict)
+    estimate: Estimate | None = None  # the one that the state comes from
+
+    def of(self, basis: State | Grid) -> "View":
+        """For an answer that rests on this state or grid."""
+        if isinstance(basis, Grid):
+            return replace(self, grid=basis)
+        estimate = basis if isinstance(basis, Estimate) else self.estimate
+        return replace(self, grid=basis.grid, state=basis, estimate=estimate)
+
+    def answer(self, document: Record, render: Callable[[Record, "View"], Iterable[str]]) -> None:
+        """Print a result, with its state's unsolved islands, and what an estimate overruled."""
+        if self.estimate is not None:
+            document = {**document, **corrections_document(self.estimate)}
+            for warning in document["warnings"]:
+                _log.warning("%s", warning)
+        if self.state is not None:
+            islands = (*plain(self.state.unsolved_islands), *document.get("unsolved_islands", ()))
+            document = {
+                **document,
+                "unsolved_islands": [*{each["element"]: each for each in islands}.values()],
+            }
+        if self.as_json and self.grid is not None:
+            document = with_names(document, self.grid)
+        terminal.answer(document, self.as_json, lambda each: chain(render(each, self), self._islands(each)))
+
+    def title(self, element: str) -> str:
+        """What people call an element, or an outage of several."""
+        return self.titles.get(element, element) if self.grid is None else outage_title(self.grid, element)
+
+    def some_of(self, elements: Sequence[str], most: int = 8) -> str:
+        """The first few elements, and how many more there are."""
+        return terminal.some_of(list(map(self.title, elements)), len(elements) if self.every else most)
+
+    def merged(self, buses: Sequence[Record]) -> Sequence[Record]:
+        """Of a record for each bus, one for those that closed switches merge, unless `every` is wanted."""
+        if self.every or self.grid is None or not buses:
+            return buses
+        return [buses[at] for at in one_of_each_bus(self.grid, np.arange(len(buses))).tolist()]
+
+    def table(self, columns: Mapping[str, str], rows: Sequence[Sequence[Any]]) -> Iterator[str]:
+        """As `terminal.table`. Ids that people use follow in a last column, where the names hide them."""
+        named = [at for at, form in enumerate(columns.values()) if form == ELEMENT]
+        shown = [[self.title(it) if at in named and it else it for at, it in enumerate(row)] for row in rows]
+        columns = {heading: "" if form == ELEMENT else form for heading, form in columns.items()}
+        if named and self.grid is not None and not self.grid.directory.opaque_ids:
+            pairs = [(row[named[0]], cells) for row, cells in zip(rows, shown, strict=True)]
+            if any(element and element not in cells[named[0]] for element, cells in pairs):
+                columns, shown = columns | {"id": ""}, [[*cells, element] for element, cells in pairs]
+        if "" in columns and not any(row[list(columns).index("")] for row in shown):  # no row has a remark
+            at = list(columns).index("")
+            del columns[""]
+            shown = [[*row[:at], *row[at + 1 :]] for row in shown]
+        return terminal.table(columns, shown)
+
+    def top(
+        self,
+        title: str,
+        columns: Mapping[str, str],
+        rows: Sequence[Sequence[Any]],
+        most: int = TOP,
+        rest: str = "",
+    ) -> Iterator[str]:
+        """A table of the first rows, a line on the `rest` and an empty one; or nothing if there is no row."""
+        if rows:
+            shown = rows if self.every else rows[:most]
+            yield from filter(None, [title])
+            yield from self.table(columns, shown)
+            if more := len(rows) - len(shown):
+                yield f"and {more:,} more {rest}".rstrip() + "; --all lists them"
+            yield ""
+
+    def _islands(self, document: Record) -> Iterator[str]:
+        for each in document.get("unsolved_islands", ()):
+            size = terminal.counted(each["bus_count"], "bus", "buses")
+            yield (
+                f"NOT SOLVED: the island of {self.title(each['element'])}, with {size} and "
+                f"{each['load_mw']:,.1f} MW of load ({each['status']}): {each['reason']}."
+            )

@@ -1,0 +1,69 @@
+"""`study n2`"""
+
+from collections.abc import Iterator
+
+from gridmargin.cli.advise.dc_opf import bus_records, warn_without_costs
+from gridmargin.cli.common.case import grid_of, unanswered
+from gridmargin.cli.common.long_studies import Study, lost_task
+from gridmargin.cli.output import tables
+from gridmargin.cli.output.terminal import ANSWERED, NO_ANSWER, Record, counted
+from gridmargin.cli.output.view import ELEMENT, View
+from gridmargin.daemon.workers.executor import TaskError
+from gridmargin.grid import Grid, InputError
+from gridmargin.reports.documents import Document, plain
+from gridmargin.studies.n2.study import DoubleOutages, SizeError, study_pairs
+
+_SMALL_BRANCHES, _SMALL_SAMPLES = 100, 1_000  # such a study takes seconds
+
+
+def print_n2(study: Study, samples: int, seed: int, shed_price: float, view: View) -> int:
+    """The mean over all pairs, or an estimate of it."""
+    nothing: Document = {"expected_cost": None, "interval": None}
+    view = view.of(basis := study.case.basis())
+    if not isinstance(grid := grid_of(basis), Grid):
+        return unanswered(grid | nothing, view)
+    outages, branches = study.outages(grid), len(grid.branches.ids)
+    warn_without_costs(grid)
+    small = branches <= _SMALL_BRANCHES and min(samples, branches**2 // 2) <= _SMALL_SAMPLES
+    try:
+        with study.running(small) as (tasks, progress):
+            found = study_pairs(
+                grid, samples, seed, outages, study.secure, study.ramp, shed_price, tasks, progress
+            )
+    except SizeError as error:
+        raise InputError.at(study.outage_list or study.case.grid, None, str(error)) from None
+    except TaskError as error:
+        return unanswered(lost_task(error) | nothing, view)
+    terms = {"seed": seed, "secure": study.secure, "ramp": study.ramp, "shed_price": shed_price}
+    view.answer(_document(grid, found, view) | terms, _lines)
+    return ANSWERED if found.status == "complete" else NO_ANSWER
+
+
+def _document(grid: Grid, found: DoubleOutages, view: View) -> Document:
+    document: Document = plain(found)
+    prices = {name: document.pop(name) for name in ("price", "congestion", "congestion_sd")}
+    return document | {"buses": [] if found.price is None else bus_records(grid, view, **prices)}
+
+
+def _lines(document: Record, view: View) -> Iterator[str]:
+    if document["status"] != "complete":
+        yield from tables.no_state(document)
+        return
+    yield from view.top(
+        "The worst pairs found",
+        {"outage": ELEMENT, "and": ELEMENT, "cost": ",.2f", "shed MW": "z,.2f"},
+        [(*each["outages"], each["cost"], each["shed_mw"]) for each in document["worst"]],
+    )
+    congested = tables.largest_first(view.merged(document["buses"]), "congestion")
+    yield from view.top(
+        "Expected prices, the most congested first",
+        {"bus": ELEMENT, "price": "z,.2f", "congestion": "z,.2f", "standard error": ",.2f"},
+        [(bus["id"], bus["price"], bus["congestion"], bus["congestion_sd"]) for bus in congested],
+    )
+    expected, intact = document["expected_cost"], document["base_cost"]
+    yield f"Expected cost {expected:,.2f} an hour, against {intact:,.2f} intact."
+    (low, high), pairs = document["interval"], counted(document["pairs"], "pair")
+    if document["samples"] == document["pairs"]:
+        yield f"Exact: solved {pairs}, which is all of them."
+    else:
+        yield f"95 % interval {low:,.2f} to {high:,.2f}, from {document['samples']:,} of {pairs}."

@@ -1,0 +1,92 @@
+"""`study umbrella`"""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from gridmargin.advisors.opf.umbrella_set import UmbrellaSet, save_umbrella
+from gridmargin.cli.common.case import grid_of, unanswered
+from gridmargin.cli.common.long_studies import Study, lost_task
+from gridmargin.cli.output import tables
+from gridmargin.cli.output.files import refuse_to_overwrite
+from gridmargin.cli.output.terminal import ANSWERED, NO_ANSWER, Record, counted, table
+from gridmargin.cli.output.view import ELEMENT, View
+from gridmargin.daemon.workers.executor import TaskError
+from gridmargin.grid import Grid, InputError
+
+_SMALL_BUSES = {"corrective": 50, "preventive": 500, "none": 3_000}  # the DC study takes seconds up to these
+
+
+def print_umbrella(
+    study: Study, ac: bool, load_range: tuple[float, float], output: Path | None, view: View
+) -> int:
+    """The file is written only if the study finds a set."""
+    nothing = {"total": 0, "umbrella": []}
+    if output is not None:
+        refuse_to_overwrite(output)
+    view = view.of(basis := study.case.basis())
+    if not isinstance(grid := grid_of(basis), Grid):
+        return unanswered(grid | nothing, view)
+    try:
+        found = _ac(study, grid, load_range) if ac else _dc(study, grid, load_range)
+    except TaskError as error:
+        return unanswered(lost_task(error) | nothing, view)
+    try:  # the work may have taken hours, so neither a closed pipe nor a full disk loses both copies
+        if output is not None and found.status == "complete":
+            save_umbrella(found, output)
+    finally:
+        view.answer(found.document(), _lines)
+    return ANSWERED if found.status == "complete" else NO_ANSWER
+
+
+def _dc(study: Study, grid: Grid, load_range: tuple[float, float]) -> UmbrellaSet:
+    from gridmargin.studies.umbrella.dc import MAX_BUSES, dc_umbrella
+
+    outages = study.outages(grid)
+    _refuse_over(MAX_BUSES, study, grid)
+    with study.running(small=len(grid.buses.ids) <= _SMALL_BUSES[study.security]) as (tasks, progress):
+        return dc_umbrella(grid, study.secure, outages, load_range, study.ramp, tasks, progress)
+
+
+def _ac(study: Study, grid: Grid, load_range: tuple[float, float]) -> UmbrellaSet:
+    from gridmargin.studies.umbrella.ac.study import MAX_BUSES, ac_umbrella
+
+    outages = study.outages(grid)
+    _refuse_over(MAX_BUSES, study, grid)
+    with study.running(small=study.secure is None) as (tasks, progress):
+        return ac_umbrella(grid, study.secure, outages, load_range, tasks, progress)
+
+
+def _refuse_over(most_buses: int, study: Study, grid: Grid) -> None:
+    if (buses := len(grid.buses.ids)) > most_buses:
+        cause = f"the grid has {buses:,} buses, and this study takes at most {most_buses:,}"
+        raise InputError.at(study.case.grid, None, cause)
+
+
+def _lines(document: Record, view: View) -> Iterator[str]:
+    if document["status"] != "complete":
+        yield from tables.no_state(document)
+        return
+    kept, total = document["umbrella"], document["total"]
+    counts = Counter((each["kind"], each["outage"] is not None) for each in kept)
+    kinds = dict.fromkeys(kind for kind, _ in counts)
+    yield from table(
+        {"kind": "", "intact": ",", "after outages": ","},
+        ((kind, counts[kind, False], counts[kind, True]) for kind in kinds),
+    )
+    yield ""
+    yield from view.top(
+        "Umbrella constraints, with the branches first",
+        {"element": ELEMENT, "kind": "", "end": "", "after": ELEMENT, "": ""},
+        [
+            (each["element"], each["kind"], each["end"], each["outage"], "undecided" * each["undecided"])
+            for each in sorted(kept, key=lambda each: not each["element"].startswith("branch:"))
+        ],
+    )
+    for key, why in (("islanded", "they split the grid"), ("unsecured", "they cannot be secured")):
+        if document[key]:
+            yield f"Left out, because {why}: {view.some_of(document[key])}."
+    if undecided := sum(each["undecided"] for each in kept):
+        yield f"Undecided, and perhaps redundant too: {undecided:,} of those kept."
+    removed, covered = 1 - len(kept) / total if total else 0, counted(document["outages"], "outage")
+    yield f"Kept {len(kept):,} of {counted(total, 'constraint')}, with {covered}: {removed:.2%} removed."

@@ -1,0 +1,1 @@
+"""The alarm processor: rules, delays, grouping and the journal."""

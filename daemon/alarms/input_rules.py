@@ -1,0 +1,210 @@
+"""Which faults of the input call for an alert: the estimator's findings, and sources that have stopped."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gridmargin.daemon.alarms.alerts import Condition, Key, Severity
+from gridmargin.daemon.alarms.flood import MOST_LISTED
+from gridmargin.daemon.alarms.places import one_of_each_bus
+from gridmargin.daemon.alarms.wording import some_of
+from gridmargin.daemon.config.settings import CLUSTER, AlertSettings
+from gridmargin.estimators.estimate import Estimate
+from gridmargin.estimators.findings import RejectedPoint, SuspectSwitch
+from gridmargin.grid.areas import areas_key, areas_to_declare, is_monitored, own_buses
+from gridmargin.grid.model import Grid
+from gridmargin.grid.network import network_of
+from gridmargin.grid.state import UnsolvedIsland
+
+DATA_KINDS = ("bad_data", "topology", "unobservable")
+
+# The chi-squared test fails on some clean frames by design. This far over its mean, it is no chance.
+_MISFIT = 2.0
+_CAUSES = {
+    "sign": "its sign looks reversed",
+    "scale": "its scale or unit looks wrong",
+    "frozen": "it looks frozen",
+    "clock": "its clock looks unlocked",
+    "implausible": "no grid could give that value",
+}
+
+
+class InputRules:
+    """These conditions are there or not, so they have delays but no hysteresis."""
+
+    def __init__(self, settings: AlertSettings) -> None:
+        self._settings = settings
+        self._hinted: tuple[object, bytes, str] = (None, b"", "")  # the last `_hint`, and what it rests on
+
+    def of_data(self, estimate: Estimate) -> list[Condition]:
+        """What the estimator found wrong with its input, inside the user's areas."""
+        rejected = sorted(estimate.rejected, key=lambda each: -abs(each.normalised_residual))
+        conditions = [
+            *(self._rejected(each, estimate.grid) for each in rejected),
+            *(self._switch(each, estimate.grid) for each in estimate.suspect_switches),
+            *self._topology(estimate),
+        ]
+        conditions = [each for each in conditions if is_monitored(estimate.grid, each.element or "")]
+        conditions += self.of_observability(estimate)
+        freedom = estimate.degrees_of_freedom
+        if not estimate.consistent and estimate.objective > _MISFIT * freedom > 0:
+            message = (
+                f"The measurements disagree (objective {estimate.objective:,.0f} for {freedom:,} degrees of"
+                " freedom) and no point can be blamed: check the model and the points' sigmas."
+            )
+            key, ended = Key("bad_data", "fit", "all"), "The measurements agree again."
+            conditions.append(self._finding(key, None, Severity.ADVISORY, message, ended))
+        return conditions
+
+    def of_observability(self, estimate: Estimate) -> list[Condition]:
+        """One condition for each island with no estimate, and one for all other undetermined own buses."""
+        grid = estimate.grid
+        unseen = np.flatnonzero(estimate.energised & ~estimate.observable & own_buses(grid))
+        islands = [self._island(each, grid) for each in estimate.unsolved_islands]
+        if not len(unseen):
+            return islands
+        names = [grid.buses.ids[bus] for bus in unseen[:MOST_LISTED].tolist()]
+        merged = one_of_each_bus(grid, unseen)
+        told = some_of(
+            [grid.buses.ids[bus] for bus in merged[:MOST_LISTED].tolist()], len(merged), grid.title_of
+        )
+        condition = self._finding(
+            Key("unobservable", "buses", "all"),
+            names[0] if len(unseen) == 1 else None,
+            Severity.WARNING,
+            f"The measurements do not determine {told}; results there are guesses.{self._hint(estimate)}",
+            "Every energised bus is observable again.",
+            count=len(unseen),
+            members=names,
+        )
+        return [*islands, replace(condition, members=frozenset(names))]
+
+    def of_source(self, source: str, reason: str) -> Condition:
+        """A source that does not deliver."""
+        message, ended = f"Source {source} does not deliver: {reason}.", f"Source {source} delivers again."
+        if source == CLUSTER:
+            message, ended = f"Slow work runs on local processes: {reason}.", "The cluster is in use again."
+        return Condition(
+            Key("source", "link", source),
+            source,
+            Severity.WARNING,
+            Severity.WARNING,
+            self._settings.source_delay_s,
+            message,
+            ended,
+            {"source": source},
+        )
+
+    def of_estimator(self, reason: str, delay_s: float) -> Condition:
+        """No results that can be trusted."""
+        message = f"The grid is not being watched: {reason}. Other alerts stay as they are."
+        key, ended = Key("estimator", "state", "all"), "The grid is being watched again."
+        return Condition(key, None, Severity.CRITICAL, Severity.CRITICAL, delay_s, message, ended)
+
+    def _hint(self, estimate: Estimate) -> str:
+        """How to declare one's own areas, where others have no telemetry at all."""
+        grid, lead = estimate.grid, network_of(estimate.grid).topology.lead
+        if len(grid.external_buses):
+            return ""
+        seen = estimate.sees(lead, lead)
+        if self._hinted[0] is not grid.directory or self._hinted[1] != seen.tobytes():
+            areas = areas_to_declare(grid, seen)
+            hint = f" Whole areas have no telemetry: if they are your neighbours', set {areas_key(areas)}."
+            self._hinted = (grid.directory, seen.tobytes(), hint if areas else "")
+        return self._hinted[2]
+
+    def _island(self, island: UnsolvedIsland, grid: Grid) -> Condition:
+        title = grid.title_of(island.element)
+        return self._finding(
+            Key("unobservable", "island", island.element),
+            island.element,
+            Severity.WARNING,
+            f"The island of {title}, with {island.load_mw:,.0f} MW of load, has no estimate:"
+            f" {island.reason or island.status}. It is not watched, and its alerts stay as they are.",
+            f"{title} is no longer in an island with no estimate.",
+            count=island.bus_count,
+            members=[island.element],
+        )
+
+    def _switch(self, switch: SuspectSwitch, grid: Grid) -> Condition:
+        title, others = grid.title_of(switch.element), switch.alternatives
+        if switch.evidence == "no_flow":
+            severity = Severity.ADVISORY
+            message = (
+                f"{title} may be {switch.estimated}: it is reported {switch.reported}, but what lies"
+                " behind it carries no power."
+            )
+        else:
+            severity, message = Severity.WARNING, _contradiction(title, switch.reported, switch.estimated)
+        if others:
+            message += f" It could as well be {some_of(others, len(others), grid.title_of)}."
+        return self._finding(
+            Key("topology", "switch", switch.element),
+            switch.element,
+            severity,
+            message,
+            f"The status of {title} agrees with the measurements again.",
+            reported=switch.reported,
+            estimated=switch.estimated,
+            alternatives=others[:MOST_LISTED],
+            evidence=switch.evidence,
+        )
+
+    def _rejected(self, point: RejectedPoint, grid: Grid) -> Condition:
+        cause = f"; {_CAUSES[point.cause]}" if point.cause in _CAUSES else ""
+        title = grid.title_of(point.element)
+        subject = f"Point {point.point}" if title == point.element else f"{title}: point {point.point}"
+        return self._finding(
+            Key("bad_data", "point", point.point),
+            point.element,
+            Severity.ADVISORY,
+            f"{subject} is left out: it reads {point.value:.5g} where the others give"
+            f" {point.expected:.5g}{cause}.",
+            f"{subject} is no longer rejected.",
+            point=point.point,
+            value=point.value,
+            expected=point.expected,
+            cause=point.cause,
+        )
+
+    def _topology(self, estimate: Estimate) -> Iterator[Condition]:
+        title = estimate.grid.title_of
+        for branch in (each for each in estimate.suspect_branches if each.instead_of is None):
+            others = [each.element for each in estimate.suspect_branches if each.instead_of == branch.element]
+            doubt = (
+                f" It could as well be {some_of(others, len(others), title)} that is open." if others else ""
+            )
+            yield self._finding(
+                Key("topology", "status", branch.element),
+                branch.element,
+                Severity.WARNING,
+                _contradiction(title(branch.element), branch.reported, branch.estimated) + doubt,
+                f"The status of {title(branch.element)} agrees with the measurements again.",
+                reported=branch.reported,
+                estimated=branch.estimated,
+                alternatives=others[:MOST_LISTED],
+            )
+        for bus in estimate.unexpected_injections:
+            yield self._finding(
+                Key("topology", "injection", bus),
+                bus,
+                Severity.WARNING,
+                f"Power enters or leaves at {title(bus)}, where the model has no load or generator"
+                " in service.",
+                f"The injection at {title(bus)} agrees with the model again.",
+            )
+
+    def _finding(
+        self, key: Key, element: str | None, severity: Severity, message: str, ended: str, **details: object
+    ) -> Condition:
+        return Condition(
+            key, element, severity, severity, self._settings.data_delay_s, message, ended, details
+        )
+
+
+def _contradiction(title: str, reported: str, estimated: str) -> str:
+    return (
+        f"{title} is reported {reported}, but the measurements show it {estimated};"
+        f" the estimate takes it as {estimated}."
+    )

@@ -1,0 +1,165 @@
+"""What the sweep of outages has found so far, by outage and by the limit at risk. No I/O."""
+
+import heapq
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from datetime import datetime
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+import orjson
+
+from gridmargin.assessors.contingency.assessor import ContingencyAssessor
+from gridmargin.assessors.contingency.report import Outcome
+from gridmargin.assessors.contingency.selection import OutageLike
+from gridmargin.daemon.alarms.places import buses_of
+from gridmargin.estimators.estimate import Estimate
+from gridmargin.grid.model import Grid
+from gridmargin.reports.documents import Document, plain
+
+INFEASIBLE, UNSTABLE = "infeasible", "unstable"
+OF_OUTAGES = (INFEASIBLE, UNSTABLE)  # the kinds of risk whose element is an outage, and no limit
+
+_MOST_VIOLATIONS = 20  # of one outage, in a document
+_MOST_OUTAGES = 10  # that one risk names
+_MOST_RISKS = 40  # of each kind, beside those that have an alert
+
+Limit: TypeAlias = tuple[str, str]  # a kind and an element
+
+
+class Risk(NamedTuple):
+    """A limit that some outages would break. Or an outage that has no solution, or no stable one."""
+
+    kind: str
+    element: str
+    value: float  # after the worst of them
+    limit: float
+    caused: bool  # False if the limit is broken already
+    observable: bool
+    outages: tuple[str, ...]  # the worst first
+    outage_count: int
+
+    @property
+    def excess(self) -> float:
+        """As a share of the limit."""
+        return abs(self.value / self.limit - 1)
+
+
+class Risks(NamedTuple):
+    """The worst risks, worst first, and for each kind how many more there are."""
+
+    listed: tuple[Risk, ...]
+    unlisted: dict[str, int]
+
+
+# A worker's answer is plain tuples and ready-made JSON. Records would cost the daemon ten times as much.
+# A finding is an outage's name, severity, status, breaches and outcome.
+Breach: TypeAlias = tuple[Limit, float, float, float, bool, bool]  # excess, value, limit, caused, observable
+Finding: TypeAlias = tuple[str, tuple[bool, float, float, float], str, tuple[Breach, ...], bytes]
+
+
+def find(
+    state: Estimate, outages: Sequence[OutageLike], distributed_slack: bool
+) -> tuple[bytes, list[Finding]]:
+    """A worker's task: the standing violations, and a finding for each outage."""
+    report = _assessor(state.grid, state.q_limits, distributed_slack).assess(state, outages)
+    return orjson.dumps(plain(report.standing)), [_finding(state, each) for each in report.outcomes]
+
+
+@lru_cache(maxsize=1)
+def _assessor(grid: Grid, q_limits: bool, distributed_slack: bool) -> ContingencyAssessor:
+    return ContingencyAssessor(grid, q_limits, threads=1, distributed_slack=distributed_slack)
+
+
+def _finding(state: Estimate, outcome: Outcome) -> Finding:
+    seen = _is_seen(state, outcome.element)
+    breaches: list[Breach] = [
+        (
+            (each.kind, each.element),
+            *(each.excess, each.value, each.limit, each.cause == "caused"),
+            seen and _is_seen(state, each.element),
+        )
+        for each in outcome.violations
+    ]
+    if outcome.unstable:
+        breaches.append(((UNSTABLE, outcome.element), 0.0, 1.0, 1.0, True, seen))
+    confirmed = not (outcome.reason or "").startswith("unconfirmed")
+    found: list[Breach] = [((INFEASIBLE, outcome.element), 0.0, 1.0, 1.0, confirmed, seen)]
+    if (more := len(outcome.violations) - _MOST_VIOLATIONS) > 0:
+        outcome = replace(outcome, violations=outcome.violations[:-more], unlisted=outcome.unlisted + more)
+    found = found if outcome.status == INFEASIBLE else breaches
+    return outcome.element, outcome.severity, outcome.status, tuple(found), orjson.dumps(outcome)
+
+
+def _is_seen(state: Estimate, element: str) -> bool:
+    """Whether it stands where the measurements determine the state. An outage's own name counts as seen."""
+    return bool(state.observable[buses_of(state.grid, element)].all())
+
+
+class Ledger:
+    """The last finding of each outage, in one topology."""
+
+    def __init__(self, total: int) -> None:
+        self.total = total
+        self.findings: dict[str, Finding] = {}
+        self._measured: dict[str, datetime | None] = {}
+        self._newest: datetime | None = None
+        self._standing = b"[]"
+        self._breaches: dict[Limit, dict[str, Breach]] = {}
+        self._risks: dict[Limit, Risk] = {}
+
+    def add(self, measured: datetime | None, standing: bytes, findings: Iterable[Finding]) -> None:
+        """Take a task's answer."""
+        self._newest, self._standing, touched = measured, standing, dict[Limit, None]()
+        for finding in findings:
+            name, before = finding[0], self.findings.get(finding[0])
+            self.findings[name], self._measured[name] = finding, measured
+            for breach in before[3] if before else ():
+                del self._breaches[breach[0]][name]
+                touched[breach[0]] = None
+            for breach in finding[3]:
+                self._breaches.setdefault(breach[0], {})[name] = breach
+                touched[breach[0]] = None
+        for limit in touched:
+            if self._breaches[limit]:
+                self._risks[limit] = _risk(self._breaches[limit])
+            else:
+                del self._breaches[limit]
+                self._risks.pop(limit, None)
+
+    def risks(self, alerted: Collection[Limit] = ()) -> Risks:
+        """The worst of each kind, and all that are `alerted`."""
+        counts, unlisted, listed = Counter[str](), Counter[str](), []
+        for risk in sorted(self._risks.values(), key=lambda each: (not each.caused, -each.excess)):
+            counts[risk.kind] += 1
+            if counts[risk.kind] <= _MOST_RISKS or risk[:2] in alerted:
+                listed.append(risk)
+            elif risk.caused:
+                unlisted[risk.kind] += 1
+        return Risks(tuple(listed), dict(unlisted))
+
+    def document(self, most: int | None) -> Document:
+        """As `contingencies` prints, but worst first, and with the `most` worst outcomes only."""
+        findings = self.findings.values()
+        worst = heapq.nlargest(len(findings) if most is None else most, findings, key=lambda each: each[1])
+        statuses = Counter(each[2] for each in findings)
+        risks = [each for each in self.risks().listed if each.kind not in OF_OUTAGES]
+        return {
+            "measured": plain(self._newest),
+            "oldest_measured": plain(min(filter(None, set(self._measured.values())), default=None)),
+            "total": self.total,
+            "assessed": len(findings),
+            "islanded_count": statuses["islanded"],
+            "infeasible_count": statuses[INFEASIBLE],
+            "risk_count": sum(kind not in OF_OUTAGES for kind, _ in self._risks),
+            "risks": [each._asdict() for each in risks],
+            "standing": orjson.Fragment(self._standing),
+            "outcomes": [orjson.Fragment(each[4]) for each in worst],
+        }
+
+
+def _risk(breaches: dict[str, Breach]) -> Risk:
+    worst = heapq.nlargest(_MOST_OUTAGES, breaches, key=lambda name: breaches[name][1])
+    (kind, element), _, value, limit, caused, observable = breaches[worst[0]]
+    return Risk(kind, element, value, limit, caused, observable, tuple(worst), len(breaches))

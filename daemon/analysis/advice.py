@@ -1,0 +1,134 @@
+"""The advisor's tasks on a worker: find a recommendation, better it, and check that one still works."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridmargin.advisors.controls.table import Mark, controls_in
+from gridmargin.advisors.recommendation import Recommendation
+from gridmargin.advisors.remedial.advisor import Advisor
+from gridmargin.advisors.remedial.redispatch import scale_of
+from gridmargin.advisors.remedial.security import Security, exposure_of
+from gridmargin.assessors import BoundaryAssessor
+from gridmargin.assessors.limits.records import Violation
+from gridmargin.grid.state import State
+from gridmargin.powerflow import PowerFlow
+
+# With less than this share of the moves left to make, the advice has been followed.
+_FOLLOWED = 0.15
+# Of the distance that was promised, this share must be left.
+_KEPT_DISTANCE = 0.5
+# A limit may end up this share worse than promised: a new estimate moves every value a little.
+_SLIP = {"thermal": 0.005, "voltage_low": 0.002, "voltage_high": 0.002}
+# After an outage it may be twice that, which is where an alert would be raised.
+_OUTAGE_SLIP = 2.0
+_OUTAGE_ALLOWANCE = 1.5  # in the goals' units: three times what a search allows
+# Where all else is equal, standing advice gives way only to one that shifts or sheds less than this share.
+_CLEARLY_LESS = 0.7
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What the daemon asks of the advisor."""
+
+    margin_mw: float
+    max_moves: int
+    marks: tuple[Mark, ...] = ()
+    security: Security | None = None
+
+    @property
+    def secures(self) -> bool:
+        """Whether the advice is to cure what outages would break."""
+        return bool(self.security and self.security.cure)
+
+
+def recommend(state: State, brief: Brief) -> Recommendation:
+    """Search for moves by the sequential linear program."""
+    return Advisor(state.grid, brief.marks).recommend(
+        state, margin_mw=brief.margin_mw, max_moves=brief.max_moves, security=brief.security
+    )
+
+
+def optimise(state: State, brief: Brief, rival: Recommendation, time_limit_s: float) -> Recommendation | None:
+    """The full optimal power flow's moves, if they pass the same checks and are better than the rival's."""
+    from gridmargin.advisors.opf.ac.actions.search import few_actions
+
+    controls = controls_in(state, brief.marks)
+    plan = few_actions(state.grid, state, controls, brief.max_moves, time_limit_s=time_limit_s)
+    if plan.status == "none":
+        return None
+    found = Advisor(state.grid, brief.marks).review(
+        state,
+        controls.actions(plan.settings),
+        margin_mw=brief.margin_mw,
+        max_moves=brief.max_moves,
+        security=brief.security,
+    )
+    return found if found and is_better(found, rival) else None
+
+
+def is_better(one: Recommendation, other: Recommendation) -> bool:
+    """Whether it is worth changing an operator's mind. Both are of one state."""
+
+    def merit(each: Recommendation, against: Recommendation) -> tuple[int, ...]:
+        return (
+            len(each.after.violations),
+            _CLEARLY_LESS * each.shed_mw > against.shed_mw,
+            len(each.side_effects),
+            len(each.after.risks) + len(each.after.infeasible),
+            ("secure", "improved", "none").index(each.status),
+            len(each.actions),
+            _CLEARLY_LESS * each.shifted_mw > against.shifted_mw,
+        )
+
+    return merit(one, other) < merit(other, one)
+
+
+def still_works(state: State, advice: Recommendation, brief: Brief, thorough: bool) -> bool:
+    """Whether its settings are yet to be reached, and do as promised in an AC power flow from here.
+
+    With `thorough` they must also do so after every outage.
+    """
+    controls, actions = controls_in(state, brief.marks), advice.actions
+    if not actions or (settings := controls.settings_of(actions)) is None:
+        return False
+    earlier = controls.settings_of([replace(it, to=it.from_) for it in actions])
+    assert earlier is not None
+    left, whole = (np.abs(settings - each) @ scale_of(controls) for each in (controls.present, earlier))
+    if left < _FOLLOWED * whole:
+        return False
+    solution = PowerFlow(controls.apply(settings), q_limits=state.q_limits).solve(state, robust=False)
+    if solution.status != "converged":
+        return False
+    report, promised = BoundaryAssessor(controls.grid).assess(solution, 1), advice.after
+    if not all(_is_foreseen(violation, promised.violations) for violation in report.violations):
+        return False
+    if not promised.violations and promised.boundaries and report.boundaries:
+        least_mw = _KEPT_DISTANCE * min(brief.margin_mw, promised.boundaries[0].distance_mw or 0.0)
+        if (report.boundaries[0].distance_mw or 0.0) < least_mw:
+            return False
+    if thorough and brief.security:
+        return _survives_outages(state, solution, advice, brief.security)
+    return True
+
+
+def _survives_outages(before: State, after: State, advice: Recommendation, security: Security) -> bool:
+    outages = security.margins_of(before)
+    exposure = exposure_of(outages, before, after)
+    named = {(each.kind, each.element or each.outage) for each in advice.side_effects}
+    harms = {(each.kind, each.element) for each in outages.violations(exposure.harmed(_OUTAGE_ALLOWANCE))}
+    if not harms | {("infeasible", outages.selected[at].name) for at in exposure.lost.tolist()} <= named:
+        return False
+    # What it was to secure must stay secured.
+    left = {(each.kind, each.element) for each in advice.after.risks}
+    secured = {(each.kind, each.element) for each in advice.before.risks} - left
+    again = (each for each in outages.violations(exposure.broken) if (each.kind, each.element) in secured)
+    return all(_is_foreseen(each, (), _OUTAGE_SLIP) for each in again)
+
+
+def _is_foreseen(violation: Violation, promised: tuple[Violation, ...], slips: float = 1.0) -> bool:
+    same = (each for each in promised if (each.kind, each.element) == (violation.kind, violation.element))
+    foreseen = max((abs(each.value - each.limit) for each in same), default=0.0)
+    return (
+        abs(violation.value - violation.limit) <= foreseen + slips * _SLIP[violation.kind] * violation.limit
+    )

@@ -1,0 +1,138 @@
+"""Takes alert events from the fast path to the journal, and only then to the broker."""
+
+import asyncio
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import orjson
+
+from gridmargin.adapters.mqtt.link import MqttLink
+from gridmargin.adapters.mqtt.outbox import MAX_EVENTS
+from gridmargin.daemon.alarms.alerts import AlertEvent
+from gridmargin.daemon.alarms.journal import Past
+from gridmargin.daemon.alarms.saved_state import Standing
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.publish.periodic import Rounds
+from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.realtime.monitor import Outcome
+from gridmargin.daemon.runtime.state_dir import StateDir
+from gridmargin.reports.documents import Document
+
+_PATIENCE_S = 2.0  # with the disk, before events go out unwritten
+_RETRY_S = 2.0
+_WATCH_S = 0.1  # a crash repeats the events that the broker took in this time
+_STALLED = "The journal's disk does not answer: alerts go out, but a restart would lose them."
+
+_log = logging.getLogger(__name__)
+
+
+class Announcer:
+    """Lives on the event loop. Events that the disk refuses are published, and written when it recovers."""
+
+    def __init__(
+        self, state_dir: StateDir, past: Past, link: MqttLink, bulletin: Bulletin, metrics: Metrics, keep: int
+    ) -> None:
+        self.keep = keep  # events in the journal
+        self._state_dir, self._link, self._bulletin, self._metrics = state_dir, link, bulletin, metrics
+        self._disk = ThreadPoolExecutor(1, "journal")
+        self._writing: asyncio.Future[None] | None = None
+        self._waiting: list[Outcome] = []
+        self._unwritten: deque[AlertEvent] = deque(maxlen=MAX_EVENTS)
+        self._standing: Document | None = None  # after the last of those
+        self._retry_at = -math.inf
+        self._rounds = Rounds(_WATCH_S, metrics)
+        self._published = asyncio.Condition()
+        self._sequence = past.sequence
+        for event in past.undelivered:
+            link.publish(event.topic, orjson.dumps(event.payload))
+        self._noted = self._delivered
+        alerts = sorted(Standing.model_validate(past.standing).alerts, key=lambda each: -each.severity)
+        bulletin.show_active([each.payload for each in alerts], past.sequence)
+        bulletin.show_faults("journal", state_dir.faults)
+
+    def observe(self, outcome: Outcome) -> None:
+        """Take the fast path's newest outcome."""
+        if outcome.events:
+            self._waiting.append(outcome)
+            self._rounds.hasten()
+
+    async def until_published(self, sequence: int) -> None:
+        """Wait until an event has been through the journal."""
+        async with self._published:
+            await self._published.wait_for(lambda: self._sequence >= sequence)
+
+    async def run(self) -> None:
+        """Work until `stop`, and then announce what is left."""
+        async for _ in self._rounds:
+            with self._rounds.survived("announcing"):
+                await self._announce()
+
+    def stop(self) -> None:
+        """End `run`."""
+        self._rounds.stop()
+
+    async def close(self) -> None:
+        """After the link has stopped: note what the broker took last, so that no start repeats it."""
+        self._retry_at = -math.inf
+        await self._store(urgent=False)
+        self._disk.shutdown(wait=False)
+
+    @property
+    def _delivered(self) -> int:
+        """The broker has every event up to this one."""
+        oldest = self._link.outbox.oldest()
+        return self._sequence if oldest is None else int(orjson.loads(oldest.payload)["sequence"]) - 1
+
+    async def _announce(self) -> None:
+        outcomes, self._waiting = self._waiting, []
+        events = [event for outcome in outcomes for event in outcome.events]
+        if events:
+            self._unwritten += events
+            self._standing = outcomes[-1].standing
+        await self._store(urgent=bool(events))
+        for event in events:
+            self._link.publish(event.topic, orjson.dumps(event.payload))
+            self._metrics.events.labels(event.payload["event"]).inc()
+            fields = {key: event.payload[key] for key in ("id", "sequence", "event", "severity", "kind")}
+            _log.info("%s", event.payload["message"], extra={"fields": fields, "sort": fields["id"]})
+        if events:
+            self._sequence = outcomes[-1].numbering.sequence
+            self._bulletin.show_active(outcomes[-1].active, self._sequence)
+            async with self._published:
+                self._published.notify_all()
+
+    async def _store(self, *, urgent: bool) -> None:
+        if self._writing is None or self._writing.done():
+            is_behind = self._unwritten or self._delivered != self._noted or self._state_dir.faults
+            if not (urgent or (is_behind and time.monotonic() >= self._retry_at)):
+                return
+            self._writing = asyncio.create_task(self._write())
+            await asyncio.wait([self._writing], timeout=_PATIENCE_S)
+        self._bulletin.show_faults("journal", self._state_dir.faults if self._writing.done() else [_STALLED])
+
+    async def _write(self) -> None:
+        events, standing, delivered = list(self._unwritten), self._standing, self._delivered
+        self._unwritten.clear()
+
+        def write() -> bool:
+            self._state_dir.look_again()
+            return self._state_dir.write(events, standing, delivered, self.keep)
+
+        if await self._on_disk(write):
+            self._noted = delivered
+        else:
+            self._unwritten = deque([*events, *self._unwritten], MAX_EVENTS)
+            self._metrics.errors.labels("journal").inc()
+        self._retry_at = time.monotonic() + _RETRY_S * bool(self._state_dir.faults)
+        self._bulletin.show_faults("journal", self._state_dir.faults)
+
+    async def _on_disk(self, work: Callable[[], bool]) -> bool:
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._disk, work)
+        except Exception:
+            _log.exception("writing the journal failed")
+            return False

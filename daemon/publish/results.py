@@ -1,0 +1,266 @@
+"""What the daemon says: the documents of the retained topics and the HTTP API."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Sequence
+
+import numpy as np
+import orjson
+
+from gridmargin.adapters.mqtt.link import STATUS_TOPIC, MqttLink
+from gridmargin.daemon.alarms.post_contingency import Ledger
+from gridmargin.daemon.config.settings import Config
+from gridmargin.daemon.metrics import Metrics
+from gridmargin.daemon.publish.periodic import Rounds
+from gridmargin.daemon.realtime.monitor import Outcome
+from gridmargin.estimators.estimate import Estimate
+from gridmargin.reports.documents import (
+    Document,
+    boundaries_document,
+    estimate_document,
+    estimate_lists,
+    plain,
+    stamped,
+    titles_in,
+    unobservable_buses,
+    with_names,
+)
+
+_MOST_LISTED = 100  # rejected points and the like, in the summary of the state
+_MOST_OUTCOMES = 500  # on the topic; HTTP serves them all
+_WATCH_S = 0.25
+_DEGRADING = ("estimator", "source", "unobservable")
+_RESULTS = ("state", "boundaries", "contingencies", "recommendation")
+_NOTHING: dict[str, Document] = {
+    "state": {"status": "failed", "rejected": [], "suspect_branches": [], "suspect_switches": []},
+    "boundaries": {"violations": [], "boundaries": [], "direction": [], "collapse": None},
+    "contingencies": {"total": 0, "assessed": 0, "risks": [], "standing": [], "outcomes": []},
+    "recommendation": {"status": "none", "actions": [], "before": None, "after": None, "answers": []},
+}
+
+_log = logging.getLogger(__name__)
+
+
+class Bulletin:
+    """Lives on the event loop. Every result carries `stale`, and is published again when that changes."""
+
+    def __init__(self, config: Config, link: MqttLink, metrics: Metrics, *, resumed: bool) -> None:
+        self.config, self._link, self._metrics = config, link, metrics
+        self._outcome: Outcome | None = None
+        self._outcome_at = time.monotonic()
+        self._rounds = Rounds(_WATCH_S, metrics)
+        self._active: Document = {"alerts": []}
+        self._faults: dict[str, Sequence[str]] = {}
+        self._recommendation: Document | None = None
+        self._collapse: Document | None = None
+        self._ledger: Ledger | None = None
+        self._ledger_changes, self._ledger_fault = 0, ""
+        self._published: dict[str, tuple[object, ...]] = {}  # what each retained document was made from
+        self.retained: dict[str, bytes] = {}  # each result as it was last published
+        self._published_at = dict.fromkeys(_RESULTS, -math.inf)
+        self._bodies: dict[str, tuple[tuple[object, ...], bytes]] = {}
+        self._describing = asyncio.Lock()  # so that the whole state takes one core at most
+        # A broker that outlived the last run still holds that run's results.
+        self._publish_documents(even_if_empty=resumed and not config.mqtt.embedded)
+
+    @property
+    def staleness(self) -> str:
+        """Why the results are not current. Empty while they are."""
+        if self._rounds.stopping:
+            return "the daemon has stopped"
+        return self._blindness or (
+            "" if self._outcome and self._outcome.assessment else "there is no estimate yet"
+        )
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the fast path has stopped answering."""
+        return time.monotonic() - self._outcome_at > max(self.config.input.silent_s, 30.0)
+
+    def observe(self, outcome: Outcome) -> None:
+        """Take the fast path's newest outcome."""
+        previous, self._outcome, self._outcome_at = self._outcome, outcome, time.monotonic()
+        if outcome.assessment and (previous is None or outcome.assessment is not previous.assessment):
+            estimate = outcome.assessment.estimate
+            self._metrics.last_estimate.set(outcome.assessment.utc)
+            self._metrics.rejected_points.set(len(estimate.rejected))
+            self._metrics.unobservable.set(int(np.count_nonzero(unobservable_buses(estimate))))
+            self._metrics.suspect_switches.set(len(estimate.suspect_switches))
+            self._metrics.unsolved_islands.set(len(estimate.unsolved_islands))
+            self._metrics.model_findings.set(len(estimate.model_findings))
+        self._rounds.hasten()
+
+    def show_active(self, alerts: list[Document], sequence: int) -> None:
+        """Replace the alerts that stand, as of the event with this number."""
+        self._active = stamped({"sequence": sequence, "alerts": alerts}, time.time())
+        self._link.retain("active", orjson.dumps(self._active))
+        self._metrics.show_alerts(alerts)
+        self._rounds.hasten()
+
+    def show_faults(self, part: str, reasons: Sequence[str]) -> None:
+        """Replace the reasons for which one part of the daemon degrades the status."""
+        self._faults[part] = reasons
+        self._metrics.faulty.labels(part).set(bool(reasons))
+
+    def reconfigure(self, config: Config) -> None:
+        """After a reload. The studies begin again, so what they had found is withdrawn."""
+        self.config, self._collapse = config, None
+        if self._recommendation is not None and (
+            self._recommendation["actions"] or not config.advice.enabled
+        ):
+            message = "The recommendation is withdrawn: the configuration was reloaded."
+            self.recommend(_NOTHING["recommendation"] | {"message": message})
+        self.show_outages(self._ledger, "the configuration was reloaded")
+
+    def recommend(self, document: Document) -> None:
+        """Replace the recommendation."""
+        self._recommendation = stamped(document, time.time())
+        self._published_at["recommendation"] = -math.inf
+        self._rounds.hasten()
+
+    def show_collapse(self, document: Document | None) -> None:
+        """Replace the margin to voltage collapse, which goes out with the boundaries."""
+        self._collapse = document
+
+    def show_outages(self, ledger: Ledger | None, fault: str = "") -> None:
+        """The ledger has changed. With None the last one stays, as that of a topology that has gone."""
+        self._ledger, self._ledger_changes = ledger or self._ledger, self._ledger_changes + 1
+        self._ledger_fault = fault if ledger else "the topology has changed"
+        self._rounds.hasten()
+
+    def body(self, name: str) -> bytes | None:
+        """A document as HTTP serves it, other than the state. None before there is one."""
+        if name in ("active", STATUS_TOPIC):
+            return orjson.dumps(self._active if name == "active" else self._status())
+        basis = self._basis(name)
+        if basis[0] is None:
+            return None
+        if name not in self._bodies or self._bodies[name][0] != basis:
+            self._bodies[name] = (basis, orjson.dumps(self._result(name, whole=True)))
+        return self._bodies[name][1]
+
+    async def state_body(self) -> bytes | None:
+        """The state as HTTP serves it. It has a record for every element and point, so a thread makes it."""
+        async with self._describing:
+            basis, estimate = self._basis("state"), self._outcome.estimate if self._outcome else None
+            if estimate is None:
+                return None
+            if "state" not in self._bodies or self._bodies["state"][0] != basis:
+                self._bodies["state"] = basis, await asyncio.to_thread(_whole_state, estimate, self.staleness)
+            return self._bodies["state"][1]
+
+    def refresh_metrics(self) -> None:
+        """Bring up to date the gauges that are not worth setting on every frame."""
+        current = None if self.staleness or self._outcome is None else self._outcome.assessment
+        self._metrics.show_boundaries(current.report if current else None)
+        margin_mw = self._collapse["margin_mw"] if current and self._collapse else None
+        self._metrics.collapse.set(math.nan if margin_mw is None else margin_mw)
+        learned = self._outcome.learned if self._outcome and self.config.estimator.learn else None
+        self._metrics.learned_scans.set(learned.scans if learned else 0)
+        self._metrics.outbox.set(len(self._link.outbox))
+
+    async def run(self) -> None:
+        """Publish until `stop`, and then what is left."""
+        async for _ in self._rounds:
+            with self._rounds.survived("publishing"):
+                self._publish_documents()
+
+    def stop(self) -> None:
+        """Mark every result stale, and end `run`."""
+        self._rounds.stop()
+
+    @property
+    def _blindness(self) -> str:
+        if time.monotonic() - self._outcome_at > self.config.input.silent_s:
+            return "the fast path does not answer"
+        return self._outcome.blind if self._outcome else ""
+
+    def _publish_documents(self, *, even_if_empty: bool = False) -> None:
+        now = time.monotonic()
+        for name in _RESULTS:
+            basis, before = self._basis(name), self._published.get(name)
+            due = now - self._published_at[name] >= self.config.publish.interval_s
+            urgent = before is None or basis[-1] != before[-1]
+            if basis != before and (due or urgent) and (basis[0] is not None or even_if_empty):
+                self._published[name], self._published_at[name] = basis, now
+                self.retained[name] = orjson.dumps(self._result(name, whole=False))
+                self._link.retain(name, self.retained[name])
+        status = self._status()
+        if not self._rounds.stopping and self._published.get(STATUS_TOPIC) != (
+            status["state"],
+            status["reasons"],
+        ):
+            self._published[STATUS_TOPIC] = (status["state"], status["reasons"])
+            self._link.retain(STATUS_TOPIC, orjson.dumps(status))
+            _log.info("the daemon is %s", status["state"], extra={"fields": {"reasons": status["reasons"]}})
+
+    def _basis(self, name: str) -> tuple[object, ...]:
+        """What a result is made from: first its subject, and last whether it is stale."""
+        outcome, stale = self._outcome, bool(self.staleness)
+        if name == "recommendation":
+            return self._recommendation, stale
+        if name == "contingencies":
+            return self._ledger, self._ledger_changes, stale or bool(self._ledger_fault)
+        if name == "state":
+            return outcome and outcome.estimate, stale
+        return outcome and outcome.assessment, self._collapse, stale
+
+    def _result(self, name: str, *, whole: bool) -> Document:
+        outcome, staleness, document = self._outcome, self.staleness, _NOTHING[name]
+        if name == "recommendation":
+            document = self._recommendation or document
+            if staleness:
+                document = _NOTHING[name] | {"message": f"There is no advice: {staleness}."}
+        elif name == "state" and outcome and outcome.estimate:
+            return _state(outcome.estimate, staleness, whole=False)
+        elif name == "boundaries" and outcome and outcome.assessment:
+            document = boundaries_document(outcome.assessment.report) | {"collapse": self._collapse}
+        elif name == "contingencies" and self._ledger:
+            staleness = staleness or self._ledger_fault
+            document = self._ledger.document(None if whole else _MOST_OUTCOMES) | {
+                "reason": staleness or None
+            }
+        return stamped(self._in_context(document), time.time()) | {"stale": bool(staleness)}
+
+    def _in_context(self, document: Document) -> Document:
+        """With the names of what it mentions, and the islands that the estimate leaves out."""
+        if self._outcome is None or self._outcome.assessment is None:
+            return document | {"unsolved_islands": [], "titles": {}}
+        estimate = self._outcome.assessment.estimate
+        if "risks" in document:
+            document = document | {"risks": with_names(document["risks"], estimate.grid)}
+        islands = document.get("unsolved_islands") or plain(estimate.unsolved_islands)
+        return document | {"unsolved_islands": islands, "titles": titles_in(document, estimate.grid)}
+
+    def _status(self) -> Document:
+        standing = [alert for alert in self._active["alerts"] if alert["kind"] in _DEGRADING]
+        reasons = [alert["message"] for alert in standing]
+        if self._blindness and not any(alert["kind"] == "estimator" for alert in standing):
+            reasons.append(f"The results are stale: {self._blindness}.")
+        reasons += [reason for each in self._faults.values() for reason in each]
+        state = (
+            "offline"
+            if self._rounds.stopping
+            else "degraded"
+            if reasons
+            else "starting"
+            if self.staleness
+            else "online"
+        )
+        return stamped({"state": state, "reasons": reasons}, time.time())
+
+
+def _state(estimate: Estimate, staleness: str, *, whole: bool) -> Document:
+    document = estimate_document(estimate, buses=False, most=None if whole else _MOST_LISTED)
+    document["titles"] = titles_in(document, estimate.grid)
+    if whole:
+        document |= estimate_lists(estimate)
+    if staleness and document["status"] == "converged":
+        document |= {"status": "stale", "reason": staleness}
+    return stamped(document, time.time()) | {"stale": bool(staleness)}
+
+
+def _whole_state(estimate: Estimate, staleness: str) -> bytes:
+    return orjson.dumps(_state(estimate, staleness, whole=True), option=orjson.OPT_SERIALIZE_NUMPY)

@@ -1,0 +1,1 @@
+"""The cycle of every frame, live and in replay: estimate, assess, decide."""

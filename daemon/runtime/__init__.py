@@ -1,0 +1,1 @@
+"""What outlasts a run, and what keeps one in order: stored files, logs and tasks."""

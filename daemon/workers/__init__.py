@@ -1,0 +1,1 @@
+"""The processes that slow work runs on, local or in a cluster."""

@@ -1,0 +1,1 @@
+"""The servers that speak the field's protocols, on loopback."""

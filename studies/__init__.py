@@ -1,0 +1,1 @@
+"""Long studies, off line. It imports `advisors` and the layers below."""
