@@ -30,7 +30,7 @@ setattr(Action, "from", property(attrgetter("from_")))
 
 
 @dataclass(frozen=True)
-class Standing:
+class GridCondition:
     """How the grid stands: its broken limits, worst first, and its few nearest boundaries, nearest first."""
 
     violations: tuple[Violation, ...]
@@ -68,8 +68,8 @@ class Recommendation:
 
     status: Literal["secure", "improved", "none"]
     actions: tuple[Action, ...]
-    before: Standing
-    after: Standing
+    before: GridCondition
+    after: GridCondition
     message: str
     time: datetime | None = None  # of the state that it answers
     cost_per_hour: float | None = None  # the change in the cost of generation, where the grid has costs

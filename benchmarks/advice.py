@@ -16,7 +16,7 @@ from statistics import median
 import numpy as np
 
 from gridmargin.advisors import Advisor, Security
-from gridmargin.advisors.controls.table import Kind, Mark
+from gridmargin.advisors.controls.table import ControlKind, Mark
 from gridmargin.powerflow import PowerFlow
 from tests.advisors.peer import peer_of
 from tests.support.cases import matpower_grid
@@ -48,8 +48,11 @@ def devices_of(grid):
     """MATPOWER has no positions: an off-nominal tap gets eight steps either way, and a shunt a switch."""
     tap, b_mvar, steps = grid.branches.tap, grid.shunts.b_mvar, 0.0125 * np.arange(-8, 9)
     return [
-        *(Mark(Kind.TAP, at, positions=tuple(tap[at] + steps)) for at in np.flatnonzero(tap != 1)),
-        *(Mark(Kind.SHUNT, at, positions=tuple(sorted((0, b_mvar[at])))) for at in np.flatnonzero(b_mvar)),
+        *(Mark(ControlKind.TAP, at, positions=tuple(tap[at] + steps)) for at in np.flatnonzero(tap != 1)),
+        *(
+            Mark(ControlKind.SHUNT, at, positions=tuple(sorted((0, b_mvar[at]))))
+            for at in np.flatnonzero(b_mvar)
+        ),
     ]
 
 

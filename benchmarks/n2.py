@@ -12,7 +12,7 @@ import numpy as np
 
 from gridmargin.advisors.opf.dc.opf import RAMP, dc_opf
 from gridmargin.advisors.opf.dc.outages import selected
-from gridmargin.studies.n2.pairs import Pairs
+from gridmargin.studies.n2.pairs import OutagePairs
 from gridmargin.studies.n2.recovery import terms_of
 from gridmargin.studies.n2.sampling import draw, interval, odds_of
 from gridmargin.studies.n2.study import SHED_PRICE, study_pairs
@@ -28,7 +28,7 @@ HEAD = (
 
 def measure(name: str) -> None:
     grid, start = pglib_grid(name), process_time()
-    pairs = Pairs(grid, terms_of(grid, dc_opf(grid).p_mw, RAMP, SHED_PRICE), selected(grid, None))
+    pairs = OutagePairs(grid, terms_of(grid, dc_opf(grid).p_mw, RAMP, SHED_PRICE), selected(grid, None))
     outages = len(pairs.listed)
     count = outages * (outages - 1) // 2
     costs = np.array([each.cost for each in pairs.solve(pairs.members(np.arange(count)))])

@@ -15,12 +15,12 @@ from gridmargin.adapters.alignment import Aligner
 from gridmargin.adapters.c37118.channels import PointMap, source_points
 from gridmargin.adapters.c37118.configuration import (
     Configuration,
-    Format,
+    FormatWord,
     Phasor,
     Station,
     configuration_frames,
 )
-from gridmargin.adapters.c37118.data import DataLayout, Sample
+from gridmargin.adapters.c37118.data import DataFrame, DataLayout
 from gridmargin.adapters.c37118.frames import FrameType
 from gridmargin.adapters.c37118.session import Session
 from gridmargin.grid.formats.point_file import build_points
@@ -31,7 +31,7 @@ from tests.support.cases import matpower_grid
 RATE = 60
 PHASORS = (Phasor("V"), *(Phasor(f"I{n}", is_current=True) for n in (1, 2, 3)))
 # Frequencies are integers throughout, because pyc37 cannot read a floating-point one.
-FORMATS = [Format(bits) for bits in range(4)]
+FORMATS = [FormatWord(bits) for bits in range(4)]
 SEGMENT_BYTES = 1460
 EPOCH = 1_700_000_000
 REPEATS = 3
@@ -58,7 +58,7 @@ def record(name: str, stations: tuple[Station, ...]) -> Recording:
     for n in range(RATE):
         values = rng.uniform(1e3, 3e4, phasors), rng.uniform(-3, 3, phasors)
         frames.append(
-            layout.encode(Sample(EPOCH + n / RATE, np.zeros(count, np.int64), *values, *rest)).encode()
+            layout.encode(DataFrame(EPOCH + n / RATE, np.zeros(count, np.int64), *values, *rest)).encode()
         )
     rows = [
         {"point": f"{station.name}_{phasor.name}_{kind}", "kind": kind, "source": name}
@@ -98,7 +98,7 @@ def cores(streams: list[Recording]) -> float:
             data = stream.frames[n]
             for at in range(0, len(data), SEGMENT_BYTES):
                 for sample in session.receive(data[at : at + SEGMENT_BYTES]):
-                    assert isinstance(sample, Sample)
+                    assert isinstance(sample, DataFrame)
                     for frame in aligner.add(stream.name, point_map.read(sample), n / RATE):
                         values += np.count_nonzero(np.isfinite(frame.readings.values))
     elapsed = time.process_time() - start

@@ -9,11 +9,11 @@ from contextlib import suppress
 
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.results import Bulletin
-from gridmargin.daemon.realtime.monitor import Assessment, Outcome
+from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.runtime import checkpoint
 from gridmargin.daemon.runtime.checkpoint import (
     Checkpoint,
-    Voltages,
+    StoredVoltages,
     read_checkpoint,
     read_learned,
     write_checkpoint,
@@ -66,7 +66,7 @@ class Checkpointer:
         self._stored, self._storing = self.learned, asyncio.Lock()
         self._retry_at = math.inf  # after an attempt that failed
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: StepResult) -> None:
         """Take the fast path's newest outcome."""
         self._newest, self.learned = outcome.assessment, outcome.learned
 
@@ -114,7 +114,7 @@ class Checkpointer:
 
     async def _write(self, basis: Assessment, held: dict[str, float]) -> None:
         content = Checkpoint.model_construct(
-            None, utc=basis.utc, held=held, **dict(Voltages.of(basis.estimate))
+            None, utc=basis.utc, held=held, **dict(StoredVoltages.of(basis.estimate))
         )
         try:
             await asyncio.to_thread(write_checkpoint, self._path, content)

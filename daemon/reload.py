@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Change:
+class ConfigChange:
     """What `setup` shares with the one before is the very same object."""
 
     setup: Setup
@@ -37,7 +37,7 @@ class Change:
     token: str
 
 
-def read_change(old: Setup) -> Change:
+def read_change(old: Setup) -> ConfigChange:
     """Load and check everything again. It takes seconds on a large grid. Raises `InputError`."""
     config = load_config(old.config.path)
     changed = [key for key in _FIXED if attrgetter(key)(config) != attrgetter(key)(old.config)]
@@ -57,13 +57,13 @@ def read_change(old: Setup) -> Change:
             old.config.boundaries.reactive,
         ):
             new = replace(new, further=old.further)
-    return Change(new, Rewiring.between(old, new), token_for_daemon(config))
+    return ConfigChange(new, Rewiring.between(old, new), token_for_daemon(config))
 
 
 async def keep_reloading(
     asked: asyncio.Event,
     setup: Setup,
-    apply: Callable[[Change], Awaitable[None]],
+    apply: Callable[[ConfigChange], Awaitable[None]],
     bulletin: Bulletin,
     metrics: Metrics,
 ) -> None:

@@ -16,7 +16,7 @@ from dataclasses import asdict
 from functools import partial
 
 from gridmargin.adapters.mqtt.link import MqttLink
-from gridmargin.daemon.alarms.alerts import Action, Numbering
+from gridmargin.daemon.alarms.alerts import Numbering, OperatorAction
 from gridmargin.daemon.analysis.advising import Advising
 from gridmargin.daemon.analysis.contingency_analysis import Sweeper
 from gridmargin.daemon.analysis.learner import Learner
@@ -36,8 +36,8 @@ from gridmargin.daemon.publish.embedded import keep_broker
 from gridmargin.daemon.publish.listeners import listen, server_tls
 from gridmargin.daemon.publish.results import Bulletin
 from gridmargin.daemon.realtime.fast_path import FastPath
-from gridmargin.daemon.realtime.monitor import Monitor, Outcome
-from gridmargin.daemon.reload import Change, keep_reloading
+from gridmargin.daemon.realtime.monitor import Monitor, StepResult
+from gridmargin.daemon.reload import ConfigChange, keep_reloading
 from gridmargin.daemon.runtime.logs import configure_logs
 from gridmargin.daemon.runtime.recorder import Recorder
 from gridmargin.daemon.runtime.state_dir import StateDir
@@ -115,7 +115,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         stack.push_async_callback(executor.close)
         await broker_started.wait()
 
-        def on_outcome(outcome: Outcome) -> None:
+        def on_outcome(outcome: StepResult) -> None:
             announcer.observe(outcome)
             bulletin.observe(outcome)
             checkpointer.observe(outcome)
@@ -124,7 +124,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
             for study in studies:
                 study.observe(outcome)
 
-        async def act(action: Action) -> Document | None:
+        async def act(action: OperatorAction) -> Document | None:
             outcome = await fast_path.act(action)
             await announcer.until_published(outcome.numbering.sequence)
             return next((alert for alert in outcome.active if alert["id"] == action.id), None)
@@ -138,7 +138,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
             for study in studies:
                 studying.start(study.run())
 
-        async def apply(change: Change) -> None:
+        async def apply(change: ConfigChange) -> None:
             nonlocal setup, recorder
             studies.clear()
             await studying.end()

@@ -15,7 +15,7 @@ from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 
 
-class Costs(NamedTuple):
+class WorkCosts(NamedTuple):
     """Seconds for each kind of work on one grid."""
 
     topology: float  # the network and the rows for one set of statuses
@@ -27,14 +27,14 @@ class Costs(NamedTuple):
     station: float  # the hypotheses at one merged bus
 
     @classmethod
-    def of(cls, grid: Grid, points: int) -> "Costs":
+    def of(cls, grid: Grid, points: int) -> "WorkCosts":
         """For a grid with this many points."""
         buses = int(np.count_nonzero(network_of(grid).topology.active))
         sizes = np.array([1, buses, len(grid.switches.ids), points])
         return cls(*(1e-6 * sizes @ _MICROSECONDS).tolist())
 
 
-# In the order of `Costs`. Fitted to the process time on grids of 100 to 10,000 buses, on one core of an AMD
+# In that order. Fitted to the process time on grids of 100 to 10,000 buses, on one core of an AMD
 # EPYC, and raised by half for a slower one.
 _MICROSECONDS = np.array(
     [
@@ -60,7 +60,7 @@ class Budget:
         """A limit that is too small for an ordinary cold start on a grid of this size is raised to that."""
         if not limit_s > 0:
             raise ValueError(f"budget_s must be over 0 seconds, not {limit_s}")
-        self.costs = costs = Costs.of(grid, points)
+        self.costs = costs = WorkCosts.of(grid, points)
         self._solve_s = _ORDINARY_ITERATIONS * (costs.factorisation + _STEPS_AN_ITERATION * costs.step)
         self._fit_s = costs.topology + costs.structure + self._solve_s
         self.limit_s = max(limit_s, _LEAST_FITS * self._fit_s)

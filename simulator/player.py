@@ -18,7 +18,7 @@ from gridmargin.simulator.plant import Plant
 from gridmargin.simulator.profiles import Profiles
 
 
-class Scan(NamedTuple):
+class RtuScan(NamedTuple):
     """What a control centre holds at one instant."""
 
     time_s: float  # since the start, in the plant's own time
@@ -67,16 +67,16 @@ class Player:
         """The truth at the last instant."""
         return self.plant.state
 
-    def scans(self, period_s: float) -> Iterator[Scan]:
+    def scans(self, period_s: float) -> Iterator[RtuScan]:
         """A scan every so often, without end: from the start, or on from the last one."""
         first_s = max(self._time_s + period_s, 0.0)
         for step in count():
             yield self.at(first_s + step * period_s)
 
-    def at(self, time_s: float) -> Scan:
+    def at(self, time_s: float) -> RtuScan:
         """Move on to this instant. However long the step, each value was scanned in its last 4 s."""
         self.advance(time_s)
-        return Scan(time_s, self._rtus.values.copy(), time_s - self._rtus.scanned_s)
+        return RtuScan(time_s, self._rtus.values.copy(), time_s - self._rtus.scanned_s)
 
     def advance(self, elapsed_s: float) -> None:
         """Solve the plant, and let the RTUs scan. With no solution they scan the last one."""

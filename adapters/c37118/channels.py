@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmargin.adapters.c37118.configuration import BITS_PER_WORD, Configuration
-from gridmargin.adapters.c37118.data import Sample
+from gridmargin.adapters.c37118.data import DataFrame
 from gridmargin.adapters.source import ProbedValue, Readings
 from gridmargin.grid.arrays import Ints
 from gridmargin.grid.errors import InputError, Problem
@@ -91,7 +91,7 @@ def list_channels(configuration: Configuration) -> dict[str, Channel]:
     return channels
 
 
-def probed_values(configuration: Configuration, sample: Sample) -> tuple[ProbedValue, ...]:
+def probed_values(configuration: Configuration, sample: DataFrame) -> tuple[ProbedValue, ...]:
     """Every value of a sample as it was sent, good or not."""
     data_good, time_good = sample.data_good, sample.time_good
     arrays = {
@@ -191,7 +191,7 @@ class PointMap:
         self._analogs = select(Signal.ANALOG, 1)
         self._bits = select(Signal.DIGITAL, 1)
 
-    def read(self, sample: Sample) -> Readings:
+    def read(self, sample: DataFrame) -> Readings:
         """The points' values: NaN for bad data, and for the angles of a station whose clock is in doubt."""
         values = np.full(len(self._points), np.nan)
         for (rows, positions), array in (

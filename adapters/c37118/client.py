@@ -11,7 +11,7 @@ from contextlib import aclosing
 from gridmargin.adapters.backoff import Backoff
 from gridmargin.adapters.c37118.channels import PointMap, probed_values, source_points
 from gridmargin.adapters.c37118.configuration import Configuration
-from gridmargin.adapters.c37118.data import Sample
+from gridmargin.adapters.c37118.data import DataFrame
 from gridmargin.adapters.c37118.frames import Command, command_frame
 from gridmargin.adapters.c37118.session import REPEAT_S, Event, Rejection, Session
 from gridmargin.adapters.c37118.settings import C37118Settings, Transport
@@ -49,7 +49,7 @@ async def _events(
                 else [Rejection("wrong_sender", f"a datagram came from {stranger}, not {settings.host}")]
             )
             for event in events:
-                if isinstance(event, Sample):
+                if isinstance(event, DataFrame):
                     heard_at, last_fault = time.monotonic(), ""
                 elif isinstance(event, Configuration):
                     patience_s = max(settings.timeout_s, _SILENT_PERIODS * event.period_s)
@@ -98,7 +98,7 @@ class C37118Source:
         point_map, up = None, False
         async with aclosing(_events(self._settings)) as events:
             async for event in events:
-                if isinstance(event, Sample):
+                if isinstance(event, DataFrame):
                     assert point_map is not None
                     if not up:
                         up = True
@@ -153,7 +153,7 @@ async def probe(
             async for event in events:
                 if isinstance(event, Configuration):
                     configuration = event
-                elif isinstance(event, Sample) and configuration is not None:
+                elif isinstance(event, DataFrame) and configuration is not None:
                     frames, last = frames + 1, (configuration, event)
                 elif isinstance(event, Rejection):
                     fault = f"; {event.detail}"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import IntFlag
 from typing import Any
 
-from gridmargin.adapters.c37118.frames import MAX_BODY_BYTES, Frame, FrameError, FrameType, read_text
+from gridmargin.adapters.c37118.frames import MAX_BODY_BYTES, FrameError, FrameType, WireFrame, read_text
 
 BITS_PER_WORD = 16
 NAME_BYTES = 16  # in CFG-1 and CFG-2; CFG-3 gives each name its own length
@@ -23,7 +23,7 @@ _GLOBAL_ID_BYTES = 16
 _ONLY_FRAGMENT, _FIRST_FRAGMENT, _LAST_FRAGMENT = 0, 1, 0xFFFF
 
 
-class Format(IntFlag):
+class FormatWord(IntFlag):
     """A station's FORMAT word. A clear bit means rectangular, or 16-bit integers."""
 
     POLAR = 1
@@ -32,7 +32,7 @@ class Format(IntFlag):
     FLOAT_FREQUENCY = 8
 
 
-FLOAT_POLAR = Format(15)
+FLOAT_POLAR = FormatWord(15)
 
 
 @dataclass(frozen=True)
@@ -71,15 +71,15 @@ class Station:
     phasors: tuple[Phasor, ...] = ()
     analogs: tuple[Analog, ...] = ()
     digitals: tuple[DigitalWord, ...] = ()
-    format: Format = FLOAT_POLAR
+    format: FormatWord = FLOAT_POLAR
     nominal_hz: int = 60
 
     @property
     def data_bytes(self) -> int:
         """The size of its block in a data frame."""
-        phasor = 8 if Format.FLOAT_PHASORS in self.format else 4
-        analog = 4 if Format.FLOAT_ANALOGS in self.format else 2
-        frequency = 8 if Format.FLOAT_FREQUENCY in self.format else 4
+        phasor = 8 if FormatWord.FLOAT_PHASORS in self.format else 4
+        analog = 4 if FormatWord.FLOAT_ANALOGS in self.format else 2
+        frequency = 8 if FormatWord.FLOAT_FREQUENCY in self.format else 4
         return (
             2 + phasor * len(self.phasors) + frequency + analog * len(self.analogs) + 2 * len(self.digitals)
         )
@@ -114,7 +114,7 @@ class ConfigurationReader:
         self._fragments = bytearray()
         self._next_index: int | None = None
 
-    def read(self, frame: Frame) -> Configuration | None:
+    def read(self, frame: WireFrame) -> Configuration | None:
         """The configuration that this frame completes, or None while fragments are to come."""
         if frame.type is not FrameType.CFG3:
             return _parse(frame.id_code, frame.body, cfg3=False)
@@ -180,7 +180,7 @@ def _parse_station(cursor: _Cursor, room: int) -> Station:
     bits, phasor_count, analog_count, word_count = cursor.unpack(">HHHH")
     if 4 * phasor_count + 2 * (analog_count + word_count) >= room:
         raise FrameError("a configuration frame lists more channels than a data frame can hold")
-    number_format = Format(bits & FLOAT_POLAR.value)
+    number_format = FormatWord(bits & FLOAT_POLAR.value)
     phasor_names = cursor.names(phasor_count)
     analog_names = cursor.names(analog_count)
     bit_names = [tuple(cursor.names(BITS_PER_WORD)) for _ in range(word_count)]
@@ -192,8 +192,8 @@ def _parse_station(cursor: _Cursor, room: int) -> Station:
     return Station(name, id_code, phasors, analogs, digitals, number_format, 50 if is_50_hz & 1 else 60)
 
 
-def _parse_phasor(cursor: _Cursor, name: str, number_format: Format) -> Phasor:
-    is_float = Format.FLOAT_PHASORS in number_format
+def _parse_phasor(cursor: _Cursor, name: str, number_format: FormatWord) -> Phasor:
+    is_float = FormatWord.FLOAT_PHASORS in number_format
     if cursor.cfg3:
         kind, scale, angle_offset_rad = cursor.unpack(">2xBxff")
         return Phasor(name, bool(kind & _CFG3_CURRENT), _usable_scale(scale, is_float), angle_offset_rad)
@@ -202,10 +202,10 @@ def _parse_phasor(cursor: _Cursor, name: str, number_format: Format) -> Phasor:
     return Phasor(name, bool(unit >> 24), _usable_scale(scale, is_float))
 
 
-def _parse_analog(cursor: _Cursor, name: str, number_format: Format) -> Analog:
+def _parse_analog(cursor: _Cursor, name: str, number_format: FormatWord) -> Analog:
     if cursor.cfg3:
         scale, offset = cursor.unpack(">ff")
-        return Analog(name, _usable_scale(scale, Format.FLOAT_ANALOGS in number_format), offset)
+        return Analog(name, _usable_scale(scale, FormatWord.FLOAT_ANALOGS in number_format), offset)
     # The standard leaves the meaning of ANUNIT's factor to the user, so the point's `scale` does that job.
     cursor.take(4)
     return Analog(name)
@@ -220,7 +220,7 @@ def _usable_scale(scale: float, is_float: bool) -> float:
 
 def configuration_frames(
     configuration: Configuration, kind: FrameType, second: int = 0, fragment_bytes: int = MAX_BODY_BYTES - 2
-) -> list[Frame]:
+) -> list[WireFrame]:
     """Encode as CFG-1, CFG-2 or CFG-3. Only the last can take more than one frame."""
     cfg3 = kind is FrameType.CFG3
     body = b"".join(
@@ -231,11 +231,11 @@ def configuration_frames(
         ]
     )
     if not cfg3:
-        return [Frame(kind, configuration.id_code, body, second)]
+        return [WireFrame(kind, configuration.id_code, body, second)]
     pieces = [body[at : at + fragment_bytes] for at in range(0, len(body), fragment_bytes)]
     indices = [*range(_FIRST_FRAGMENT, len(pieces)), _LAST_FRAGMENT] if len(pieces) > 1 else [_ONLY_FRAGMENT]
     return [
-        Frame(kind, configuration.id_code, index.to_bytes(2) + piece, second, version=2)
+        WireFrame(kind, configuration.id_code, index.to_bytes(2) + piece, second, version=2)
         for index, piece in zip(indices, pieces, strict=True)
     ]
 

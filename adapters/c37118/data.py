@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmargin.adapters.c37118.configuration import Configuration, Format, Station
-from gridmargin.adapters.c37118.frames import Frame, FrameError, FrameType
+from gridmargin.adapters.c37118.configuration import Configuration, FormatWord, Station
+from gridmargin.adapters.c37118.frames import FrameError, FrameType, WireFrame
 from gridmargin.grid.arrays import Bools, Floats, Ints
 
 # STAT bits.
@@ -31,7 +31,7 @@ _WIRE_TYPES = {"float": ">f4", "signed": ">i2", "unsigned": ">u2"}
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class DataFrame:
     """One data frame. Each array runs over all stations in turn; NaN is absent data."""
 
     time: float
@@ -97,7 +97,7 @@ class _Fields:
         return field
 
     def _add_phasors(self, station: Station) -> None:
-        is_float, is_polar = Format.FLOAT_PHASORS in station.format, Format.POLAR in station.format
+        is_float, is_polar = FormatWord.FLOAT_PHASORS in station.format, FormatWord.POLAR in station.format
         signed = "float" if is_float else "signed"
         for phasor in station.phasors:
             if is_polar:
@@ -109,13 +109,13 @@ class _Fields:
 
     def _add_scalars(self, station: Station) -> None:
         # A float is the frequency itself; an integer is its distance from nominal.
-        if Format.FLOAT_FREQUENCY in station.format:
+        if FormatWord.FLOAT_FREQUENCY in station.format:
             self.frequency.append(self._next("float"))
             self.rocof.append(self._next("float"))
         else:
             self.frequency.append(self._next("signed", _FREQUENCY_STEP_HZ, station.nominal_hz))
             self.rocof.append(self._next("signed", _ROCOF_STEP_HZ_S))
-        wire_type = "float" if Format.FLOAT_ANALOGS in station.format else "signed"
+        wire_type = "float" if FormatWord.FLOAT_ANALOGS in station.format else "signed"
         self.analog += [self._next(wire_type, analog.scale, analog.offset) for analog in station.analogs]
         self.digital += [self._next("unsigned") for _ in station.digitals]
 
@@ -146,11 +146,11 @@ class DataLayout:
 
         stations = configuration.stations
         self._rectangular = np.flatnonzero(
-            [Format.POLAR not in station.format for station in stations for _ in station.phasors]
+            [FormatWord.POLAR not in station.format for station in stations for _ in station.phasors]
         )
         self._angle_offset = np.array([each.angle_offset_rad for s in stations for each in s.phasors])
 
-    def decode(self, frame: Frame) -> Sample:
+    def decode(self, frame: WireFrame) -> DataFrame:
         """The values in a data frame, scaled, with phasors in polar form."""
         if len(frame.body) != self.body_bytes:
             raise FrameError(
@@ -182,9 +182,9 @@ class DataLayout:
         magnitude[absent] = angle[absent] = np.nan
         time = frame.second + frame.fraction / time_base
         flags, bits = stat.astype(np.int64), digital.astype(np.int64)
-        return Sample(time, flags, magnitude, angle, frequency, rocof, analog, bits, frame.time_quality)
+        return DataFrame(time, flags, magnitude, angle, frequency, rocof, analog, bits, frame.time_quality)
 
-    def encode(self, sample: Sample) -> Frame:
+    def encode(self, sample: DataFrame) -> WireFrame:
         """The data frame for these values. Integers saturate at the ends of their range."""
         first = sample.magnitude.astype(np.float64)
         second = (sample.angle_rad + self._angle_offset + np.pi) % (2 * np.pi) - np.pi
@@ -218,6 +218,6 @@ class DataLayout:
         whole, part = divmod(sample.time, 1)
         carry, fraction = divmod(round(part * time_base), time_base)
         id_code = self.configuration.id_code
-        return Frame(
+        return WireFrame(
             FrameType.DATA, id_code, words.tobytes(), int(whole) + carry, fraction, sample.time_quality
         )

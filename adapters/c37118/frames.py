@@ -60,7 +60,7 @@ class FrameError(ValueError):
 
 
 @dataclass(frozen=True)
-class Frame:
+class WireFrame:
     """One frame, with its body still in bytes."""
 
     type: FrameType
@@ -96,13 +96,13 @@ class Damage:
     cause: str
 
 
-def command_frame(command: Command, id_code: int, second: int = 0) -> Frame:
+def command_frame(command: Command, id_code: int, second: int = 0) -> WireFrame:
     """A command. Only the request for CFG-3 is marked 2011, so that older devices take the rest."""
     version = 2 if command is Command.SEND_CFG3 else 1
-    return Frame(FrameType.COMMAND, id_code, command.to_bytes(2), second, version=version)
+    return WireFrame(FrameType.COMMAND, id_code, command.to_bytes(2), second, version=version)
 
 
-def read_command(frame: Frame) -> Command | None:
+def read_command(frame: WireFrame) -> Command | None:
     """The command in a command frame; None for extended, reserved and user-defined ones."""
     try:
         return Command(int.from_bytes(frame.body[:2]))
@@ -110,9 +110,9 @@ def read_command(frame: Frame) -> Command | None:
         return None
 
 
-def header_frame(text: str, id_code: int, second: int = 0) -> Frame:
+def header_frame(text: str, id_code: int, second: int = 0) -> WireFrame:
     """A device's free-text description of itself."""
-    return Frame(FrameType.HEADER, id_code, text.encode(), second)
+    return WireFrame(FrameType.HEADER, id_code, text.encode(), second)
 
 
 def read_text(raw: bytes) -> str:
@@ -137,11 +137,11 @@ class FrameScanner:
         self._credit = _MAX_CREDIT
         self._signature = b""
 
-    def feed(self, data: bytes) -> list[Frame | Damage]:
+    def feed(self, data: bytes) -> list[WireFrame | Damage]:
         """Take more of the stream, and return what it completes."""
         buffer = self._buffer
         buffer += data
-        found: list[Frame | Damage] = []
+        found: list[WireFrame | Damage] = []
         while len(buffer) >= _HEAD.size:
             size = int.from_bytes(buffer[2:4])
             if not _START.match(buffer) or size < ENVELOPE_BYTES:
@@ -155,7 +155,7 @@ class FrameScanner:
                 break
         return found
 
-    def feed_datagram(self, data: bytes) -> list[Frame | Damage]:
+    def feed_datagram(self, data: bytes) -> list[WireFrame | Damage]:
         """Take whole frames: what is left over is never joined to the next datagram."""
         self._in_step = True
         found = self.feed(data)
@@ -163,7 +163,7 @@ class FrameScanner:
             self._skip(len(self._buffer), "a datagram ends inside a frame", found)
         return found
 
-    def _take(self, size: int, found: list[Frame | Damage]) -> None:
+    def _take(self, size: int, found: list[WireFrame | Damage]) -> None:
         raw = bytes(self._buffer[:size])
         # The CRC of a frame together with its own check word is zero.
         if crc_hqx(raw, _CRC_START):
@@ -171,7 +171,7 @@ class FrameScanner:
             return
         _, kind, _, id_code, second, fracsec = _HEAD.unpack_from(raw)
         body = raw[_HEAD.size : -_CRC_BYTES]
-        frame = Frame(
+        frame = WireFrame(
             FrameType(kind >> 4), id_code, body, second, fracsec & 0xFFFFFF, fracsec >> 24, kind & 15
         )
         if frame.type is FrameType.DATA:
@@ -191,13 +191,13 @@ class FrameScanner:
         start = self._buffer.rfind(self._signature, 1, max(0, len(self._buffer) - size + _SIGNATURE_BYTES))
         return start > 0 and not crc_hqx(self._buffer[start : start + size], _CRC_START)
 
-    def _skip_damaged(self, examined: int, found: list[Frame | Damage]) -> None:
+    def _skip_damaged(self, examined: int, found: list[WireFrame | Damage]) -> None:
         affordable = self._credit >= examined
         if affordable:
             self._credit -= examined
         self._skip(1 if affordable else examined, "a frame has a wrong checksum or size", found)
 
-    def _skip(self, count: int, cause: str, found: list[Frame | Damage]) -> None:
+    def _skip(self, count: int, cause: str, found: list[WireFrame | Damage]) -> None:
         if self._in_step:
             found.append(Damage(cause))
         self._in_step = False

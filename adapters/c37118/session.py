@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from gridmargin.adapters.c37118.configuration import Configuration, ConfigurationReader
-from gridmargin.adapters.c37118.data import CONFIGURATION_CHANGE, DataLayout, Sample
-from gridmargin.adapters.c37118.frames import Command, Damage, Frame, FrameError, FrameScanner, FrameType
+from gridmargin.adapters.c37118.data import CONFIGURATION_CHANGE, DataFrame, DataLayout
+from gridmargin.adapters.c37118.frames import Command, Damage, FrameError, FrameScanner, FrameType, WireFrame
 
 REPEAT_S = 1.0  # between requests that go unanswered
 _TRIES_PER_KIND = 2  # then the other of CFG-2 and CFG-3 is tried
@@ -30,11 +30,11 @@ class Rejection:
     detail: str
 
 
-Event: TypeAlias = Configuration | Sample | Rejection
+Event: TypeAlias = Configuration | DataFrame | Rejection
 
 
 class Session:
-    """One connection's state. A `Configuration` event comes before the first `Sample` that it describes."""
+    """One connection's state. A `Configuration` comes before the first `DataFrame` that it describes."""
 
     def __init__(self, id_code: int, *, cfg: int = 2, datagrams: bool = False) -> None:
         self._id_code = id_code
@@ -82,7 +82,7 @@ class Session:
                 events.append(event)
         return events
 
-    def _handle(self, frame: Frame) -> Event | None:
+    def _handle(self, frame: WireFrame) -> Event | None:
         # A TCP connection is one stream, whatever it calls itself. A UDP port may receive several.
         if self._datagrams and frame.id_code != self._id_code:
             return Rejection("wrong_id", f"a frame has ID code {frame.id_code}, not {self._id_code}")
@@ -91,7 +91,7 @@ class Session:
         # CFG-1 lists what a device could send, not what it does.
         return self._configure(frame) if frame.type in _REQUESTS else None
 
-    def _configure(self, frame: Frame) -> Configuration | Rejection | None:
+    def _configure(self, frame: WireFrame) -> Configuration | Rejection | None:
         configuration = self._reader.read(frame)
         if configuration is None:
             return None
@@ -118,7 +118,7 @@ class Session:
         chosen, other = (kind.name.replace("CFG", "CFG-") for kind in self._kinds)
         return self._distrust(f"a new {other} came, and the {chosen} that goes with it has not")
 
-    def _data(self, frame: Frame) -> Sample | Rejection | None:
+    def _data(self, frame: WireFrame) -> DataFrame | Rejection | None:
         if self._layout is None:
             return None  # many devices stream before they are asked to
         if not self._trusted:

@@ -12,7 +12,7 @@ from gridmargin.adapters.c37118.settings import C37118Settings
 _UDP_BUFFER_BYTES = 4 << 20
 
 
-class Connection:
+class PmuConnection:
     """A socket to one device. It is read only on demand, so a backlog stays in the system's buffer."""
 
     def __init__(self, sock: socket.socket, device: tuple[Any, ...] | None = None) -> None:
@@ -55,7 +55,7 @@ class Connection:
         self._socket.close()
 
 
-async def connect(settings: C37118Settings) -> Connection:
+async def connect(settings: C37118Settings) -> PmuConnection:
     """Open the socket that the settings call for. Raises OSError."""
     listen_port = settings.port if settings.transport == "udp-spontaneous" else settings.listen_port
     try:
@@ -67,7 +67,7 @@ async def connect(settings: C37118Settings) -> Connection:
         raise OSError(f"not a host name: {error}") from None
 
 
-async def _dial(settings: C37118Settings) -> Connection:
+async def _dial(settings: C37118Settings) -> PmuConnection:
     loop = asyncio.get_running_loop()
     kind = socket.SOCK_STREAM if settings.transport == "tcp" else socket.SOCK_DGRAM
     failure = OSError("the host has no address")
@@ -76,7 +76,7 @@ async def _dial(settings: C37118Settings) -> Connection:
         try:
             sock = _new_socket(family, kind)
             await loop.sock_connect(sock, address)
-            connection, sock = Connection(sock), None
+            connection, sock = PmuConnection(sock), None
             return connection
         except OSError as error:
             failure = error
@@ -86,7 +86,7 @@ async def _dial(settings: C37118Settings) -> Connection:
     raise failure
 
 
-async def _listen(settings: C37118Settings, port: int) -> Connection:
+async def _listen(settings: C37118Settings, port: int) -> PmuConnection:
     loop = asyncio.get_running_loop()
     family, *_, local = (await loop.getaddrinfo(settings.listen_host, port, type=socket.SOCK_DGRAM))[0]
     *_, device = (await loop.getaddrinfo(settings.host, settings.port, family=family))[0]
@@ -96,7 +96,7 @@ async def _listen(settings: C37118Settings, port: int) -> Connection:
     except OSError as error:
         sock.close()
         raise OSError(f"cannot listen on {settings.listen_host}:{port}: {error.strerror}") from error
-    return Connection(sock, device)
+    return PmuConnection(sock, device)
 
 
 def _new_socket(family: int, kind: int) -> socket.socket:

@@ -23,7 +23,7 @@ UNSOLICITED = 0x10
 SEQUENCE = 0x0F
 
 
-class Link:
+class DataLink:
     """Does no I/O: it hands bytes to `write`, and the reason and detail of each drop to `reject`."""
 
     def __init__(

@@ -15,7 +15,7 @@ from dnp3.core.enums import FunctionCode
 from dnp3.core.flags import IIN
 
 from gridmargin.adapters import telecontrol
-from gridmargin.adapters.dnp3.link import CONFIRM, FINAL, FIRST, READ_BYTES, SEQUENCE, UNSOLICITED, Link
+from gridmargin.adapters.dnp3.link import CONFIRM, FINAL, FIRST, READ_BYTES, SEQUENCE, UNSOLICITED, DataLink
 from gridmargin.adapters.dnp3.objects import decode_objects
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.telecontrol import Listener, write_bounded
@@ -65,7 +65,7 @@ class _Master:
         self._settings = settings
         self._reader = reader
         self._listener = listener
-        self._link = Link(
+        self._link = DataLink(
             ours=settings.master,
             theirs=settings.id,
             is_master=True,

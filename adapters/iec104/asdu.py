@@ -34,7 +34,7 @@ _MEASURED = frozenset(_SINGLE + _DOUBLE + _STEP + _NORMALISED + _SCALED + _FLOAT
 _CODEC = iec101.Encoder(iec101.CauseSize.TWO, iec101.AsduAddressSize.TWO, iec101.IoAddressSize.THREE)
 
 
-class Cause(IntEnum):
+class CauseOfTransmission(IntEnum):
     """The causes of transmission that we send or act on."""
 
     SPONTANEOUS = 3
@@ -62,7 +62,9 @@ class Asdu:
 
 def interrogation(station: int) -> bytes:
     """A general interrogation: the only message that the master can build."""
-    return HEADER.pack(INTERROGATION, 1, Cause.ACTIVATION, 0, station) + bytes([0, 0, 0, WHOLE_STATION])
+    return HEADER.pack(INTERROGATION, 1, CauseOfTransmission.ACTIVATION, 0, station) + bytes(
+        [0, 0, 0, WHOLE_STATION]
+    )
 
 
 def decode_asdu(data: bytes, zone: tzinfo) -> Asdu:

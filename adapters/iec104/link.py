@@ -29,7 +29,7 @@ _QUEUED_MESSAGES = 64
 logging.getLogger("hat.drivers.iec60870.apci.connection").setLevel(logging.ERROR)
 
 
-class Link:
+class ApciLink:
     """Carries ASDUs over an open connection, for either end. Every failure is an OSError."""
 
     def __init__(

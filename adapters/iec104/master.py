@@ -1,6 +1,6 @@
 """The controlling station's side of one connection.
 
-It can send no control: its one call of `Link.send` takes a general interrogation.
+It can send no control: its one call of `ApciLink.send` takes a general interrogation.
 """
 
 import asyncio
@@ -14,11 +14,11 @@ from gridmargin.adapters.iec104.asdu import (
     END_OF_INITIALISATION,
     INTERROGATION,
     Asdu,
-    Cause,
+    CauseOfTransmission,
     decode_asdu,
     interrogation,
 )
-from gridmargin.adapters.iec104.link import Link
+from gridmargin.adapters.iec104.link import ApciLink
 from gridmargin.adapters.iec104.settings import GLOBAL_ADDRESS, Iec104Settings
 from gridmargin.adapters.telecontrol import Listener
 
@@ -31,7 +31,7 @@ async def converse(
     listener: Listener,
 ) -> NoReturn:
     """Interrogate these common addresses and listen, until the connection fails."""
-    link = Link(reader, writer, keepalive_s=settings.keepalive_s, timeout_s=settings.timeout_s)
+    link = ApciLink(reader, writer, keepalive_s=settings.keepalive_s, timeout_s=settings.timeout_s)
     try:
         await link.start()
         await _Master(settings, stations, link, listener).run()
@@ -41,7 +41,7 @@ async def converse(
 
 class _Master:
     def __init__(
-        self, settings: Iec104Settings, stations: Sequence[int], link: Link, listener: Listener
+        self, settings: Iec104Settings, stations: Sequence[int], link: ApciLink, listener: Listener
     ) -> None:
         self._settings = settings
         self._zone = ZoneInfo(settings.timezone)
@@ -85,13 +85,13 @@ class _Master:
             if station not in (asdu.station, GLOBAL_ADDRESS):
                 continue
             if asdu.type == INTERROGATION:
-                if asdu.cause == Cause.UNKNOWN_STATION:
+                if asdu.cause == CauseOfTransmission.UNKNOWN_STATION:
                     return "was refused: the device has no such station"
-                if asdu.is_negative or asdu.cause >= Cause.UNKNOWN_TYPE:
+                if asdu.is_negative or asdu.cause >= CauseOfTransmission.UNKNOWN_TYPE:
                     return "was refused"
-                if asdu.cause == Cause.TERMINATION:
+                if asdu.cause == CauseOfTransmission.TERMINATION:
                     return None
-            if asdu.type == INTERROGATION or asdu.cause == Cause.INTERROGATED:
+            if asdu.type == INTERROGATION or asdu.cause == CauseOfTransmission.INTERROGATED:
                 answered = True
                 deadline = time.monotonic() + timeout_s
         # Some stations never send the termination.

@@ -15,7 +15,7 @@ _HEARTBEAT_SHARE = 0.25
 _ANSWER_SHARE = 0.65
 
 
-class Connection(aiomqtt.Client):
+class BrokerConnection(aiomqtt.Client):
     """Hands each message to `on_message` as it is read."""
 
     def __init__(

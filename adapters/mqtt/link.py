@@ -11,7 +11,7 @@ import aiomqtt
 import orjson
 
 from gridmargin.adapters.backoff import Backoff
-from gridmargin.adapters.mqtt.connection import Connection
+from gridmargin.adapters.mqtt.connection import BrokerConnection
 from gridmargin.adapters.mqtt.inbox import Inbox
 from gridmargin.adapters.mqtt.measurements import SCHEMA, MeasurementDecoder, oversize_fault
 from gridmargin.adapters.mqtt.outbox import MemoryOutbox, Outbox
@@ -113,7 +113,7 @@ class MqttLink:
 
     async def _connect_and_serve(self, sink: Sink) -> None:
         will = aiomqtt.Will(self._under_prefix(STATUS_TOPIC), _offline(), qos=1, retain=True)
-        connection = Connection(self._settings, will, lambda message: self._receive(message, sink))
+        connection = BrokerConnection(self._settings, will, lambda message: self._receive(message, sink))
         try:
             # Not `async with`: leaving it always says DISCONNECT, which would cancel the last will.
             await connection.__aenter__()
@@ -132,7 +132,7 @@ class MqttLink:
             self.connected = False
             connection.abort()
 
-    async def _serve(self, connection: Connection) -> None:
+    async def _serve(self, connection: BrokerConnection) -> None:
         """Return when the link is stopping and all has been sent. Raise when the connection fails."""
         senders = [self._send_events(connection), self._send_documents(connection)]
         watchers = [connection.until_closed(), self._watch(connection), self._wake_senders_to_stop()]
@@ -144,7 +144,7 @@ class MqttLink:
         finally:
             await _end(tasks)
 
-    async def _watch(self, connection: Connection) -> None:
+    async def _watch(self, connection: BrokerConnection) -> None:
         while True:
             await connection.heartbeat()
             # Only now: a broker that accepts us and hangs up at once is not to be hammered.
@@ -155,7 +155,7 @@ class MqttLink:
         self._event_waits.set()
         self._document_waits.set()
 
-    async def _send_events(self, connection: Connection) -> None:
+    async def _send_events(self, connection: BrokerConnection) -> None:
         # One at a time: order then holds on any broker, and a lost connection repeats one event at most.
         while (event := self.outbox.oldest()) is not None or not self._stopping.is_set():
             if event is None:
@@ -165,7 +165,7 @@ class MqttLink:
                 await connection.publish(self._under_prefix(event.topic), event.payload, qos=1)
                 self.outbox.acknowledge(event.key)
 
-    async def _send_documents(self, connection: Connection) -> None:
+    async def _send_documents(self, connection: BrokerConnection) -> None:
         while self._unsent or not self._stopping.is_set():
             if not self._unsent:
                 self._document_waits.clear()

@@ -13,7 +13,7 @@ from os import PathLike
 
 import numpy as np
 
-from gridmargin.advisors.controls.table import NAMES, TABLES, Kind, Mark
+from gridmargin.advisors.controls.table import NAMES, TABLES, ControlKind, Mark
 from gridmargin.assessors.contingency.selection import why_not
 from gridmargin.grid.areas import monitored
 from gridmargin.grid.errors import InputError
@@ -66,11 +66,11 @@ def load_controls(path: str | PathLike[str], grid: Grid) -> tuple[Mark, ...]:
     return tuple(marks)
 
 
-def _control(name: str, control: str, index: ElementIndex) -> tuple[Kind, int | None]:
+def _control(name: str, control: str, index: ElementIndex) -> tuple[ControlKind, int | None]:
     prefix, _, rest = (part.strip() for part in name.casefold().partition(":"))
     if rest != "*" and index.find(name) is None:
         raise ValueError(why_not(index, name))
-    kinds = {str(NAMES[kind]): kind for kind in Kind if _PREFIXES[TABLES[kind]] == prefix}
+    kinds = {str(NAMES[kind]): kind for kind in ControlKind if _PREFIXES[TABLES[kind]] == prefix}
     if not kinds:
         raise ValueError(f"{quoted(name)} has no control: expected a gen, a branch, a shunt or a load")
     if control.casefold() not in kinds:
@@ -80,7 +80,7 @@ def _control(name: str, control: str, index: ElementIndex) -> tuple[Kind, int | 
 
 
 def _mark(
-    kind: Kind, element: int | None, move: str, given: dict[str, float], positions: list[float]
+    kind: ControlKind, element: int | None, move: str, given: dict[str, float], positions: list[float]
 ) -> Mark:
     low, high, step, ramp, weight = map(given.get, _NUMERIC)
     if move.casefold() not in _ANSWERS:
@@ -100,10 +100,10 @@ def _mark(
         positions = np.round(low + step * np.arange(round(count) + 1), 10).tolist()
     if len(positions) > MAX_POSITIONS:
         raise ValueError(f"the device is over the limit of {MAX_POSITIONS} positions")
-    if positions and (element is None or kind in (Kind.GEN_MW, Kind.GEN_VM, Kind.SHED)):
+    if positions and (element is None or kind in (ControlKind.GEN_MW, ControlKind.GEN_VM, ControlKind.SHED)):
         raise ValueError("steps and positions are for one named branch or shunt")
     ends = [each for each in (low, high, *positions) if each is not None]
-    if kind in (Kind.GEN_VM, Kind.TAP) and not all(0.5 <= each <= 1.5 for each in ends):
+    if kind in (ControlKind.GEN_VM, ControlKind.TAP) and not all(0.5 <= each <= 1.5 for each in ends):
         raise ValueError(f"{NAMES[kind]} is in per unit, from 0.5 to 1.5")
     ordered = tuple(sorted(set(positions))) or None
     return Mark(kind, element, _ANSWERS[move.casefold()], low, high, ordered, ramp, weight)
@@ -115,7 +115,7 @@ def _check_range(marks: list[Mark], grid: Grid) -> None:
     table = Table[_PREFIXES[TABLES[mark.kind]].upper()]
     if mark.allowed and mark.element is not None and not monitored(grid, table)[mark.element]:
         raise ValueError("this element is outside your areas, where nothing may move")
-    if not mark.allowed or mark.kind in (Kind.GEN_MW, Kind.GEN_VM, Kind.SHED):
+    if not mark.allowed or mark.kind in (ControlKind.GEN_MW, ControlKind.GEN_VM, ControlKind.SHED):
         return
     if mark.element is None:
         if TABLES[mark.kind] == "branches" and (mark.low, mark.high) != (None, None):
@@ -124,8 +124,8 @@ def _check_range(marks: list[Mark], grid: Grid) -> None:
     if mark.positions or None not in (mark.low, mark.high):
         return
     known = {
-        Kind.TAP: [it.branch for it in grid.tap_changers],
-        Kind.SHUNT: [it.shunt for it in grid.switched_shunts],
+        ControlKind.TAP: [it.branch for it in grid.tap_changers],
+        ControlKind.SHUNT: [it.shunt for it in grid.switched_shunts],
     }
     if mark.element not in known.get(mark.kind, ()):
         raise ValueError("the grid file gives this device no range: give min and max, or positions")

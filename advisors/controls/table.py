@@ -25,7 +25,7 @@ from gridmargin.powerflow.regulation import Regulation
 _SET_POINTS = (0.9, 1.1)
 
 
-class Kind(IntEnum):
+class ControlKind(IntEnum):
     """The kinds of control, in the order in which `Controls` lists them."""
 
     GEN_MW = 0
@@ -47,7 +47,7 @@ _COLUMNS = ("p_mw", "vm_set", "tap", "shift_deg", "b_mvar", "x", "p_mw")
 class Mark:
     """What a user says of one control, or of all of a kind. None leaves a field as it was."""
 
-    kind: Kind
+    kind: ControlKind
     element: int | None = None  # the position in its table
     allowed: bool = True
     low: float | None = None
@@ -81,7 +81,7 @@ class Controls:
         positions = tuple(self.positions[each] for each in at.tolist())
         return Controls(self.grid, **arrays, positions=positions, ramp=self.ramp[at], weight=self.weight[at])
 
-    def of(self, kind: Kind) -> Ints:
+    def of(self, kind: ControlKind) -> Ints:
         """The places of the controls of one kind."""
         return np.flatnonzero(self.kind == kind)
 
@@ -128,7 +128,7 @@ class Controls:
 
     def members(self, control: int) -> Ints:
         """The elements that one control sets: several generators where they hold one bus together."""
-        if self.kind[control] != Kind.GEN_VM:
+        if self.kind[control] != ControlKind.GEN_VM:
             return self.element[control : control + 1]
         return np.flatnonzero(self.held_bus == self.held_bus[self.element[control]])
 
@@ -146,7 +146,7 @@ class Controls:
             for at in moved[self.kind[moved] == kind].tolist():
                 column[self.members(at)] = settings[at]
             columns = {_COLUMNS[kind]: column}
-            if kind == Kind.SHED:
+            if kind == ControlKind.SHED:
                 kept = np.divide(column, table.p_mw, out=np.ones(len(column)), where=table.p_mw != 0)
                 parts = ("q_mvar", "current_mva", "admittance_mva")
                 columns |= {name: getattr(table, name) * kept for name in parts}
@@ -175,10 +175,12 @@ class Controls:
         return settings
 
     def _place(self, action: Action) -> int | None:
-        for kind in (kind for kind in Kind if NAMES[kind] == action.control):
+        for kind in (kind for kind in ControlKind if NAMES[kind] == action.control):
             element = getattr(self.grid, TABLES[kind]).ids.positions.get(action.element)
             if element is not None:
-                group = self.held_bus if kind == Kind.GEN_VM else np.arange(len(_column(self.grid, kind)))
+                group = (
+                    self.held_bus if kind == ControlKind.GEN_VM else np.arange(len(_column(self.grid, kind)))
+                )
                 places = self.of(kind)
                 return next(iter(places[group[self.element[places]] == group[element]].tolist()), None)
         return None
@@ -198,18 +200,20 @@ def controls_of(grid: Grid, marks: Sequence[Mark] = (), barred: Bools | None = N
     """
     fixed = idle_buses(grid) | ~own_buses(grid)
     barred = fixed if barred is None else fixed | barred
-    parts = [_of_kind(grid, kind, [mark for mark in marks if mark.kind == kind], barred) for kind in Kind]
+    parts = [
+        _of_kind(grid, kind, [mark for mark in marks if mark.kind == kind], barred) for kind in ControlKind
+    ]
     names = ("kind", "element", "present", "low", "high", "ramp", "weight")
     arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return Controls(grid, **arrays, positions=tuple(each for part in parts for each in part.positions))
 
 
-def _of_kind(grid: Grid, kind: Kind, marks: Sequence[Mark], barred: Bools) -> Controls:
+def _of_kind(grid: Grid, kind: ControlKind, marks: Sequence[Mark], barred: Bools) -> Controls:
     present = _column(grid, kind)
     low, high, positions = _ranges(grid, kind)
     allowed, ramp, weight = np.ones(len(low), np.bool_), np.full(len(low), np.inf), np.ones(len(low))
     usable, decider = _usable(grid, kind, barred), np.arange(len(low))
-    if kind == Kind.GEN_VM:
+    if kind == ControlKind.GEN_VM:
         held, decider, present = _held_buses(grid)
         # A reference holds a voltage in the power flow even if its regulator is off, but has no set point.
         stuck = (held >= 0) & (~usable | ~grid.gens.regulating | barred[held])
@@ -223,7 +227,7 @@ def _of_kind(grid: Grid, kind: Kind, marks: Sequence[Mark], barred: Bools) -> Co
         for column, value in ((low, mark.low), (high, mark.high), (ramp, mark.ramp), (weight, mark.weight)):
             if value is not None:
                 column[at] = value
-    if kind in (Kind.GEN_MW, Kind.SHED):  # a mark may narrow these ranges, but not widen them
+    if kind in (ControlKind.GEN_MW, ControlKind.SHED):  # a mark may narrow these ranges, but not widen them
         own = _ranges(grid, kind)
         low, high = np.maximum(low, own[0]), np.minimum(high, own[1])
     free = np.flatnonzero(usable & allowed & (low < high) & (ramp > 0))
@@ -233,36 +237,36 @@ def _of_kind(grid: Grid, kind: Kind, marks: Sequence[Mark], barred: Bools) -> Co
     return Controls(grid, kinds, free, present[free], low[free], high[free], listed, ramp[free], weight[free])
 
 
-def _column(grid: Grid, kind: Kind) -> Floats:
+def _column(grid: Grid, kind: ControlKind) -> Floats:
     return np.asarray(getattr(getattr(grid, TABLES[kind]), _COLUMNS[kind]))
 
 
-def _usable(grid: Grid, kind: Kind, barred: Bools) -> Bools:
+def _usable(grid: Grid, kind: ControlKind, barred: Bools) -> Bools:
     topology, branches = network_of(grid).topology, grid.branches
     if TABLES[kind] == "gens":
         return running_gens(grid) & ~barred[grid.gens.bus]
-    if kind == Kind.SHUNT:
+    if kind == ControlKind.SHUNT:
         return grid.shunts.in_service & (topology.energised & ~barred)[grid.shunts.bus]
-    if kind == Kind.SHED:
+    if kind == ControlKind.SHED:
         return served_loads(grid) & ~barred[grid.loads.bus]
     # A transformer or phase shifter on a tie is the user's to move if its tap is at their end.
     far_barred = barred & own_buses(grid)
     return topology.carrying & ~barred[branches.from_bus] & ~far_barred[branches.to_bus]
 
 
-def _ranges(grid: Grid, kind: Kind) -> tuple[Floats, Floats, dict[int, tuple[float, ...]]]:
+def _ranges(grid: Grid, kind: ControlKind) -> tuple[Floats, Floats, dict[int, tuple[float, ...]]]:
     """Each element's range as the grid file gives it, NaN where it gives none, and any positions."""
     gens, buses, size = grid.gens, grid.buses, len(_column(grid, kind))
-    if kind == Kind.GEN_MW:
+    if kind == ControlKind.GEN_MW:
         return gens.p_min_mw.copy(), gens.p_max_mw.copy(), {}
-    if kind == Kind.GEN_VM:
+    if kind == ControlKind.GEN_VM:
         held = _held_buses(grid)[0]
         return np.clip(buses.vm_min[held], *_SET_POINTS), np.clip(buses.vm_max[held], *_SET_POINTS), {}
-    if kind == Kind.SHED:
+    if kind == ControlKind.SHED:
         return np.zeros(size), grid.loads.p_mw.copy(), {}
     positions = {
-        Kind.TAP: {each.branch: each.taps for each in grid.tap_changers},
-        Kind.SHUNT: {each.shunt: each.steps_mvar for each in grid.switched_shunts},
+        ControlKind.TAP: {each.branch: each.taps for each in grid.tap_changers},
+        ControlKind.SHUNT: {each.shunt: each.steps_mvar for each in grid.switched_shunts},
     }.get(kind, {})
     low, high = np.full(size, np.nan), np.full(size, np.nan)
     for element, values in positions.items():

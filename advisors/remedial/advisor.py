@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 
 from gridmargin.advisors.controls.costs import CostError, costs_of
-from gridmargin.advisors.controls.table import Kind, Mark, controls_of
-from gridmargin.advisors.recommendation import Action, Recommendation, SideEffect, Standing
+from gridmargin.advisors.controls.table import ControlKind, Mark, controls_of
+from gridmargin.advisors.recommendation import Action, GridCondition, Recommendation, SideEffect
 from gridmargin.advisors.remedial.goals import Goals, Wanted, are_trusted
 from gridmargin.advisors.remedial.outage_margins import OutageMargins
 from gridmargin.advisors.remedial.redispatch import Redispatch
@@ -119,7 +119,7 @@ class Advisor:
     def _advice(
         self,
         state: State,
-        before: Standing,
+        before: GridCondition,
         plan: Plan,
         margin_mw: float,
         swept: tuple[OutageMargins, Exposure] | None,
@@ -129,7 +129,7 @@ class Advisor:
         after, actions = self._standing(trial.state), trial.redispatch.actions(trial.settings, trial.state)
         after = _with_risks(after, *swept) if swept and with_risks else after
         moved = trial.settings - controls.present
-        gens = moved[controls.of(Kind.GEN_MW)]
+        gens = moved[controls.of(ControlKind.GEN_MW)]
         words = Wording(state, margin_mw, trial.state.unsolved_islands)
         advice = Recommendation(
             "improved" if words.troubles(after) or in_doubt(before) or is_partial(trial.state) else "secure",
@@ -140,20 +140,20 @@ class Advisor:
             state.time,
             cost_per_hour=_cost(controls.grid, trial.state.operation.grid),
             shifted_mw=round(float(max(gens[gens > 0].sum(), -gens[gens < 0].sum())), 6),
-            shed_mw=round(float(np.abs(moved[controls.of(Kind.SHED)]).sum()), 6),
+            shed_mw=round(float(np.abs(moved[controls.of(ControlKind.SHED)]).sum()), 6),
             side_effects=_side_effects(*swept) if swept else (),
             outages_checked=len(swept[0].selected) if swept else 0,
             unsolved_islands=trial.state.unsolved_islands,
         )
         return replace(advice, message=words.described(advice, plan.helped))
 
-    def _standing(self, state: State) -> Standing:
+    def _standing(self, state: State) -> GridCondition:
         report = BoundaryAssessor(self._grid).assess(state, _BOUNDARIES_SHOWN)
-        return Standing(report.violations, report.boundaries)
+        return GridCondition(report.violations, report.boundaries)
 
 
 def _no_actions(
-    state: State, status: Literal["secure", "none"], standing: Standing, message: str
+    state: State, status: Literal["secure", "none"], standing: GridCondition, message: str
 ) -> Recommendation:
     status = "none" if is_partial(state) else status
     return Recommendation(
@@ -170,7 +170,7 @@ def _wanted(state: State, start: Trial, margin_mw: float, max_moves: int) -> Wan
     )
 
 
-def _with_risks(standing: Standing, outages: OutageMargins, exposure: Exposure) -> Standing:
+def _with_risks(standing: GridCondition, outages: OutageMargins, exposure: Exposure) -> GridCondition:
     infeasible = tuple(outages.selected[at].name for at in exposure.infeasible.tolist())
     return replace(
         standing,

@@ -38,7 +38,7 @@ _SIGNS = np.array([-1.0, 1.0, -1.0])  # of each kind's margin
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class OutageLimits:
     """Limits, each after one outage, with their margins in some state."""
 
     outage: Ints
@@ -48,11 +48,11 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.key)
 
-    def __getitem__(self, chosen: Ints) -> "Pairs":
-        return Pairs(self.outage[chosen], self.key[chosen], self.margin[chosen])
+    def __getitem__(self, chosen: Ints) -> "OutageLimits":
+        return OutageLimits(self.outage[chosen], self.key[chosen], self.margin[chosen])
 
-    def __add__(self, other: "Pairs") -> "Pairs":
-        return Pairs(*map(np.append, vars(self).values(), vars(other).values()))
+    def __add__(self, other: "OutageLimits") -> "OutageLimits":
+        return OutageLimits(*map(np.append, vars(self).values(), vars(other).values()))
 
     @property
     def code(self) -> Ints:
@@ -60,7 +60,7 @@ class Pairs:
         return (self.outage << 32) + self.key
 
 
-NO_PAIRS = Pairs(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+NO_PAIRS = OutageLimits(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
 class OutageMargins:
@@ -82,7 +82,7 @@ class OutageMargins:
         self._names = (grid.branches.ids, grid.buses.ids, grid.buses.ids)
         self._units = (grid.base_mva, 1.0, 1.0)
 
-    def sweep(self, state: State) -> tuple[Pairs, Ints]:
+    def sweep(self, state: State) -> tuple[OutageLimits, Ints]:
         """The limits that each outage breaks or worsens, and the outages that have no stable solution."""
         assessor = ContingencyAssessor(
             self.grid, state.q_limits, threads=self._threads, distributed_slack=self._distributed_slack
@@ -97,9 +97,9 @@ class OutageMargins:
         table = np.array(found).reshape(-1, 3)
         outage, key = table[:, :2].T.astype(np.int64)
         infeasible = np.flatnonzero([each.status == "infeasible" or each.unstable for each in outcomes])
-        return Pairs(outage, key, _SIGNS[key % 3] * (table[:, 2] - self.limit[key])), infeasible
+        return OutageLimits(outage, key, _SIGNS[key % 3] * (table[:, 2] - self.limit[key])), infeasible
 
-    def margins(self, state: State, pairs: Pairs) -> Floats:
+    def margins(self, state: State, pairs: OutageLimits) -> Floats:
         """These pairs' margins in another state: NaN with no solution, and infinite at what is dead."""
         margin, network = np.full(len(pairs), np.nan), network_of(state.grid)
         element, kind = np.divmod(pairs.key, 3)
@@ -122,7 +122,7 @@ class OutageMargins:
         """Those of these outages that have a stable solution."""
         return outages[[each is not None for each in self._voltages(state, outages, stable_only=True)]]
 
-    def normals(self, state: State, redispatch: Redispatch, pairs: Pairs) -> Floats:
+    def normals(self, state: State, redispatch: Redispatch, pairs: OutageLimits) -> Floats:
         """How these pairs' margins move with each control, from each outage's own power flow."""
         normals, grid = np.zeros((len(pairs), len(redispatch.scale))), state.operation.grid
         grid = replace(grid, branches=replace(grid.branches, rating_mva=grid.branches.emergency_mva))
@@ -143,7 +143,7 @@ class OutageMargins:
             normals[list(rows)] = response.normals(np.array(list(rows.values()), np.int64))
         return normals
 
-    def named(self, names: Sequence[tuple[str, str]]) -> Pairs:
+    def named(self, names: Sequence[tuple[str, str]]) -> OutageLimits:
         """The pairs of (outage, element) that are limits after outages of this list, with no margins yet."""
         place, index = {each.name: at for at, each in enumerate(self.selected)}, ElementIndex(self.grid)
 
@@ -158,9 +158,9 @@ class OutageMargins:
             if np.isfinite(self.limit[key := 3 * ids.positions[element] + kind])
         ]
         outage, keys = np.array(found, np.int64).reshape(-1, 2).T
-        return Pairs(outage, keys, np.full(len(keys), np.nan))
+        return OutageLimits(outage, keys, np.full(len(keys), np.nan))
 
-    def violations(self, pairs: Pairs) -> tuple[Violation, ...]:
+    def violations(self, pairs: OutageLimits) -> tuple[Violation, ...]:
         """Each limit of these pairs once, with its worst outage, worst first."""
         pairs = pairs[np.argsort(pairs.margin / self.limit[pairs.key], kind="stable")]
         pairs = pairs[np.sort(np.unique(pairs.key, return_index=True)[1])]
@@ -168,7 +168,7 @@ class OutageMargins:
             map(self._violation, *(each.tolist() for each in (*vars(pairs).values(), self.in_doubt(pairs))))
         )
 
-    def in_doubt(self, pairs: Pairs) -> Bools:
+    def in_doubt(self, pairs: OutageLimits) -> Bools:
         """The pairs whose limit lies where the topology is in doubt."""
         return limits_in_doubt(self._state, pairs.key)
 
@@ -214,14 +214,14 @@ class OutageMargins:
 
 
 @dataclass(frozen=True, eq=False)
-class Watch:
+class WatchedPairs:
     """The pairs that are rows of the programs. Each keeps the normal of the state in which it was found."""
 
     outages: OutageMargins
-    pairs: Pairs
+    pairs: OutageLimits
     normals: Floats
 
-    def adding(self, pairs: Pairs, state: State, redispatch: Redispatch) -> "Watch":
+    def adding(self, pairs: OutageLimits, state: State, redispatch: Redispatch) -> "WatchedPairs":
         """With these pairs too, linearised at this state."""
         normals = self.outages.normals(state, redispatch, pairs)
-        return Watch(self.outages, self.pairs + pairs, np.vstack([self.normals, normals]))
+        return WatchedPairs(self.outages, self.pairs + pairs, np.vstack([self.normals, normals]))

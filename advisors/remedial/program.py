@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from gridmargin.advisors.controls.table import Kind
+from gridmargin.advisors.controls.table import ControlKind
 from gridmargin.advisors.remedial.redispatch import Moves, centred
 from gridmargin.grid.arrays import Floats, Ints
 
@@ -42,7 +42,7 @@ class _Solution(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class StepProgram:
     """Some demands on some moves. Rows are scaled to each demand's own unit."""
 
     moves: Moves
@@ -59,7 +59,7 @@ class Program:
         gain = np.minimum(effect * moves.most, self.wanted[unmet, None])
         # Among moves that could do the whole job, the one that needs the fewest MW is best.
         merit = self.price[unmet] @ (gain + 0.01 * effect / moves.weight)
-        is_gen, is_shed = moves.kind == Kind.GEN_MW, moves.kind == Kind.SHED
+        is_gen, is_shed = moves.kind == ControlKind.GEN_MW, moves.kind == ControlKind.SHED
         # A large generator with no effect of its own still serves to balance the others.
         picks = ((np.argsort(-merit), count // 2), (np.argsort(-moves.most), count // 8))
         best = [

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmargin.advisors.controls.table import Controls, Kind
+from gridmargin.advisors.controls.table import ControlKind, Controls
 from gridmargin.advisors.recommendation import Action
 from gridmargin.advisors.remedial.regulators import Regulators
 from gridmargin.grid.areas import own_buses
@@ -52,14 +52,14 @@ class Moves:
     def __getitem__(self, chosen: Ints) -> "Moves":
         return Moves(*(column[chosen] for column in vars(self).values()))
 
-    def of(self, *kinds: Kind) -> "Moves":
+    def of(self, *kinds: ControlKind) -> "Moves":
         """Those of these kinds."""
         return self[np.flatnonzero(np.isin(self.kind, kinds))]
 
 
 def centred(effect: Floats, moves: Moves) -> Floats:
     """The effects of moves, one row for each limit, as if a typical generator balanced each."""
-    if not len(gens := np.flatnonzero(moves.kind == Kind.GEN_MW)):
+    if not len(gens := np.flatnonzero(moves.kind == ControlKind.GEN_MW)):
         return effect
     typical = np.median(effect[:, gens] * moves.supply[gens], axis=1, keepdims=True)
     return np.asarray(effect - typical * moves.supply)
@@ -69,7 +69,7 @@ def scale_of(controls: Controls) -> Floats:
     """The change for one unit of each setting."""
     reactance = np.maximum(np.abs(controls.present), _LEAST_REACTANCE)
     return np.asarray(
-        _SCALES[controls.kind] / np.where(controls.kind == Kind.REACTANCE, reactance, controls.base)
+        _SCALES[controls.kind] / np.where(controls.kind == ControlKind.REACTANCE, reactance, controls.base)
     )
 
 
@@ -81,7 +81,7 @@ class Redispatch:
         self.controls, grid = controls, controls.grid
         gens = grid.gens
         self.slacks: Ints = slack_gens(grid)  # they take up the change in losses
-        mw = controls.of(Kind.GEN_MW)
+        mw = controls.of(ControlKind.GEN_MW)
         self.slack_controls: Ints = mw[np.isin(controls.element[mw], self.slacks)]
         low_mw, high_mw = gens.p_min_mw.copy(), gens.p_max_mw.copy()
         low_mw[controls.element[mw]], high_mw[controls.element[mw]] = (each[mw] for each in controls.reach)
@@ -96,7 +96,7 @@ class Redispatch:
         self.origin[regulators.places] = state.vm[regulators.target]
         self._calls = np.ones(len(controls))
         self._calls[regulators.places] = regulators.gen_count
-        is_shed = controls.kind == Kind.SHED
+        is_shed = controls.kind == ControlKind.SHED
         self._weight = controls.weight * np.where(is_shed, _SHED_WEIGHT, 1)
         self._fee = MOVE_PRICE * controls.weight * np.where(is_shed, _SHED_CALLS, self._calls)
         moves = self._moves()
@@ -118,7 +118,7 @@ class Redispatch:
         most[np.isin(control, stuck)] = 0
 
         island, supply = np.zeros(count, np.int64), np.zeros(count)
-        for kind, table, way in ((Kind.GEN_MW, grid.gens, 1), (Kind.SHED, grid.loads, -1)):
+        for kind, table, way in ((ControlKind.GEN_MW, grid.gens, 1), (ControlKind.SHED, grid.loads, -1)):
             places = controls.of(kind)
             island[places] = network_of(grid).topology.island[table.bus[controls.element[places]]]
             supply[places] = way

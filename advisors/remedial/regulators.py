@@ -7,7 +7,7 @@ present voltage moves their Mvar instead.
 import numpy as np
 from scipy import sparse
 
-from gridmargin.advisors.controls.table import Controls, Kind
+from gridmargin.advisors.controls.table import ControlKind, Controls
 from gridmargin.assessors.boundaries.linear_model import LinearModel
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
@@ -48,7 +48,7 @@ class Regulators:
 
     def __init__(self, controls: Controls, state: State) -> None:
         topology, gens = network_of(state.grid).topology, controls.grid.gens
-        self.places: Ints = controls.of(Kind.GEN_VM)
+        self.places: Ints = controls.of(ControlKind.GEN_VM)
         self.target: Ints = controls.held_bus[controls.element[self.places]]
         number = np.full(topology.size + 1, -1)
         number[self.target] = np.arange(len(self.places))

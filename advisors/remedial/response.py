@@ -10,7 +10,7 @@ limit of each slack generator.
 import numpy as np
 from scipy import sparse
 
-from gridmargin.advisors.controls.table import Controls, Kind
+from gridmargin.advisors.controls.table import ControlKind, Controls
 from gridmargin.advisors.remedial.redispatch import Redispatch
 from gridmargin.advisors.remedial.regulators import Matrix, free_variables, full_jacobian
 from gridmargin.assessors.boundaries.linear_model import LinearModel
@@ -23,7 +23,7 @@ from gridmargin.kernel import native
 _BATCH = 64  # dense adjoints are formed this many at a time, which bounds their memory
 _P, _Q, _CURRENT_SQUARED = 0, 1, 3  # the kernel's flows
 # Where the kernel's gradient of a flow has each kind of control.
-_PLACES = {Kind.TAP: 4, Kind.SHIFT: 5, Kind.REACTANCE: 6}
+_PLACES = {ControlKind.TAP: 4, ControlKind.SHIFT: 5, ControlKind.REACTANCE: 6}
 
 
 class Response:
@@ -73,7 +73,7 @@ class Response:
 def _injections(state: State, controls: Controls) -> "Matrix[np.float64]":
     """The (P, Q) that one per unit more of a generator, a shunt or a load injects."""
     grid, before = state.grid, controls.grid.loads
-    places = [controls.of(kind) for kind in (Kind.GEN_MW, Kind.SHUNT, Kind.SHED)]
+    places = [controls.of(kind) for kind in (ControlKind.GEN_MW, ControlKind.SHUNT, ControlKind.SHED)]
     gens, shunts, loads = (controls.element[each] for each in places)
     power = np.concatenate(
         [
@@ -106,7 +106,7 @@ def _branch_effects(
     shunts = (part for y in (table.y_from[at], table.y_to[at]) for part in (y.real, y.imag))
     constants = np.column_stack([table.r[at], own[2], table.b[at] / 2, *shunts, *own[:2]])
     point = np.column_stack([state.va[ends], state.vm[ends], *own])
-    by = np.array([_PLACES[Kind(kind)] for kind in controls.kind[places].tolist()])
+    by = np.array([_PLACES[ControlKind(kind)] for kind in controls.kind[places].tolist()])
     p, q, squared = (
         native.branch_gradients(flow, constants, point)[np.arange(len(at)), :, by]
         for flow in (_P, _Q, _CURRENT_SQUARED)

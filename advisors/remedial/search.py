@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmargin.advisors.remedial.goals import Demands, Goals
-from gridmargin.advisors.remedial.program import Program
+from gridmargin.advisors.remedial.program import StepProgram
 from gridmargin.advisors.remedial.redispatch import DUST, MOVE_PRICE, Moves
 from gridmargin.advisors.remedial.trial import Trial
 from gridmargin.grid.arrays import Floats, Ints
@@ -32,7 +32,7 @@ _PER_LP_ENTRY, _PER_MILP_ROW, _PER_BUS_AND_ROW = 3e-4, 2.0, 3e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class ScoredTrial:
     """A trial, judged."""
 
     trial: Trial
@@ -50,7 +50,7 @@ class Candidate:
         return self.trial.violation_count, self.cost
 
 
-class Search:
+class RedispatchSearch:
     """One search for the best harmless redispatch. It starts nothing new once its `effort` is spent."""
 
     def __init__(self, start: Trial, goals: Goals, moves: Moves, effort: float) -> None:
@@ -83,11 +83,11 @@ class Search:
             self._consider(known)
         return self._best.trial
 
-    def _judge(self, trial: Trial) -> Candidate:
+    def _judge(self, trial: Trial) -> ScoredTrial:
         demands = self._goals.demands(trial)
-        return Candidate(trial, demands, float(demands.cost(trial.margin).sum()))
+        return ScoredTrial(trial, demands, float(demands.cost(trial.margin).sum()))
 
-    def _choose(self, here: Candidate, radius: float) -> Ints:
+    def _choose(self, here: ScoredTrial, radius: float) -> Ints:
         """Few moves that meet the demands in the linear model at `here`."""
         change = here.trial.change
         self._add_rows(here, here.trial.margin)
@@ -118,7 +118,7 @@ class Search:
         self._effort -= _PER_MILP_ROW * (len(self._keys) + len(narrow) / 2)
         return wide[narrow[self._program(here, moves[narrow]).fewest(high[narrow], self._max_moves)]]
 
-    def _tune(self, here: Candidate, moves: Moves, radius: float) -> Candidate | None:
+    def _tune(self, here: ScoredTrial, moves: Moves, radius: float) -> ScoredTrial | None:
         """The best AC solution found with these moves, harmless or not."""
         redispatch, tuned = self._start.redispatch, None
         discrete = np.flatnonzero(redispatch.controls.discrete[moves.control]).tolist()
@@ -143,7 +143,7 @@ class Search:
                 break
         return tuned
 
-    def _consider(self, trial: Trial) -> Candidate:
+    def _consider(self, trial: Trial) -> ScoredTrial:
         candidate = self._judge(trial)
         self._add_rows(candidate, trial.margin)
         if (
@@ -156,7 +156,7 @@ class Search:
 
     def _generate(
         self,
-        here: Candidate,
+        here: ScoredTrial,
         moves: Moves,
         weight: Floats,
         low: Floats,
@@ -175,7 +175,7 @@ class Search:
                 break
         return amounts
 
-    def _add_rows(self, here: Candidate, margin: Floats) -> bool:
+    def _add_rows(self, here: ScoredTrial, margin: Floats) -> bool:
         """Take in the dearest failures at these margins. Whether there were any new ones."""
         demands, cost = here.demands, here.demands.cost(margin)
         failing = np.flatnonzero(cost > _NEGLIGIBLE)
@@ -187,13 +187,15 @@ class Search:
         self._keys = np.concatenate([self._keys, demands.key[new]])
         return bool(len(new))
 
-    def _program(self, here: Candidate, moves: Moves) -> Program:
+    def _program(self, here: ScoredTrial, moves: Moves) -> StepProgram:
         demands, trial = here.demands, here.trial
         active = np.flatnonzero(np.isin(demands.key, self._keys))
         rows, unit = demands.row[active], demands.unit[active]
         normals = trial.normals(rows) / unit[:, None]
         wanted = (demands.level[active] - trial.margin[rows]) / unit + normals @ trial.change
-        return Program(moves, normals[:, moves.control] * moves.sign, wanted, demands.price[active] * unit)
+        return StepProgram(
+            moves, normals[:, moves.control] * moves.sign, wanted, demands.price[active] * unit
+        )
 
 
 def _union(*sets: Ints) -> Ints:

@@ -10,7 +10,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 
 from gridmargin.advisors.remedial.goals import OUTAGE_ALLOWANCE, Wanted, unit_of
-from gridmargin.advisors.remedial.outage_margins import NO_PAIRS, OutageMargins, Pairs, Watch
+from gridmargin.advisors.remedial.outage_margins import NO_PAIRS, OutageLimits, OutageMargins, WatchedPairs
 from gridmargin.advisors.remedial.stages import Plan, revised
 from gridmargin.advisors.remedial.trial import Trial
 from gridmargin.assessors.contingency.selection import OutageLike
@@ -44,13 +44,13 @@ class Security:
 class Exposure:
     """What a sweep finds after some moves, beside how the same things stood before them."""
 
-    broken: Pairs
+    broken: OutageLimits
     infeasible: Ints
     lost: Ints  # those of the infeasible that had a solution before
     loss: Floats  # for each pair, by how much more it is broken than before, in the goals' units
     in_doubt: Bools  # for each pair, whether the topology at its limit is
 
-    def harmed(self, allowance: float = OUTAGE_ALLOWANCE) -> Pairs:
+    def harmed(self, allowance: float = OUTAGE_ALLOWANCE) -> OutageLimits:
         """The pairs that the moves make worse."""
         return self.broken[np.flatnonzero(self.loss > allowance)]
 
@@ -89,7 +89,7 @@ class Securing:
         )
         if security.cure:
             self.before = self.exposure(start)
-        self._watch = Watch(outages, NO_PAIRS, np.zeros((0, len(start.change))))
+        self._watch = WatchedPairs(outages, NO_PAIRS, np.zeros((0, len(start.change))))
 
     def exposure(self, trial: Trial) -> Exposure:
         """Sweep a trial."""
@@ -146,7 +146,7 @@ class Securing:
         depth = np.maximum(exposure.loss, 0) - broken.margin / _units(self.outages, broken) / 100
         return self._add(broken[np.flatnonzero(failing)], depth[failing], trial)
 
-    def _add(self, pairs: Pairs, urgency: Floats, trial: Trial) -> bool:
+    def _add(self, pairs: OutageLimits, urgency: Floats, trial: Trial) -> bool:
         """Watch the most urgent of these pairs, spread over their limits. Whether there were any new ones."""
         new = np.flatnonzero(~np.isin(pairs.code, self._watch.pairs.code) & np.isfinite(urgency))
         new = new[np.lexsort((-urgency[new], pairs.key[new]))]
@@ -158,5 +158,5 @@ class Securing:
         return bool(len(pairs))
 
 
-def _units(outages: OutageMargins, pairs: Pairs) -> Floats:
+def _units(outages: OutageMargins, pairs: OutageLimits) -> Floats:
     return unit_of(pairs.key, outages.limit[pairs.key])

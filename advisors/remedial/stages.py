@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmargin.advisors.controls.table import Kind
+from gridmargin.advisors.controls.table import ControlKind
 from gridmargin.advisors.remedial.goals import Goals, Wanted
 from gridmargin.advisors.remedial.redispatch import Moves
-from gridmargin.advisors.remedial.search import Search
+from gridmargin.advisors.remedial.search import RedispatchSearch
 from gridmargin.advisors.remedial.trial import Trial
 from gridmargin.assessors.limits.rows import KINDS, TOLERANCE
 
 _EFFORT = 500.0  # in the units of `search`
-_OF_FLOW = (Kind.GEN_MW, Kind.SHIFT, Kind.REACTANCE)
-_OF_VOLTAGE = (Kind.GEN_VM, Kind.TAP, Kind.SHUNT)
+_OF_FLOW = (ControlKind.GEN_MW, ControlKind.SHIFT, ControlKind.REACTANCE)
+_OF_VOLTAGE = (ControlKind.GEN_VM, ControlKind.TAP, ControlKind.SHUNT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Plan:
     @property
     def shed(self) -> float:
         """How much load it takes off, in per unit."""
-        return float(np.abs(self.trial.change[self.trial.redispatch.controls.of(Kind.SHED)]).sum())
+        return float(np.abs(self.trial.change[self.trial.redispatch.controls.of(ControlKind.SHED)]).sum())
 
 
 def without_shedding(start: Trial, wanted: Wanted, guess: Trial | None = None) -> Plan:
@@ -49,7 +49,7 @@ def with_shedding(start: Trial, wanted: Wanted, best: Plan) -> Plan:
     """A plan that sheds load, if that cures an overload or a low voltage that the best other one leaves."""
     limits, moves = start.model.limits, start.redispatch.moves
     left, is_high = best.trial.model.margin < -TOLERANCE, limits.key % 3 == KINDS.index("voltage_high")
-    if not (left & ~is_high).any() or not len(moves.of(Kind.SHED)):
+    if not (left & ~is_high).any() or not len(moves.of(ControlKind.SHED)):
         return best
     goals = Goals(start, replace(wanted, trusted=wanted.trusted & ~(left & is_high), distance=0.0), moves)
     if not goals.could_cure(np.flatnonzero(left)):
@@ -75,8 +75,8 @@ def plan_of(trial: Trial, goals: Goals) -> Plan:
 def _best(start: Trial, goals: Goals, moves: Moves, guess: Trial | None, known: Trial | None = None) -> Trial:
     if not len(goals.targets):
         return start
-    best = Search(start, goals, moves, _EFFORT).run(guess, known)
+    best = RedispatchSearch(start, goals, moves, _EFFORT).run(guess, known)
     # What could not be cured after all is not worth the large moves that were spent on it.
     if goals.settle_for_relief(best):
-        best = Search(start, goals, moves, _EFFORT / 3).run(None, best)
+        best = RedispatchSearch(start, goals, moves, _EFFORT / 3).run(None, best)
     return best

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridmargin.advisors.remedial.outage_margins import Watch
+from gridmargin.advisors.remedial.outage_margins import WatchedPairs
 from gridmargin.advisors.remedial.redispatch import Moves, Redispatch
 from gridmargin.advisors.remedial.response import Response
 from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, LinearModel
@@ -23,7 +23,9 @@ _OUT_OF_PLAY = 1e3  # pu: the margin of a limit that an outage leaves dead
 class Trial:
     """The reduced space at one point: margins as functions of the controls alone."""
 
-    def __init__(self, redispatch: Redispatch, settings: Floats, state: State, watch: Watch | None) -> None:
+    def __init__(
+        self, redispatch: Redispatch, settings: Floats, state: State, watch: WatchedPairs | None
+    ) -> None:
         self.redispatch, self.settings, self.state, self.watch = redispatch, settings, state, watch
         self.change = redispatch.change(settings, state)
         self.model = LinearModel(state)
@@ -84,7 +86,7 @@ class Trial:
         state = with_doubts_of(self.state, flow.solve(self.state, robust=False))
         return _trial(self.redispatch, settings, state, self.watch)
 
-    def watching(self, watch: Watch) -> "Trial | None":
+    def watching(self, watch: WatchedPairs) -> "Trial | None":
         """The same solution with other pairs. None if one of their outages has no solution."""
         return _trial(self.redispatch, self.settings, self.state, watch)
 
@@ -93,7 +95,9 @@ class Trial:
         return Response(self.model, self.redispatch)
 
 
-def _trial(redispatch: Redispatch, settings: Floats, state: State, watch: Watch | None) -> Trial | None:
+def _trial(
+    redispatch: Redispatch, settings: Floats, state: State, watch: WatchedPairs | None
+) -> Trial | None:
     if state.status != "converged":
         return None
     try:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from gridmargin.advisors.recommendation import Recommendation, Standing
+from gridmargin.advisors.recommendation import GridCondition, Recommendation
 from gridmargin.assessors.contingency.selection import outage_title
 from gridmargin.assessors.limits.records import Boundary, Violation
 from gridmargin.estimators.estimate import Estimate
@@ -22,7 +22,7 @@ _NOUNS = {
 }
 
 
-def in_doubt(standing: Standing) -> list[Violation]:
+def in_doubt(standing: GridCondition) -> list[Violation]:
     """The limits that are broken or at risk where the topology is in doubt."""
     return [each for each in (*standing.violations, *standing.risks) if each.topology_in_doubt]
 
@@ -34,7 +34,7 @@ class Wording:
         self._state, self._grid, self._margin_mw = state, state.grid, margin_mw
         self._unsolved = unsolved or state.unsolved_islands
 
-    def troubles(self, standing: Standing) -> list[str]:
+    def troubles(self, standing: GridCondition) -> list[str]:
         """The elements whose limits are broken, or else those that are too near or at risk."""
         if standing.violations:
             return list(map(self._limit, standing.violations))
@@ -46,7 +46,7 @@ class Wording:
         caveats = self._caveats([])
         return " ".join([*caveats, f"No action is needed{' elsewhere' * bool(caveats)}."])
 
-    def no_cure(self, before: Standing, max_moves: int) -> str:
+    def no_cure(self, before: GridCondition, max_moves: int) -> str:
         """The message of a recommendation that has no actions, though something is wrong."""
         sure = replace(
             before,
@@ -95,7 +95,7 @@ class Wording:
             sentences.append(f"The cure worsens {_listed(worse)}.")
         return " ".join([*sentences, *self._caveats(in_doubt(before) + in_doubt(after))])
 
-    def _near(self, standing: Standing) -> list[Boundary]:
+    def _near(self, standing: GridCondition) -> list[Boundary]:
         return [each for each in standing.boundaries if (each.distance_mw or 0.0) < self._margin_mw]
 
     def _limit(self, limit: Violation | Boundary) -> str:

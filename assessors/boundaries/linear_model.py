@@ -30,7 +30,7 @@ _BATCH = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class BoundedSteps:
     """The shortest bounded steps, clip(−scale·q), to some limits."""
 
     distance: Floats  # infinite where out of reach
@@ -112,17 +112,17 @@ class LinearModel:
         squared = np.maximum(squared, 0)
         return np.sqrt(squared), np.sqrt(squared + _ROUNDING * terms)
 
-    def steps(self, rows: Ints, cutoff: float = np.inf) -> Steps:
+    def steps(self, rows: Ints, cutoff: float = np.inf) -> BoundedSteps:
         """The shortest steps inside the bounds to these rows; infinite if longer than `cutoff`."""
         margin, injections = np.maximum(self.margin[rows], 0), self.injections.native
         if isinstance(self.jacobian, native.BlockLU):
             entry, gradient = self.limits.entry[rows], self.gradient[rows]
-            return Steps(*injections.steps_to_limits(self.jacobian, entry, gradient, margin, cutoff))
+            return BoundedSteps(*injections.steps_to_limits(self.jacobian, entry, gradient, margin, cutoff))
         batches = [slice(first, first + _BATCH) for first in range(0, max(len(rows), 1), _BATCH)]
         parts = [
             injections.steps_to_planes(self.normals(rows[each]), margin[each], cutoff) for each in batches
         ]
-        return Steps(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        return BoundedSteps(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
     def normals(self, rows: Ints) -> Floats:
         """q for each of these rows: shape (rows, injections)."""

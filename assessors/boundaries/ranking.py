@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, LinearModel, Steps
+from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, BoundedSteps, LinearModel
 from gridmargin.assessors.limits.rows import TOLERANCE
 from gridmargin.grid.arrays import Bools, Floats, Ints
 
@@ -16,7 +16,7 @@ _LENGTH_ACCURACY = 1e-7
 
 def nearest_rows(
     model: LinearModel, length_at_most: Floats, count: int, cutoff: float = np.inf
-) -> tuple[Ints, Steps]:
+) -> tuple[Ints, BoundedSteps]:
     """The rows of the `count` nearest limits in reach and within `cutoff`, nearest first, with their steps.
 
     The distance without bounds is never the longer one. So candidates are taken in its order, until it
@@ -46,7 +46,7 @@ def nearest_rows(
         if len(best) == count:
             cutoff = distance[best[-1]]
     fields = zip(*(vars(steps).values() for steps in parts), strict=True)
-    return candidates[best], Steps(*(np.concatenate(field)[best] for field in fields))
+    return candidates[best], BoundedSteps(*(np.concatenate(field)[best] for field in fields))
 
 
 def _with_sorted_head(rows: Ints, values: Floats, start: int, stop: int) -> tuple[Ints, Floats]:

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from gridmargin.assessors.boundaries.linear_model import LinearModel, Steps
+from gridmargin.assessors.boundaries.linear_model import BoundedSteps, LinearModel
 from gridmargin.assessors.boundaries.ranking import lower_bounds
 from gridmargin.assessors.boundaries.refinement import land_on_limit
 from gridmargin.assessors.limits.doubt import limits_in_doubt
@@ -48,7 +48,7 @@ def violations_of(model: LinearModel) -> tuple[Violation, ...]:
 
 
 def boundaries_of(
-    model: LinearModel, lengths: tuple[Floats, Floats], rows: Ints, steps: Steps
+    model: LinearModel, lengths: tuple[Floats, Floats], rows: Ints, steps: BoundedSteps
 ) -> list[Boundary]:
     """The records of these rows, given `normal_lengths` and their steps."""
     limits, base = model.limits, model.state.grid.base_mva
@@ -90,7 +90,7 @@ def refined(model: LinearModel, row: int, boundary: Boundary) -> Boundary:
     return replace(boundary, ac_distance_mw=float(np.linalg.norm(shift_mw)), shift_mw=moved)
 
 
-def drivers_of(model: LinearModel, steps: Steps, value_per_margin: Floats) -> list[tuple[Driver, ...]]:
+def drivers_of(model: LinearModel, steps: BoundedSteps, value_per_margin: Floats) -> list[tuple[Driver, ...]]:
     """The injections that matter most to each step."""
     injections, base = model.injections, model.state.grid.base_mva
     room = injections.room[steps.drivers] if len(injections) else np.zeros((*steps.drivers.shape, 2))

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, LinearModel, Steps
+from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, BoundedSteps, LinearModel
 from gridmargin.assessors.boundaries.reporting import drivers_of
 from gridmargin.assessors.limits.doubt import buses_in_doubt
 from gridmargin.assessors.limits.records import Boundary, BoundaryKind, BoundaryReport, Violation
@@ -73,10 +73,12 @@ class Sums:
         normals -= (injections.bus == self.local_bus[chosen, None]) * injections.injected[:, 1]
         return np.ascontiguousarray(normals * self.sign[chosen, None])
 
-    def steps(self, model: LinearModel, chosen: Ints) -> Steps:
+    def steps(self, model: LinearModel, chosen: Ints) -> BoundedSteps:
         """The shortest steps inside the bounds to these limits."""
         margin = np.maximum(self.margin[chosen], 0)
-        return Steps(*model.injections.native.steps_to_planes(self.normals(model, chosen), margin, np.inf))
+        return BoundedSteps(
+            *model.injections.native.steps_to_planes(self.normals(model, chosen), margin, np.inf)
+        )
 
     def trust(self, model: LinearModel, chosen: Ints) -> list[tuple[float | None, bool, bool]]:
         """For each limit: a bound on its value's deviation, and whether it is observable and is in doubt."""

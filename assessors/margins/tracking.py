@@ -13,7 +13,7 @@ import numpy as np
 
 from gridmargin.assessors.boundaries.assessor import CorrectedAssessor
 from gridmargin.assessors.boundaries.following import Follower
-from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, LinearModel, Steps
+from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, BoundedSteps, LinearModel
 from gridmargin.assessors.boundaries.model_updates import Correction
 from gridmargin.assessors.boundaries.ranking import holds, nearest_rows
 from gridmargin.assessors.boundaries.reporting import further_boundaries_of
@@ -191,7 +191,7 @@ def _switched(before: Grid, keys_before: Ints, now: Grid, keys: Ints) -> bool:
     return not all(old is new or np.array_equal(old, new) for old, new in [*pairs, (keys_before, keys)])
 
 
-def _pace(margin: Floats, steps: Steps) -> Floats:
+def _pace(margin: Floats, steps: BoundedSteps) -> Floats:
     """The margin that each move uses up. On the limit itself, that is the normal's length."""
     return np.asarray(np.divide(margin, steps.distance, out=steps.length.copy(), where=steps.distance > 0))
 

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from gridmargin.assessors.boundaries.assessor import best_shift
-from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, LinearModel, Steps
+from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, BoundedSteps, LinearModel
 from gridmargin.assessors.boundaries.ranking import holding_rows, nearest_rows
 from gridmargin.assessors.limits.records import Adjustment
 from gridmargin.assessors.limits.rows import TOLERANCE
@@ -73,7 +73,7 @@ def picture_with(model: LinearModel, planes: Iterable[Plane]) -> Picture:
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class PlaneSection:
     """A plane in full: the two orthonormal rows of `basis`, and what is to be shown in it."""
 
     kind: Literal["security", "control"]
@@ -170,7 +170,7 @@ def cuts_of(
     count: int,
     previous: dict[Literal["security", "control"], Plane],
     controls: Sequence[str] | None = None,
-) -> list[Cut]:
+) -> list[PlaneSection]:
     """The security plane and the control plane."""
     injections = model.injections
     index_of = {injections.name(index): index for index in range(len(injections))}
@@ -200,12 +200,12 @@ def cuts_of(
     if "security" in previous:
         security = _turned_towards(security, previous["security"], index_of)
     return [
-        Cut("security", model, security, nearest, best, chosen),
-        Cut("control", model, control, nearest, best, chosen),
+        PlaneSection("security", model, security, nearest, best, chosen),
+        PlaneSection("control", model, control, nearest, best, chosen),
     ]
 
 
-def _security_basis(model: LinearModel, nearest: Ints, steps: Steps, control: Floats) -> Floats:
+def _security_basis(model: LinearModel, nearest: Ints, steps: BoundedSteps, control: Floats) -> Floats:
     """The leading singular vectors of the steps to the boundaries, each over its squared length.
 
     With no bounds, these are the thesis's −q / margin. The nearest boundary lies to the right.

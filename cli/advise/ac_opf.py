@@ -12,7 +12,7 @@ from gridmargin.advisors.controls.controls_file import load_controls
 from gridmargin.advisors.controls.costs import CostError
 from gridmargin.advisors.controls.table import controls_in
 from gridmargin.advisors.opf.ac.actions.continuous import generation_cost
-from gridmargin.advisors.opf.ac.actions.search import Plan, cheapest_actions
+from gridmargin.advisors.opf.ac.actions.search import ConfirmedSettings, cheapest_actions
 from gridmargin.advisors.opf.ac.dispatch import LimitError, optimal_dispatch
 from gridmargin.advisors.opf.ac.optimum import Optimum
 from gridmargin.advisors.opf.ac.secure.opf import SecureOptimum, secure_dispatch
@@ -114,7 +114,7 @@ def _optimising(case: Case, grid: Grid) -> Iterator[None]:
         raise InputError.at(case.grid, None, str(error)) from None
 
 
-def _as_optimum(plan: Plan, max_moves: int) -> Optimum:
+def _as_optimum(plan: ConfirmedSettings, max_moves: int) -> Optimum:
     state = plan.state
     assert state is not None
     gens, prices = state.operation.grid.gens, np.full(len(state.vm), np.nan)
@@ -131,7 +131,7 @@ def _as_optimum(plan: Plan, max_moves: int) -> Optimum:
     return found
 
 
-def _point(cap: int, plan: Plan) -> Document:
+def _point(cap: int, plan: ConfirmedSettings) -> Document:
     assert plan.state is not None
     cost = generation_cost(plan.state)
     return {"max_moves": cap, "moves": plan.moves, "objective": cost, "broken": len(plan.broken)}

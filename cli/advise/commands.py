@@ -42,12 +42,12 @@ def recommend(
     as_json: Json = False,
 ) -> int:
     """Propose a few moves that cure broken limits."""
-    from gridmargin.cli.advise.recommend import Asked, print_recommendation
+    from gridmargin.cli.advise.recommend import AdviceRequest, print_recommendation
     from gridmargin.cli.common.case import Case
     from gridmargin.cli.output.view import View
 
     sweeps = secure or check_outages or distributed_slack or outage_list is not None
-    asked = Asked(margin_mw, max_moves, controls, sweeps, secure, outage_list, distributed_slack)
+    asked = AdviceRequest(margin_mw, max_moves, controls, sweeps, secure, outage_list, distributed_slack)
     return print_recommendation(
         Case(grid, snapshot, not no_q_limits, names, areas), asked, View(as_json, every)
     )

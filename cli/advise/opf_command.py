@@ -23,7 +23,7 @@ from gridmargin.cli.study.commands import Model, Ramp
 app = typer.Typer()
 
 
-class Security(StrEnum):
+class SecurityMode(StrEnum):
     PREVENTIVE = "preventive"
     CORRECTIVE = "corrective"
 
@@ -33,7 +33,7 @@ def opf(
     grid: GridFile,
     model: Annotated[Model, Option(help="The full model, or the linear one.")] = Model.AC,
     secure: Annotated[
-        Security | None,
+        SecurityMode | None,
         Option(help="Keep the emergency limits after each outage, without or with moves after it."),
     ] = None,
     outage_list: Annotated[
@@ -69,7 +69,7 @@ def opf(
     for given, allowed, message in (
         (outage_list, secure, "--outage-list needs --secure"),
         (umbrella, secure, "--umbrella needs --secure"),
-        (ramp is not None, secure == Security.CORRECTIVE, "--ramp needs --secure corrective"),
+        (ramp is not None, secure == SecurityMode.CORRECTIVE, "--ramp needs --secure corrective"),
         (controls, few, "--controls needs --max-moves"),
         (curve, few, "--curve needs --max-moves"),
         (workers > 1, few, "--workers needs --max-moves"),

@@ -16,7 +16,7 @@ from gridmargin.reports.documents import Document
 
 
 @dataclass(frozen=True)
-class Asked:
+class AdviceRequest:
     """What `recommend` is to find."""
 
     margin_mw: float
@@ -28,7 +28,7 @@ class Asked:
     distributed_slack: bool
 
 
-def print_recommendation(case: Case, asked: Asked, view: View) -> int:
+def print_recommendation(case: Case, asked: AdviceRequest, view: View) -> int:
     """`recommend`"""
     state = case.state()
     view = view.of(state)

@@ -53,10 +53,10 @@ def powerflow(
     as_json: Json = False,
 ) -> int:
     """Solve the AC power flow, or say why it has no solution."""
-    from gridmargin.cli.common.case import Case, Controls, print_power_flow
+    from gridmargin.cli.common.case import Case, PowerFlowControls, print_power_flow
     from gridmargin.cli.output.view import View
 
-    controls = Controls(distributed_slack, taps, switched_shunts, remedies, tuple(adjustable or ()))
+    controls = PowerFlowControls(distributed_slack, taps, switched_shunts, remedies, tuple(adjustable or ()))
     return print_power_flow(
         Case(grid, snapshot, not no_q_limits, names, areas),
         start == Start.FILE,
@@ -129,14 +129,14 @@ def boundaries(
         raise Refusal("--reactive and --plot are for the grid as it stands, not for outages")
     if plot is not None and plot.suffix.lower() != ".svg":
         raise Refusal(f"--plot: {plot} must end in .svg")
-    from gridmargin.cli.analyse.security import Asked, print_boundaries
+    from gridmargin.cli.analyse.security import BoundaryRequest, print_boundaries
     from gridmargin.cli.common.case import Case
     from gridmargin.cli.output.view import View
     from gridmargin.powerflow import Transfer
 
     count = None if every else 20 if count is None else count
     growth = Transfer(tuple(source), tuple(sink)) if source and sink else collapse
-    asked = Asked(count, refine, reactive, outages, outage_list, growth, plot)
+    asked = BoundaryRequest(count, refine, reactive, outages, outage_list, growth, plot)
     return print_boundaries(Case(grid, snapshot, not no_q_limits, names, areas), asked, View(as_json, every))
 
 

@@ -20,7 +20,7 @@ from gridmargin.reports.plane_svg import svg_of
 
 
 @dataclass(frozen=True)
-class Asked:
+class BoundaryRequest:
     """What `boundaries` is to find."""
 
     count: int | None  # None: a lower bound for every limit
@@ -32,7 +32,7 @@ class Asked:
     plot: Path | None
 
 
-def print_boundaries(case: Case, asked: Asked, view: View) -> int:
+def print_boundaries(case: Case, asked: BoundaryRequest, view: View) -> int:
     """`boundaries`"""
     state = case.state()
     view = view.of(state)
@@ -72,7 +72,7 @@ def print_contingencies(
     return ANSWERED
 
 
-def _boundaries(state: State, asked: Asked) -> Document:
+def _boundaries(state: State, asked: BoundaryRequest) -> Document:
     if asked.outages:
         outages = None if asked.outage_list is None else load_outages(asked.outage_list, state.grid)
         after = assess_outages(state, asked.count, outages, refine=asked.refine)

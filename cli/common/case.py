@@ -65,7 +65,7 @@ def grid_of(basis: State | Grid) -> Grid | Document:
 
 
 @dataclass(frozen=True)
-class Controls:
+class PowerFlowControls:
     """What may move in a power flow, and in its remedies."""
 
     distributed_slack: bool
@@ -75,7 +75,7 @@ class Controls:
     adjustable: tuple[str, ...]
 
 
-def print_power_flow(case: Case, from_file: bool, controls: Controls, view: View) -> int:
+def print_power_flow(case: Case, from_file: bool, controls: PowerFlowControls, view: View) -> int:
     """`powerflow`"""
     view = view.of(basis := case.basis())
     if not isinstance(grid := grid_of(basis), Grid):

@@ -29,7 +29,7 @@ _LAST_PORT = 65535
 
 
 @dataclass(frozen=True)
-class Device:
+class ProbeTarget:
     """Whom to ask, and how."""
 
     protocol: str
@@ -39,7 +39,7 @@ class Device:
     udp: bool
 
 
-def probe_device(device: Device, seconds: float, points: Path | None, as_json: bool) -> int:
+def probe_device(device: ProbeTarget, seconds: float, points: Path | None, as_json: bool) -> int:
     """Listen, and print the last value of each address."""
     place = _PLACE.fullmatch(device.place)
     if place is None or not 0 < int(place["port"]) <= _LAST_PORT:
@@ -69,7 +69,7 @@ def probe_device(device: Device, seconds: float, points: Path | None, as_json: b
     return ANSWERED
 
 
-async def _listen(device: Device, host: str, port: int, seconds: float) -> Probe:
+async def _listen(device: ProbeTarget, host: str, port: int, seconds: float) -> Probe:
     if device.protocol == "c37118":
         from gridmargin.adapters import c37118
 

@@ -162,13 +162,13 @@ def probe(
     as_json: Json = False,
 ) -> int:
     """List what a device sends."""
-    from gridmargin.cli.configure.probe import Device, probe_device
+    from gridmargin.cli.configure.probe import ProbeTarget, probe_device
 
     if master is not None and protocol != Protocol.DNP3:
         raise Refusal("--master is for dnp3 only")
     if transport is not None and protocol != Protocol.C37118:
         raise Refusal("--transport is for c37118 only")
-    asked = Device(
+    asked = ProbeTarget(
         protocol.value, device, device_id, 1 if master is None else master, transport == Transport.UDP
     )
     return probe_device(asked, seconds, points, as_json)

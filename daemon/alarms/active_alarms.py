@@ -29,13 +29,13 @@ from typing import Any
 
 from gridmargin.daemon.alarms.alerts import (
     NONE,
-    Action,
     Alert,
     AlertEvent,
     Condition,
     Group,
     Key,
     Numbering,
+    OperatorAction,
     Severity,
     Shelf,
     name_in,
@@ -129,7 +129,7 @@ class AlertBook:
                 events.append(self._announce(self.alerts[key], condition, severity, now, utc))
         return events
 
-    def act(self, action: Action, now: float, utc: float) -> list[AlertEvent]:
+    def act(self, action: OperatorAction, now: float, utc: float) -> list[AlertEvent]:
         """An operator's action. One that changes nothing, or whose alert has gone, gives no event."""
         alert = next((each for each in self.alerts.values() if each.id == action.id), None)
         if alert is None or (action.verb == "acknowledge" and alert.acknowledged):

@@ -107,7 +107,7 @@ def upgraded(payload: Document, grid: Grid) -> Document:
 
 
 @dataclass(frozen=True)
-class Action:
+class OperatorAction:
     """What an operator does to the alert with this `id`."""
 
     verb: Verb

@@ -61,7 +61,7 @@ class Past(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Search:
+class JournalQuery:
     """Events that match all that is given."""
 
     limit: int
@@ -155,7 +155,7 @@ def is_damage(error: sqlite3.Error) -> bool:
     return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
-def search(path: Path, wanted: Search) -> list[Document]:
+def search(path: Path, wanted: JournalQuery) -> list[Document]:
     """The newest events that match, newest first. It reads on a connection of its own."""
     tests = {
         "instr(words, ?)": wanted.text and wanted.text.casefold(),

@@ -13,7 +13,7 @@ from gridmargin.daemon.alarms.contingency_rules import key_of, risk_conditions
 from gridmargin.daemon.alarms.flood import without_flood
 from gridmargin.daemon.alarms.post_contingency import Risks
 from gridmargin.daemon.alarms.regrouping import Regrouping
-from gridmargin.daemon.alarms.saved_state import Standing, standing_document
+from gridmargin.daemon.alarms.saved_state import SavedAlarms, standing_document
 from gridmargin.daemon.config.settings import CLUSTER, AlertSettings
 from gridmargin.daemon.telemetry.steps import Step
 from gridmargin.estimators.estimate import Estimate
@@ -39,7 +39,7 @@ class Annunciator:
 
     def begin(self, step: Step) -> None:
         """Before the first step: take up the alerts of the last run."""
-        Standing.model_validate(self.standing).restore(self.book, self.causes.folded, step.now, step.utc)
+        SavedAlarms.model_validate(self.standing).restore(self.book, self.causes.folded, step.now, step.utc)
         self.spare(step.now)
 
     def name_by(self, grid: Grid) -> None:

@@ -25,8 +25,8 @@ class _Alert(BaseModel):
     payload: Document
 
 
-class Standing(BaseModel):
-    """A stored document, checked. `Standing.model_validate` raises ValueError for a damaged one."""
+class SavedAlarms(BaseModel):
+    """A stored document, checked. `SavedAlarms.model_validate` raises ValueError for a damaged one."""
 
     alerts: list[_Alert] = Field(default_factory=list)
     shelves: list[tuple[Key, Severity, float, float]] = Field(default_factory=list)

@@ -22,7 +22,7 @@ from gridmargin.daemon.analysis.scheduler import Desk, end_of_rest
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.results import Bulletin
-from gridmargin.daemon.realtime.monitor import Assessment, Outcome
+from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import Executor, TaskError
 from gridmargin.grid.islands import islands_named
 from gridmargin.grid.state import State
@@ -73,7 +73,7 @@ class Advising:
         self._optimising: asyncio.Task[None] | None = None
         self._unhurried: asyncio.Task[bool] | None = None  # work for risks alone, which gives way to a limit
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: StepResult) -> None:
         """Take the fast path's newest outcome."""
         settings = self._setup.config.advice
         alerts = [each for each in outcome.active if each["severity"] != Severity.ADVISORY.label]

@@ -16,7 +16,7 @@ from gridmargin.daemon.analysis.scheduler import Desk
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.results import Bulletin
-from gridmargin.daemon.realtime.monitor import Assessment, Outcome
+from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import Executor
 
 # Long enough that setting up a new state is a small part, and short enough that advice hardly waits.
@@ -50,7 +50,7 @@ class Sweeper:
         self._was_partial = False  # whether an island had no estimate in the last topology
         self._size, self._renew_at = _LEAST_OUTAGES, 0.0
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: StepResult) -> None:
         """Take the fast path's newest outcome."""
         if self._desk.observe(outcome):
             self._bulletin.show_outages(None)

@@ -11,7 +11,7 @@ import time
 from gridmargin.daemon.analysis.scheduler import Desk
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.realtime.fast_path import FastPath
-from gridmargin.daemon.realtime.monitor import Assignment, Outcome
+from gridmargin.daemon.realtime.monitor import Assignment, StepResult
 from gridmargin.daemon.workers.executor import Executor
 from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.estimators.parameters.learning import LearningTask, learn
@@ -40,7 +40,7 @@ class Learner:
         self._repaid_at = -math.inf  # when the work so far will be within its share
         self._yielding: asyncio.Task[bool] | None = None  # work that would give way to advice
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: StepResult) -> None:
         """Take the fast path's newest outcome."""
         self._desk.observe(outcome)
         self._is_blind = outcome.estimate is not None and outcome.estimate.status != "converged"

@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable
 
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.realtime.monitor import Assessment, Outcome
+from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import TaskError
 
 _REST = 3.0  # seconds of rest for each second of work
@@ -23,7 +23,7 @@ class Desk:
         self.topology = 0
         self._waiting: list[asyncio.Future[None]] = []
 
-    def observe(self, outcome: Outcome) -> bool:
+    def observe(self, outcome: StepResult) -> bool:
         """Take the fast path's newest outcome, and say whether the topology has changed."""
         self.newest, before = outcome.assessment if outcome.settled else None, self.topology
         if outcome.assessment is not None:

@@ -10,7 +10,7 @@ from gridmargin.daemon.analysis.scheduler import Desk, end_of_rest
 from gridmargin.daemon.config.settings import Config
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.results import Bulletin
-from gridmargin.daemon.realtime.monitor import Assessment, Outcome
+from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import Executor
 from gridmargin.powerflow.collapse import CollapseMargin, collapse_margin
 from gridmargin.reports.documents import plain
@@ -34,7 +34,7 @@ class Studies:
         self._config, self._executor, self._bulletin = config, executor, bulletin
         self._correct, self._desk = correct, Desk(metrics)
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: StepResult) -> None:
         """Take the fast path's newest outcome."""
         if self._desk.observe(outcome):
             self._bulletin.show_collapse(None)

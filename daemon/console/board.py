@@ -16,7 +16,7 @@ from gridmargin.daemon.console.jobs import Errands
 from gridmargin.daemon.console.margin import Trend, alerted_limits, is_broken, limits_part, nearest_mw
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.results import Bulletin
-from gridmargin.daemon.realtime.monitor import Assessment, Outcome
+from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import Executor
 from gridmargin.reports.documents import Document, plain, rfc3339, titles_in
 
@@ -36,7 +36,7 @@ class Board:
         self.broadcast = Broadcast()
         self.errands = Errands(executor, metrics, lambda: self.broadcast.is_watched)
         self._trend, self._health = Trend(), Health(metrics)
-        self._outcome: Outcome | None = None
+        self._outcome: StepResult | None = None
         self._assessed_at = self._posted_at = -math.inf
         self._margin_mw = math.inf
         self._broken: Violation | None = None
@@ -47,7 +47,7 @@ class Board:
         """The last good one."""
         return self._outcome.assessment if self._outcome else None
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: StepResult) -> None:
         """Take the fast path's newest outcome."""
         now, before, self._outcome = time.monotonic(), self.assessment, outcome
         if outcome.assessment is not None and outcome.assessment is not before:

@@ -6,7 +6,7 @@ from collections import deque
 from prometheus_client.metrics import MetricWrapperBase
 
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.realtime.monitor import Outcome
+from gridmargin.daemon.realtime.monitor import StepResult
 from gridmargin.reports.documents import Document, estimate_document
 
 _MOST_SOURCES = 6
@@ -20,7 +20,7 @@ class Health:
         self._metrics = metrics
         self._counts: deque[tuple[float, float, float]] = deque()  # a time, frames, their latencies' sum
 
-    def part(self, outcome: Outcome | None) -> Document:
+    def part(self, outcome: StepResult | None) -> Document:
         """Sources that do not deliver come first."""
         estimate, active = (outcome.estimate, outcome.active) if outcome else (None, [])
         silent = {alert.get("source") for alert in active if alert["kind"] == "source"}

@@ -10,7 +10,7 @@ from gridmargin.assessors.planes.picture import Picture
 from gridmargin.daemon.analysis.scheduler import Desk, end_of_rest
 from gridmargin.daemon.console.tasks import draw, find_drivers
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.realtime.monitor import Assessment, Outcome
+from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import Executor
 from gridmargin.reports.documents import Document, plain
 
@@ -29,7 +29,7 @@ class Errands:
         self._broken: Violation | None = None
         self._draw_at = self._drivers_at = -math.inf
 
-    def observe(self, outcome: Outcome, broken: Violation | None) -> None:
+    def observe(self, outcome: StepResult, broken: Violation | None) -> None:
         """Take the fast path's newest outcome, and the worst of its limits that count as broken."""
         self._broken = broken
         if self._desk.observe(outcome):

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse  # noqa: F401  # the planes need it, and a worker loads it slowly once its priority is low
 
-from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, LinearModel, Steps
+from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, BoundedSteps, LinearModel
 from gridmargin.assessors.boundaries.reporting import drivers_of
 from gridmargin.assessors.limits.records import Driver, LimitKind
-from gridmargin.assessors.planes.drawing import Cut, cuts_of, picture_of, picture_with
+from gridmargin.assessors.planes.drawing import PlaneSection, cuts_of, picture_of, picture_with
 from gridmargin.assessors.planes.picture import Picture, Plane
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.state import State
@@ -39,7 +39,7 @@ def find_drivers(state: State, kind: LimitKind, element: str) -> tuple[bool, tup
     # Seen from its far side, a broken limit is a boundary like any other.
     side = -1 if broken else 1
     plane = side * model.normals(row), side * model.margin[row]
-    steps = Steps(*model.injections.native.steps_to_planes(*plane, np.inf))
+    steps = BoundedSteps(*model.injections.native.steps_to_planes(*plane, np.inf))
     if not np.isfinite(steps.distance[0]):
         return broken, ()
     return broken, drivers_of(model, steps, side * model.limits.sign[row] * model.limits.unit(row))[0]
@@ -90,7 +90,7 @@ def _controls(model: LinearModel, normal: Floats, margin: float, last: Plane | N
     return sorted(best[:2])
 
 
-def _around(cut: Cut, normal: Floats, margin: float, last: Plane | None) -> Plane:
+def _around(cut: PlaneSection, normal: Floats, margin: float, last: Plane | None) -> Plane:
     """In a window that holds the broken limit: the last one if it will do, or else a round one."""
     slope = max(np.linalg.norm(cut.basis @ normal).item(), LEAST_LENGTH)
     wanted_mw = max(_ZOOM * -margin / slope * cut.model.state.grid.base_mva, _LEAST_WIDTH_MW)

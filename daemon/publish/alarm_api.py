@@ -17,7 +17,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from gridmargin.daemon.alarms import journal
-from gridmargin.daemon.alarms.alerts import MAX_SHELF_S, Action, Kind, Verb, upgraded
+from gridmargin.daemon.alarms.alerts import MAX_SHELF_S, Kind, OperatorAction, Verb, upgraded
 from gridmargin.daemon.alarms.places import id_of
 from gridmargin.daemon.publish.api import json_response
 from gridmargin.daemon.telemetry.steps import Reset
@@ -70,7 +70,7 @@ class _Query(BaseModel):
 
 
 def alarm_routes(
-    act: Callable[[Action], Awaitable[Document | None]], journal_path: Path, grid: Callable[[], Grid]
+    act: Callable[[OperatorAction], Awaitable[Document | None]], journal_path: Path, grid: Callable[[], Grid]
 ) -> APIRouter:
     """`act` gives the alert as it stands after an action, or None if there is no such alert.
 
@@ -87,7 +87,7 @@ def alarm_routes(
             async with asyncio.timeout(_ANSWER_S):
                 model, body = _Shelving if verb == "shelve" else _Remark, await _body(request)
                 given = _checked(lambda: model.model_validate_json(body.strip() or b"{}"))
-                alert = await act(Action(_VERBS[verb], alert_id[:100], **given.model_dump()))
+                alert = await act(OperatorAction(_VERBS[verb], alert_id[:100], **given.model_dump()))
         except TimeoutError:
             raise HTTPException(503, "it could not be done in time; see `active`, and try again") from None
         if alert is None:
@@ -97,7 +97,7 @@ def alarm_routes(
     @router.api_route("/history", methods=["GET", "HEAD"])
     async def history(request: Request) -> Response:
         query = _checked(lambda: _Query.model_validate({k: v for k, v in request.query_params.items() if v}))
-        wanted = replace(journal.Search(**dict(query)), limit=query.limit + 1)
+        wanted = replace(journal.JournalQuery(**dict(query)), limit=query.limit + 1)
         try:
             async with one_search:
                 events = await asyncio.to_thread(_search, journal_path, wanted, grid())
@@ -129,7 +129,7 @@ def model_routes(reset: Callable[[Reset], Awaitable[str]]) -> APIRouter:
     return router
 
 
-def _search(journal_path: Path, wanted: journal.Search, grid: Grid) -> list[Document]:
+def _search(journal_path: Path, wanted: journal.JournalQuery, grid: Grid) -> list[Document]:
     try:
         wanted = replace(wanted, element=wanted.element and id_of(grid, wanted.element))
     except ValueError as error:

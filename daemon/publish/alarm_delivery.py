@@ -14,11 +14,11 @@ from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.adapters.mqtt.outbox import MAX_EVENTS
 from gridmargin.daemon.alarms.alerts import AlertEvent
 from gridmargin.daemon.alarms.journal import Past
-from gridmargin.daemon.alarms.saved_state import Standing
+from gridmargin.daemon.alarms.saved_state import SavedAlarms
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.periodic import Rounds
 from gridmargin.daemon.publish.results import Bulletin
-from gridmargin.daemon.realtime.monitor import Outcome
+from gridmargin.daemon.realtime.monitor import StepResult
 from gridmargin.daemon.runtime.state_dir import StateDir
 from gridmargin.reports.documents import Document
 
@@ -40,7 +40,7 @@ class Announcer:
         self._state_dir, self._link, self._bulletin, self._metrics = state_dir, link, bulletin, metrics
         self._disk = ThreadPoolExecutor(1, "journal")
         self._writing: asyncio.Future[None] | None = None
-        self._waiting: list[Outcome] = []
+        self._waiting: list[StepResult] = []
         self._unwritten: deque[AlertEvent] = deque(maxlen=MAX_EVENTS)
         self._standing: Document | None = None  # after the last of those
         self._retry_at = -math.inf
@@ -50,11 +50,11 @@ class Announcer:
         for event in past.undelivered:
             link.publish(event.topic, orjson.dumps(event.payload))
         self._noted = self._delivered
-        alerts = sorted(Standing.model_validate(past.standing).alerts, key=lambda each: -each.severity)
+        alerts = sorted(SavedAlarms.model_validate(past.standing).alerts, key=lambda each: -each.severity)
         bulletin.show_active([each.payload for each in alerts], past.sequence)
         bulletin.show_faults("journal", state_dir.faults)
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: StepResult) -> None:
         """Take the fast path's newest outcome."""
         if outcome.events:
             self._waiting.append(outcome)

@@ -14,7 +14,7 @@ from gridmargin.daemon.alarms.post_contingency import Ledger
 from gridmargin.daemon.config.settings import Config
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.periodic import Rounds
-from gridmargin.daemon.realtime.monitor import Outcome
+from gridmargin.daemon.realtime.monitor import StepResult
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.reports.documents import (
     Document,
@@ -48,7 +48,7 @@ class Bulletin:
 
     def __init__(self, config: Config, link: MqttLink, metrics: Metrics, *, resumed: bool) -> None:
         self.config, self._link, self._metrics = config, link, metrics
-        self._outcome: Outcome | None = None
+        self._outcome: StepResult | None = None
         self._outcome_at = time.monotonic()
         self._rounds = Rounds(_WATCH_S, metrics)
         self._active: Document = {"alerts": []}
@@ -79,7 +79,7 @@ class Bulletin:
         """Whether the fast path has stopped answering."""
         return time.monotonic() - self._outcome_at > max(self.config.input.silent_s, 30.0)
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: StepResult) -> None:
         """Take the fast path's newest outcome."""
         previous, self._outcome, self._outcome_at = self._outcome, outcome, time.monotonic()
         if outcome.assessment and (previous is None or outcome.assessment is not previous.assessment):

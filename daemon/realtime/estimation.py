@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.runtime.checkpoint import Voltages
+from gridmargin.daemon.runtime.checkpoint import StoredVoltages
 from gridmargin.daemon.telemetry.steps import Frame
 from gridmargin.estimators import StateEstimator
 from gridmargin.estimators.estimate import Estimate
@@ -22,7 +22,7 @@ class Estimation:
     """`learned` is the newest result of learning. It is kept, though not used, while learning is off."""
 
     def __init__(
-        self, setup: Setup, metrics: Metrics, voltages: Voltages | None, learned: LearnedModel | None
+        self, setup: Setup, metrics: Metrics, voltages: StoredVoltages | None, learned: LearnedModel | None
     ) -> None:
         self._setup, self._metrics, self.learned = setup, metrics, learned
         self.resets = 0
@@ -38,7 +38,7 @@ class Estimation:
             or (setup.config.q_limits, setup.config.estimator) != (old.config.q_limits, old.config.estimator)
         )
         if is_new:
-            self._start_anew(None if last is None else Voltages.of(last))
+            self._start_anew(None if last is None else StoredVoltages.of(last))
         return is_new
 
     def update(self, frame: Frame, now: float) -> Estimate:
@@ -73,7 +73,7 @@ class Estimation:
         self.learned, self.resets = None, self.resets + 1
         self._estimator.adopt(None)
 
-    def _start_anew(self, start: Voltages | None = None) -> None:
+    def _start_anew(self, start: StoredVoltages | None = None) -> None:
         self._estimator = self._new_estimator()
         if start is not None:
             self._estimator.start_from(*start.on(self._setup.grid))

@@ -10,12 +10,12 @@ from dataclasses import replace
 from typing import TypeVar
 
 from gridmargin.assessors.boundaries.model_updates import Correction
-from gridmargin.daemon.alarms.alerts import Action
+from gridmargin.daemon.alarms.alerts import OperatorAction
 from gridmargin.daemon.alarms.post_contingency import Risks
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.realtime.cadence import Cadence
-from gridmargin.daemon.realtime.monitor import Assignment, Monitor, Outcome
+from gridmargin.daemon.realtime.monitor import Assignment, Monitor, StepResult
 from gridmargin.daemon.runtime.recorder import Recorder
 from gridmargin.daemon.telemetry.steps import Reset, Slot, Step
 from gridmargin.estimators.parameters.learned import LearnedModel
@@ -35,7 +35,7 @@ class FastPath:
         monitor: Monitor,
         metrics: Metrics,
         recorder: Recorder | None,
-        on_outcome: Callable[[Outcome], None],
+        on_outcome: Callable[[StepResult], None],
     ) -> None:
         self._on_skip: Callable[[str], None] = lambda stage: metrics.skipped.labels(stage).inc()
         # Each setup's steps have their own slot, so that no frame meets the wrong point list.
@@ -46,7 +46,7 @@ class FastPath:
         self._loop = asyncio.get_running_loop()
         self._offered: deque[tuple[int, Sequence[Correction]]] = deque()
         self._warned: deque[tuple[int, Risks]] = deque(maxlen=1)
-        self._asked: deque[tuple[Action | Reset, asyncio.Future[Outcome]]] = deque()
+        self._asked: deque[tuple[OperatorAction | Reset, asyncio.Future[StepResult]]] = deque()
         self._taught: deque[tuple[int, LearnedModel]] = deque(maxlen=1)
         self._idle_learner: asyncio.Future[Assignment] | None = None
         self._faults: dict[str, str] = {}
@@ -86,9 +86,9 @@ class FastPath:
         """Have every step carry a fault of something that is no input, until an empty one is reported."""
         self._faults = {name: each for name, each in (self._faults | {source: fault}).items() if each}
 
-    async def act(self, action: Action | Reset) -> Outcome:
+    async def act(self, action: OperatorAction | Reset) -> StepResult:
         """Have the next step carry an operator's action, and wait for that step's outcome."""
-        answer: asyncio.Future[Outcome] = self._loop.create_future()
+        answer: asyncio.Future[StepResult] = self._loop.create_future()
         self._asked.append((action, answer))
         return await answer
 
@@ -126,12 +126,12 @@ class FastPath:
             self._loop.call_soon_threadsafe(taken.set)
         return step
 
-    def _deliver(self, outcome: Outcome, answers: list[asyncio.Future[Outcome]]) -> None:
+    def _deliver(self, outcome: StepResult, answers: list[asyncio.Future[StepResult]]) -> None:
         for answer in answers:
             _answer(answer, outcome)
         self._on_outcome(outcome)
 
-    def _process(self, step: Step) -> Outcome:
+    def _process(self, step: Step) -> StepResult:
         start, waited = time.monotonic(), self._monitor.has_deferred
         if step.frame is not None:
             step = replace(step, hurried=self._cadence.is_hurried(step.now, start))
@@ -175,11 +175,13 @@ class FastPath:
         return step
 
 
-def _with_actions(step: Step, asked: Sequence[Action | Reset]) -> Step:
+def _with_actions(step: Step, asked: Sequence[OperatorAction | Reset]) -> Step:
     if not asked:
         return step
     reset = next((each for each in asked if isinstance(each, Reset)), None)
-    return replace(step, actions=tuple(each for each in asked if isinstance(each, Action)), reset=reset)
+    return replace(
+        step, actions=tuple(each for each in asked if isinstance(each, OperatorAction)), reset=reset
+    )
 
 
 def _answer(question: asyncio.Future[T], answer: T) -> None:

@@ -28,7 +28,7 @@ from gridmargin.daemon.alarms.processor import Annunciator
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.realtime.estimation import Estimation
-from gridmargin.daemon.runtime.checkpoint import Voltages
+from gridmargin.daemon.runtime.checkpoint import StoredVoltages
 from gridmargin.daemon.telemetry.steps import Frame, Step
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.estimators.parameters.learned import LearnedModel
@@ -67,7 +67,7 @@ class Assignment:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class StepResult:
     """How things stand after a step."""
 
     events: list[AlertEvent]
@@ -92,7 +92,7 @@ class Monitor:
         numbering: Numbering,
         metrics: Metrics,
         standing: Document | None = None,
-        voltages: Voltages | None = None,
+        voltages: StoredVoltages | None = None,
         learned: LearnedModel | None = None,
     ) -> None:
         """`standing`, `voltages` and `learned` are what the last run left."""
@@ -166,7 +166,7 @@ class Monitor:
             InputRules(settings),
         )
 
-    def step(self, step: Step) -> Outcome:
+    def step(self, step: Step) -> StepResult:
         """Steps must come in the order of their time."""
         if math.isnan(self._assessed_at):
             self._assessed_at = self._framed_at = step.now
@@ -192,7 +192,7 @@ class Monitor:
         active = self._book.active
         alerted = events is None or any(alert["kind"] == "estimator" for alert in active)
         blind = self._blindness(step.now, alerted=alerted)
-        return Outcome(
+        return StepResult(
             [*(events or ()), *acted],
             self.numbering,
             active,

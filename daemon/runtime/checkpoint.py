@@ -29,7 +29,7 @@ MAX_BYTES = 256 << 20  # inflated; a million buses' voltages take about 60 MB, a
 Content = TypeVar("Content", bound=BaseModel)
 
 
-class Voltages(BaseModel):
+class StoredVoltages(BaseModel):
     """By the buses' names, so that they outlast a change of the grid file."""
 
     model_config = ConfigDict(allow_inf_nan=False)
@@ -45,10 +45,10 @@ class Voltages(BaseModel):
         return self
 
     @staticmethod
-    def of(state: State) -> "Voltages":
+    def of(state: State) -> "StoredVoltages":
         """Those of a state. A bus whose voltage is not known has 0, as a dead one has."""
         vm, va_deg = (np.nan_to_num(each).tolist() for each in (state.vm, state.va_deg))
-        return Voltages.model_construct(buses=list(state.grid.buses.ids), vm=vm, va_deg=va_deg)
+        return StoredVoltages.model_construct(buses=list(state.grid.buses.ids), vm=vm, va_deg=va_deg)
 
     def on(self, grid: Grid) -> tuple[Floats, Floats]:
         """Magnitudes and angles in this grid's order. Both are 0 at a bus that is new."""
@@ -57,7 +57,7 @@ class Voltages(BaseModel):
         return np.append(self.vm, 0.0)[order], np.append(self.va_deg, 0.0)[order]
 
 
-class Checkpoint(Voltages):
+class Checkpoint(StoredVoltages):
     """`held` has raw values by the points' names."""
 
     utc: float

@@ -13,7 +13,7 @@ from typing import BinaryIO, NamedTuple
 from gridmargin.daemon.alarms.alerts import Numbering
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.runtime.checkpoint import Voltages, learned_document
+from gridmargin.daemon.runtime.checkpoint import StoredVoltages, learned_document
 from gridmargin.daemon.runtime.recording import MAGIC, SUFFIX, VERSION, StepCodec, fingerprint, record
 from gridmargin.daemon.telemetry.steps import Step
 from gridmargin.estimators.parameters.learned import LearnedModel
@@ -49,9 +49,9 @@ class _Entry(NamedTuple):
 class Recorder:
     """A slow or full disk loses steps of the recording, and never holds up the fast path."""
 
-    def __init__(self, setup: Setup, metrics: Metrics, voltages: Voltages | None = None) -> None:
+    def __init__(self, setup: Setup, metrics: Metrics, voltages: StoredVoltages | None = None) -> None:
         """`voltages` are those that the estimator starts from."""
-        self._voltages = voltages and voltages.model_dump(include={*Voltages.model_fields})
+        self._voltages = voltages and voltages.model_dump(include={*StoredVoltages.model_fields})
         self._metrics, self._size = metrics, len(setup.points)
         self._folder = setup.config.state_dir / FOLDER
         self._most_bytes = int(setup.config.recording.max_mb * MEGABYTE)

@@ -18,10 +18,10 @@ import orjson
 from numpy.typing import NDArray
 
 from gridmargin.assessors.boundaries.model_updates import Correction
-from gridmargin.daemon.alarms.alerts import Action
+from gridmargin.daemon.alarms.alerts import OperatorAction
 from gridmargin.daemon.alarms.post_contingency import Risk, Risks
-from gridmargin.daemon.alarms.saved_state import Standing
-from gridmargin.daemon.runtime.checkpoint import LearnedTable, Voltages, learned_document
+from gridmargin.daemon.alarms.saved_state import SavedAlarms
+from gridmargin.daemon.runtime.checkpoint import LearnedTable, StoredVoltages, learned_document
 from gridmargin.daemon.telemetry.steps import Frame, Reset, Step
 from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.grid.errors import InputError
@@ -114,7 +114,7 @@ class StepCodec:
             risks = Risks(
                 tuple(each._replace(outages=tuple(each.outages)) for each in listed), found["unlisted"]
             )
-        actions = tuple(Action(**each) for each in head.get("actions", ()))
+        actions = tuple(OperatorAction(**each) for each in head.get("actions", ()))
         return Step(
             float(head["now"]),
             float(head["utc"]),
@@ -194,8 +194,8 @@ def _check_header(head: Document, path: Path, points: PointList) -> None:
     ):
         raise ValueError("its header is not complete")
     try:
-        Standing.model_validate(head.setdefault("standing", {}))
-        head["voltages"] = head.get("voltages") and Voltages.model_validate(head["voltages"])
+        SavedAlarms.model_validate(head.setdefault("standing", {}))
+        head["voltages"] = head.get("voltages") and StoredVoltages.model_validate(head["voltages"])
     except ValueError:
         raise ValueError("the alerts or voltages in its header cannot be read") from None
     head["learned"] = _learned_in(head)

@@ -16,7 +16,7 @@ from pathlib import Path
 from gridmargin.daemon.alarms import journal
 from gridmargin.daemon.alarms.alerts import AlertEvent
 from gridmargin.daemon.alarms.journal import Journal, Past
-from gridmargin.daemon.alarms.saved_state import Standing
+from gridmargin.daemon.alarms.saved_state import SavedAlarms
 from gridmargin.daemon.config.settings import Config
 from gridmargin.daemon.runtime import checkpoint
 from gridmargin.grid.errors import InputError
@@ -169,7 +169,7 @@ def forget_if_stopped(config: Config) -> bool | None:
 def _checked(past: Past) -> Past:
     """SQLite has no checksums, so a flipped bit shows only in the content."""
     try:
-        for payload in (each.payload for each in Standing.model_validate(past.standing).alerts):
+        for payload in (each.payload for each in SavedAlarms.model_validate(past.standing).alerts):
             AlertEvent(payload).check()
         for event in past.undelivered:
             event.check()

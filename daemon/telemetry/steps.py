@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from gridmargin.assessors.boundaries.model_updates import Correction
-from gridmargin.daemon.alarms.alerts import Action
+from gridmargin.daemon.alarms.alerts import OperatorAction
 from gridmargin.daemon.alarms.post_contingency import Risks
 from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.grid.arrays import Floats
@@ -44,7 +44,7 @@ class Step:
     corrections: tuple[Correction, ...] = ()
     risks: Risks | None = None  # news from the sweep of outages
     hurried: bool = False  # there is no time for a whole assessment, so the last one is carried on
-    actions: tuple[Action, ...] = ()
+    actions: tuple[OperatorAction, ...] = ()
     learned: LearnedModel | None = None  # a worker's result
     reset: Reset | None = None  # it comes after `learned`, and both before the frame
     can_learn: bool = False  # a worker is free for the estimator's next task

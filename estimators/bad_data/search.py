@@ -9,7 +9,7 @@ from gridmargin.estimators.bad_data.identified_errors import IdentifiedErrors
 from gridmargin.estimators.bad_data.residuals import Residuals
 from gridmargin.estimators.bad_data.search_state import SearchState
 from gridmargin.estimators.bad_data.status_errors import loaded_while_out
-from gridmargin.estimators.bad_data.status_trials import StatusTrials, Trial
+from gridmargin.estimators.bad_data.status_trials import StatusTrial, StatusTrials
 from gridmargin.estimators.measurements.model import PLAUSIBLE_VM, MeasurementModel
 from gridmargin.estimators.wls.problem import Fit
 from gridmargin.grid.arrays import Floats, Ints
@@ -193,7 +193,7 @@ class BadDataSearch(SearchState):
         self.refit(self.fit.voltages)
         return bool(rows)
 
-    def _flip_or_tolerate(self, trials: StatusTrials, flip: Trial | None) -> bool:
+    def _flip_or_tolerate(self, trials: StatusTrials, flip: StatusTrial | None) -> bool:
         if self.paused:
             return True
         if flip:

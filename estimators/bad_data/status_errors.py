@@ -29,7 +29,7 @@ _LEAST_SUSPICION = 25.0  # in the units of the objective
 
 
 @dataclass(eq=False)
-class Candidate:
+class StatusCandidate:
     """One branch, and the directions in which its wrong status would move the rows."""
 
     branch: int
@@ -52,7 +52,7 @@ class Candidate:
 
 def find_candidates(
     wls: LeastSquares, frame: MeasuredValues, fit: Fit, residuals: Residuals, series: Floats, tried: set[int]
-) -> list[Candidate]:
+) -> list[StatusCandidate]:
     """The branches in the worst misfit whose own meters, if they have any, allow the other status."""
     topology, structure = wls.network.topology, fit.problem.structure
     n, closed = topology.size, wls.grid.branches.in_service
@@ -185,7 +185,9 @@ def _meter_counts(wls: LeastSquares, frame: MeasuredValues) -> tuple[Ints, Ints]
     )
 
 
-def _candidate(wls: LeastSquares, fit: Fit, residuals: Residuals, branch: int, metered: bool) -> Candidate:
+def _candidate(
+    wls: LeastSquares, fit: Fit, residuals: Residuals, branch: int, metered: bool
+) -> StatusCandidate:
     structure, network = fit.problem.structure, wls.network
     n = network.topology.size
     sites = [(2 * n + end, n + network.end_buses[end]) for end in (2 * branch, 2 * branch + 1)]
@@ -204,4 +206,4 @@ def _candidate(wls: LeastSquares, fit: Fit, residuals: Residuals, branch: int, m
     projected = np.array([residuals.project(rows, each)[rows] for each in directions]).reshape(
         directions.shape
     )
-    return Candidate(branch, rows, directions, directions @ projected.T, metered)
+    return StatusCandidate(branch, rows, directions, directions @ projected.T, metered)

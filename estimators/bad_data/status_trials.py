@@ -8,7 +8,7 @@ import numpy as np
 from gridmargin.estimators.bad_data import status_errors
 from gridmargin.estimators.bad_data.residuals import Residuals
 from gridmargin.estimators.bad_data.search_state import SearchState
-from gridmargin.estimators.bad_data.status_errors import Candidate
+from gridmargin.estimators.bad_data.status_errors import StatusCandidate
 from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import Fit
 
@@ -27,7 +27,7 @@ BRANCH_PRICE = 2.0
 _KEEPING_PRICE = 0.5
 
 
-class Trial(NamedTuple):
+class StatusTrial(NamedTuple):
     """A fit with some more statuses flipped."""
 
     wls: LeastSquares
@@ -43,14 +43,16 @@ class StatusTrials:
         self._now, self._tried = search, search.progress.tried
         self._has_fitted = False  # one trial is made whatever the budget
 
-    def candidates(self, residuals: Residuals) -> list[Candidate]:
+    def candidates(self, residuals: Residuals) -> list[StatusCandidate]:
         """The branches under suspicion that have not failed a trial."""
         now = self._now
         series = status_errors.series_reductions(now.wls, now.fit, residuals)
         now.loop_misfit = np.maximum(now.loop_misfit, series)
         return status_errors.find_candidates(now.wls, now.frame, now.fit, residuals, series, self._tried)
 
-    def best_flip(self, candidates: list[Candidate], residuals: Residuals, squared: float) -> Trial | None:
+    def best_flip(
+        self, candidates: list[StatusCandidate], residuals: Residuals, squared: float
+    ) -> StatusTrial | None:
         """The flip that explains most, if it explains about as much as leaving out the worst row would."""
         if not self._now.fit.converged:
             return None  # trials would be as slow, and compare nothing
@@ -77,20 +79,20 @@ class StatusTrials:
             candidates.remove(candidate)
         return best
 
-    def _hides_buses(self, trial: Trial, metered: bool) -> bool:
+    def _hides_buses(self, trial: StatusTrial, metered: bool) -> bool:
         """A flip must not fit better by leaving less to fit."""
         before, after = (fit.problem.structure.observability.buses for fit in (self._now.fit, trial.fit))
         return bool((before & ~after & (trial.wls.network.topology.energised | (not metered))).any())
 
-    def _try_flipping(self, *branches: int) -> Trial:
+    def _try_flipping(self, *branches: int) -> StatusTrial:
         errors = self._now.errors
         wls, start = self._now.under(replace(errors, flipped=errors.flipped ^ frozenset(branches)))
         fit = wls.fit(self._now.frame, self._now.errors.excluded, start, rough=True)
         self._now.iterations += fit.iterations
         self._has_fitted = True
-        return Trial(wls, fit, frozenset(branches))
+        return StatusTrial(wls, fit, frozenset(branches))
 
-    def adopt(self, trial: Trial) -> None:
+    def adopt(self, trial: StatusTrial) -> None:
         """Go on from this trial's statuses."""
         self._now.wls, self._now.fit = trial.wls, trial.fit
         flipped = self._now.errors.flipped ^ trial.branches
@@ -153,7 +155,7 @@ class StatusTrials:
         self.adopt(undone)
         return True
 
-    def _less_its_worst_row(self, trial: Trial) -> Trial:
+    def _less_its_worst_row(self, trial: StatusTrial) -> StatusTrial:
         """The trial with that row rejected, if that could take most of what it has over the present fit."""
         fit, now = trial.fit, self._now
         squared = np.nan_to_num(fit.residuals**2 * trial.wls.normalising_weights(fit))
@@ -174,7 +176,7 @@ class StatusTrials:
         limit = self._now.limit
         return fit.objective + float(np.minimum(squared, limit).sum()) + limit * len(also_rejected)
 
-    def _does_as_well(self, trial: Trial) -> bool:
+    def _does_as_well(self, trial: StatusTrial) -> bool:
         return trial.fit.converged and trial.fit.objective < self._now.fit.objective + self._now.limit
 
     def _same_buses_live(self, wls: LeastSquares) -> bool:

@@ -22,7 +22,7 @@ from gridmargin.estimators.parameters.joint_system import (
     StateVariances,
 )
 from gridmargin.estimators.parameters.priors import SETTING, Error, Family, Parameters
-from gridmargin.estimators.parameters.sensitivity import Sensitivity
+from gridmargin.estimators.parameters.sensitivity import ParameterJacobian
 from gridmargin.estimators.wls.gain import SingularGainError
 from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import Fit, MeasuredValues, Voltages
@@ -302,7 +302,7 @@ class JointFit:
         root_weights = np.where(rejected, 1 / sqrt(REJECTED), structure.in_use) / (
             problem.sigma * self._scales.spread
         )
-        at = Sensitivity(self.parameters, wls, fit, self.scan.applied, self.scan.frame.values)
+        at = ParameterJacobian(self.parameters, wls, fit, self.scan.applied, self.scan.frame.values)
         if self._pattern is None or not np.array_equal(self._pattern.terminal, structure.terminal):
             self._pattern = JointPattern(self.parameters, self._free, wls, fit, at)
         self._system = JointSystem(self._pattern, wls, fit, at, root_weights, sd)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, triu, vstack
 
 from gridmargin.estimators.parameters.priors import Error, Parameters
-from gridmargin.estimators.parameters.sensitivity import Sensitivity
+from gridmargin.estimators.parameters.sensitivity import ParameterJacobian
 from gridmargin.estimators.wls.gain import SingularGainError
 from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import Fit
@@ -61,7 +61,7 @@ class JointPattern:
     """The unknowns as nodes of two: each bus, and then the free parameters of each element or terminal."""
 
     def __init__(
-        self, parameters: Parameters, free: Ints, wls: LeastSquares, fit: Fit, at: Sensitivity
+        self, parameters: Parameters, free: Ints, wls: LeastSquares, fit: Fit, at: ParameterJacobian
     ) -> None:
         self.free, self.terminal = free, fit.problem.structure.terminal
         network, n = wls.network, wls.network.topology.size
@@ -115,7 +115,7 @@ class JointSystem:
         pattern: JointPattern,
         wls: LeastSquares,
         fit: Fit,
-        at: Sensitivity,
+        at: ParameterJacobian,
         root_weights: Floats,
         sd: Floats,
     ) -> None:

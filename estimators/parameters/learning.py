@@ -20,7 +20,7 @@ from gridmargin.estimators.parameters.joint_system import JointPattern, JointSys
 from gridmargin.estimators.parameters.learned import LearnedModel, to_table
 from gridmargin.estimators.parameters.on_line import Occasion, OnLineFit
 from gridmargin.estimators.parameters.priors import SETTING, Error, Parameters
-from gridmargin.estimators.parameters.sensitivity import Sensitivity
+from gridmargin.estimators.parameters.sensitivity import ParameterJacobian
 from gridmargin.estimators.wls.gain import SingularGainError
 from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.grid.arrays import Bools, Floats, Ints
@@ -111,7 +111,7 @@ class _Linearised:
         self.scan, self.wls, self.fit = scan.under(parameters, value, like)
         problem = self.fit.problem
         self.shown = (1 - self.wls.variances(self.fit, fresh=True)) * problem.structure.in_use
-        self.at = Sensitivity(parameters, self.wls, self.fit, value, scan.frame.values)
+        self.at = ParameterJacobian(parameters, self.wls, self.fit, value, scan.frame.values)
         self.root_weights = np.sqrt(problem.weights)
         self.residuals = np.where(problem.weights > 0, self.fit.residuals * self.root_weights, 0)
         self.slopes = csr_array(diags_array(self.root_weights) @ self.at.by_parameter[:, free])

@@ -20,7 +20,7 @@ from gridmargin.estimators.wls.problem import Fit
 from gridmargin.grid.arrays import Complexes, Floats
 
 
-class Sensitivity:
+class ParameterJacobian:
     """At one fit. `value` has the errors that its grid and its readings were corrected for."""
 
     def __init__(

@@ -33,7 +33,7 @@ class Unit:
 
 
 @dataclass(frozen=True)
-class Quantity:
+class QuantityRules:
     tables: tuple[Table, ...]
     units: tuple[Unit, ...]  # the default first
     sigma: float  # the default, in `sigma_base`'s unit
@@ -60,24 +60,26 @@ _SWITCHABLE = (Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT, Table.SWITCH, T
 
 # From STATUS on, the kinds set the model and are not weighed, so their sigmas only have to be positive.
 QUANTITIES = {
-    Kind.VM: Quantity(
+    Kind.VM: QuantityRules(
         (Table.BUS, Table.BRANCH, Table.GEN, Table.LOAD, Table.SHUNT), (_PER_UNIT, *_VOLTS), 0.004
     ),
-    Kind.VA: Quantity((Table.BUS,), _ANGLES, math.radians(0.05)),
-    Kind.P: Quantity(_CARRY_POWER, (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
-    Kind.Q: Quantity((*_CARRY_POWER, Table.SHUNT), (*_powers("var"), _PER_UNIT), 1.0, Base.MVA),
-    Kind.IM: Quantity((Table.BRANCH, Table.SWITCH), (*_AMPERES, _PER_UNIT), 1.0, Base.MVA),
-    Kind.IA: Quantity((Table.BRANCH,), _ANGLES, math.radians(0.1)),
-    Kind.STATUS: Quantity(_SWITCHABLE, (Unit(""),), 1.0),
-    Kind.TAP: Quantity((Table.BRANCH,), (Unit("ratio"), _PER_UNIT), 0.001),
-    Kind.RATING: Quantity((Table.BRANCH,), (*_powers("VA"), *_AMPERES, _PER_UNIT), 1.0, Base.MVA),
-    Kind.EMERGENCY_RATING: Quantity((Table.BRANCH,), (*_powers("VA"), *_AMPERES, _PER_UNIT), 1.0, Base.MVA),
-    Kind.POSITION: Quantity((Table.BRANCH, Table.SHUNT), (Unit(""),), 1.0),
-    Kind.SHIFT: Quantity((Table.BRANCH,), _ANGLES, math.radians(0.1)),
-    Kind.VM_SET: Quantity((Table.GEN,), (_PER_UNIT, *_VOLTS), 0.001),
-    Kind.REGULATING: Quantity((Table.GEN,), (Unit(""),), 1.0),
-    Kind.P_MIN: Quantity((Table.GEN,), (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
-    Kind.P_MAX: Quantity((Table.GEN,), (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
+    Kind.VA: QuantityRules((Table.BUS,), _ANGLES, math.radians(0.05)),
+    Kind.P: QuantityRules(_CARRY_POWER, (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
+    Kind.Q: QuantityRules((*_CARRY_POWER, Table.SHUNT), (*_powers("var"), _PER_UNIT), 1.0, Base.MVA),
+    Kind.IM: QuantityRules((Table.BRANCH, Table.SWITCH), (*_AMPERES, _PER_UNIT), 1.0, Base.MVA),
+    Kind.IA: QuantityRules((Table.BRANCH,), _ANGLES, math.radians(0.1)),
+    Kind.STATUS: QuantityRules(_SWITCHABLE, (Unit(""),), 1.0),
+    Kind.TAP: QuantityRules((Table.BRANCH,), (Unit("ratio"), _PER_UNIT), 0.001),
+    Kind.RATING: QuantityRules((Table.BRANCH,), (*_powers("VA"), *_AMPERES, _PER_UNIT), 1.0, Base.MVA),
+    Kind.EMERGENCY_RATING: QuantityRules(
+        (Table.BRANCH,), (*_powers("VA"), *_AMPERES, _PER_UNIT), 1.0, Base.MVA
+    ),
+    Kind.POSITION: QuantityRules((Table.BRANCH, Table.SHUNT), (Unit(""),), 1.0),
+    Kind.SHIFT: QuantityRules((Table.BRANCH,), _ANGLES, math.radians(0.1)),
+    Kind.VM_SET: QuantityRules((Table.GEN,), (_PER_UNIT, *_VOLTS), 0.001),
+    Kind.REGULATING: QuantityRules((Table.GEN,), (Unit(""),), 1.0),
+    Kind.P_MIN: QuantityRules((Table.GEN,), (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
+    Kind.P_MAX: QuantityRules((Table.GEN,), (*_powers("W"), _PER_UNIT), 1.0, Base.MVA),
 }
 
 # A transducer's range, and so its error, follows what its bay can carry, which grows with the voltage.

@@ -12,7 +12,7 @@ from dnp3.core.enums import FunctionCode
 from dnp3.core.flags import IIN
 from numpy.typing import NDArray
 
-from gridmargin.adapters.dnp3.link import CONFIRM, FINAL, FIRST, READ_BYTES, SEQUENCE, UNSOLICITED, Link
+from gridmargin.adapters.dnp3.link import CONFIRM, FINAL, FIRST, READ_BYTES, SEQUENCE, UNSOLICITED, DataLink
 from gridmargin.adapters.dnp3.master import Request
 from gridmargin.adapters.dnp3.objects import ONLINE
 from gridmargin.adapters.dnp3.source import parse_address
@@ -82,7 +82,7 @@ class _Session:
     def __init__(self, outstation: Dnp3Outstation, writer: asyncio.StreamWriter, backlog: Backlog) -> None:
         self._outstation = outstation
         self._backlog = backlog
-        self._link = Link(
+        self._link = DataLink(
             ours=outstation.id,
             theirs=None,
             is_master=False,

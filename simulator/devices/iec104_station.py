@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmargin.adapters.iec104.asdu import HEADER, INTERROGATION, NEGATIVE, Cause
-from gridmargin.adapters.iec104.link import Link
+from gridmargin.adapters.iec104.asdu import HEADER, INTERROGATION, NEGATIVE, CauseOfTransmission
+from gridmargin.adapters.iec104.link import ApciLink
 from gridmargin.adapters.iec104.settings import GLOBAL_ADDRESS
 from gridmargin.adapters.iec104.source import parse_address
 from gridmargin.grid.arrays import Bools, Floats, Ints
@@ -46,7 +46,7 @@ class Iec104Station(TelecontrolServer):
     async def _serve(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, backlog: Backlog
     ) -> None:
-        link = Link(reader, writer, keepalive_s=_KEEPALIVE_S, timeout_s=_TIMEOUT_S)
+        link = ApciLink(reader, writer, keepalive_s=_KEEPALIVE_S, timeout_s=_TIMEOUT_S)
         link.accept()
         # One sender at a time, so that an old value never follows a newer one.
         turn = asyncio.Lock()
@@ -71,7 +71,7 @@ class Iec104Station(TelecontrolServer):
 
     def _reports(self, backlog: Backlog) -> Iterator[bytes]:
         for positions, values, _ in backlog.take():
-            yield from self._messages(positions, values, Cause.SPONTANEOUS)
+            yield from self._messages(positions, values, CauseOfTransmission.SPONTANEOUS)
 
     def _answers(self, request: bytes) -> Iterator[bytes]:
         if len(request) < HEADER.size or len(request) > _MAX_ASDU_BYTES:
@@ -82,19 +82,21 @@ class Iec104Station(TelecontrolServer):
             return HEADER.pack(type_id, count, cause, originator, station) + request[HEADER.size :]
 
         if type_id != INTERROGATION:
-            yield mirror(Cause.UNKNOWN_TYPE | NEGATIVE, asked)
-        elif cause != Cause.ACTIVATION:
-            yield mirror(Cause.UNKNOWN_CAUSE | NEGATIVE, asked)
+            yield mirror(CauseOfTransmission.UNKNOWN_TYPE | NEGATIVE, asked)
+        elif cause != CauseOfTransmission.ACTIVATION:
+            yield mirror(CauseOfTransmission.UNKNOWN_CAUSE | NEGATIVE, asked)
         elif asked != GLOBAL_ADDRESS and asked not in self._stations:
-            yield mirror(Cause.UNKNOWN_STATION | NEGATIVE, asked)
+            yield mirror(CauseOfTransmission.UNKNOWN_STATION | NEGATIVE, asked)
         else:
             for station in self._stations if asked == GLOBAL_ADDRESS else [asked]:
                 positions = np.flatnonzero(self._station == station)
-                yield mirror(Cause.CONFIRMATION, station)
-                yield from self._messages(positions, self._values[positions], Cause.INTERROGATED)
-                yield mirror(Cause.TERMINATION, station)
+                yield mirror(CauseOfTransmission.CONFIRMATION, station)
+                yield from self._messages(
+                    positions, self._values[positions], CauseOfTransmission.INTERROGATED
+                )
+                yield mirror(CauseOfTransmission.TERMINATION, station)
 
-    def _messages(self, positions: Ints, values: Floats, cause: Cause) -> Iterator[bytes]:
+    def _messages(self, positions: Ints, values: Floats, cause: CauseOfTransmission) -> Iterator[bytes]:
         is_step = self._is_step[positions] & np.isin(np.nan_to_num(values), _STEPS)
         types = np.select(
             [self._is_status[positions], is_step], [_DOUBLE_POINT, _STEP_POSITION], _SHORT_FLOAT

@@ -9,13 +9,13 @@ from typing import Self
 import numpy as np
 
 from gridmargin.adapters.c37118.configuration import Configuration, Station, configuration_frames
-from gridmargin.adapters.c37118.data import DataLayout, Sample
+from gridmargin.adapters.c37118.data import DataFrame, DataLayout
 from gridmargin.adapters.c37118.frames import (
     MAX_BODY_BYTES,
     Command,
-    Frame,
     FrameScanner,
     FrameType,
+    WireFrame,
     header_frame,
     read_command,
 )
@@ -62,7 +62,7 @@ class Stream:
             writer.transport.abort()
         await asyncio.gather(*self._clients.values())
 
-    def send(self, sample: Sample) -> None:
+    def send(self, sample: DataFrame) -> None:
         """Send one data frame to those who listen."""
         if self.listeners:
             data = self._layout.encode(sample).encode()
@@ -79,7 +79,7 @@ class Stream:
             with suppress(OSError):
                 while data := await reader.read(_READ_BYTES):
                     for frame in scanner.feed(data):
-                        if isinstance(frame, Frame):
+                        if isinstance(frame, WireFrame):
                             self._obey(frame, writer)
                             await writer.drain()
         finally:
@@ -87,7 +87,7 @@ class Stream:
             del self._clients[writer]
             writer.close()
 
-    def _obey(self, frame: Frame, writer: asyncio.StreamWriter) -> None:
+    def _obey(self, frame: WireFrame, writer: asyncio.StreamWriter) -> None:
         # As the standard has it, a command for another ID code is ignored.
         if frame.type is not FrameType.COMMAND or frame.id_code != self.id_code:
             return
@@ -189,7 +189,7 @@ class Pdc:
         for stream, starts, ends in zip(self.streams, self._starts, self._starts[1:], strict=False):
             s, p, a, d = map(slice, starts, ends)
             stream.send(
-                Sample(
+                DataFrame(
                     time, stat[s], magnitude[p], angle_rad[p], frequency[s], rocof[s], analog[a], digital[d]
                 )
             )

@@ -20,7 +20,7 @@ _MAX_WAITING_STEPS = 1000
 _log = logging.getLogger(__name__)
 
 
-class Change(NamedTuple):
+class PointChanges(NamedTuple):
     """New values for some of a server's addresses."""
 
     positions: Ints
@@ -33,7 +33,7 @@ class Backlog:
 
     def __init__(self, is_status: Bools) -> None:
         self._is_status = is_status
-        self._steps: deque[Change] = deque()
+        self._steps: deque[PointChanges] = deque()
         self._is_due = np.zeros(len(is_status), np.bool_)
         self._values = np.full(len(is_status), np.nan)
         self._time = 0.0
@@ -45,16 +45,16 @@ class Backlog:
         self._is_due |= changed & ~self._is_status
         statuses = np.flatnonzero(changed & self._is_status)
         if len(statuses):
-            self._steps.append(Change(statuses, values[statuses], time))
+            self._steps.append(PointChanges(statuses, values[statuses], time))
         if len(self._steps) > _MAX_WAITING_STEPS:
             self._is_due[self._steps.popleft().positions] = True
         if changed.any():
             self.waiting.set()
 
-    def take(self) -> list[Change]:
+    def take(self) -> list[PointChanges]:
         """Hand over all that waits, oldest first."""
         due = np.flatnonzero(self._is_due)
-        changes = [*self._steps, Change(due, self._values[due], self._time)]
+        changes = [*self._steps, PointChanges(due, self._values[due], self._time)]
         self._steps.clear()
         self._is_due[:] = False
         self.waiting.clear()

@@ -40,7 +40,7 @@ class Singles:
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class OutagePairs:
     """Every pair of some outages, numbered in the order of `np.triu_indices`."""
 
     grid: Grid

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmargin.advisors.controls.costs import Costs, costs_of
-from gridmargin.advisors.opf.dc.families import FlowLimits, Injections
+from gridmargin.advisors.opf.dc.families import FlowLimits, InjectionColumns
 from gridmargin.advisors.opf.dc.generation import Generation, output_range, ramps_mw
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, emergency_limits
 from gridmargin.advisors.opf.dc.lp import Lp, SolverError
@@ -75,7 +75,7 @@ def recover(grid: Grid, terms: Terms, elements: Iterable[Element]) -> Recovery:
     generation = Generation(
         lp, network, terms.costs, terms.low_mw * network.running, terms.high_mw * network.running
     )
-    injections, curtailed = Injections.of_generators(network, generation.columns), []
+    injections, curtailed = InjectionColumns.of_generators(network, generation.columns), []
     for most, sign, share in zip(curtailable(network, terms), (1, -1), (1, TRIP_SHARE), strict=True):
         buses = np.flatnonzero(most)
         curtailed.append((buses, lp.add_columns(len(buses), share * shed_price, 0, most[buses])))

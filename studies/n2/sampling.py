@@ -69,7 +69,7 @@ def draw(odds: Floats, seed: int) -> Ints:
     return np.union1d(np.flatnonzero(odds >= 1), drawn)
 
 
-class Correction:
+class SampleMean:
     """The mean of (value − forecast) over all pairs, and its variance, from sampled pairs as they come."""
 
     def __init__(self, pairs: int) -> None:
@@ -99,7 +99,7 @@ def interval(forecast: Forecast, odds: Floats, sample: Ints, costs: Floats) -> t
     error that the sample has there.
     """
     errors, chance = costs - forecast.cost[sample], odds[sample]
-    correction = Correction(len(odds))
+    correction = SampleMean(len(odds))
     for error, each in zip(errors[:, None], chance.tolist(), strict=True):
         correction.add(error, each)
     estimate, drawn = float(forecast.cost.mean() + correction.mean[0]), max(int((chance < 1).sum()), 2)

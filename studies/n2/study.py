@@ -17,9 +17,9 @@ from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import UnsolvedIsland
 from gridmargin.kernel.pivoting import SingularMatrixError
-from gridmargin.studies.n2.pairs import Pairs
+from gridmargin.studies.n2.pairs import OutagePairs
 from gridmargin.studies.n2.recovery import terms_of
-from gridmargin.studies.n2.sampling import Correction, draw, interval, odds_of
+from gridmargin.studies.n2.sampling import SampleMean, draw, interval, odds_of
 
 SAMPLES = 200
 SHED_PRICE = 1000.0  # per MWh: several times the dearest generator of the public cases
@@ -86,7 +86,7 @@ def study_pairs(
     if base.unsolved_islands:
         listed = selected(grid, outages)
         count = _count_pairs(grid, len(listed), samples)
-    pairs = Pairs(grid, terms_of(grid, base.p_mw, ramp, shed_price), listed, tasks, progress)
+    pairs = OutagePairs(grid, terms_of(grid, base.p_mw, ramp, shed_price), listed, tasks, progress)
     try:
         found = _enumerated(pairs, count) if samples >= count else _sampled(pairs, count, samples, seed)
     except (SolverError, SingularMatrixError) as error:
@@ -110,8 +110,8 @@ def _count_pairs(grid: Grid, outages: int, samples: int) -> int:
     return pairs
 
 
-def _enumerated(pairs: Pairs, count: int) -> DoubleOutages:
-    members, prices, solved = pairs.members(np.arange(count)), Correction(count), []
+def _enumerated(pairs: OutagePairs, count: int) -> DoubleOutages:
+    members, prices, solved = pairs.members(np.arange(count)), SampleMean(count), []
     for each in pairs.solve(members):
         prices.add(each.prices, 1.0)
         solved.append((each.cost, each.shed_mw))
@@ -119,11 +119,11 @@ def _enumerated(pairs: Pairs, count: int) -> DoubleOutages:
     return _result(pairs, members, solved, (mean, mean, mean), prices.mean, prices.variance())
 
 
-def _sampled(pairs: Pairs, count: int, samples: int, seed: int) -> DoubleOutages:
+def _sampled(pairs: OutagePairs, count: int, samples: int, seed: int) -> DoubleOutages:
     singles = pairs.singles()
     odds = odds_of(singles.forecast, samples)
     sample = draw(odds, seed)
-    members, errors, solved = pairs.members(sample), Correction(count), []
+    members, errors, solved = pairs.members(sample), SampleMean(count), []
     for (one, other), chance, each in zip(members, odds[sample].tolist(), pairs.solve(members), strict=True):
         # A pair's prices are forecast as the intact grid's, plus what each of the two adds alone.
         errors.add(each.prices - singles.intact.prices - singles.prices[one] - singles.prices[other], chance)
@@ -135,7 +135,7 @@ def _sampled(pairs: Pairs, count: int, samples: int, seed: int) -> DoubleOutages
 
 
 def _result(
-    pairs: Pairs,
+    pairs: OutagePairs,
     members: Sequence[tuple[int, int]],
     solved: Sequence[tuple[float, float]],
     estimate: tuple[float, float, float],

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmargin.advisors.opf.dc.families import Injections, balance_rows, limit_rows
+from gridmargin.advisors.opf.dc.families import InjectionColumns, balance_rows, limit_rows
 from gridmargin.advisors.opf.dc.generation import output_range, ramps_mw
-from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, Limits, normal_limits
+from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, DcLimits, normal_limits
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.advisors.opf.dc.outages import Outages
 from gridmargin.advisors.opf.umbrella_set import Constraint
@@ -56,19 +56,19 @@ class Variables:
         """The generators' columns after an outage."""
         return len(self._loads) + self.states.get(outage, 0) * len(self.gens) + np.arange(len(self.gens))
 
-    def injections(self, network: DcNetwork, outage: int) -> Injections:
+    def injections(self, network: DcNetwork, outage: int) -> InjectionColumns:
         """What the buses of an outage's network inject."""
         grid, loads = network.grid, self._loads
         fixed = network.injection(self._fixed_mw)
         fixed += np.bincount(grid.loads.bus, network.load_mw * (1 - self._level), len(fixed))
-        return Injections(
+        return InjectionColumns(
             np.append(np.arange(len(loads)), self.outputs(outage)),
             np.append(grid.loads.bus[loads], grid.gens.bus[self.gens]),
             np.append(-1.0 * (network.load_mw[loads] != 0), network.running[self.gens]),
             fixed,
         )
 
-    def widened(self, weights: Floats, injections: Injections) -> Floats:
+    def widened(self, weights: Floats, injections: InjectionColumns) -> Floats:
         """Rows over some injections, as rows over all the columns."""
         matrix = np.zeros((len(weights), len(self.low)))
         matrix[:, injections.columns] = weights
@@ -125,7 +125,7 @@ class FeasibleSet:
     def _network(self, outage: int) -> DcNetwork:
         return self._outages.network if outage == _INTACT else self._outages.after(outage)
 
-    def _limits_of(self, outage: int) -> Limits:
+    def _limits_of(self, outage: int) -> DcLimits:
         return self._normal if outage == _INTACT else self._outages.limits
 
     def _bounds_and_balances(self) -> Polytope:

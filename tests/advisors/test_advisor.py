@@ -6,7 +6,7 @@ import pytest
 from pypower.idx_gen import PMAX, PMIN
 
 from gridmargin.advisors import Action, Advisor
-from gridmargin.advisors.controls.table import Kind, Mark
+from gridmargin.advisors.controls.table import ControlKind, Mark
 from gridmargin.assessors import BoundaryAssessor
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid.formats.point_file import build_points
@@ -17,8 +17,8 @@ from tests.advisors.peer import peer_of, rerated
 from tests.support.cases import matpower_grid
 
 TEXAS = "case_ACTIVSg2000"
-NO_SHEDDING = (Mark(Kind.SHED, allowed=False),)
-MW_ONLY = (*NO_SHEDDING, Mark(Kind.GEN_VM, allowed=False))
+NO_SHEDDING = (Mark(ControlKind.SHED, allowed=False),)
+MW_ONLY = (*NO_SHEDDING, Mark(ControlKind.GEN_VM, allowed=False))
 
 
 def advise(grid, q_limits=True, marks=(), **options):

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from gridmargin.advisors import Action, Advisor, Security
-from gridmargin.advisors.controls.table import Kind, Mark
+from gridmargin.advisors.controls.table import ControlKind, Mark
 from gridmargin.assessors.contingency.selection import every_outage
 from gridmargin.powerflow import PowerFlow
 from tests.advisors.peer import peer_of
 from tests.advisors.test_advisor import MW_ONLY, advise, assert_confirmed, overloaded
 from tests.support.cases import matpower_grid
 
-NOTHING = (*MW_ONLY, Mark(Kind.GEN_MW, allowed=False))
+NOTHING = (*MW_ONLY, Mark(ControlKind.GEN_MW, allowed=False))
 TAPS = tuple(np.round(0.9 + 0.0125 * np.arange(17), 4))
 
 
@@ -42,7 +42,12 @@ def test_taps_and_shunts_end_on_positions_in_as_few_moves_as_brute_force_needs(b
     tap, shunt = grid.branches.ids.positions["branch:38-37-1"], grid.shunts.ids.positions["shunt:37-1"]
     steps = (-25.0, 0.0, 40.0)
     advice = advise(
-        grid, marks=(*NOTHING, Mark(Kind.TAP, tap, positions=TAPS), Mark(Kind.SHUNT, shunt, positions=steps))
+        grid,
+        marks=(
+            *NOTHING,
+            Mark(ControlKind.TAP, tap, positions=TAPS),
+            Mark(ControlKind.SHUNT, shunt, positions=steps),
+        ),
     )
     assert advice.status == "secure" and excess(advice.actions) <= 1e-6
     assert all(each.to in {"tap": TAPS, "b_mvar": steps}[each.control] for each in advice.actions)
@@ -54,7 +59,8 @@ def test_taps_and_shunts_end_on_positions_in_as_few_moves_as_brute_force_needs(b
 
 
 @pytest.mark.parametrize(
-    ("kind", "control", "ends"), [(Kind.SHIFT, "shift_deg", (-15, 15)), (Kind.REACTANCE, "x_pu", (0.04, 0.2))]
+    ("kind", "control", "ends"),
+    [(ControlKind.SHIFT, "shift_deg", (-15, 15)), (ControlKind.REACTANCE, "x_pu", (0.04, 0.2))],
 )
 def test_a_device_in_the_line_relieves_it_in_one_move(kind, control, ends):
     peer, rating, grid = overloaded("case118", "branch:26-30-1")
@@ -69,10 +75,13 @@ def test_ramps_bans_and_preferences_are_heeded():
     peer, rating, grid = overloaded("case118", "branch:8-9-1")
     (raised,) = (each.element for each in advise(grid).actions if each.to > each.from_)
     at = grid.gens.ids.positions[raised]
-    for mark in (Mark(Kind.GEN_MW, at, allowed=False), Mark(Kind.GEN_MW, at, weight=5)):
+    for mark in (Mark(ControlKind.GEN_MW, at, allowed=False), Mark(ControlKind.GEN_MW, at, weight=5)):
         advice = advise(grid, marks=[mark])
         assert advice.status == "secure" and raised not in {each.element for each in advice.actions}
-    slow = [Mark(Kind.GEN_MW, ramp=15), Mark(Kind.GEN_MW, grid.gens.ids.positions["gen:10-1"], ramp=100)]
+    slow = [
+        Mark(ControlKind.GEN_MW, ramp=15),
+        Mark(ControlKind.GEN_MW, grid.gens.ids.positions["gen:10-1"], ramp=100),
+    ]
     advice = advise(grid, marks=slow)
     ups = [each.to - each.from_ for each in advice.actions if each.element != "gen:10-1"]
     assert len(ups) >= 3 and max(ups) <= 15 + 1e-6 and not advice.shed_mw
@@ -92,7 +101,7 @@ def test_the_cost_is_that_of_the_peers_dispatch():
 def test_a_review_passes_a_cure_and_refuses_what_is_harmful_useless_or_impossible():
     _, _, grid = overloaded("case118", "branch:8-9-1")
     state, tap = PowerFlow(grid).solve(), grid.branches.ids.positions["branch:38-37-1"]
-    advisor = Advisor(grid, [Mark(Kind.TAP, tap, positions=TAPS)])
+    advisor = Advisor(grid, [Mark(ControlKind.TAP, tap, positions=TAPS)])
     cure = [Action("gen:10-1", "p_mw", 450, 400), Action("gen:12-1", "p_mw", 85, 135)]
     assert advisor.review(state, cure).status == "secure"
     assert advisor.review(state, [*cure, Action("branch:38-37-1", "tap", 0.935, 0.9375)]).status == "secure"
@@ -149,7 +158,7 @@ def test_a_cure_spares_the_outages_where_it_can_and_names_them_where_it_cannot()
     assert rise[at[victim]] > 10 and (careful.status, careful.side_effects) == ("secure", ())
     assert worst_after_outages(grid, careful.actions)[0][at[victim]] <= worst[at[victim]] + 1
 
-    only = [Mark(Kind.GEN_MW, grid.gens.ids.positions[each.element]) for each in careless.actions]
+    only = [Mark(ControlKind.GEN_MW, grid.gens.ids.positions[each.element]) for each in careless.actions]
     forced = advise(grid, False, (*NOTHING, *only), security=security)
     (effect,) = forced.side_effects
     assert forced.status == "secure" and effect.element == victim and victim in forced.message

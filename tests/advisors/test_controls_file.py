@@ -2,7 +2,7 @@ import pytest
 
 from gridmargin.advisors import load_controls
 from gridmargin.advisors.controls.controls_file import MAX_BYTES
-from gridmargin.advisors.controls.table import Kind, Mark
+from gridmargin.advisors.controls.table import ControlKind, Mark
 from gridmargin.grid import InputError
 from tests.support.cases import matpower_grid
 
@@ -31,10 +31,10 @@ def load(tmp_path, content):
 )
 def test_a_file_reads_the_same_however_it_was_saved(tmp_path, content):
     assert load(tmp_path, content) == (
-        Mark(Kind.GEN_MW, ramp=50.5),
-        Mark(Kind.GEN_VM, 1, allowed=False),
-        Mark(Kind.TAP, 7, low=0.95, high=1.0, positions=(0.95, 0.975, 1.0), weight=2),
-        Mark(Kind.SHUNT, 0, positions=(0, 9.5, 19)),
+        Mark(ControlKind.GEN_MW, ramp=50.5),
+        Mark(ControlKind.GEN_VM, 1, allowed=False),
+        Mark(ControlKind.TAP, 7, low=0.95, high=1.0, positions=(0.95, 0.975, 1.0), weight=2),
+        Mark(ControlKind.SHUNT, 0, positions=(0, 9.5, 19)),
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gridmargin.advisors import Action, Advisor, Security, load_controls
-from gridmargin.advisors.controls.table import Kind, controls_in, controls_of
+from gridmargin.advisors.controls.table import ControlKind, controls_in, controls_of
 from gridmargin.advisors.opf.ac.actions.search import few_actions
 from gridmargin.advisors.opf.ac.dispatch import optimal_dispatch
 from gridmargin.advisors.opf.ac.secure.opf import secure_dispatch
@@ -103,7 +103,7 @@ def test_advice_keeps_to_the_states_limits_and_regulators_and_not_to_the_files()
 @pytest.mark.parametrize("off", [[0], [1], [0, 1, 2, 3, 4]])
 def test_a_regulator_that_is_off_has_no_set_point(off):
     controls = controls_of(changed(matpower_grid("case14"), "gens", regulating=dict.fromkeys(off, False)))
-    assert controls.element[controls.of(Kind.GEN_VM)].tolist() == sorted(set(range(5)) - set(off))
+    assert controls.element[controls.of(ControlKind.GEN_VM)].tolist() == sorted(set(range(5)) - set(off))
 
 
 def test_the_opf_leaves_the_mvar_of_a_unit_whose_regulator_is_off():
@@ -122,7 +122,7 @@ def test_a_unit_behind_an_open_breaker_is_not_dispatched():
         assert (found.status, found.unsolved_islands, found.p_mw[4]) == ("optimal", (), 0)
         assert found.objective == pytest.approx(optimise(out).objective)
     controls = controls_of(apart)
-    assert 4 not in controls.element[np.isin(controls.kind, [Kind.GEN_MW, Kind.GEN_VM])]
+    assert 4 not in controls.element[np.isin(controls.kind, [ControlKind.GEN_MW, ControlKind.GEN_VM])]
 
 
 @pytest.mark.parametrize(

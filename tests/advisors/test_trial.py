@@ -3,18 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridmargin.advisors.controls.table import Kind, Mark, controls_of
-from gridmargin.advisors.remedial.outage_margins import NO_PAIRS, OutageMargins, Watch
+from gridmargin.advisors.controls.table import ControlKind, Mark, controls_of
+from gridmargin.advisors.remedial.outage_margins import NO_PAIRS, OutageMargins, WatchedPairs
 from gridmargin.advisors.remedial.redispatch import Redispatch
 from gridmargin.advisors.remedial.trial import Trial
 from gridmargin.powerflow import PowerFlow
 from tests.support.cases import matpower_grid
 
 EVERYTHING = (
-    Mark(Kind.TAP, low=0.9, high=1.1),
-    Mark(Kind.SHIFT, low=-20, high=20),
-    Mark(Kind.SHUNT, low=-200, high=200),
-    Mark(Kind.REACTANCE, low=0.001, high=1),
+    Mark(ControlKind.TAP, low=0.9, high=1.1),
+    Mark(ControlKind.SHIFT, low=-20, high=20),
+    Mark(ControlKind.SHUNT, low=-200, high=200),
+    Mark(ControlKind.REACTANCE, low=0.001, high=1),
 )
 
 
@@ -30,13 +30,13 @@ def difference(start, step):
     return (up.margin - down.margin) / 2
 
 
-@pytest.mark.parametrize("kind", Kind)
+@pytest.mark.parametrize("kind", ControlKind)
 def test_normals_and_predictions_match_finite_differences(kind):
     grid = matpower_grid("case24_ieee_rts")  # three units at its reference
     start = start_of(replace(grid, loads=replace(grid.loads, admittance_mva=0.3 * grid.loads.p_mw + 0j)))
     outages = OutageMargins(start.state, None, False, 1)
     pairs = outages.named([("branch:15-21-1", "branch:15-21-2"), ("gen:18-1", "bus:3")])
-    empty = Watch(outages, NO_PAIRS, np.zeros((0, len(start.change))))
+    empty = WatchedPairs(outages, NO_PAIRS, np.zeros((0, len(start.change))))
     start = start.watching(empty.adding(pairs, start.state, start.redispatch))
     step = np.random.default_rng(0).normal(0, 1e-3, len(start.change)) * (
         start.redispatch.controls.kind == kind

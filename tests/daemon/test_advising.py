@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from gridmargin.advisors import Security
-from gridmargin.advisors.controls.table import Kind, Mark
+from gridmargin.advisors.controls.table import ControlKind, Mark
 from gridmargin.advisors.opf.umbrella_set import Constraint, UmbrellaSet, save_umbrella
 from gridmargin.assessors import BoundaryAssessor, ContingencyAssessor
 from gridmargin.daemon.analysis import advising
@@ -49,7 +49,9 @@ def test_advice_holds_through_small_changes_but_not_large_ones_or_once_followed(
     for load_mw, works in ((303, True), (345, False), (300, True)):
         field.set("loads", "load:4-1", p_mw=load_mw)
         assert still_works(field.state, advice, brief, False) == works
-    assert not still_works(field.state, advice, Brief(15, 8, (Mark(Kind.GEN_MW, allowed=False),)), False)
+    assert not still_works(
+        field.state, advice, Brief(15, 8, (Mark(ControlKind.GEN_MW, allowed=False),)), False
+    )
     for action in advice.actions:
         field.set("gens", action.element, p_mw=action.to)
     assert not still_works(field.state, advice, brief, False)
@@ -177,7 +179,7 @@ async def test_advice_from_before_a_change_of_topology_is_never_published(tmp_pa
 @pytest.mark.parametrize("hobbled", [False, True])
 async def test_the_full_opf_replaces_the_first_answer_only_if_it_is_better(tmp_path, hobbled):
     async def first_answer(state, brief):
-        return recommend(state, replace(brief, marks=(Mark(Kind.GEN_MW, allowed=not hobbled),)))
+        return recommend(state, replace(brief, marks=(Mark(ControlKind.GEN_MW, allowed=not hobbled),)))
 
     field, desk = overloaded(tmp_path), Desk({recommend: first_answer}, opf_deadline_s=3600, margin_mw=0)
     done = 'stage_duration_seconds_count{stage="opf"}'

@@ -1,7 +1,7 @@
 import numpy as np
 
 from gridmargin.daemon.alarms.active_alarms import UPDATE_GAP_S, WAVER_MEMORY_S, AlertBook
-from gridmargin.daemon.alarms.alerts import NONE, Action, Condition, Key, Numbering, Severity
+from gridmargin.daemon.alarms.alerts import NONE, Condition, Key, Numbering, OperatorAction, Severity
 from gridmargin.daemon.alarms.flood import without_flood
 
 ADVISORY, WARNING, CRITICAL = Severity
@@ -112,11 +112,11 @@ def test_any_history_gives_well_formed_lives_and_an_unbroken_sequence():
 def test_an_alert_that_gets_worse_is_unacknowledged_and_comes_off_its_shelf():
     book = AlertBook(Numbering("s"), 2.0)
     play((0, [condition(ADVISORY)]), (1, [condition(ADVISORY)]), book=book)
-    for action in (Action("acknowledge", "s-1"), Action("shelve", "s-1", seconds=600)):
+    for action in (OperatorAction("acknowledge", "s-1"), OperatorAction("shelve", "s-1", seconds=600)):
         book.act(action, 2, 2)
     play((3, []), (6, []), (7, [condition(ADVISORY)]), (8, [condition(ADVISORY)]), book=book)
     (again,) = book.active
     assert again["id"] != "s-1" and again["shelved_until"] and not again["acknowledged"]
-    book.act(Action("acknowledge", again["id"]), 9, 9)
+    book.act(OperatorAction("acknowledge", again["id"]), 9, 9)
     play((10, [condition(WARNING)]), (11, [condition(WARNING)]), book=book)
     assert (book.active[0]["acknowledged"], book.active[0]["shelved_until"]) == (False, None)

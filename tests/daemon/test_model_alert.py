@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from gridmargin.daemon.alarms.active_alarms import AlertBook
-from gridmargin.daemon.alarms.alerts import Action, Numbering
+from gridmargin.daemon.alarms.alerts import Numbering, OperatorAction
 from gridmargin.daemon.alarms.model_rules import KEY, MEMORY_S, REVIEW_S, UPDATE_GAP_S, ModelRule
 from gridmargin.estimators.findings import ModelFinding
 
@@ -47,7 +47,7 @@ def test_findings_that_come_and_go_and_values_that_move_make_no_event():
     desk, rng = Desk(), np.random.default_rng(0)
     assert desk.run(10, [TAP]) + desk.run(100, []) + desk.run(10, [TAP]) + desk.run(2, []) == []
     (alert,) = desk.run(30, [TAP, LINE, BANK])
-    desk.book.act(Action("acknowledge", alert["id"]), desk.now, desk.now)
+    desk.book.act(OperatorAction("acknowledge", alert["id"]), desk.now, desk.now)
 
     def wavering():
         moved = ModelFinding(TAP.element, "", "tap", 1.0, rng.normal(1.02, 0.002), 0.002)
@@ -60,7 +60,7 @@ def test_findings_that_come_and_go_and_values_that_move_make_no_event():
 def test_a_new_element_is_told_within_the_hour_and_the_alert_clears_once_all_have_long_gone():
     desk = Desk()
     (alert,) = desk.run(30, [TAP])
-    desk.book.act(Action("acknowledge", alert["id"]), desk.now, desk.now)
+    desk.book.act(OperatorAction("acknowledge", alert["id"]), desk.now, desk.now)
     assert desk.run(UPDATE_GAP_S - 60, [TAP, LINE], step_s=10) == []
     (update,) = desk.run(120, [TAP, LINE])
     assert (update["id"], update["count"], update["acknowledged"]) == (alert["id"], 2, False)

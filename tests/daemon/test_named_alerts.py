@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridmargin.daemon.alarms.alerts import Action
+from gridmargin.daemon.alarms.alerts import OperatorAction
 from gridmargin.daemon.alarms.causes import switching_between
 from gridmargin.daemon.config.config_file import load_config
 from gridmargin.daemon.reload import read_change
@@ -153,7 +153,7 @@ def test_alerts_near_a_doubt_say_so_and_name_the_nearer_suspect_while_it_lasts(t
     rig = overloaded(tmp_path)
     (first,) = rig.run(4)
     assert first["topology_in_doubt"] is False
-    rig.run(0.1, actions=(Action("acknowledge", first["id"]),))
+    rig.run(0.1, actions=(OperatorAction("acknowledge", first["id"]),))
     topology, buses = rig.monitor.topology, rig.setup.grid.buses.ids.positions
     findings["suspect_switches"] = (SuspectSwitch(COUPLER, "Town coupler", "open", "closed", ()),)
     findings["suspect_branches"] = (SuspectBranch(WEST_WEAK, "", "open", "closed"),)

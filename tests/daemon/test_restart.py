@@ -14,13 +14,13 @@ import orjson
 import pytest
 
 from gridmargin.daemon.alarms import journal
-from gridmargin.daemon.alarms.alerts import Action, AlertEvent, Numbering
+from gridmargin.daemon.alarms.alerts import AlertEvent, Numbering, OperatorAction
 from gridmargin.daemon.alarms.processor import GRACE_S
 from gridmargin.daemon.config.config_file import load_config
 from gridmargin.daemon.realtime.monitor import Monitor
 from gridmargin.daemon.realtime.replay import replay
 from gridmargin.daemon.runtime import checkpoint
-from gridmargin.daemon.runtime.checkpoint import Voltages, read_checkpoint
+from gridmargin.daemon.runtime.checkpoint import StoredVoltages, read_checkpoint
 from gridmargin.daemon.runtime.state_dir import StateDir
 from gridmargin.grid import InputError
 from tests.support.cases import matpower_path
@@ -39,7 +39,7 @@ def config(request, tmp_path):
 
 
 def events_of(config):
-    return journal.search(config.state_dir / journal.FILE, journal.Search(1000))[::-1]
+    return journal.search(config.state_dir / journal.FILE, journal.JournalQuery(1000))[::-1]
 
 
 def restart(rig, voltages=None):
@@ -131,7 +131,7 @@ def test_an_alert_outlasts_a_restart_and_its_blindness_and_clears_under_its_id(t
     rig = Rig(tmp_path, town(tmp_path))
     rig.field.set("loads", "load:4-1", p_mw=300)
     (alert,) = rig.run(2)
-    rig.run(0.1, actions=(Action("shelve", alert["id"], seconds=60),))
+    rig.run(0.1, actions=(OperatorAction("shelve", alert["id"], seconds=60),))
     restart(rig)
     (blind,) = rig.run(20, silent=True)
     restart(rig)
@@ -147,7 +147,7 @@ def test_an_alert_outlasts_a_restart_and_its_blindness_and_clears_under_its_id(t
 def test_a_start_from_the_last_voltages_takes_fewer_iterations_and_wrong_ones_do_no_harm(tmp_path):
     rig = Rig(tmp_path, Field(matpower_path("case118")))
     rig.run(0.1)
-    cold, voltages = rig.outcome.estimate, Voltages.of(rig.outcome.estimate)
+    cold, voltages = rig.outcome.estimate, StoredVoltages.of(rig.outcome.estimate)
     wrong = voltages.model_copy(update={"va_deg": np.random.default_rng(0).uniform(-180, 180, 118).tolist()})
     for start in (wrong, voltages):
         restart(rig, start)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from gridmargin.estimators.measurements.pseudo import PseudoMeasurements
 from gridmargin.estimators.parameters.joint_system import JointPattern, JointResiduals, JointSystem
 from gridmargin.estimators.parameters.priors import Error, Parameters
-from gridmargin.estimators.parameters.sensitivity import Sensitivity
+from gridmargin.estimators.parameters.sensitivity import ParameterJacobian
 from gridmargin.estimators.wls.least_squares import LeastSquares
 from gridmargin.estimators.wls.problem import MeasuredValues
 from tests.support.cases import matpower_grid
@@ -36,7 +36,7 @@ class Linearised:
             0.3 * parameters.usual * parameters.exists * np.random.default_rng(0).normal(size=len(parameters))
         )
         self.wls, self.fit = self.fitted(self.value)
-        self.at = Sensitivity(parameters, self.wls, self.fit, self.value, self.readings)
+        self.at = ParameterJacobian(parameters, self.wls, self.fit, self.value, self.readings)
         self.free = np.flatnonzero(parameters.exists)
 
     def fitted(self, value):

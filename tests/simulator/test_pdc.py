@@ -5,7 +5,7 @@ import pytest
 from pyc37.pdc import Pdc as Pyc37Client
 
 from gridmargin.adapters.c37118 import C37118Settings, open_source
-from gridmargin.adapters.c37118.configuration import Analog, DigitalWord, Format
+from gridmargin.adapters.c37118.configuration import Analog, DigitalWord, FormatWord
 from gridmargin.simulator.devices.pdc import Pdc
 from tests.support.deliveries import point_list, running, until
 from tests.support.phasors import EPOCH, station
@@ -44,7 +44,7 @@ async def test_pyc37s_client_reads_the_stream():
             client.quit()
 
     # pyc37 refuses a floating-point frequency above 32.767 Hz, so this one is an integer.
-    async with Pdc([station(format=Format.POLAR | Format.FLOAT_PHASORS)]) as pdc:
+    async with Pdc([station(format=FormatWord.POLAR | FormatWord.FLOAT_PHASORS)]) as pdc:
         fetching = asyncio.create_task(asyncio.to_thread(fetch, pdc.streams[0].port))
         await until(lambda: pdc.streams[0].listeners or fetching.done())
         pdc.send(EPOCH + 0.5, np.array([132e3]), np.array([-0.5]))

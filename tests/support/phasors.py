@@ -6,12 +6,12 @@ from gridmargin.adapters.c37118.configuration import (
     Analog,
     Configuration,
     DigitalWord,
-    Format,
+    FormatWord,
     Phasor,
     Station,
     configuration_frames,
 )
-from gridmargin.adapters.c37118.data import DataLayout, Sample
+from gridmargin.adapters.c37118.data import DataFrame, DataLayout
 from gridmargin.adapters.c37118.frames import FrameType
 
 EPOCH = 1_700_000_000
@@ -35,7 +35,7 @@ def sample(configuration, **given):
         "digital": np.zeros(sum(len(each.digitals) for each in stations), int),
     }
     given = {key: np.array(value) if key in arrays else value for key, value in given.items()}
-    return Sample(**({"time": EPOCH} | arrays | given))
+    return DataFrame(**({"time": EPOCH} | arrays | given))
 
 
 def data_bytes(configuration, **given):
@@ -50,15 +50,15 @@ def every_format(rng, cfg3):
     """A stream with a station in each of the 16 formats, in random order, and a sample for it."""
     stations = []
     for bits in rng.permutation(16).tolist():
-        integer = Format.FLOAT_PHASORS not in Format(bits)
+        integer = FormatWord.FLOAT_PHASORS not in FormatWord(bits)
         phasors = tuple(
             Phasor(f"PH{n}", bool(n % 2), 2.0 + n if integer else 1.0, 0.25 * (cfg3 and integer))
             for n in range(rng.integers(1, 4))
         )
-        scaled = cfg3 and Format.FLOAT_ANALOGS not in Format(bits)
+        scaled = cfg3 and FormatWord.FLOAT_ANALOGS not in FormatWord(bits)
         analogs = tuple(Analog(f"AN{n}", 0.5, 10.0) if scaled else Analog(f"AN{n}") for n in range(bits % 3))
         digitals = (DigitalWord(tuple(f"D{n}" for n in range(16))),) * int(rng.integers(2))
-        stations.append(Station(f"S{bits}", bits + 1, phasors, analogs, digitals, Format(bits), 50))
+        stations.append(Station(f"S{bits}", bits + 1, phasors, analogs, digitals, FormatWord(bits), 50))
     configuration = Configuration(7, tuple(stations), 50)
     shape = sample(configuration)
     return configuration, sample(

@@ -7,13 +7,13 @@ import numpy as np
 from gridmargin.advisors.controls.costs import costs_of
 from gridmargin.advisors.opf.ac import families
 from gridmargin.advisors.opf.ac.families import Circuit
-from gridmargin.advisors.opf.ac.ipopt import Deadline, Iterate
+from gridmargin.advisors.opf.ac.ipopt import Deadline, IpoptSolution
 from gridmargin.advisors.opf.ac.optimum import Optimum, no_optimum, optimum_at
-from gridmargin.advisors.opf.ac.program import OBJECTIVE, Program
+from gridmargin.advisors.opf.ac.program import OBJECTIVE, NonlinearProgram
 from gridmargin.advisors.opf.ac.relaxation import least_giving_way
 from gridmargin.advisors.opf.ac.start import start_at_rest
 from gridmargin.advisors.opf.ac.terms import Flow, Polynomial
-from gridmargin.advisors.opf.ac.watch import Watch, solve_watching
+from gridmargin.advisors.opf.ac.watch import ActiveLimits, solve_watching
 from gridmargin.advisors.opf.islands import leaving_out
 from gridmargin.advisors.opf.own_dispatch import for_dispatch
 from gridmargin.grid.model import Grid
@@ -25,9 +25,9 @@ class LimitError(ValueError):
     """A generator's limits leave it no output. The message names it."""
 
 
-def least_cost(grid: Grid, watch: Watch) -> Circuit:
+def least_cost(grid: Grid, watch: ActiveLimits) -> Circuit:
     """The problem."""
-    circuit = families.add_circuit(Program(), grid)
+    circuit = families.add_circuit(NonlinearProgram(), grid)
     families.bound_generators(circuit)
     families.bound_voltages(circuit)
     rating_mva = grid.branches.rating_mva
@@ -117,15 +117,15 @@ def check_limits(grid: Grid) -> None:
 
 def _solve(grid: Grid, start: Optimum | None, deadline: Deadline) -> Optimum:
     if start is not None and start.iterate is not None and len(start.vm) == len(grid.buses.ids):
-        watch, iterate = Watch.near(grid, start.vm, np.radians(start.va_deg)), start.iterate
+        watch, iterate = ActiveLimits.near(grid, start.vm, np.radians(start.va_deg)), start.iterate
     else:
-        watch, iterate = Watch.likely(grid), None
+        watch, iterate = ActiveLimits.likely(grid), None
     circuit, end = solve_watching(lambda watch: least_cost(grid, watch), watch, iterate, deadline)
     if end.status != "optimal":
         return no_optimum(grid, end.status, end.reason, end.iterations)
     return optimum_at(circuit, end)
 
 
-def _primal(end: Iterate) -> Iterate:
+def _primal(end: IpoptSolution) -> IpoptSolution:
     """Without the multipliers, which belong to another objective."""
     return replace(end, multipliers=0 * end.multipliers, bound_multipliers=0 * end.bound_multipliers)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmargin.advisors.opf.ac.program import Program
+from gridmargin.advisors.opf.ac.program import NonlinearProgram
 from gridmargin.advisors.opf.ac.terms import BranchFlows, Flow, Polynomial
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
@@ -26,7 +26,7 @@ ABSENT = np.iinfo(np.int64).min  # in place of a column or a row; it is no valid
 class Circuit:
     """Where one grid stands in a program. Merged buses share their places, and what is dead is ABSENT."""
 
-    program: Program
+    program: NonlinearProgram
     label: Hashable
     grid: Grid
     va: Ints  # columns, by bus
@@ -70,7 +70,7 @@ def values_at(x: Floats, places: Ints) -> Floats:
 
 
 def add_circuit(
-    program: Program, grid: Grid, label: Hashable = "", adjustable: Ints | None = None
+    program: NonlinearProgram, grid: Grid, label: Hashable = "", adjustable: Ints | None = None
 ) -> Circuit:
     """Voltages, outputs, each island's reference angle and the power balance, with no limit yet.
 

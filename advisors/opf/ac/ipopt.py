@@ -8,7 +8,7 @@ from typing import Literal
 import cyipopt
 import numpy as np
 
-from gridmargin.advisors.opf.ac.program import Axis, Functions, Program
+from gridmargin.advisors.opf.ac.program import Axis, Functions, NonlinearProgram
 from gridmargin.grid.arrays import Floats
 
 Status = Literal["optimal", "infeasible", "time_limit", "failed"]
@@ -103,7 +103,7 @@ NEVER = Deadline()
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
+class IpoptSolution:
     """Where Ipopt ended. It is a local optimum only if `status` says so."""
 
     status: Status
@@ -118,7 +118,7 @@ class Iterate:
 
 
 class _Watched(Functions):
-    def __init__(self, program: Program, deadline: Deadline) -> None:
+    def __init__(self, program: NonlinearProgram, deadline: Deadline) -> None:
         super().__init__(program)
         self._deadline, self.iterations = deadline, 0
 
@@ -128,8 +128,12 @@ class _Watched(Functions):
 
 
 def solve(
-    program: Program, start: Iterate | None = None, deadline: Deadline = NEVER, *, near: bool = True
-) -> Iterate:
+    program: NonlinearProgram,
+    start: IpoptSolution | None = None,
+    deadline: Deadline = NEVER,
+    *,
+    near: bool = True,
+) -> IpoptSolution:
     """Solve from the program's own start, or first from the variables and multipliers of an earlier end.
 
     Without `near`, the start is a good point, but other limits may come to bind than there.
@@ -138,7 +142,9 @@ def solve(
     x, multipliers, bound_multipliers = program.start, np.zeros(len(rows)), np.zeros((2, len(columns)))
     if (columns.low > columns.high).any() or (rows.low > rows.high).any():
         reason = "a lower limit is above an upper one"
-        return Iterate("infeasible", reason, 0, math.nan, x, multipliers, bound_multipliers, columns, rows)
+        return IpoptSolution(
+            "infeasible", reason, 0, math.nan, x, multipliers, bound_multipliers, columns, rows
+        )
     functions = _Watched(program, deadline)
     if start is not None:
         x = x.copy()
@@ -157,7 +163,7 @@ def solve(
     return replace(cold, iterations=spent + cold.iterations)
 
 
-def _run(program: Program, functions: _Watched, options: _Options, *start: Floats) -> Iterate:
+def _run(program: NonlinearProgram, functions: _Watched, options: _Options, *start: Floats) -> IpoptSolution:
     columns, rows = program.columns, program.rows
     problem = cyipopt.Problem(
         len(columns), len(rows), functions, columns.low, columns.high, rows.low, rows.high
@@ -169,6 +175,6 @@ def _run(program: Program, functions: _Watched, options: _Options, *start: Float
     problem.close()
     status, reason = _ENDINGS.get(end["status"], ("failed", f"Ipopt ended with code {end['status']}"))
     bounds = np.stack([end["mult_x_L"], end["mult_x_U"]])
-    return Iterate(
+    return IpoptSolution(
         status, reason, functions.iterations, end["obj_val"], x, end["mult_g"], bounds, columns, rows
     )

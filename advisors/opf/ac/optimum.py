@@ -6,7 +6,7 @@ import numpy as np
 
 from gridmargin.advisors.controls.costs import costs_of
 from gridmargin.advisors.opf.ac.families import ABSENT, Circuit, values_at
-from gridmargin.advisors.opf.ac.ipopt import Iterate, Status
+from gridmargin.advisors.opf.ac.ipopt import IpoptSolution, Status
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
@@ -15,7 +15,7 @@ from gridmargin.powerflow.regulation import Regulation
 
 
 @dataclass(frozen=True)
-class Relaxed:
+class RelaxedLimit:
     """A limit that gives way: `thermal` (MVA), `voltage_low` or `voltage_high` (pu), or `angle` (degrees).
 
     `p_balance` and `q_balance` are MW and Mvar of load to take off a bus; if negative, what cannot leave.
@@ -46,8 +46,8 @@ class Optimum:
     va_deg: Floats
     price: Floats  # of one more MW of load
     iterations: int
-    relaxed: tuple[Relaxed, ...] = ()
-    iterate: Iterate | None = field(default=None, repr=False)  # for a warm start
+    relaxed: tuple[RelaxedLimit, ...] = ()
+    iterate: IpoptSolution | None = field(default=None, repr=False)  # for a warm start
     unsolved_islands: tuple[UnsolvedIsland, ...] = ()  # left out of an optimal one; `relaxed` is then theirs
 
     def dispatched(self) -> Grid:
@@ -64,7 +64,7 @@ class Optimum:
         )
 
 
-def optimum_at(circuit: Circuit, end: Iterate) -> Optimum:
+def optimum_at(circuit: Circuit, end: IpoptSolution) -> Optimum:
     """The dispatch at an optimal end of a program whose objective is the cost."""
     grid, running = circuit.grid, circuit.running
     p_mw, q_mvar = (values_at(end.x, columns) * grid.base_mva for columns in (circuit.p, circuit.q))

@@ -60,7 +60,7 @@ class Placed:
     columns: Ints
 
 
-class Program:
+class NonlinearProgram:
     """The bounds in `columns` and `rows` may be changed until it is solved."""
 
     def __init__(self) -> None:
@@ -116,7 +116,7 @@ class Program:
 class Functions:
     """A finished program's values and exact derivatives, under the names that Ipopt calls."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: NonlinearProgram) -> None:
         self._terms, self._n, self._m = program.terms, len(program.columns), len(program.rows)
         n, m = self._n, self._m
         row, column, value = (np.concatenate(part) for part in zip(*program.entries, strict=True))

@@ -10,12 +10,12 @@ import numpy as np
 
 from gridmargin.advisors.opf.ac import families
 from gridmargin.advisors.opf.ac.families import Circuit
-from gridmargin.advisors.opf.ac.ipopt import FEASIBLE, Deadline, Iterate
-from gridmargin.advisors.opf.ac.optimum import Optimum, Relaxed, no_optimum, optimum_at
-from gridmargin.advisors.opf.ac.program import Program
+from gridmargin.advisors.opf.ac.ipopt import FEASIBLE, Deadline, IpoptSolution
+from gridmargin.advisors.opf.ac.optimum import Optimum, RelaxedLimit, no_optimum, optimum_at
+from gridmargin.advisors.opf.ac.program import NonlinearProgram
 from gridmargin.advisors.opf.ac.start import start_at_rest
 from gridmargin.advisors.opf.ac.terms import Flow
-from gridmargin.advisors.opf.ac.watch import Watch, end_flows_mva, solve_watching
+from gridmargin.advisors.opf.ac.watch import ActiveLimits, end_flows_mva, solve_watching
 from gridmargin.assessors.limits.rows import voltage_limited
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.busbars import busbar_of
@@ -31,7 +31,9 @@ _REPORTED = 10 * FEASIBLE  # a smaller excess is the solver's own tolerance
 
 def least_giving_way(grid: Grid, deadline: Deadline) -> Optimum:
     """An infeasible optimum with its `relaxed` limits, or with none if they can all hold after all."""
-    circuit, end = solve_watching(lambda watch: _problem(grid, watch), Watch.likely(grid), None, deadline)
+    circuit, end = solve_watching(
+        lambda watch: _problem(grid, watch), ActiveLimits.likely(grid), None, deadline
+    )
     if end.status != "optimal":
         return no_optimum(grid, end.status, end.reason, end.iterations)
     found = optimum_at(circuit, end)
@@ -47,8 +49,8 @@ def least_giving_way(grid: Grid, deadline: Deadline) -> Optimum:
     )
 
 
-def _problem(grid: Grid, watch: Watch) -> Circuit:
-    circuit = families.add_circuit(program := Program(), grid)
+def _problem(grid: Grid, watch: ActiveLimits) -> Circuit:
+    circuit = families.add_circuit(program := NonlinearProgram(), grid)
     families.bound_generators(circuit)
 
     rated = watch.rated(grid, grid.branches.rating_mva)
@@ -69,7 +71,7 @@ def _problem(grid: Grid, watch: Watch) -> Circuit:
     return circuit
 
 
-def _relaxed(circuit: Circuit, end: Iterate) -> Iterator[Relaxed]:
+def _relaxed(circuit: Circuit, end: IpoptSolution) -> Iterator[RelaxedLimit]:
     """By kind, and the largest first."""
     grid, (vm, va) = circuit.grid, circuit.voltages(end.x)
     buses, table, base = grid.buses, grid.branches, grid.base_mva
@@ -99,4 +101,6 @@ def _relaxed(circuit: Circuit, end: Iterate) -> Iterator[Relaxed]:
         by = np.abs(value - limit)
         broken = np.flatnonzero(by > _REPORTED * unit)
         for at in broken[np.argsort(-by[broken], kind="stable")].tolist():
-            yield Relaxed(kind, ids[at], grid.name_of(ids[at]), value.item(at), limit.item(at), by.item(at))
+            yield RelaxedLimit(
+                kind, ids[at], grid.name_of(ids[at]), value.item(at), limit.item(at), by.item(at)
+            )

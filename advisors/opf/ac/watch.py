@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridmargin.advisors.opf.ac.families import Circuit, angle_limited_branches
-from gridmargin.advisors.opf.ac.ipopt import FEASIBLE, Deadline, Iterate, solve
+from gridmargin.advisors.opf.ac.ipopt import FEASIBLE, Deadline, IpoptSolution, solve
 from gridmargin.assessors.limits.rows import rated_branches
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid
@@ -16,14 +16,14 @@ _NEAR = 0.8  # of a limit. A few more rows cost much less than one more solution
 
 
 @dataclass(frozen=True, eq=False)
-class Watch:
+class ActiveLimits:
     """For each branch, whether its rating and its angle limits are rows."""
 
     flows: Bools
     angles: Bools
 
     @classmethod
-    def likely(cls, grid: Grid) -> "Watch":
+    def likely(cls, grid: Grid) -> "ActiveLimits":
         """Every rating, and the angle limits that a branch could reach inside its rating."""
         table = grid.branches
         widest = table.rating_mva / grid.base_mva * np.abs(network_of(grid).impedance) / _NEAR
@@ -33,7 +33,7 @@ class Watch:
         return cls(np.ones(len(room), np.bool_), (table.rating_mva == 0) | (widest > room))
 
     @classmethod
-    def near(cls, grid: Grid, vm: Floats, va: Floats) -> "Watch":
+    def near(cls, grid: Grid, vm: Floats, va: Floats) -> "ActiveLimits":
         """The limits that these voltages come near to, or break."""
         table = grid.branches
         across = np.degrees(va[table.from_bus] - va[table.to_bus])
@@ -53,8 +53,8 @@ class Watch:
         branches = angle_limited_branches(grid)
         return branches[self.angles[branches]]
 
-    def __or__(self, other: "Watch") -> "Watch":
-        return Watch(self.flows | other.flows, self.angles | other.angles)
+    def __or__(self, other: "ActiveLimits") -> "ActiveLimits":
+        return ActiveLimits(self.flows | other.flows, self.angles | other.angles)
 
 
 def end_flows_mva(grid: Grid, vm: Floats, va: Floats) -> tuple[Floats, Floats]:
@@ -67,13 +67,13 @@ def end_flows_mva(grid: Grid, vm: Floats, va: Floats) -> tuple[Floats, Floats]:
 
 
 def solve_watching(
-    compose: Callable[[Watch], Circuit],
-    watch: Watch,
-    start: Iterate | None,
+    compose: Callable[[ActiveLimits], Circuit],
+    watch: ActiveLimits,
+    start: IpoptSolution | None,
     deadline: Deadline,
     *,
     near: bool = True,
-) -> tuple[Circuit, Iterate]:
+) -> tuple[Circuit, IpoptSolution]:
     """Solve, and again with more limits for as long as one that was left out may be broken."""
     iterations = 0
     while True:
@@ -85,12 +85,12 @@ def solve_watching(
         grid, (vm, va) = circuit.grid_at(start.x), circuit.voltages(start.x)
         if not _breaks_unwatched(grid, vm, va, watch):
             break
-        watch |= Watch.near(grid, vm, va)
+        watch |= ActiveLimits.near(grid, vm, va)
     return circuit, replace(start, iterations=iterations)
 
 
-def _breaks_unwatched(grid: Grid, vm: Floats, va: Floats, watch: Watch) -> bool:
-    table, others = grid.branches, Watch(~watch.flows, ~watch.angles)
+def _breaks_unwatched(grid: Grid, vm: Floats, va: Floats, watch: ActiveLimits) -> bool:
+    table, others = grid.branches, ActiveLimits(~watch.flows, ~watch.angles)
     flow = np.maximum(*end_flows_mva(grid, vm, va)).max(axis=1)
     over = (
         (flow > rating)[others.rated(grid, rating)].any()

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.advisors.opf.dc.families import FlowLimits, Injections
-from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, Limits
+from gridmargin.advisors.opf.dc.families import FlowLimits, InjectionColumns
+from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, DcLimits
 from gridmargin.advisors.opf.dc.lp import Lp, SolverError
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.grid.arrays import Floats, Ints
@@ -23,7 +23,7 @@ _IMBALANCE_WEIGHT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class CorrectiveMoves:
     """The least moves that leave no more than the allowed overload, or else those that leave the least."""
 
     move_mw: Floats  # of each generator
@@ -35,8 +35,8 @@ class Correction:
 
 
 def correct(
-    network: DcNetwork, limits: Limits, p_mw: Floats, room: tuple[Floats, Floats], allowed_mw: float = 0.0
-) -> Correction:
+    network: DcNetwork, limits: DcLimits, p_mw: Floats, room: tuple[Floats, Floats], allowed_mw: float = 0.0
+) -> CorrectiveMoves:
     """Mend `network` from the dispatch `p_mw`, given the room of each generator to fall and to rise."""
     lp, references = Lp(), network.topology.references
     gens = np.flatnonzero(network.running & (room[0] + room[1] > 0))
@@ -44,7 +44,7 @@ def correct(
     overload = lp.add_columns(1, _OVERLOAD_PRICE, allowed_mw, np.inf)
     down, up = (lp.add_columns(len(gens), 1, 0, each[gens]) for each in room)
     gaps = [lp.add_columns(islands, _OVERLOAD_PRICE * _IMBALANCE_WEIGHT, 0, np.inf) for _ in range(2)]
-    moves = Injections(up, bus, np.ones(len(gens)), network.injection(p_mw)).plus(down, bus, -1)
+    moves = InjectionColumns(up, bus, np.ones(len(gens)), network.injection(p_mw)).plus(down, bus, -1)
     injections = moves.plus(gaps[0], references, 1).plus(gaps[1], references, -1)
     flows = FlowLimits(lp, network, limits, injections, overload=int(overload[0]))
 
@@ -62,6 +62,6 @@ def correct(
     move_mw[gens] = lp.value[up] - lp.value[down]
     binding = dual[flows.rows] > 0
     imbalance = lp.value[gaps[0]] - lp.value[gaps[1]]
-    return Correction(
+    return CorrectiveMoves(
         move_mw, left, imbalance, flows.held[binding], dual[flows.rows[binding]], dual[flows.balance]
     )

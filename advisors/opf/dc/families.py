@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, Limits
+from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, DcLimits
 from gridmargin.advisors.opf.dc.lp import Lp
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.grid.arrays import Floats, Ints
@@ -14,7 +14,7 @@ ROWS_AT_ONCE = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Injections:
+class InjectionColumns:
     """The buses inject `fixed`, and each column adds weight·x at its bus."""
 
     columns: Ints
@@ -23,13 +23,13 @@ class Injections:
     fixed: Floats
 
     @classmethod
-    def of_generators(cls, network: DcNetwork, columns: Ints) -> "Injections":
+    def of_generators(cls, network: DcNetwork, columns: Ints) -> "InjectionColumns":
         """The file's generators against the demand."""
         return cls(columns, network.grid.gens.bus, network.running.astype(np.float64), -network.demand)
 
-    def plus(self, columns: Ints, bus: Ints, weight: float) -> "Injections":
+    def plus(self, columns: Ints, bus: Ints, weight: float) -> "InjectionColumns":
         """The same with further columns."""
-        return Injections(
+        return InjectionColumns(
             np.append(self.columns, columns),
             np.append(self.bus, bus),
             np.append(self.weight, np.full(len(bus), weight)),
@@ -41,14 +41,14 @@ class Injections:
         return self.fixed + np.bincount(self.bus, self.weight * value[self.columns], len(self.fixed))
 
 
-def balance_rows(network: DcNetwork, injections: Injections) -> tuple[Floats, Floats]:
+def balance_rows(network: DcNetwork, injections: InjectionColumns) -> tuple[Floats, Floats]:
     """A and b of A·x = b: nothing is left over in any island."""
     members = network.members()
     return members[:, injections.bus] * injections.weight, -members @ injections.fixed
 
 
 def limit_rows(
-    network: DcNetwork, limits: Limits, which: Ints, injections: Injections
+    network: DcNetwork, limits: DcLimits, which: Ints, injections: InjectionColumns
 ) -> tuple[Floats, Floats]:
     """A and b of A·x ≤ b for some of the limits."""
     branches, sign = limits.branch[which], limits.sign[which]
@@ -66,8 +66,8 @@ class FlowLimits:
         self,
         lp: Lp,
         network: DcNetwork,
-        limits: Limits,
-        injections: Injections,
+        limits: DcLimits,
+        injections: InjectionColumns,
         overload_price: float | None = None,
         overload: int | None = None,
     ) -> None:
@@ -113,6 +113,6 @@ class FlowLimits:
         return dual[self.balance] @ self.network.members() + congestion
 
 
-def weighted_sensitivity(network: DcNetwork, limits: Limits, which: Ints, weights: Floats) -> Floats:
+def weighted_sensitivity(network: DcNetwork, limits: DcLimits, which: Ints, weights: Floats) -> Floats:
     """The change of Σ weight·sign·flow with each bus's injection."""
     return (weights * limits.sign[which]) @ network.sensitivities(limits.branch[which])

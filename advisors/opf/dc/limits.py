@@ -22,7 +22,7 @@ _SIDES = (Side("thermal", "from"), Side("thermal", "to"), Side("angle_high", Non
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class DcLimits:
     """Every branch's limit on one side, then on the next. A missing limit is infinite."""
 
     branch: Ints
@@ -58,7 +58,7 @@ class Limits:
         ]
 
 
-def normal_limits(network: DcNetwork) -> Limits:
+def normal_limits(network: DcNetwork) -> DcLimits:
     """The normal ratings and the limits on angle differences, which hold in the intact grid."""
     branches, size = network.grid.branches, np.abs(network.susceptance)
     rating, direction = _rating(network, branches.rating_mva), np.sign(network.susceptance)
@@ -70,7 +70,7 @@ def normal_limits(network: DcNetwork) -> Limits:
     return _limits([one, -one, direction, -direction], [rating, rating, *angle])
 
 
-def emergency_limits(network: DcNetwork) -> Limits:
+def emergency_limits(network: DcNetwork) -> DcLimits:
     """The emergency ratings, which hold after an outage."""
     rating = _rating(network, network.grid.branches.emergency_mva)
     return _limits([np.ones(len(rating)), -np.ones(len(rating))], [rating, rating])
@@ -80,6 +80,8 @@ def _rating(network: DcNetwork, rating_mva: Floats) -> Floats:
     return np.where((rating_mva > 0) & (network.susceptance != 0), rating_mva, np.inf)
 
 
-def _limits(signs: list[Floats], bounds: list[Floats]) -> Limits:
+def _limits(signs: list[Floats], bounds: list[Floats]) -> DcLimits:
     count = len(signs[0])
-    return Limits(np.tile(np.arange(count), len(signs)), np.concatenate(signs), np.concatenate(bounds), count)
+    return DcLimits(
+        np.tile(np.arange(count), len(signs)), np.concatenate(signs), np.concatenate(bounds), count
+    )

@@ -9,14 +9,14 @@ import numpy as np
 
 from gridmargin.advisors.controls.costs import Costs, costs_of
 from gridmargin.advisors.opf.dc.generation import output_range, ramps_mw
-from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, Limits, normal_limits
+from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, DcLimits, normal_limits
 from gridmargin.advisors.opf.dc.lp import SolverError
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.advisors.opf.dc.outages import Outages, selected
 from gridmargin.advisors.opf.dc.prices import at_reference, prices_of
-from gridmargin.advisors.opf.dc.program import Program, hold_outages, least_widened
-from gridmargin.advisors.opf.dc.result import Dispatch, Relaxed, Unsecured, remedy_of
-from gridmargin.advisors.opf.dc.security import Hold, Security
+from gridmargin.advisors.opf.dc.program import DispatchProgram, hold_outages, least_widened
+from gridmargin.advisors.opf.dc.result import Dispatch, RelaxedFlowLimit, Unsecured, remedy_of
+from gridmargin.advisors.opf.dc.security import ContingencyRows, Hold
 from gridmargin.advisors.opf.islands import leaving_out
 from gridmargin.advisors.opf.own_dispatch import for_dispatch
 from gridmargin.advisors.opf.umbrella_set import Constraint
@@ -69,7 +69,7 @@ def _dc_opf(
         network = DcNetwork(grid)
         if not len(network.topology.references):
             return Dispatch(status="infeasible", reason="no bus is energised")
-        program = Program(network, normal_limits(network), costs)
+        program = DispatchProgram(network, normal_limits(network), costs)
         _start_intact(program, start)
         if not program.settle(exactly=secure is None):
             return _relaxed(network, costs)
@@ -86,14 +86,14 @@ def _dc_opf(
         return Dispatch(status="failed", reason=str(error))
 
 
-def _start_intact(program: Program, start: tuple[Constraint, ...]) -> None:
+def _start_intact(program: DispatchProgram, start: tuple[Constraint, ...]) -> None:
     positions, limits = program.network.grid.branches.ids.positions, program.intact.limits
     of_branches = (each for each in start if each.outage is None and each.element in positions)
     found = [at for each in of_branches for at in limits.find(positions[each.element], each.kind, each.end)]
     program.intact.add(np.unique(np.array(found, np.int64)))
 
 
-def _start_outages(security: Security, start: tuple[Constraint, ...]) -> None:
+def _start_outages(security: ContingencyRows, start: tuple[Constraint, ...]) -> None:
     outages = security.outages
     positions, numbers = (
         outages.network.grid.branches.ids.positions,
@@ -105,7 +105,7 @@ def _start_outages(security: Security, start: tuple[Constraint, ...]) -> None:
                 security.start_with(numbers[each.outage], limit)
 
 
-def _solution(program: Program, costs: Costs) -> Dispatch:
+def _solution(program: DispatchProgram, costs: Costs) -> Dispatch:
     network, p_mw, gens = program.network, program.generation.p_mw, program.network.grid.gens
     unlimited = np.isinf(np.where(p_mw > 0, gens.p_max_mw, gens.p_min_mw)) & network.running
     at_end = np.isclose(p_mw, np.where(p_mw > 0, program.generation.high, program.generation.low))
@@ -125,7 +125,7 @@ def _solution(program: Program, costs: Costs) -> Dispatch:
     )
 
 
-def _optimal(program: Program, costs: Costs) -> Dispatch:
+def _optimal(program: DispatchProgram, costs: Costs) -> Dispatch:
     dispatch = _solution(program, costs)
     return replace(dispatch, prices=prices_of(program)) if dispatch.status == "optimal" else dispatch
 
@@ -139,7 +139,7 @@ def _relaxed(network: DcNetwork, costs: Costs) -> Dispatch:
     shares[np.arange(len(demand)), network.topology.references] += ~shares.any(axis=1)
     balanced.demand = network.demand + (supply - demand) / shares.sum(axis=1) @ shares
     limits = normal_limits(network)
-    program = Program(balanced, least_widened(balanced, limits), costs)
+    program = DispatchProgram(balanced, least_widened(balanced, limits), costs)
     if not program.settle(exactly=True):
         raise SolverError("HiGHS calls a program infeasible whose limits were widened to fit")
     dispatch = _solution(program, costs)
@@ -150,7 +150,9 @@ def _relaxed(network: DcNetwork, costs: Costs) -> Dispatch:
     return replace(dispatch, status="infeasible", reason=reason, objective=None, relaxed=relaxed)
 
 
-def _secured(dispatch: Dispatch, security: Security, impossible: set[int], corrective: bool) -> Dispatch:
+def _secured(
+    dispatch: Dispatch, security: ContingencyRows, impossible: set[int], corrective: bool
+) -> Dispatch:
     if (p_mw := dispatch.p_mw) is None:
         return dispatch
     outages, grid, unsecured = security.outages, security.outages.network.grid, []
@@ -179,9 +181,9 @@ def _secured(dispatch: Dispatch, security: Security, impossible: set[int], corre
     )
 
 
-def _imbalances(network: DcNetwork, short_mw: Floats) -> tuple[Relaxed, ...]:
+def _imbalances(network: DcNetwork, short_mw: Floats) -> tuple[RelaxedFlowLimit, ...]:
     return tuple(
-        Relaxed("p_balance", bus, network.grid.name_of(bus), short, 0.0, abs(short))
+        RelaxedFlowLimit("p_balance", bus, network.grid.name_of(bus), short, 0.0, abs(short))
         for bus, short in zip(
             busbar_ids(network.grid, network.topology.references), short_mw.tolist(), strict=True
         )
@@ -189,7 +191,7 @@ def _imbalances(network: DcNetwork, short_mw: Floats) -> tuple[Relaxed, ...]:
     )
 
 
-def _broken(network: DcNetwork, limits: Limits, flow_mw: Floats) -> tuple[Relaxed, ...]:
+def _broken(network: DcNetwork, limits: DcLimits, flow_mw: Floats) -> tuple[RelaxedFlowLimit, ...]:
     """The limits that these flows break, the worst first."""
     excess, broken = limits.excess(flow_mw), []
     for limit in sorted(np.flatnonzero(excess > TOLERANCE_MW / 2).tolist(), key=lambda each: -excess[each]):
@@ -198,5 +200,7 @@ def _broken(network: DcNetwork, limits: Limits, flow_mw: Floats) -> tuple[Relaxe
         )
         element = network.grid.branches.ids[int(limits.branch[limit])]
         kind = "thermal" if limits.side(limit).kind == "thermal" else "angle"
-        broken.append(Relaxed(kind, element, network.grid.name_of(element), value, bound, abs(value - bound)))
+        broken.append(
+            RelaxedFlowLimit(kind, element, network.grid.name_of(element), value, bound, abs(value - bound))
+        )
     return tuple(broken)

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridmargin.advisors.opf.dc.limits import Limits
+from gridmargin.advisors.opf.dc.limits import DcLimits
 from gridmargin.advisors.opf.dc.network import DcNetwork
-from gridmargin.advisors.opf.dc.program import Program
-from gridmargin.advisors.opf.dc.result import Binding, Cause, Prices
+from gridmargin.advisors.opf.dc.program import DispatchProgram
+from gridmargin.advisors.opf.dc.result import Binding, PriceComponent, Prices
 from gridmargin.assessors.contingency.selection import outage_name
 from gridmargin.grid.arrays import Floats
 
@@ -25,7 +25,7 @@ def at_reference(network: DcNetwork, by_bus: Floats) -> Floats:
     return np.append(by_bus[topology.references], np.nan)[topology.island]
 
 
-def prices_of(program: Program) -> Prices:
+def prices_of(program: DispatchProgram) -> Prices:
     """The prices of the last solution."""
     network, dual = program.network, program.lp.dual
     total = dual[program.intact.balance] @ network.members()
@@ -60,7 +60,7 @@ def prices_of(program: Program) -> Prices:
     return Prices(np.where(np.isnan(energy), np.nan, total), energy, causes, tuple(binding))
 
 
-def _shadow_prices(program: Program) -> Iterator[tuple[str | None, DcNetwork, Limits, int, float]]:
+def _shadow_prices(program: DispatchProgram) -> Iterator[tuple[str | None, DcNetwork, DcLimits, int, float]]:
     """The outage and its network, the limit, and what one more MW of it would save."""
     intact, security, dual = program.intact, program.security, program.lp.dual
     for limit, price in zip(intact.held.tolist(), (-dual[intact.rows]).tolist(), strict=True):
@@ -78,11 +78,13 @@ def _shadow_prices(program: Program) -> Iterator[tuple[str | None, DcNetwork, Li
             yield outages.names[outage], outages.after(outage), outages.limits, limit, price
 
 
-def _causes(binding: list[Binding], parts: Floats) -> tuple[tuple[Cause, ...], ...]:
+def _causes(binding: list[Binding], parts: Floats) -> tuple[tuple[PriceComponent, ...], ...]:
     largest = np.argsort(-np.abs(parts), axis=0, kind="stable")[:_CAUSES]
     return tuple(
         tuple(
-            Cause(binding[at].element, binding[at].name, binding[at].outage, binding[at].outage_name, price)
+            PriceComponent(
+                binding[at].element, binding[at].name, binding[at].outage, binding[at].outage_name, price
+            )
             for at, price in zip(places, prices, strict=True)
             if abs(price) > _LEAST_PRICE
         )

@@ -10,34 +10,34 @@ from dataclasses import replace
 import numpy as np
 
 from gridmargin.advisors.controls.costs import Costs
-from gridmargin.advisors.opf.dc.families import FlowLimits, Injections
+from gridmargin.advisors.opf.dc.families import FlowLimits, InjectionColumns
 from gridmargin.advisors.opf.dc.generation import Generation, output_range
-from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, Limits
+from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, DcLimits
 from gridmargin.advisors.opf.dc.lp import Lp, SolverError
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.advisors.opf.dc.outages import Outages
-from gridmargin.advisors.opf.dc.security import Hold, Security
+from gridmargin.advisors.opf.dc.security import ContingencyRows, Hold
 from gridmargin.grid.arrays import Floats
 
 _MOST_ROUNDS = 5_000  # of one search; the largest public cases need a few hundred
 
 
-class Program:
+class DispatchProgram:
     """One linear program that grows until its solution breaks nothing."""
 
     def __init__(
-        self, network: DcNetwork, limits: Limits, costs: Costs | None, overload_price: float | None = None
+        self, network: DcNetwork, limits: DcLimits, costs: Costs | None, overload_price: float | None = None
     ) -> None:
         self.lp, self.network, self.costs = Lp(), network, costs
         self.generation = Generation(self.lp, network, costs, *output_range(network))
-        injections = Injections.of_generators(network, self.generation.columns)
+        injections = InjectionColumns.of_generators(network, self.generation.columns)
         self.intact = FlowLimits(self.lp, network, limits, injections, overload_price)
-        self.security: Security | None = None
+        self.security: ContingencyRows | None = None
         self.rounds = 0
 
-    def guard(self, outages: Outages, ramp_mw: Floats | None, hold: Hold) -> Security:
+    def guard(self, outages: Outages, ramp_mw: Floats | None, hold: Hold) -> ContingencyRows:
         """Bring in the outages."""
-        self.security = Security(self.lp, self.generation, outages, ramp_mw, hold)
+        self.security = ContingencyRows(self.lp, self.generation, outages, ramp_mw, hold)
         return self.security
 
     def grow(self, exactly: bool = False) -> bool:
@@ -59,22 +59,22 @@ class Program:
         raise SolverError(f"the solution still broke limits after {_MOST_ROUNDS:,} rounds")
 
 
-def least_widened(network: DcNetwork, limits: Limits) -> Limits:
+def least_widened(network: DcNetwork, limits: DcLimits) -> DcLimits:
     """The limits, widened by the fewest MW in all that let a dispatch keep them."""
-    program = Program(network, limits, None, overload_price=1.0)
+    program = DispatchProgram(network, limits, None, overload_price=1.0)
     if not program.settle():
         raise SolverError("HiGHS calls a program infeasible in which every limit may give way")
     excess = program.intact.excess()
     return replace(limits, bound_mw=limits.bound_mw + np.where(excess > 0, excess + TOLERANCE_MW / 10, 0))
 
 
-def hold_outages(program: Program, security: Security, ramp_mw: Floats | None) -> set[int]:
+def hold_outages(program: DispatchProgram, security: ContingencyRows, ramp_mw: Floats | None) -> set[int]:
     """Turn soft outages hard, until no other can join them. Returns those that fail even alone.
 
     The rest of those that end up off are at odds with some that are held. Which side gives way is decided by
     the least overload in all, so it does not depend on the order in which they were found.
     """
-    alone = Program(program.network, program.intact.limits, program.costs)
+    alone = DispatchProgram(program.network, program.intact.limits, program.costs)
     alone.intact.add(program.intact.held)
     trial = alone.guard(security.outages, ramp_mw, Hold.OFF)
     possible: dict[int, bool] = {}

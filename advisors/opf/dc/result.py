@@ -28,7 +28,7 @@ class Binding:
 
 
 @dataclass(frozen=True)
-class Cause:
+class PriceComponent:
     """One limit's part in a bus's price."""
 
     element: str
@@ -39,7 +39,7 @@ class Cause:
 
 
 @dataclass(frozen=True)
-class Relaxed:
+class RelaxedFlowLimit:
     """A limit that gives way.
 
     `p_balance` is the MW of load to take off an island, named by its reference; if negative, the MW too many.
@@ -61,11 +61,11 @@ class Unsecured:
     outage_name: str
     # "impossible": no dispatch does. "conflict": none does that also survives the other outages.
     cause: Literal["impossible", "conflict"]
-    relaxed: tuple[Relaxed, ...]  # from this dispatch, after the best moves if it is corrective
+    relaxed: tuple[RelaxedFlowLimit, ...]  # from this dispatch, after the best moves if it is corrective
 
 
 @dataclass(frozen=True)
-class Remedy:
+class CorrectiveDispatch:
     """Moves, inside the ramps, that keep every limit after any one of some outages."""
 
     outages: tuple[str, ...]
@@ -73,14 +73,14 @@ class Remedy:
     actions: tuple[Action, ...]
 
 
-def remedy_of(grid: Grid, outages: Sequence[str], p_mw: Floats, move_mw: Floats) -> Remedy:
+def remedy_of(grid: Grid, outages: Sequence[str], p_mw: Floats, move_mw: Floats) -> CorrectiveDispatch:
     """The record of these moves from a dispatch, by generator."""
     ids, to_mw = grid.gens.ids, p_mw + move_mw
     actions = (
         Action(ids[gen], "p_mw", p_mw.item(gen), to_mw.item(gen), name=grid.name_of(ids[gen]))
         for gen in np.flatnonzero(move_mw).tolist()
     )
-    return Remedy(tuple(outages), outage_names(grid, outages), tuple(actions))
+    return CorrectiveDispatch(tuple(outages), outage_names(grid, outages), tuple(actions))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class Prices:
 
     total: Floats
     energy: Floats  # the price at its island's reference; the rest is congestion
-    causes: tuple[tuple[Cause, ...], ...]  # the largest parts of that rest
+    causes: tuple[tuple[PriceComponent, ...], ...]  # the largest parts of that rest
     binding: tuple[Binding, ...]
 
 
@@ -104,11 +104,11 @@ class Dispatch:
     va_deg: Floats | None = None
     flow_mw: Floats | None = None  # into the branches' from ends
     prices: Prices | None = None
-    relaxed: tuple[Relaxed, ...] = ()
+    relaxed: tuple[RelaxedFlowLimit, ...] = ()
     outages: int = 0  # how many it survives
     islanded: tuple[str, ...] = ()
     islanded_names: tuple[str, ...] = ()
     unsecured: tuple[Unsecured, ...] = ()
-    corrections: tuple[Remedy, ...] = ()
+    corrections: tuple[CorrectiveDispatch, ...] = ()
     rounds: int = 0
     unsolved_islands: tuple[UnsolvedIsland, ...] = ()  # left out of an optimal one; `relaxed` is then theirs

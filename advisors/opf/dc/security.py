@@ -13,7 +13,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from gridmargin.advisors.opf.dc.correction import Correction, correct
+from gridmargin.advisors.opf.dc.correction import CorrectiveMoves, correct
 from gridmargin.advisors.opf.dc.families import ROWS_AT_ONCE, weighted_sensitivity
 from gridmargin.advisors.opf.dc.generation import Generation
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW
@@ -34,7 +34,7 @@ class Hold(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class BendersCut:
     """A weighted sum of one outage's limits and balances."""
 
     row: int
@@ -44,7 +44,7 @@ class Cut:
     balance: Floats
 
 
-class Security:
+class ContingencyRows:
     """The rows of all outages. `ramp_mw` is None in a preventive program."""
 
     def __init__(
@@ -52,7 +52,7 @@ class Security:
     ) -> None:
         self._lp, self._generation, self._ramp, self.outages = lp, generation, ramp_mw, outages
         self.holds = np.full(len(outages), hold)
-        self.cuts: dict[int, list[Cut]] = {}
+        self.cuts: dict[int, list[BendersCut]] = {}
         self.mended: list[
             tuple[Ints, Floats]
         ] = []  # by the last check: outages, and moves that serve them all
@@ -97,7 +97,7 @@ class Security:
                 return True
         return check(p_mw, self._groups(p_mw, held, rated, allowed), allowed)
 
-    def correction(self, outage: int, p_mw: Floats, allowed_mw: float = 0.0) -> Correction:
+    def correction(self, outage: int, p_mw: Floats, allowed_mw: float = 0.0) -> CorrectiveMoves:
         """The moves after one outage."""
         assert self._ramp is not None
         low, high = self._generation.low, self._generation.high
@@ -159,4 +159,4 @@ class Security:
             self._slack[outage] = self._lp.add_columns(1, _PENALTY * self._generation.steepest, 0, most)
         columns = np.append(self._columns, self._slack[outage])
         (row,) = self._lp.add_rows(columns, np.concatenate([*terms, [-1]])[None], -np.inf, bound)
-        self.cuts.setdefault(outage, []).append(Cut(int(row), bound, which, weights, balance))
+        self.cuts.setdefault(outage, []).append(BendersCut(int(row), bound, which, weights, balance))

@@ -11,7 +11,7 @@ from gridmargin.grid.errors import InputError, Problem
 from gridmargin.grid.formats.draft import dead_link_warnings
 from gridmargin.grid.formats.matpower.fields import Field
 from gridmargin.grid.formats.matpower.labels import only_labels, read_labels
-from gridmargin.grid.formats.matpower.table import BusIndex, CaseTable
+from gridmargin.grid.formats.matpower.table import BusNumbers, CaseTable
 from gridmargin.grid.model import (
     Branches,
     Buses,
@@ -54,7 +54,7 @@ def build_grid(fields: Mapping[str, Field], path: Path) -> Grid:
     if _version(fields.get("version"), gen, branch, path) == 1:
         # There results stand where version 2 has capability curves and angle limits.
         gen.values, branch.values = gen.values[:, :10], branch.values[:, :11]
-    index = BusIndex(bus)
+    index = BusNumbers(bus)
     grid = Grid(
         name="".join(filter(str.isprintable, path.stem)),
         base_mva=_base_mva(fields["baseMVA"], path),
@@ -103,7 +103,7 @@ def _unmodelled(fields: Mapping[str, Field]) -> list[str]:
     return [f"not modelled, and left out: {', '.join(names)}"] if names else []
 
 
-def _buses(table: CaseTable, index: BusIndex) -> Buses:
+def _buses(table: CaseTable, index: BusNumbers) -> Buses:
     kind, base_kv, vm_max = table.optional("BUS_TYPE"), table.finite("BASE_KV"), table.limit("VMAX")
     known = np.isin(kind, list(BusKind))
     table.refuse(~known, "BUS_TYPE", "the types are 1 (PQ), 2 (PV), 3 (reference) and 4 (isolated)")
@@ -124,7 +124,7 @@ def _buses(table: CaseTable, index: BusIndex) -> Buses:
     )
 
 
-def _loads(table: CaseTable, index: BusIndex) -> Loads:
+def _loads(table: CaseTable, index: BusNumbers) -> Loads:
     p_mw, q_mvar = table.finite("PD"), table.finite("QD")
     bus = np.flatnonzero((p_mw != 0) | (q_mvar != 0))
     return Loads(
@@ -138,13 +138,13 @@ def _loads(table: CaseTable, index: BusIndex) -> Loads:
     )
 
 
-def _shunts(table: CaseTable, index: BusIndex) -> Shunts:
+def _shunts(table: CaseTable, index: BusNumbers) -> Shunts:
     g_mw, b_mvar = table.finite("GS"), table.finite("BS")
     bus = np.flatnonzero((g_mw != 0) | (b_mvar != 0))
     return Shunts(index.ids_at("shunt", bus), bus, g_mw[bus], b_mvar[bus], np.ones(len(bus), np.bool_))
 
 
-def _branches(table: CaseTable, index: BusIndex) -> Branches:
+def _branches(table: CaseTable, index: BusNumbers) -> Branches:
     from_bus, to_bus = index.find(table, "F_BUS"), index.find(table, "T_BUS")
     tap = table.finite("TAP")
     table.refuse(tap < 0, "TAP", "a ratio cannot be negative")
@@ -176,7 +176,7 @@ def _rating(table: CaseTable, column: str) -> Floats:
     return rating
 
 
-def _generators(table: CaseTable, costs: CaseTable, index: BusIndex, warnings: list[str]) -> Generators:
+def _generators(table: CaseTable, costs: CaseTable, index: BusNumbers, warnings: list[str]) -> Generators:
     bus = index.find(table, "GEN_BUS")
     in_service, vm_set = table.finite("GEN_STATUS") > 0, table.finite("VG")
     table.refuse(vm_set < 0, "VG", "a voltage cannot be negative")
@@ -225,7 +225,7 @@ def _costs(table: CaseTable, generators: int, warnings: list[str]) -> tuple[Cost
     )
 
 
-def _dc_links(table: CaseTable, index: BusIndex, warnings: list[str]) -> DcLinks:
+def _dc_links(table: CaseTable, index: BusNumbers, warnings: list[str]) -> DcLinks:
     """Each line takes PF at one end and gives PF − LOSS0 − LOSS1·PF at the other, as in MATPOWER."""
     from_bus, to_bus = index.find(table, "F_BUS"), index.find(table, "T_BUS")
     sent, share = table.finite("PF"), table.finite("LOSS1")
@@ -247,7 +247,7 @@ def _dc_links(table: CaseTable, index: BusIndex, warnings: list[str]) -> DcLinks
     return links
 
 
-def _switches(table: CaseTable, index: BusIndex, warnings: list[str]) -> Switches:
+def _switches(table: CaseTable, index: BusNumbers, warnings: list[str]) -> Switches:
     from_bus, to_bus = index.find(table, "F_BUS"), index.find(table, "T_BUS")
     if table.optional("THERMAL_RATING").any():
         warnings.append("mpc.switch: the ratings of switches are not modelled")

@@ -69,7 +69,7 @@ class CaseTable:
         self.problems.append(Problem(self.path, self.field.line_of(row), f"{place}: {cause}"))
 
 
-class BusIndex:
+class BusNumbers:
     """Finds buses by their numbers, which may have gaps and any order."""
 
     def __init__(self, table: CaseTable) -> None:

@@ -7,11 +7,11 @@ from typing import Any
 from gridmargin.grid.formats.draft import BranchRow, LoadRow, SwitchRow, plain
 from gridmargin.grid.formats.powsybl.injections import add_generator, voltage_band
 from gridmargin.grid.formats.powsybl.limits import Ratings
-from gridmargin.grid.formats.powsybl.network import SIDES, Network, Row
+from gridmargin.grid.formats.powsybl.network import SIDES, PowsyblNetwork, Row
 from gridmargin.grid.model import BusKind, Steps, TapChanger
 
 
-def add_branches(network: Network) -> None:
+def add_branches(network: PowsyblNetwork) -> None:
     converter = _Converter(network)
     for line in network.rows("lines"):
         converter.add_line(line)
@@ -39,7 +39,7 @@ def _simplify(line: BranchRow) -> None:
 
 
 class _Converter:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: PowsyblNetwork) -> None:
         self._network, self._draft = network, network.draft
         # The branch and row of each transformer, by its id and leg.
         self._windings: dict[tuple[str, str], tuple[int, Row]] = {}

@@ -52,7 +52,7 @@ _UCTE_NUMBERS = {
 }
 
 
-class Format(Enum):
+class FileFormat(Enum):
     """Each with the ending by which pypowsybl knows it."""
 
     CGMES = "xml"
@@ -64,7 +64,7 @@ class Format(Enum):
 class Bundle:
     """What pypowsybl is given, and what was learnt of it on the way."""
 
-    format: Format
+    format: FileFormat
     zipped: bytes
     order: dict[str, int]  # the place of each id in the files
     remarks: list[tuple[str, str]] = field(default_factory=list)  # the file or id, and cause, of each warning
@@ -107,7 +107,9 @@ def gather(path: Path) -> Bundle:
         return _iidm_bundle(data, place)
     text = _checked_ucte(data, place)
     ids = [line[:width] for line in text for width in (8, 19)]  # of a node, and of a link
-    return Bundle(Format.UCTE, _zipped(["\n".join([*text, ""]).encode("ascii")], Format.UCTE), _places(ids))
+    return Bundle(
+        FileFormat.UCTE, _zipped(["\n".join([*text, ""]).encode("ascii")], FileFormat.UCTE), _places(ids)
+    )
 
 
 def _listed(folder: Path, endings: tuple[str, ...]) -> list[Path]:
@@ -192,7 +194,7 @@ def _cgmes_bundle(path: Path, files: dict[str, bytes], ignored: list[str]) -> Bu
     _check_profiles(path, [_head(data) for data in contents])
     remarks = [(name, "a file that is not CGMES is not read") for name in ignored]
     texts = map(cim.aim_past_busbars, contents)
-    return Bundle(Format.CGMES, _zipped(texts, Format.CGMES), _places(cim.objects), remarks, cim)
+    return Bundle(FileFormat.CGMES, _zipped(texts, FileFormat.CGMES), _places(cim.objects), remarks, cim)
 
 
 def _iidm_bundle(data: bytes, place: str) -> Bundle:
@@ -205,14 +207,14 @@ def _iidm_bundle(data: bytes, place: str) -> Bundle:
             remarks.append((ids[-1], cause))
 
     _parse_xml(data, place, lambda parser: setattr(parser, "StartElementHandler", note))
-    return Bundle(Format.XIIDM, _zipped([data], Format.XIIDM), _places(ids), remarks)
+    return Bundle(FileFormat.XIIDM, _zipped([data], FileFormat.XIIDM), _places(ids), remarks)
 
 
 def _places(ids: Iterable[str]) -> dict[str, int]:
     return {name: place for place, name in enumerate(dict.fromkeys(ids))}
 
 
-def _zipped(contents: Iterable[bytes], form: Format) -> bytes:
+def _zipped(contents: Iterable[bytes], form: FileFormat) -> bytes:
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for number, data in enumerate(contents):

@@ -13,8 +13,8 @@ from gridmargin.grid.formats.draft import (
     SwitchRow,
     plain,
 )
-from gridmargin.grid.formats.powsybl.files import Format
-from gridmargin.grid.formats.powsybl.network import Network, Regulator, Row, bound, components, given
+from gridmargin.grid.formats.powsybl.files import FileFormat
+from gridmargin.grid.formats.powsybl.network import PowsyblNetwork, Regulator, Row, bound, components, given
 from gridmargin.grid.model import BusKind, Steps, SwitchedShunt
 
 # What makes a generator's row of a device that only gives or takes Mvar.
@@ -22,7 +22,7 @@ _NO_MW = {"target_p": 0.0, "min_p": 0.0, "max_p": 0.0}
 _MOST_STEPS = 1000  # of a shunt: far above any real bank's
 
 
-def add_injections(network: Network) -> list[tuple[Row, GeneratorRow]]:
+def add_injections(network: PowsyblNetwork) -> list[tuple[Row, GeneratorRow]]:
     """Add them all, and give those that could be a reference."""
     regulators = network.extension("voltageRegulation")
     rows = network.rows("generators") + [_battery(row, regulators) for row in network.rows("batteries")]
@@ -49,7 +49,7 @@ def _battery(row: Row, regulators: dict[str, Row]) -> Row:
     return row | {"energy_source": "STORAGE"} | regulators.get(row["id"], own)
 
 
-def add_generator(network: Network, row: Row, bus: int, connected: bool) -> GeneratorRow:
+def add_generator(network: PowsyblNetwork, row: Row, bus: int, connected: bool) -> GeneratorRow:
     """Add a row with a generator's columns. Its Mvar limits are those at its scheduled MW."""
     draft = network.draft
     regulator = network.regulator(row, row.get("voltage_regulator_on", False), bus)
@@ -82,7 +82,7 @@ def add_generator(network: Network, row: Row, bus: int, connected: bool) -> Gene
     return generator
 
 
-def _widen_empty_range(network: Network, row: Row, generator: GeneratorRow) -> None:
+def _widen_empty_range(network: PowsyblNetwork, row: Row, generator: GeneratorRow) -> None:
     """Exporters write 0 for limits that they do not know."""
     if generator.regulating:
         generator.q_min_mvar, generator.q_max_mvar = -math.inf, math.inf
@@ -92,12 +92,12 @@ def _widen_empty_range(network: Network, row: Row, generator: GeneratorRow) -> N
         generator.q_min_mvar = generator.q_max_mvar = generator.q_mvar
 
 
-def _fuel(network: Network, row: Row) -> str:
+def _fuel(network: PowsyblNetwork, row: Row) -> str:
     source = network.cim.fuels.get(network.cim[row["id"]]["GeneratingUnit"]) or row.get("energy_source", "")
     return "" if source == "OTHER" else str(source).lower()
 
 
-def voltage_band(network: Network, row: Row, regulator: Regulator) -> tuple[float, float] | None:
+def voltage_band(network: PowsyblNetwork, row: Row, regulator: Regulator) -> tuple[float, float] | None:
     """The voltages between which a tap changer or shunt does not act, if it does regulate."""
     if not regulator.is_on:
         return None
@@ -108,7 +108,7 @@ def voltage_band(network: Network, row: Row, regulator: Regulator) -> tuple[floa
     return regulator.vm_set - regulator.deadband / 2, regulator.vm_set + regulator.deadband / 2
 
 
-def choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) -> None:
+def choose_references(network: PowsyblNetwork, units: list[tuple[Row, GeneratorRow]]) -> None:
     """In each island: the units at the file's slack node, or else its unit of first priority.
 
     If the file names none at all, the largest regulator is the reference.
@@ -154,7 +154,11 @@ def choose_references(network: Network, units: list[tuple[Row, GeneratorRow]]) -
 
 
 def _name_slacks_without_units(
-    network: Network, running: list[Row], slacks: set[str], island: list[int], chosen: dict[int, GeneratorRow]
+    network: PowsyblNetwork,
+    running: list[Row],
+    slacks: set[str],
+    island: list[int],
+    chosen: dict[int, GeneratorRow],
 ) -> None:
     cim, cause = network.cim, "the slack node has no running generator, so another is the reference"
     served = {cim.node_of(each) for row in running for each in cim.terminals.get(row["id"], ())}
@@ -169,7 +173,7 @@ def _name_slacks_without_units(
                 network.draft.warn(network.place(network.levels[level]), cause)
 
 
-def _add_shunts(network: Network) -> None:
+def _add_shunts(network: PowsyblNetwork) -> None:
     draft = network.draft
     siemens: dict[str, list[complex]] = defaultdict(lambda: [0j])  # by the number of sections
     for row in network.rows("linear_shunt_compensator_sections"):
@@ -185,7 +189,7 @@ def _add_shunts(network: Network) -> None:
         steps = [y * to_mva for y in siemens[shunt["id"]]]
         mva = complex(given(shunt["g"], 0), network.number(shunt, "b")) * to_mva
         if (
-            network.format == Format.CGMES
+            network.format == FileFormat.CGMES
             and not shunt["section_count"]
             and (not connected or bus in network.dark)
         ):
@@ -203,7 +207,7 @@ def _add_shunts(network: Network) -> None:
         draft.shunts.append(ShuntRow(shunt_id, bus, mva.real, mva.imag, connected))
 
 
-def _add_compensators(network: Network) -> None:
+def _add_compensators(network: PowsyblNetwork) -> None:
     """A static var compensator is a generator of Mvar alone, with its range at the stored voltage."""
     for row in network.rows("static_var_compensators"):
         bus, connected = network.terminal(row)
@@ -223,7 +227,7 @@ def _add_compensators(network: Network) -> None:
         )
 
 
-def _add_dc_links(network: Network) -> None:
+def _add_dc_links(network: PowsyblNetwork) -> None:
     stations = {
         row["id"]: row for kind in ("lcc", "vsc") for row in network.rows(f"{kind}_converter_stations")
     }
@@ -251,7 +255,7 @@ def _add_dc_links(network: Network) -> None:
         network.draft.warn(network.place(station), "a converter without a DC line is left out")
 
 
-def _add_converter(network: Network, station: Row, mw: float) -> float:
+def _add_converter(network: PowsyblNetwork, station: Row, mw: float) -> float:
     """The Mvar that a converter gives while its link runs. A VSC that holds a voltage is a generator."""
     if "power_factor" in station:
         return -abs(mw * math.tan(math.acos(min(abs(network.number(station, "power_factor")), 1))))

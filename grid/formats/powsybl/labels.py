@@ -5,18 +5,18 @@ import re
 from dataclasses import replace
 
 from gridmargin.grid.directory import Label, is_mrid
-from gridmargin.grid.formats.powsybl.files import Format
-from gridmargin.grid.formats.powsybl.network import Network, Row
+from gridmargin.grid.formats.powsybl.files import FileFormat
+from gridmargin.grid.formats.powsybl.network import PowsyblNetwork, Row
 
 # What exporters call a node that nobody has named: "17", "$BUS_1219", "CN_12", "Terminal(3)", "S1_VL_4_CN".
 _SERIAL_NAME = re.compile(r"\$.*|.*_\d+_CN|(?:CN|(?:Connectivity ?)?Node|Terminal)?[\W\d_]*", re.IGNORECASE)
 _NO_REGION = "default region"  # where pypowsybl exports substations that have none
 
 
-def add_labels(network: Network) -> None:
+def add_labels(network: PowsyblNetwork) -> None:
     draft = network.draft
     ids = [row["id"] for _, row, _ in network.equipment()]
-    draft.opaque_ids = network.format == Format.CGMES or 2 * sum(map(is_mrid, ids)) > len(ids)
+    draft.opaque_ids = network.format == FileFormat.CGMES or 2 * sum(map(is_mrid, ids)) > len(ids)
     substations = {row["id"]: row for row in network.rows("substations")}
     areas, places = _areas(network), _places(network)
     levels = {}
@@ -34,12 +34,12 @@ def add_labels(network: Network) -> None:
         draft.labels[draft.buses[position].id] = replace(levels[level_id], name=names[position])
 
 
-def _place_name(network: Network, row: Row) -> str:
+def _place_name(network: PowsyblNetwork, row: Row) -> str:
     """UCTE has no substations or voltage levels, and pypowsybl makes them from the nodes' codes."""
-    return str(row["id"]) if network.format == Format.UCTE else network.name(row)
+    return str(row["id"]) if network.format == FileFormat.UCTE else network.name(row)
 
 
-def _areas(network: Network) -> dict[str, str]:
+def _areas(network: PowsyblNetwork) -> dict[str, str]:
     """The area of each voltage level that is in one. A control area comes before a bidding zone."""
     areas = {row["id"]: row for row in network.rows("areas")}
     members = sorted(
@@ -48,13 +48,13 @@ def _areas(network: Network) -> dict[str, str]:
     return {row["voltage_level_id"]: network.place(areas[row["id"]]) for row in members}
 
 
-def _region(network: Network, substation: Row) -> str:
+def _region(network: PowsyblNetwork, substation: Row) -> str:
     """pypowsybl keeps a CGMES substation's region as its tag."""
-    tags = substation.get("geo_tags", "") if network.format == Format.CGMES else ""
+    tags = substation.get("geo_tags", "") if network.format == FileFormat.CGMES else ""
     return str(("" if tags == _NO_REGION else tags) or substation.get("country", ""))
 
 
-def _places(network: Network) -> dict[str, tuple[float, float]]:
+def _places(network: PowsyblNetwork) -> dict[str, tuple[float, float]]:
     """The latitude and longitude of each substation that has them."""
     cim, rows = network.cim, network.extension("substationPosition")
     places = {substation: (row["latitude"], row["longitude"]) for substation, row in rows.items()}
@@ -71,7 +71,7 @@ def _places(network: Network) -> dict[str, tuple[float, float]]:
     return places
 
 
-def _bus_names(network: Network, levels: dict[str, Label]) -> dict[int, str]:
+def _bus_names(network: PowsyblNetwork, levels: dict[str, Label]) -> dict[int, str]:
     """Its busbar's name, or its own, or one made from its voltage level and what is connected to it."""
     names = {}
     nodes = {network.nodes[row["id"]] for row in network.rows("busbar_sections")}

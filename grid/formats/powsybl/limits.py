@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 from gridmargin.grid.formats.draft import BranchRow, SwitchRow
 from gridmargin.grid.formats.powsybl.cim import Cim, CimObject
-from gridmargin.grid.formats.powsybl.files import Format
-from gridmargin.grid.formats.powsybl.network import SIDES, Network, Row, bound, given, records
+from gridmargin.grid.formats.powsybl.files import FileFormat
+from gridmargin.grid.formats.powsybl.network import SIDES, PowsyblNetwork, Row, bound, given, records
 from gridmargin.grid.model import TemporaryRatings
 
 _PERMANENT = -1.0  # in place of a duration, as pypowsybl has it
@@ -39,12 +39,12 @@ class _Limit:
 class Ratings:
     """Rates each branch by its own limits and by those of the switches in its bays."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: PowsyblNetwork) -> None:
         self._network, self._draft = network, network.draft
         self._limits: dict[str, list[_Limit]] = defaultdict(list)  # by the id of the equipment
         self._used: set[str] = set()
         for element, limit in (
-            _cim_limits(network) if network.format == Format.CGMES else _iidm_limits(network)
+            _cim_limits(network) if network.format == FileFormat.CGMES else _iidm_limits(network)
         ):
             if limit.quantity == "ACTIVE_POWER":
                 self._draft.warn(network.place_of(element), "limits on active power are not monitored")
@@ -141,7 +141,7 @@ class Ratings:
         return passed
 
 
-def _iidm_limits(network: Network) -> Iterator[tuple[str, _Limit]]:
+def _iidm_limits(network: PowsyblNetwork) -> Iterator[tuple[str, _Limit]]:
     """The groups that the file selects at each end, or all of them where it selects none."""
     rows = records(network.imported.get_loading_limits(all_attributes=True, show_inactive_sets=True))
     selecting = {(row["element_id"], row["side"]) for row in rows if row["selected"]}
@@ -164,7 +164,7 @@ def _iidm_limits(network: Network) -> Iterator[tuple[str, _Limit]]:
             yield switch["id"], _Limit(_WHOLE, "CURRENT", _PERMANENT, float(amperes))
 
 
-def _cim_limits(network: Network) -> Iterator[tuple[str, _Limit]]:
+def _cim_limits(network: PowsyblNetwork) -> Iterator[tuple[str, _Limit]]:
     cim = network.cim
     sides = {
         mrid: role[-1] for (_, role), mrid in network.aliases.items() if role.startswith("CGMES.Terminal")
@@ -203,7 +203,7 @@ def _value(limit: CimObject) -> float:
     return given(limit.number("value"), limit.number("normalValue"))
 
 
-def add_voltage_limits(network: Network) -> None:
+def add_voltage_limits(network: PowsyblNetwork) -> None:
     """Every bus gets the narrowest limits that its voltage level, or any equipment in that, has."""
     draft = network.draft
     low = {name: max(given(level["low_voltage_limit"], 0), 0) for name, level in network.levels.items()}
@@ -221,7 +221,7 @@ def add_voltage_limits(network: Network) -> None:
         bus.vm_min, bus.vm_max = low[level] / bus.base_kv, high[level] / bus.base_kv
 
 
-def _cim_voltage_limits(network: Network) -> Iterator[tuple[str, str, str, float]]:
+def _cim_voltage_limits(network: PowsyblNetwork) -> Iterator[tuple[str, str, str, float]]:
     """The equipment, voltage level, direction and kV of each."""
     cim = network.cim
     for limit in cim.of_kind("VoltageLimit"):

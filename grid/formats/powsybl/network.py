@@ -20,7 +20,7 @@ from gridmargin.grid.directory import Label, is_mrid, tidied
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import BusRow, Draft, SwitchRow, plain
 from gridmargin.grid.formats.powsybl.cim import CimObject
-from gridmargin.grid.formats.powsybl.files import Bundle, Format
+from gridmargin.grid.formats.powsybl.files import Bundle, FileFormat
 from gridmargin.grid.formats.powsybl.inverters import inverter_rows
 from gridmargin.grid.model import BusKind
 from gridmargin.kernel import native
@@ -78,7 +78,7 @@ class Regulator:
         return _LOWEST_SET_POINT < self.vm_set < _HIGHEST_SET_POINT
 
 
-class Network:
+class PowsyblNetwork:
     """Adds the buses and switches to a draft, and serves the converters of the other equipment."""
 
     def __init__(self, imported: Any, path: Path, bundle: Bundle, draft: Draft) -> None:
@@ -135,7 +135,7 @@ class Network:
 
     def name(self, row: Row) -> str:
         """An element's name. In XIIDM its id serves where it has none, and UCTE's are properties."""
-        if self.format == Format.UCTE:
+        if self.format == FileFormat.UCTE:
             return str(row.get("elementName") or row.get("geographicalName") or "")
         names = (row.get("name", ""), self.cim[row["id"]]["name"], row["id"])
         return next((name for name in map(tidied, names) if name and not is_mrid(name)), "")
@@ -170,13 +170,13 @@ class Network:
 
     def injection_id(self, kind: str, row: Row, bus: int) -> str:
         """A UCTE node has at most one generator and one load."""
-        if self.format == Format.UCTE:
+        if self.format == FileFormat.UCTE:
             return self.take_id(f"{kind}:{self.label(bus)}-1", "")
         return self.take_id(f"{kind}:{plain(row['id'])}", self.name(row))
 
     def link_id(self, kind: str, row: Row, from_bus: int, to_bus: int) -> str:
         """A UCTE link's id is two node codes and an order code, in the first 19 columns of its line."""
-        if self.format == Format.UCTE:
+        if self.format == FileFormat.UCTE:
             label = f"{self.label(from_bus)}-{self.label(to_bus)}-{plain(row['id'][18:19]) or 1}"
             return self.take_id(f"{kind}:{label}", row.get("elementName", ""))
         return self.take_id(f"{kind}:{plain(row['id'])}", self.name(row))
@@ -241,7 +241,7 @@ class Network:
     def _add_buses(self) -> None:
         for bus in self.rows("bus_breaker_view_buses"):
             if self.levels[level := bus["voltage_level_id"]]["topology_kind"] != "NODE_BREAKER":
-                name = self.name(bus) or (tidied(bus["id"]) if self.format == Format.UCTE else "")
+                name = self.name(bus) or (tidied(bus["id"]) if self.format == FileFormat.UCTE else "")
                 position = self._add_level_bus(bus["id"], name, level, bus["v_mag"], bus["v_angle"])
                 self._positions[bus["id"]] = self.nodes[bus["id"]] = self._sections[bus["id"]] = position
                 self._computed.setdefault(bus["bus_id"], position)
@@ -263,7 +263,7 @@ class Network:
 
     def _marks_terminal(self, switch: Row) -> bool:
         """The import of CGMES makes an open switch for each terminal that the file marks as disconnected."""
-        made = self.format == Format.CGMES and switch["id"] not in self.cim.objects
+        made = self.format == FileFormat.CGMES and switch["id"] not in self.cim.objects
         return made and bool(switch["fictitious"]) and switch["node1"] >= 0
 
     def _join_terminals(self, level: str, marks: list[Row]) -> None:
@@ -295,7 +295,7 @@ class Network:
                 self.switches.append(_two_ended(tie | {"node1": first, "node2": second, "open": is_open}))
 
     def _find_busbars(self) -> None:
-        if self.format == Format.XIIDM:
+        if self.format == FileFormat.XIIDM:
             self.busbars = {self.nodes[row["id"]]: self.name(row) for row in self.rows("busbar_sections")}
         for section in self.cim.of_kind("BusbarSection"):
             for terminal in self.cim.terminals.get(section.mrid, ()):

@@ -4,7 +4,7 @@ import math
 import re
 
 from gridmargin.grid.formats.powsybl.files import DETAILED_DC, LOAD_MODELS
-from gridmargin.grid.formats.powsybl.network import Network, given
+from gridmargin.grid.formats.powsybl.network import PowsyblNetwork, given
 
 _TABLES = {
     "grounds": "earthing points are not modelled",
@@ -34,7 +34,7 @@ _CONDUCTING = re.compile(
 )
 
 
-def name_omissions(network: Network, remarks: list[tuple[str, str]]) -> None:
+def name_omissions(network: PowsyblNetwork, remarks: list[tuple[str, str]]) -> None:
     draft = network.draft
     for table, cause in _TABLES.items():
         for row in network.rows(table):
@@ -56,7 +56,7 @@ def name_omissions(network: Network, remarks: list[tuple[str, str]]) -> None:
     _count_equipment(network)
 
 
-def _name_unscheduled(network: Network) -> None:
+def _name_unscheduled(network: PowsyblNetwork) -> None:
     """An SSH file that is older than its EQ file lacks the newest equipment. CIM 14 has no SSH file."""
     rows = [*network.rows("generators"), *network.rows("loads")]
     defined = [(row, each) for row in rows if (each := network.cim[row["id"]]).kind in _SCHEDULED]
@@ -67,7 +67,7 @@ def _name_unscheduled(network: Network) -> None:
                 network.draft.warn(network.place(row), cause)
 
 
-def _count_equipment(network: Network) -> None:
+def _count_equipment(network: PowsyblNetwork) -> None:
     """Everything in CGMES that has a terminal, and each tap changer, must have reached the model."""
     cim, draft = network.cim, network.draft
     if not cim.objects:

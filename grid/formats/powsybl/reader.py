@@ -13,11 +13,11 @@ from gridmargin.grid.errors import InputError
 from gridmargin.grid.formats.draft import Draft
 from gridmargin.grid.formats.powsybl.branches import add_branches
 from gridmargin.grid.formats.powsybl.cim import Cim
-from gridmargin.grid.formats.powsybl.files import THE_EXTRA, Format, gather
+from gridmargin.grid.formats.powsybl.files import THE_EXTRA, FileFormat, gather
 from gridmargin.grid.formats.powsybl.injections import add_injections, choose_references
 from gridmargin.grid.formats.powsybl.labels import add_labels
 from gridmargin.grid.formats.powsybl.limits import add_voltage_limits
-from gridmargin.grid.formats.powsybl.network import Network
+from gridmargin.grid.formats.powsybl.network import PowsyblNetwork
 from gridmargin.grid.formats.powsybl.omissions import name_omissions
 from gridmargin.grid.formats.powsybl.service import decide_service
 from gridmargin.grid.model import Grid
@@ -33,11 +33,11 @@ def read_powsybl(path: Path) -> Grid:
     if find_spec("pypowsybl") is None:
         raise InputError.at(path, None, f"CGMES, XIIDM and UCTE files need {THE_EXTRA}")
     pypowsybl = _import_quietly()
-    draft, is_cgmes = Draft(_BASE_MVA), bundle.format == Format.CGMES
+    draft, is_cgmes = Draft(_BASE_MVA), bundle.format == FileFormat.CGMES
     try:
         options = _CGMES_OPTIONS if is_cgmes else {}
         imported = pypowsybl.network.load_from_binary_buffers([io.BytesIO(bundle.zipped)], options)
-        network = Network(imported, path, bundle, draft)
+        network = PowsyblNetwork(imported, path, bundle, draft)
         if is_cgmes:
             decide_service(network)
         network.add_switches()

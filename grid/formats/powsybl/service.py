@@ -9,7 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from gridmargin.grid.formats.powsybl.network import Network, Row, components
+from gridmargin.grid.formats.powsybl.network import PowsyblNetwork, Row, components
 
 _SOURCES = ("generators", "batteries", "inverters", "static_var_compensators")
 # A line that draws less than this may hang from a live bus without changing the file's state.
@@ -38,7 +38,7 @@ class _Equipment:
         return len(self.joined) < len(self.buses)
 
 
-def decide_service(network: Network) -> None:
+def decide_service(network: PowsyblNetwork) -> None:
     """Fill the network's `connected` and `dark`."""
     decision = _Decision(network)
     network.dark = {bus for bus in range(len(network.draft.buses)) if decision.is_dark(bus)}
@@ -63,7 +63,7 @@ def decide_service(network: Network) -> None:
 
 
 class _Decision:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: PowsyblNetwork) -> None:
         self._network = network
         self._boundary: dict[str, int] = {}  # boundary nodes are numbered after the buses
         closed = [("switches", row, ("1", "2")) for row in network.switches if not row["open"]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmargin.advisors.opf.ac import ipopt
 from gridmargin.advisors.opf.ac.families import Circuit, add_circuit, add_flows, values_at
-from gridmargin.advisors.opf.ac.program import OBJECTIVE, Program
+from gridmargin.advisors.opf.ac.program import OBJECTIVE, NonlinearProgram
 from gridmargin.advisors.opf.ac.terms import Flow
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
@@ -29,7 +29,7 @@ class AcPoint:
 
 def limited_circuit(grid: Grid, limits: Sequence[Limit], load_range: tuple[float, float]) -> Circuit:
     """A program with one state, exactly these limits, and no objective yet."""
-    program, loads = Program(), grid.loads
+    program, loads = NonlinearProgram(), grid.loads
     circuit = add_circuit(program, grid)
     varying = varying_loads(grid, load_range)
     growth = program.variables("growth", varying, load_range[0] - 1, load_range[1] - 1)

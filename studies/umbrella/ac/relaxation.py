@@ -18,7 +18,7 @@ AXES = np.pi / 2 * np.arange(4)  # the directions of +P, +Q, −P and −Q
 _MOST_DIRECTIONS = 16  # for one rating, beyond the axes
 
 
-class Verdict(NamedTuple):
+class Certificate(NamedTuple):
     """Whether a limit is proved out of reach. If not, the relaxed point that came nearest, if there is one.
 
     An empty set proves nothing: it is inside every limit, also those that make it empty.
@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Relaxation:
+class SdpRelaxation:
     """A convex set that holds every AC point inside these limits, provided that such points obey the cuts."""
 
     lifted: Lifted
@@ -38,7 +38,7 @@ class Relaxation:
     cones: tuple[Cones, ...]
 
     @classmethod
-    def under(cls, lifted: Lifted, limits: Sequence[Limit], cuts: Sequence[Cones] = ()) -> "Relaxation":
+    def under(cls, lifted: Lifted, limits: Sequence[Limit], cuts: Sequence[Cones] = ()) -> "SdpRelaxation":
         low, high = lifted.low.copy(), lifted.high.copy()
         for limit in limits:
             if limit.quantity in ("voltage", "active", "reactive"):
@@ -54,20 +54,20 @@ class Relaxation:
         return ConvexSet([*self.cones, *cuts], self.lifted.reach(self.low, self.high))
 
 
-def linear_verdict(lifted: Lifted, convex: ConvexSet, limit: Limit) -> Verdict:
+def linear_verdict(lifted: Lifted, convex: ConvexSet, limit: Limit) -> Certificate:
     """For any limit but a rating: one solve."""
     if limit.quantity == "angle":
         if not _is_half_plane(limit):
-            return Verdict(False)
+            return Certificate(False)
         row, bound = _angle_row(lifted, limit), 0.0
     else:
         column, bound = _variable(lifted, limit)
         row = lifted.rows(np.array([column]))
     support = convex.support(limit.sign * row.toarray()[0])
-    return Verdict(-np.inf < support.bound < limit.sign * bound - MARGIN, support.point)
+    return Certificate(-np.inf < support.bound < limit.sign * bound - MARGIN, support.point)
 
 
-def rating_verdict(lifted: Lifted, convex: ConvexSet, limit: Limit, box: Floats) -> Verdict:
+def rating_verdict(lifted: Lifted, convex: ConvexSet, limit: Limit, box: Floats) -> Certificate:
     """The largest |S| is no convex problem, so S is fenced in by tangents until they lie inside the rating.
 
     `box` holds the bounds along the AXES that are known already.
@@ -77,14 +77,14 @@ def rating_verdict(lifted: Lifted, convex: ConvexSet, limit: Limit, box: Floats)
         radii = sector_radii(angles, bounds)
         worst = int(radii.argmax())
         if radii[worst] < limit.bound - MARGIN:
-            return Verdict(True)
+            return Certificate(True)
         if len(angles) > len(AXES) + _MOST_DIRECTIONS:
-            return Verdict(False, point)
+            return Certificate(False, point)
         middle = (angles[worst] + angles[worst + 1]) / 2
         support = flow_support(lifted, convex, limit.at, middle)
         point = support.point
         if point is None or abs((lifted.flows[[limit.at]] @ point)[0]) > limit.bound - MARGIN:
-            return Verdict(False, point)
+            return Certificate(False, point)
         angles, bounds = np.insert(angles, worst + 1, middle), np.insert(bounds, worst + 1, support.bound)
 
 

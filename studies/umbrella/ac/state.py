@@ -25,8 +25,8 @@ from gridmargin.studies.umbrella.ac.limits import Limit, limits_of
 from gridmargin.studies.umbrella.ac.recovery import limited_circuit, recover
 from gridmargin.studies.umbrella.ac.relaxation import (
     MARGIN,
-    Relaxation,
-    Verdict,
+    Certificate,
+    SdpRelaxation,
     linear_verdict,
     rating_verdict,
 )
@@ -62,7 +62,7 @@ class _Search:
             self.reached.add(limit)
         return True
 
-    def decide(self, limits: list[Limit], verdict: Callable[[Limit], Verdict]) -> None:
+    def decide(self, limits: list[Limit], verdict: Callable[[Limit], Certificate]) -> None:
         """Drop each on proof, or else try to reach it."""
         for limit in limits:
             if limit not in self.open:
@@ -83,7 +83,7 @@ def state_umbrella(grid: Grid, intact: bool, load_range: tuple[float, float]) ->
     """The limits that imply all others of this state, wherever each load lies in its range."""
     search = _Search(grid, intact, load_range)
     lifted, limits = search.lifted, search.limits
-    plain = Relaxation.under(lifted, limits)
+    plain = SdpRelaxation.under(lifted, limits)
     convex = plain.convex_set()
     centre = convex.support(np.zeros(lifted.size))
     if centre.bound < 0 or not (search.witness(centre.point, None) or search.witness(None, None)):
@@ -97,7 +97,7 @@ def state_umbrella(grid: Grid, intact: bool, load_range: tuple[float, float]) ->
         if not (undecided := list(search.open)):
             break
         reached = [each for each in limits if each in search.reached]
-        if (tightening := tighten(Relaxation.under(lifted, reached), tightening)) is None:
+        if (tightening := tighten(SdpRelaxation.under(lifted, reached), tightening)) is None:
             # The points found are inside the limits only by Ipopt's tolerance.
             return _Search(grid, intact, load_range).outcome("unknown")
         search.decide(undecided, partial(_verdict, plain, tightening, plain.convex_set(tightening.cuts)))
@@ -106,7 +106,7 @@ def state_umbrella(grid: Grid, intact: bool, load_range: tuple[float, float]) ->
     return search.outcome("feasible")
 
 
-def _verdict(plain: Relaxation, tightening: Tightening, tight: ConvexSet, limit: Limit) -> Verdict:
+def _verdict(plain: SdpRelaxation, tightening: Tightening, tight: ConvexSet, limit: Limit) -> Certificate:
     if limit.kind == "thermal":
         return rating_verdict(plain.lifted, tight, limit, tightening.box(plain, limit.at))
     return linear_verdict(plain.lifted, tight, limit)

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, vstack
 from gridmargin.grid.arrays import Floats
 from gridmargin.studies.umbrella.ac.conic import Cones
 from gridmargin.studies.umbrella.ac.lifted import Lifted
-from gridmargin.studies.umbrella.ac.relaxation import AXES, Relaxation, flow_support
+from gridmargin.studies.umbrella.ac.relaxation import AXES, SdpRelaxation, flow_support
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Tightening:
     def cuts(self) -> list[Cones]:
         return _stacked(self.rows)
 
-    def box(self, relaxation: Relaxation, end: int) -> Floats:
+    def box(self, relaxation: SdpRelaxation, end: int) -> Floats:
         """The box at either end, in a relaxation that has these cuts and at least the same limits.
 
         With V_to = a·V + b·I and I_to = c·V + d·I, the flow at the to end is linear in |V|², S and |I|².
@@ -52,7 +52,7 @@ class Tightening:
         return np.array([corners.real.max(), corners.imag.max(), -corners.real.min(), -corners.imag.min()])
 
 
-def tighten(relaxation: Relaxation, earlier: Tightening | None = None) -> Tightening | None:
+def tighten(relaxation: SdpRelaxation, earlier: Tightening | None = None) -> Tightening | None:
     """Box in one line after another, each with all the cuts so far. None if no point is left.
 
     An `earlier` tightening must be of the same limits, or of some of them.

@@ -9,7 +9,7 @@ from gridmargin.adapters.c37118.configuration import (
     MAX_CFG3_BYTES,
     Configuration,
     ConfigurationReader,
-    Format,
+    FormatWord,
     Phasor,
     Station,
     configuration_frames,
@@ -19,10 +19,10 @@ from gridmargin.adapters.c37118.frames import (
     MAX_BODY_BYTES,
     Command,
     Damage,
-    Frame,
     FrameError,
     FrameScanner,
     FrameType,
+    WireFrame,
     read_command,
     read_text,
 )
@@ -76,8 +76,10 @@ def test_mixed_formats_survive_a_round_trip(kind, seed):
 
 
 def decode_phasor(number_format, layout, *fields):
-    configuration = Configuration(1, (Station("S", 1, (Phasor("V"),), format=Format(number_format)),))
-    got = DataLayout(configuration).decode(Frame(FrameType.DATA, 1, struct.pack(f">2x{layout}4x", *fields)))
+    configuration = Configuration(1, (Station("S", 1, (Phasor("V"),), format=FormatWord(number_format)),))
+    got = DataLayout(configuration).decode(
+        WireFrame(FrameType.DATA, 1, struct.pack(f">2x{layout}4x", *fields))
+    )
     return got.magnitude[0], got.angle_rad[0]
 
 
@@ -133,12 +135,12 @@ def test_endless_cfg3_fragments_meet_a_limit():
     reader = ConfigurationReader()
     with pytest.raises(FrameError, match="over the limit"):
         for index in range(1, MAX_CFG3_BYTES // 60_000 + 2):
-            reader.read(Frame(FrameType.CFG3, 1, index.to_bytes(2) + bytes(60_000)))
+            reader.read(WireFrame(FrameType.CFG3, 1, index.to_bytes(2) + bytes(60_000)))
 
 
 def test_what_fits_no_frame_is_refused():
     with pytest.raises(FrameError, match="a frame holds"):
-        Frame(FrameType.HEADER, 1, bytes(MAX_BODY_BYTES + 1)).encode()
+        WireFrame(FrameType.HEADER, 1, bytes(MAX_BODY_BYTES + 1)).encode()
     with pytest.raises(FrameError, match="longer than 16"):
         configuration_frames(Configuration(1, (station("X" * 17),)), FrameType.CFG2)
 

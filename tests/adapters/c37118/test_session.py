@@ -5,7 +5,7 @@ import pytest
 
 from gridmargin.adapters.c37118.channels import probed_values
 from gridmargin.adapters.c37118.configuration import Configuration, Phasor, configuration_frames
-from gridmargin.adapters.c37118.data import DataLayout, Sample
+from gridmargin.adapters.c37118.data import DataFrame, DataLayout
 from gridmargin.adapters.c37118.frames import Command, FrameType
 from gridmargin.adapters.c37118.session import Rejection, Session
 from tests.support.phasors import configuration_bytes, data_bytes, every_format, station
@@ -20,7 +20,7 @@ def streaming(stat=0, **options):
     assert session.command(0) is Command.SEND_CFG2
     assert session.receive(configuration_bytes(OLD)) == [OLD]
     assert session.command(0) is Command.DATA_ON
-    assert isinstance(session.receive(data_bytes(OLD, stat=[stat]))[0], Sample)
+    assert isinstance(session.receive(data_bytes(OLD, stat=[stat]))[0], DataFrame)
     assert session.command(100) is None
     return session
 
@@ -51,7 +51,7 @@ def test_no_frame_is_read_with_an_outdated_configuration(before, after, new):
     assert session.command(0.1) is Command.SEND_CFG2
     configuration, *samples = session.receive(configuration_bytes(new) + 2 * changed)
     assert configuration == new
-    assert [type(each) for each in samples] == [Sample, Sample]
+    assert [type(each) for each in samples] == [DataFrame, DataFrame]
 
 
 def test_a_configuration_that_comes_unasked_takes_effect_at_once():
@@ -64,7 +64,7 @@ def test_another_stream_on_the_same_udp_port_is_kept_out():
     other = replace(SWAPPED, id_code=2)
     for datagram in (configuration_bytes(other), data_bytes(other)):
         assert [event.reason for event in session.receive(datagram)] == ["wrong_id"]
-    assert isinstance(session.receive(data_bytes(OLD))[0], Sample)
+    assert isinstance(session.receive(data_bytes(OLD))[0], DataFrame)
 
 
 @pytest.mark.filterwarnings("error")
@@ -83,11 +83,11 @@ def test_nonsense_under_a_right_checksum_never_raises(kind):
                 seen.add(type(event))
                 if isinstance(event, Configuration):
                     read = event
-                elif isinstance(event, Sample):
+                elif isinstance(event, DataFrame):
                     assert all(
                         each.value is None or np.isfinite(each.value) for each in probed_values(read, event)
                     )
-    assert seen == {Configuration, Sample, Rejection}
+    assert seen == {Configuration, DataFrame, Rejection}
 
 
 TURNED = Configuration(1, (replace(OLD.stations[0], phasors=(Phasor("V", False, 2, 0.5), Phasor("I"))),))

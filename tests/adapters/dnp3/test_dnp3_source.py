@@ -5,7 +5,7 @@ import time
 import pytest
 from dnp3.datalink.builder import build_confirmed_user_data, build_request_link_status, build_reset_link_state
 
-from gridmargin.adapters.dnp3.link import Link
+from gridmargin.adapters.dnp3.link import DataLink
 from gridmargin.adapters.dnp3.master import Request
 from gridmargin.adapters.dnp3.settings import Dnp3Settings
 from gridmargin.adapters.dnp3.source import open_source, probe
@@ -34,7 +34,7 @@ class Outstation:
 
     async def __call__(self, reader, writer):
         self.writer = writer
-        self.link = Link(ours=1, theirs=1, is_master=False, write=writer.write, reject=None)
+        self.link = DataLink(ours=1, theirs=1, is_master=False, write=writer.write, reject=None)
         while data := await reader.read(4096):
             for fragment in self.link.feed(data):
                 if fragment[1] == 0:
@@ -121,7 +121,7 @@ async def test_unsolicited_responses_can_be_left_off():
 
 def test_the_link_layer_is_answered_and_its_retries_are_dropped():
     sent = []
-    link = Link(ours=1, theirs=10, is_master=True, write=sent.append, reject=None)
+    link = DataLink(ours=1, theirs=10, is_master=True, write=sent.append, reject=None)
     first, second = (build_confirmed_user_data(1, 10, False, bit, b"\xc0data") for bit in (True, False))
     frames = [
         build_request_link_status(1, 10, False),
@@ -153,7 +153,7 @@ async def test_a_flood_does_not_hold_the_event_loop():
 
 async def test_a_probe_names_the_addresses_that_the_device_really_uses():
     async def announce(reader, writer):
-        Link(ours=4, theirs=3, is_master=False, write=writer.write, reject=None).send(unsolicited(0, 1))
+        DataLink(ours=4, theirs=3, is_master=False, write=writer.write, reject=None).send(unsolicited(0, 1))
         await reader.read(1)
         writer.write_eof()
         await reader.read()

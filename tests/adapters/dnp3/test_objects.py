@@ -10,7 +10,7 @@ from datetime import datetime
 
 import pytest
 
-from gridmargin.adapters.dnp3.link import MAX_FRAGMENT_BYTES, Link
+from gridmargin.adapters.dnp3.link import MAX_FRAGMENT_BYTES, DataLink
 from gridmargin.adapters.dnp3.objects import decode_objects
 from tests.support.cases import outside_path
 from tests.support.telecontrol import tshark
@@ -23,7 +23,7 @@ ANALOG_7 = bytes([30, 2, 0, 7, 7, 1, 42, 0])
 def wire(*fragments):
     """The bytes that outstation 10 sends to master 1."""
     sent = bytearray()
-    link = Link(ours=10, theirs=1, is_master=False, write=sent.extend, reject=None)
+    link = DataLink(ours=10, theirs=1, is_master=False, write=sent.extend, reject=None)
     for fragment in fragments:
         link.send(fragment)
     return bytes(sent)
@@ -33,7 +33,7 @@ def receiver(rejections, ours=1, theirs=10):
     def reject(reason, detail):
         rejections.append(reason)
 
-    return Link(ours=ours, theirs=theirs, is_master=True, write=lambda data: None, reject=reject)
+    return DataLink(ours=ours, theirs=theirs, is_master=True, write=lambda data: None, reject=reject)
 
 
 def tshark_inputs(text):

@@ -7,7 +7,7 @@ import pytest
 from gridmargin.advisors.opf.dc.opf import dc_opf
 from gridmargin.advisors.opf.dc.outages import selected
 from gridmargin.studies.n2 import pairs as pairs_module
-from gridmargin.studies.n2.pairs import Pairs
+from gridmargin.studies.n2.pairs import OutagePairs
 from gridmargin.studies.n2.recovery import recover, terms_of
 from gridmargin.studies.n2.sampling import Forecast, draw, interval, odds_of
 from gridmargin.studies.n2.study import SizeError, study_pairs
@@ -21,7 +21,7 @@ CASE = "case14_ieee__api"
 def tabled(name):
     """The pairs, their forecast, and what each truly adds."""
     grid = pglib_grid(name)
-    pairs = Pairs(grid, terms_of(grid, dc_opf(grid).p_mw, 0.1, 1000.0), selected(grid, None))
+    pairs = OutagePairs(grid, terms_of(grid, dc_opf(grid).p_mw, 0.1, 1000.0), selected(grid, None))
     singles = pairs.singles()
     solved = pairs.solve(pairs.members(np.arange(len(singles.forecast.cost))))
     return pairs, singles, np.array([each.cost for each in solved]) - singles.intact.cost

@@ -13,7 +13,7 @@ from gridmargin.studies.umbrella.ac.conic import Cones, ConvexSet
 from gridmargin.studies.umbrella.ac.lifted import Lifted
 from gridmargin.studies.umbrella.ac.limits import limits_of
 from gridmargin.studies.umbrella.ac.recovery import limited_circuit, recover
-from gridmargin.studies.umbrella.ac.relaxation import Relaxation, sector_radii
+from gridmargin.studies.umbrella.ac.relaxation import SdpRelaxation, sector_radii
 from gridmargin.studies.umbrella.ac.study import ac_umbrella
 from tests.support.cases import matpower_grid, matpower_path
 from tests.support.pglib import pglib_grid, published
@@ -105,7 +105,7 @@ def test_the_relaxation_bounds_the_cost_with_the_known_gap_of_the_sdp(name, gap)
     lifted = Lifted(grid, (1, 1))
     direction = np.zeros(lifted.size)
     direction[lifted.p] = [-cost.polynomial[-2] / 10 for cost in grid.gens.costs]
-    least = -1000 * Relaxation.under(lifted, limits_of(grid, True)).convex_set().support(direction).bound
+    least = -1000 * SdpRelaxation.under(lifted, limits_of(grid, True)).convex_set().support(direction).bound
     assert least == pytest.approx(published()[name][1] * (1 - gap), rel=1e-3)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridmargin.advisors.opf.ac import families
 from gridmargin.advisors.opf.ac.families import Circuit
-from gridmargin.advisors.opf.ac.optimum import Relaxed
+from gridmargin.advisors.opf.ac.optimum import RelaxedLimit
 from gridmargin.advisors.opf.ac.terms import Flow
 from gridmargin.advisors.opf.ac.watch import end_flows_mva
 from gridmargin.assessors.limits.doubt import limits_in_doubt
@@ -160,7 +160,7 @@ class Aims:
             price = self.price[at] * unit
             program.soften((name, "left"), element[left], rows[left], step[left], price[left], room[left])
 
-    def described(self, grid: Grid, excess: Floats) -> tuple[Relaxed, ...]:
+    def described(self, grid: Grid, excess: Floats) -> tuple[RelaxedLimit, ...]:
         """The limits that these excesses break, the worst first."""
         found, broken = [], np.flatnonzero(self.broken(excess))
         for at in broken[np.argsort(-excess[broken], kind="stable")].tolist():
@@ -174,6 +174,6 @@ class Aims:
                 ids, unit = (grid.buses.ids, 1.0) if "voltage" in name else (grid.gens.ids, grid.base_mva)
             limit, by = self.limit.item(at) * unit, excess.item(at) * spare * unit
             found.append(
-                Relaxed(name, ids[element], grid.name_of(ids[element]), limit + sign * by, limit, by)
+                RelaxedLimit(name, ids[element], grid.name_of(ids[element]), limit + sign * by, limit, by)
             )
         return tuple(found)

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from gridmargin.advisors.controls.costs import costs_of
-from gridmargin.advisors.controls.table import Controls, Kind
+from gridmargin.advisors.controls.table import ControlKind, Controls
 from gridmargin.advisors.opf.ac.actions.aims import Aims
 from gridmargin.advisors.opf.ac.actions.moves import add_moves
-from gridmargin.advisors.opf.ac.actions.regulators import Regulators
+from gridmargin.advisors.opf.ac.actions.regulators import RegulatorGroups
 from gridmargin.advisors.opf.ac.dispatch import minimise_cost
 from gridmargin.advisors.opf.ac.families import values_at
-from gridmargin.advisors.opf.ac.ipopt import Deadline, Iterate, solve
+from gridmargin.advisors.opf.ac.ipopt import Deadline, IpoptSolution, solve
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.schedule import running_gens
 from gridmargin.grid.state import State
@@ -28,16 +28,16 @@ _ECONOMIC_SHARE = 1e-3  # of that, and of the move itself, which then only settl
 
 
 @dataclass(frozen=True, eq=False)
-class Relaxation:
+class ContinuousSolution:
     """Ipopt's answer. The settings are neither rounded nor on positions."""
 
     settings: Floats
     excess: Floats
-    end: Iterate
+    end: IpoptSolution
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class CheckedSettings:
     """Settings that can be published, and their power flow. The least `score` is best."""
 
     settings: Floats
@@ -47,7 +47,7 @@ class Verdict:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class ActionProblem:
     """It can be sent to another process. With `aims.as_opf` the cost of generation counts too."""
 
     state: Solution  # the power flow of the controls' grid
@@ -55,31 +55,33 @@ class Problem:
     aims: Aims
 
     @cached_property
-    def _regulators(self) -> Regulators:
-        return Regulators(self.state)
+    def _regulators(self) -> RegulatorGroups:
+        return RegulatorGroups(self.state)
 
     @cached_property
     def size(self) -> Floats:
         """An ordinary move of each control, in its own unit."""
         controls = self.controls
         ordinary = _ORDINARY[controls.kind] * controls.base
-        return np.where(controls.kind == Kind.REACTANCE, controls.high - controls.low, ordinary)
+        return np.where(controls.kind == ControlKind.REACTANCE, controls.high - controls.low, ordinary)
 
     @cached_property
     def weight(self) -> Floats:
         """How unwelcome each control's move is."""
-        return self.controls.weight * np.where(self.controls.kind == Kind.SHED, _SHED_WEIGHT, 1.0)
+        return self.controls.weight * np.where(self.controls.kind == ControlKind.SHED, _SHED_WEIGHT, 1.0)
 
     @cached_property
     def move_price(self) -> Floats:
         """The price of each move. Shedding never pays as a way to save fuel."""
-        cheap = self.aims.as_opf & (self.controls.kind != Kind.SHED)
+        cheap = self.aims.as_opf & (self.controls.kind != ControlKind.SHED)
         return self.weight * np.where(cheap, _ECONOMIC_SHARE, 1.0)
 
     @cached_property
     def size_price(self) -> Floats:
         """The price of each unit of a move's size."""
-        return self.move_price / self.size * np.where(self.controls.kind == Kind.SHED, 1.0, _SIZE_PRICE)
+        return (
+            self.move_price / self.size * np.where(self.controls.kind == ControlKind.SHED, 1.0, _SIZE_PRICE)
+        )
 
     @cached_property
     def unit(self) -> float:
@@ -93,8 +95,8 @@ class Problem:
         return float(np.median(paid) if len(paid) else 1.0) * grid.base_mva
 
     def relax(
-        self, low: Floats, high: Floats, price: Floats, start: Iterate | None, deadline: Deadline
-    ) -> Relaxation | None:
+        self, low: Floats, high: Floats, price: Floats, start: IpoptSolution | None, deadline: Deadline
+    ) -> ContinuousSolution | None:
         """The best settings between `low` and `high`, at `price` for each unit moved. None if Ipopt fails."""
         aims = self.aims
         while True:
@@ -111,19 +113,19 @@ class Problem:
             excess = aims.excess_at(circuit.grid_at(x), *circuit.voltages(x), *outputs)
             switched = self._regulators.watch_more(values_at(x, circuit.vm), outputs[1])
             if not (aims.watch_more(excess) or switched):
-                return Relaxation(moves.settings(x), excess, start)
+                return ContinuousSolution(moves.settings(x), excess, start)
 
-    def judge(self, settings: Floats) -> Verdict:
+    def judge(self, settings: Floats) -> CheckedSettings:
         """Round these settings, and put them through the power flow."""
         settings = self.controls.settable(settings)
         state = PowerFlow(self.controls.apply(settings), self.state.q_limits).solve(self.state, robust=False)
         if state.status != "converged":
-            return Verdict(settings, np.inf, self.aims.before, state)
+            return CheckedSettings(settings, np.inf, self.aims.before, state)
         excess, change = self.aims.excess(state), np.abs(settings - self.controls.present)
         score = self.aims.penalty(excess) + self.move_price @ (change > 0) + self.size_price @ change
         if self.aims.as_opf:
             score += generation_cost(state) / self.unit
-        return Verdict(settings, float(score), excess, state)
+        return CheckedSettings(settings, float(score), excess, state)
 
 
 def generation_cost(state: State) -> float:

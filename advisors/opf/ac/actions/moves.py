@@ -8,23 +8,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.advisors.controls.table import Controls, Kind
+from gridmargin.advisors.controls.table import ControlKind, Controls
 from gridmargin.advisors.opf.ac import families
-from gridmargin.advisors.opf.ac.actions.regulators import Regulators
+from gridmargin.advisors.opf.ac.actions.regulators import RegulatorGroups
 from gridmargin.advisors.opf.ac.families import Circuit
-from gridmargin.advisors.opf.ac.program import OBJECTIVE, Program
+from gridmargin.advisors.opf.ac.program import OBJECTIVE, NonlinearProgram
 from gridmargin.advisors.opf.ac.terms import Product
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.network import network_of
 from gridmargin.grid.schedule import regulating_gens, slack_gens
 from gridmargin.grid.state import State
 
-_BRANCH_KINDS = (Kind.TAP, Kind.SHIFT, Kind.REACTANCE)  # in the order of `Circuit.settings`
+_BRANCH_KINDS = (
+    ControlKind.TAP,
+    ControlKind.SHIFT,
+    ControlKind.REACTANCE,
+)  # in the order of `Circuit.settings`
 _SIGNS = np.array([1.0, -1.0])  # of a move's two variables
 
 
 @dataclass(frozen=True, eq=False)
-class Moves:
+class ControlColumns:
     """The controls that have variables, and their columns up and down: shape (k, 2)."""
 
     circuit: Circuit
@@ -32,7 +36,7 @@ class Moves:
     active: Ints
     columns: Ints
 
-    def of(self, kind: Kind) -> tuple[Ints, Ints]:
+    def of(self, kind: ControlKind) -> tuple[Ints, Ints]:
         """The elements and the columns of one kind."""
         chosen = self.controls.kind[self.active] == kind
         return self.controls.element[self.active[chosen]], self.columns[chosen]
@@ -46,13 +50,13 @@ class Moves:
 
 def add_moves(
     state: State,
-    regulators: Regulators,
+    regulators: RegulatorGroups,
     controls: Controls,
     low: Floats,
     high: Floats,
     price: Floats,
     unit: float,
-) -> Moves:
+) -> ControlColumns:
     """A new program in which the settings lie between `low` and `high`, at `price` for each unit moved.
 
     `state` is the power flow of the controls' grid, and `unit` the objective's price of one move.
@@ -61,7 +65,7 @@ def add_moves(
     active = np.flatnonzero((low != present) | (high != present))
     on_branch = active[np.isin(controls.kind[active], _BRANCH_KINDS)]
     circuit = families.add_circuit(
-        Program(), controls.grid, adjustable=np.unique(controls.element[on_branch])
+        NonlinearProgram(), controls.grid, adjustable=np.unique(controls.element[on_branch])
     )
     program, least, most = (
         circuit.program,
@@ -70,7 +74,7 @@ def add_moves(
     )
     up = program.variables("up", active, np.maximum(least, 0), np.maximum(most, 0))
     down = program.variables("down", active, np.maximum(-most, 0), np.maximum(-least, 0))
-    moves = Moves(circuit, controls, active, np.stack([up, down], axis=1))
+    moves = ControlColumns(circuit, controls, active, np.stack([up, down], axis=1))
     program.add_linear(OBJECTIVE, moves.columns, (unit * price * base)[active, None])
 
     solved, leads, running = state.operation.grid.gens, circuit.leads, circuit.running
@@ -86,7 +90,7 @@ def add_moves(
     return moves
 
 
-def _follow(program: Program, label: str, keys: Ints, columns: Ints, moves: Ints) -> None:
+def _follow(program: NonlinearProgram, label: str, keys: Ints, columns: Ints, moves: Ints) -> None:
     """These variables, which are fixed at their present values, move from there instead."""
     present = program.columns.low[columns]
     program.columns.low[columns], program.columns.high[columns] = -np.inf, np.inf
@@ -95,54 +99,54 @@ def _follow(program: Program, label: str, keys: Ints, columns: Ints, moves: Ints
     program.add_linear(rows[:, None], moves, -_SIGNS)
 
 
-def _schedule_generators(moves: Moves) -> None:
+def _schedule_generators(moves: ControlColumns) -> None:
     circuit, grid = moves.circuit, moves.circuit.grid
     scheduled = np.setdiff1d(circuit.running, slack_gens(grid))
     p = grid.gens.p_mw[scheduled] / grid.base_mva
     circuit.program.bound(circuit.p[scheduled], p, p)
-    gens, columns = moves.of(Kind.GEN_MW)
+    gens, columns = moves.of(ControlKind.GEN_MW)
     chosen = np.isin(gens, scheduled)
     _follow(circuit.program, "output", gens[chosen], circuit.p[gens[chosen]], columns[chosen])
 
 
-def _balance_moves(moves: Moves, free: Bools) -> None:
+def _balance_moves(moves: ControlColumns, free: Bools) -> None:
     """In each island where a generator is a control and some MW are still to be chosen."""
     grid, controls, program = moves.circuit.grid, moves.controls, moves.circuit.program
     island, kind = network_of(grid).topology.island, controls.kind[moves.active]
-    (gens, made), (loads, taken) = moves.of(Kind.GEN_MW), moves.of(Kind.SHED)
+    (gens, made), (loads, taken) = moves.of(ControlKind.GEN_MW), moves.of(ControlKind.SHED)
     of_move = island[np.append(grid.gens.bus[gens], grid.loads.bus[loads])]
-    dispatched = island[grid.gens.bus[controls.element[controls.of(Kind.GEN_MW)]]]
-    islands = np.intersect1d(of_move[free[np.isin(kind, (Kind.GEN_MW, Kind.SHED))]], dispatched)
+    dispatched = island[grid.gens.bus[controls.element[controls.of(ControlKind.GEN_MW)]]]
+    islands = np.intersect1d(of_move[free[np.isin(kind, (ControlKind.GEN_MW, ControlKind.SHED))]], dispatched)
     rows, inside = program.constraints("balance", islands, 0.0, 0.0), np.isin(of_move, islands)
     signs = np.outer(np.repeat([1.0, -1.0], [len(gens), len(loads)]), _SIGNS)
     of_row = rows[np.searchsorted(islands, of_move[inside])]
     program.add_linear(of_row[:, None], np.vstack([made, taken])[inside], signs[inside])
 
 
-def _regulate_voltages(moves: Moves, regulators: Regulators, unit: float) -> None:
+def _regulate_voltages(moves: ControlColumns, regulators: RegulatorGroups, unit: float) -> None:
     circuit, grid = moves.circuit, moves.circuit.grid
     fixed = circuit.running[~regulating_gens(grid)[circuit.running]]
     q = grid.gens.q_mvar[fixed] / grid.base_mva
     circuit.program.bound(circuit.q[fixed], q, q)
-    deciders, columns = moves.of(Kind.GEN_VM)
+    deciders, columns = moves.of(ControlKind.GEN_VM)
     rows = regulators.add_to(circuit, moves.controls.held_bus[deciders], unit)
     circuit.program.add_linear(rows[:, None], columns, -_SIGNS)
 
 
-def _set_branches(moves: Moves) -> None:
+def _set_branches(moves: ControlColumns) -> None:
     for place, kind in enumerate(_BRANCH_KINDS):
         branches, columns = moves.of(kind)
         _follow(moves.circuit.program, kind.name, branches, moves.circuit.settings[branches, place], columns)
 
 
-def _switch_shunts(moves: Moves) -> None:
-    shunts, columns = moves.of(Kind.SHUNT)
+def _switch_shunts(moves: ControlColumns) -> None:
+    shunts, columns = moves.of(ControlKind.SHUNT)
     bus = moves.circuit.grid.shunts.bus[shunts]
     _draw(moves.circuit, moves.circuit.reactive, bus, columns, np.tile([0.0, 0.0, -1.0], (len(bus), 1)))
 
 
-def _shed_loads(moves: Moves) -> None:
-    circuit, (loads, columns) = moves.circuit, moves.of(Kind.SHED)
+def _shed_loads(moves: ControlColumns) -> None:
+    circuit, (loads, columns) = moves.circuit, moves.of(ControlKind.SHED)
     table = circuit.grid.loads
     constant = table.p_mw + 1j * table.q_mvar - table.current_mva - table.admittance_mva
     parts = (

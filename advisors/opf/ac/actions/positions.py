@@ -8,9 +8,9 @@ are then fixed there, and the rest relaxed again.
 
 import numpy as np
 
-from gridmargin.advisors.controls.table import Controls, Kind
-from gridmargin.advisors.opf.ac.actions.continuous import Problem, Relaxation, Verdict
-from gridmargin.advisors.opf.ac.ipopt import Deadline, Iterate
+from gridmargin.advisors.controls.table import ControlKind, Controls
+from gridmargin.advisors.opf.ac.actions.continuous import ActionProblem, CheckedSettings, ContinuousSolution
+from gridmargin.advisors.opf.ac.ipopt import Deadline, IpoptSolution
 from gridmargin.advisors.tasks import TaskMap
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
@@ -39,8 +39,8 @@ def trial_points(controls: Controls, devices: Ints, relaxed: Floats, last: Float
 
 
 def evaluate(
-    _grid: Grid, problem: Problem, low: Floats, high: Floats, start: Iterate, seconds: float
-) -> Verdict | None:
+    _grid: Grid, problem: ActionProblem, low: Floats, high: Floats, start: IpoptSolution, seconds: float
+) -> CheckedSettings | None:
     """The task of one trial point: the best of the controls that are left between `low` and `high`."""
     if (low == high).all():
         return problem.judge(low)
@@ -49,10 +49,12 @@ def evaluate(
     return _rounded(problem, found, low, high, deadline) if found else None
 
 
-def _rounded(problem: Problem, found: Relaxation, low: Floats, high: Floats, deadline: Deadline) -> Verdict:
+def _rounded(
+    problem: ActionProblem, found: ContinuousSolution, low: Floats, high: Floats, deadline: Deadline
+) -> CheckedSettings:
     """The last digit of a set point can cost more than the spare, so the MW may have to follow it."""
     verdict, aims = problem.judge(found.settings), problem.aims
-    coarse = ~np.isin(problem.controls.kind, (Kind.GEN_MW, Kind.SHED)) & (low < high)
+    coarse = ~np.isin(problem.controls.kind, (ControlKind.GEN_MW, ControlKind.SHED)) & (low < high)
     spoilt = np.isinf(verdict.score) or (aims.broken(verdict.excess) & ~aims.broken(found.excess)).any()
     if spoilt and coarse.any() and (low < high)[~coarse].any():
         low, high = (np.where(coarse, verdict.settings, each) for each in (low, high))
@@ -63,16 +65,16 @@ def _rounded(problem: Problem, found: Relaxation, low: Floats, high: Floats, dea
 
 def on_positions(
     grid: Grid,
-    problem: Problem,
+    problem: ActionProblem,
     low: Floats,
     high: Floats,
-    start: Iterate,
+    start: IpoptSolution,
     deadline: Deadline,
     tasks: TaskMap,
-) -> list[Verdict]:
+) -> list[CheckedSettings]:
     """The verdict on each point that was tried with the controls between `low` and `high`."""
     controls, low, high = problem.controls, low.copy(), high.copy()
-    verdicts: list[Verdict] = []
+    verdicts: list[CheckedSettings] = []
     tried: set[bytes] = set()
     last = controls.present
     for _ in range(_MOST_ROUNDS):

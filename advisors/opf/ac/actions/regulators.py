@@ -26,7 +26,7 @@ _AT_LIMIT = 1e-4  # pu
 _MATERIAL_Q, _MATERIAL_VM = 0.02, 1e-3
 
 
-class Regulators:
+class RegulatorGroups:
     """It learns from each solution which groups may switch."""
 
     def __init__(self, state: Solution) -> None:

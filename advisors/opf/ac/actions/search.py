@@ -11,12 +11,12 @@ from typing import Literal
 
 import numpy as np
 
-from gridmargin.advisors.controls.table import Controls, Kind
+from gridmargin.advisors.controls.table import ControlKind, Controls
 from gridmargin.advisors.opf.ac.actions.aims import Aims
-from gridmargin.advisors.opf.ac.actions.continuous import Problem, Relaxation, Verdict
+from gridmargin.advisors.opf.ac.actions.continuous import ActionProblem, CheckedSettings, ContinuousSolution
 from gridmargin.advisors.opf.ac.actions.positions import on_positions
-from gridmargin.advisors.opf.ac.ipopt import Deadline, Iterate
-from gridmargin.advisors.opf.ac.optimum import Relaxed
+from gridmargin.advisors.opf.ac.ipopt import Deadline, IpoptSolution
+from gridmargin.advisors.opf.ac.optimum import RelaxedLimit
 from gridmargin.advisors.tasks import TaskMap, in_process
 from gridmargin.assessors.limits.doubt import with_doubts_of
 from gridmargin.grid.arrays import Floats, Ints
@@ -31,7 +31,7 @@ _MOST_SOLUTIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class ConfirmedSettings:
     """Settings that an AC power flow confirmed to break no limit, and to make no broken one materially worse.
 
     "cured": no limit is broken with them. "improved": they help, but some limit stays broken.
@@ -43,7 +43,7 @@ class Plan:
     moves: int
     timed_out: bool = False  # the search was cut short, and this is the best until then
     state: State | None = field(default=None, repr=False)  # the power flow with these settings, if it has one
-    broken: tuple[Relaxed, ...] = ()  # in that power flow
+    broken: tuple[RelaxedLimit, ...] = ()  # in that power flow
 
 
 def few_actions(
@@ -54,7 +54,7 @@ def few_actions(
     *,
     time_limit_s: float | None = None,
     tasks: TaskMap = in_process,
-) -> Plan:
+) -> ConfirmedSettings:
     """At most `max_moves` moves that cure the current and voltage limits that are broken in `state`.
 
     `controls` are from `controls_in`; `grid` is what `tasks` ships to its workers. MW moves
@@ -63,9 +63,11 @@ def few_actions(
     """
     present = with_doubts_of(state, PowerFlow(controls.grid, state.q_limits).solve_whole(state))
     if present.status != "converged":
-        return Plan("none", controls.present, 0)
+        return ConfirmedSettings("none", controls.present, 0)
     aims = Aims.of(present, as_opf=False)
-    return Search(grid, Problem(present, controls, aims), Deadline.after(time_limit_s), tasks).plan(max_moves)
+    return ActionSearch(
+        grid, ActionProblem(present, controls, aims), Deadline.after(time_limit_s), tasks
+    ).plan(max_moves)
 
 
 def cheapest_actions(
@@ -75,27 +77,27 @@ def cheapest_actions(
     *,
     time_limit_s: float | None = None,
     tasks: TaskMap = in_process,
-) -> list[Plan]:
+) -> list[ConfirmedSettings]:
     """For each of these rising caps on the moves, the cheapest dispatch that cures the limits of the OPF.
 
     `state` is the power flow of the controls' grid. Raises CostError.
     """
-    problem = Problem(state, controls, Aims.of(state, as_opf=True))
-    search = Search(controls.grid, problem, Deadline.after(time_limit_s), tasks)
+    problem = ActionProblem(state, controls, Aims.of(state, as_opf=True))
+    search = ActionSearch(controls.grid, problem, Deadline.after(time_limit_s), tasks)
     return [search.plan(cap) for cap in caps]
 
 
-class Search:
+class ActionSearch:
     """The solutions at rising prices of a move, and every verdict so far."""
 
-    def __init__(self, grid: Grid, problem: Problem, deadline: Deadline, tasks: TaskMap) -> None:
+    def __init__(self, grid: Grid, problem: ActionProblem, deadline: Deadline, tasks: TaskMap) -> None:
         self._grid, self._problem, self._deadline, self._tasks = grid, problem, deadline, tasks
         self._controls = controls = problem.controls
         self._low, self._high = (
             np.minimum(controls.reach[0], controls.present),
             np.maximum(controls.reach[1], controls.present),
         )
-        self._path: list[Relaxation] = []
+        self._path: list[ContinuousSolution] = []
         self._tried: set[frozenset[int]] = set()
         if len(controls) and (problem.aims.as_opf or problem.aims.price.any()):
             self._begin()
@@ -104,7 +106,7 @@ class Search:
     def _begin(self) -> None:
         """Find what can be cured at all, and keep only the loads without which something cannot."""
         problem, controls = self._problem, self._controls
-        aims, loads, price = problem.aims, controls.kind == Kind.SHED, problem.size_price
+        aims, loads, price = problem.aims, controls.kind == ControlKind.SHED, problem.size_price
         low = np.where(loads, controls.present, self._low)
         if (first := problem.relax(low, self._high, price, None, self._deadline)) is None:
             return
@@ -116,7 +118,7 @@ class Search:
         self._low, self._path = low, [first]
         self._problem = replace(problem, aims=aims.settling_for_relief(aims.broken(first.excess)))
 
-    def plan(self, max_moves: int) -> Plan:
+    def plan(self, max_moves: int) -> ConfirmedSettings:
         """The best that is found with at most this many moves."""
         if self._path and max_moves > 0:
             self._follow_path(max_moves)
@@ -134,7 +136,7 @@ class Search:
         status: Literal["cured", "improved", "none"] = (
             "cured" if not broken else "improved" if moves else "none"
         )
-        return Plan(status, best.settings, moves, self._deadline.passed, best.state, broken)
+        return ConfirmedSettings(status, best.settings, moves, self._deadline.passed, best.state, broken)
 
     def _follow_path(self, max_moves: int) -> None:
         problem, path = self._problem, self._path
@@ -144,7 +146,7 @@ class Search:
             change = np.abs(path[-1].settings - self._controls.present)
             price = _RISE ** (len(path) - 1) * problem.move_price / (change + _SOFTENING * problem.size)
             # A load that is needed is not made dearer, or the other moves would be given up before it.
-            price = np.where(self._controls.kind == Kind.SHED, problem.size_price, price)
+            price = np.where(self._controls.kind == ControlKind.SHED, problem.size_price, price)
             if (found := problem.relax(self._low, self._high, price, path[-1].end, self._deadline)) is None:
                 return
             path.append(found)
@@ -161,13 +163,15 @@ class Search:
             np.abs(each.settings - controls.present) > controls.resolution / 2 for each in self._path
         )
         size = lasted + size / (1 + size)
-        side = np.sign(change) * ((controls.kind == Kind.GEN_MW) * 1 - (controls.kind == Kind.SHED))
+        side = np.sign(change) * (
+            (controls.kind == ControlKind.GEN_MW) * 1 - (controls.kind == ControlKind.SHED)
+        )
         moved = moved[np.argsort(-size[moved], kind="stable")]
         leaders = np.append(moved[side[moved] > 0][:1], moved[side[moved] < 0][:1])
         size[leaders] = size[leaders].max(initial=0)
         return moved[np.argsort(-size[moved], kind="stable")]
 
-    def _try(self, chosen: Ints, start: Iterate) -> None:
+    def _try(self, chosen: Ints, start: IpoptSolution) -> None:
         if not len(chosen) or (key := frozenset(chosen.tolist())) in self._tried:
             return
         self._tried.add(key)
@@ -177,20 +181,23 @@ class Search:
             self._grid, self._problem, low, high, start, self._deadline, self._tasks
         )
 
-    def _pruned(self, best: Verdict) -> Verdict:
+    def _pruned(self, best: CheckedSettings) -> CheckedSettings:
         """Without the moves that the power flow does better without. MW stay, for they balance."""
         controls = self._controls
         for control in self._moved(best.settings)[::-1].tolist():
-            if controls.kind[control] not in (Kind.GEN_MW, Kind.SHED) and not self._deadline.passed:
+            if (
+                controls.kind[control] not in (ControlKind.GEN_MW, ControlKind.SHED)
+                and not self._deadline.passed
+            ):
                 settings = best.settings.copy()
                 settings[control] = controls.present[control]
                 best = min(best, self._problem.judge(settings), key=lambda each: each.score)
         self._verdicts.append(best)
         return best
 
-    def _best(self, max_moves: int) -> Verdict:
+    def _best(self, max_moves: int) -> CheckedSettings:
         allowed = (each for each in self._verdicts if self._count(each) <= max_moves)
         return min(allowed, key=lambda each: each.score)
 
-    def _count(self, verdict: Verdict) -> int:
+    def _count(self, verdict: CheckedSettings) -> int:
         return int(np.count_nonzero(verdict.settings != self._controls.present))

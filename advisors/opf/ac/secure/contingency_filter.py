@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.advisors.opf.ac.optimum import Relaxed
+from gridmargin.advisors.opf.ac.optimum import RelaxedLimit
 from gridmargin.advisors.opf.ac.secure.active_contingency import MARGIN, Threat
 from gridmargin.advisors.opf.ac.secure.emergency import BROKEN, EmergencyLimits
 from gridmargin.advisors.opf.ac.secure.scopf import Guard
@@ -25,12 +25,12 @@ _INTACT = Selected("", ())  # its rows keep the intact grid a margin inside the 
 
 
 @dataclass(frozen=True)
-class Unsecured:
+class UnsecuredOutage:
     """An outage that the dispatch does not survive, and its worst limits: none if it leaves no power flow."""
 
     outage: str
     outage_name: str
-    relaxed: tuple[Relaxed, ...]
+    relaxed: tuple[RelaxedLimit, ...]
 
 
 class Survey:
@@ -44,7 +44,7 @@ class Survey:
         self._threats = {_INTACT: Threat(_INTACT)} if outages else {}
         self._suspects: set[Selected] = set()
         self._given_up: dict[Selected, float] = {}  # with the worst excess when it was last solved
-        self._failed: dict[Selected, Unsecured] = {}
+        self._failed: dict[Selected, UnsecuredOutage] = {}
         self._doubted: set[Selected] = set()  # given up while others were failing too
         self._stale = False  # the dispatch still pays for an outage that has been given up
         by_name = {outage.name: outage for outage in outages}
@@ -60,7 +60,7 @@ class Survey:
         return list(self._threats.values())
 
     @property
-    def unsecured(self) -> tuple[Unsecured, ...]:
+    def unsecured(self) -> tuple[UnsecuredOutage, ...]:
         """Of those that the last update solved."""
         return tuple(self._failed[each] for each in self.outages if each in self._failed)
 
@@ -125,7 +125,9 @@ class Survey:
         self._failed.pop(outage, None)
         if excess is None or excess.max() > BROKEN:
             broken = () if excess is None else self._limits.broken(excess, _MOST_LISTED)
-            self._failed[outage] = Unsecured(outage.name, outage_name(self._guard.grid, outage.name), broken)
+            self._failed[outage] = UnsecuredOutage(
+                outage.name, outage_name(self._guard.grid, outage.name), broken
+            )
         return outage in self._failed
 
     def judge(self, shortfalls: Sequence[float]) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gridmargin.advisors.opf.ac.optimum import Relaxed
+from gridmargin.advisors.opf.ac.optimum import RelaxedLimit
 from gridmargin.assessors.contingency.selection import Selected
 from gridmargin.assessors.contingency.sweep import Sweep
 from gridmargin.assessors.limits.rows import voltage_limited
@@ -81,7 +81,7 @@ class EmergencyLimits:
             np.add.at(gradient, (bus, place % 2, sums[rated]), by_state[:, place])
         return gradient
 
-    def broken(self, excess: Floats, most: int) -> tuple[Relaxed, ...]:
+    def broken(self, excess: Floats, most: int) -> tuple[RelaxedLimit, ...]:
         """The worst of the limits that these excesses break."""
         grid, keys = self._grid, np.flatnonzero(excess > BROKEN)
         keys, found = keys[np.argsort(-excess[keys], kind="stable")][:most], []
@@ -91,7 +91,7 @@ class EmergencyLimits:
             element = (grid.buses if kind else grid.branches).ids[at]
             value = limit - by if kind == 1 else limit + by
             found.append(
-                Relaxed(
+                RelaxedLimit(
                     ("thermal", "voltage_low", "voltage_high")[kind],
                     element,
                     grid.name_of(element),

@@ -13,10 +13,10 @@ import numpy as np
 from gridmargin.advisors.opf.ac.dispatch import optimal_dispatch
 from gridmargin.advisors.opf.ac.ipopt import Deadline, Status
 from gridmargin.advisors.opf.ac.optimum import Optimum, no_optimum
-from gridmargin.advisors.opf.ac.secure.contingency_filter import Survey, Unsecured
+from gridmargin.advisors.opf.ac.secure.contingency_filter import Survey, UnsecuredOutage
 from gridmargin.advisors.opf.ac.secure.scopf import Guard
-from gridmargin.advisors.opf.ac.watch import Watch, solve_watching
-from gridmargin.advisors.opf.dc.result import Remedy, remedy_of
+from gridmargin.advisors.opf.ac.watch import ActiveLimits, solve_watching
+from gridmargin.advisors.opf.dc.result import CorrectiveDispatch, remedy_of
 from gridmargin.advisors.opf.umbrella_set import Constraint
 from gridmargin.advisors.tasks import Progress, quietly
 from gridmargin.assessors.contingency.selection import OutageLike, Selected, every_outage, select
@@ -37,8 +37,8 @@ class SecureOptimum:
 
     optimum: Optimum
     outages: int = 0  # how many it survives
-    unsecured: tuple[Unsecured, ...] = ()
-    corrections: tuple[Remedy, ...] = ()
+    unsecured: tuple[UnsecuredOutage, ...] = ()
+    corrections: tuple[CorrectiveDispatch, ...] = ()
     rounds: int = 0
 
 
@@ -132,7 +132,7 @@ def _secured(
 
 def _step(last: Optimum, guard: Guard, survey: Survey, deadline: Deadline) -> Optimum:
     grid, threats = last.grid, survey.threats
-    watch = Watch.near(grid, last.vm, np.radians(last.va_deg))
+    watch = ActiveLimits.near(grid, last.vm, np.radians(last.va_deg))
     circuit, end = solve_watching(partial(guard.problem, threats), watch, last.iterate, deadline, near=False)
     if end.status != "optimal":
         return no_optimum(grid, end.status, end.reason, end.iterations)

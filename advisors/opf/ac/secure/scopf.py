@@ -12,12 +12,12 @@ import numpy as np
 from gridmargin.advisors.opf.ac import families
 from gridmargin.advisors.opf.ac.dispatch import least_cost
 from gridmargin.advisors.opf.ac.families import Circuit
-from gridmargin.advisors.opf.ac.ipopt import Iterate
+from gridmargin.advisors.opf.ac.ipopt import IpoptSolution
 from gridmargin.advisors.opf.ac.optimum import Optimum, optimum_at
-from gridmargin.advisors.opf.ac.program import OBJECTIVE, Program
+from gridmargin.advisors.opf.ac.program import OBJECTIVE, NonlinearProgram
 from gridmargin.advisors.opf.ac.secure.active_contingency import MARGIN, Rows, Threat
 from gridmargin.advisors.opf.ac.terms import Polynomial
-from gridmargin.advisors.opf.ac.watch import Watch
+from gridmargin.advisors.opf.ac.watch import ActiveLimits
 from gridmargin.grid.arrays import Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
@@ -82,7 +82,7 @@ class Guard:
         relief = (np.abs(slopes) * room).sum(axis=(1, 2))
         return bool((threat.rows.excess - 2 * relief > MARGIN).any())
 
-    def problem(self, threats: Sequence[Threat], watch: Watch) -> Circuit:
+    def problem(self, threats: Sequence[Threat], watch: ActiveLimits) -> Circuit:
         """The least cost, with these threats' rows as limits that give way only at a high price."""
         circuit = least_cost(self.grid, watch)
         families.share_regulation(circuit, self._regulating)
@@ -105,7 +105,7 @@ class Guard:
                 program.add_linear(places[:, None], self._add_remedy(circuit, threat), by_move)
         return circuit
 
-    def _damp(self, program: Program, columns: Ints, at: Floats, weight: Floats) -> None:
+    def _damp(self, program: NonlinearProgram, columns: Ints, at: Floats, weight: Floats) -> None:
         parabola = (self._unit * weight)[:, None] * np.stack([at * at, -2 * at, np.ones(len(at))], axis=1)
         program.add(Polynomial(parabola), OBJECTIVE, columns)
 
@@ -126,7 +126,7 @@ class Guard:
         return moves
 
     def outcome(
-        self, circuit: Circuit, end: Iterate, threats: Sequence[Threat]
+        self, circuit: Circuit, end: IpoptSolution, threats: Sequence[Threat]
     ) -> tuple[Optimum, list[float]]:
         """The dispatch, and the worst excess that each threat's rows expect. Updates their remedies."""
         optimum, shortfalls = optimum_at(circuit, end), []

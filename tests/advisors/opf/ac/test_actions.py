@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gridmargin.advisors import Action
-from gridmargin.advisors.controls.table import Kind, Mark, controls_of
+from gridmargin.advisors.controls.table import ControlKind, Mark, controls_of
 from gridmargin.advisors.opf.ac.actions.continuous import generation_cost
 from gridmargin.advisors.opf.ac.actions.positions import trial_points
 from gridmargin.advisors.opf.ac.actions.search import cheapest_actions, few_actions
@@ -49,7 +49,11 @@ def test_devices_end_on_positions_in_as_few_moves_as_brute_force_needs(by):
     grid, excess = sagging("bus:38", by)
     tap, shunt = grid.branches.ids.positions["branch:38-37-1"], grid.shunts.ids.positions["shunt:37-1"]
     steps = (-25.0, 0.0, 40.0)
-    marks = (*NOTHING, Mark(Kind.TAP, tap, positions=TAPS), Mark(Kind.SHUNT, shunt, positions=steps))
+    marks = (
+        *NOTHING,
+        Mark(ControlKind.TAP, tap, positions=TAPS),
+        Mark(ControlKind.SHUNT, shunt, positions=steps),
+    )
     plan, actions = planned(grid, marks)
     assert plan.status == "cured" and excess(actions) <= 1e-6
     assert all(each.to in {"tap": TAPS, "b_mvar": steps}[each.control] for each in actions)
@@ -63,8 +67,8 @@ def test_devices_end_on_positions_in_as_few_moves_as_brute_force_needs(by):
 def test_trial_points_are_on_positions_and_begin_with_the_plain_rounding():
     grid, random = matpower_grid("case118"), np.random.default_rng(1)
     tapped = np.flatnonzero(grid.branches.tap != 1)
-    controls = controls_of(grid, [Mark(Kind.TAP, at, positions=TAPS) for at in tapped.tolist()])
-    devices = controls.of(Kind.TAP)
+    controls = controls_of(grid, [Mark(ControlKind.TAP, at, positions=TAPS) for at in tapped.tolist()])
+    devices = controls.of(ControlKind.TAP)
     allowed = [np.append(TAPS, each) for each in controls.present[devices]]
     for _ in range(20):
         relaxed = random.uniform(0.9, 1.1, len(devices))

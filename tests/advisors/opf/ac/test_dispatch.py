@@ -8,12 +8,12 @@ from pypower.idx_bus import LAM_P, VM
 from pypower.idx_gen import PG
 from scipy.sparse import coo_array
 
-from gridmargin.advisors.controls.table import Kind, Mark, controls_of
+from gridmargin.advisors.controls.table import ControlKind, Mark, controls_of
 from gridmargin.advisors.opf.ac.actions.moves import add_moves
-from gridmargin.advisors.opf.ac.actions.regulators import Regulators
+from gridmargin.advisors.opf.ac.actions.regulators import RegulatorGroups
 from gridmargin.advisors.opf.ac.dispatch import LimitError, least_cost, optimal_dispatch
 from gridmargin.advisors.opf.ac.program import Functions
-from gridmargin.advisors.opf.ac.watch import Watch
+from gridmargin.advisors.opf.ac.watch import ActiveLimits
 from gridmargin.powerflow import PowerFlow
 from tests.advisors.opf.ac.judges import pypower_case, pypower_opf
 from tests.advisors.peer import Peer
@@ -129,19 +129,19 @@ def test_crossed_limits_are_refused_by_name():
 
 def cost_program():
     grid = pglib_grid("case24_ieee_rts__sad")
-    return least_cost(grid, Watch.likely(grid)).program
+    return least_cost(grid, ActiveLimits.likely(grid)).program
 
 
 def moves_program():
     state = PowerFlow(matpower_grid("case14")).solve()
     marks = [
-        Mark(Kind.TAP, 7, low=0.9, high=1.1),
-        Mark(Kind.SHIFT, 8, low=-10, high=10),
-        Mark(Kind.REACTANCE, 2, low=0.1, high=0.3),
-        Mark(Kind.SHUNT, 0, low=0, high=40),
+        Mark(ControlKind.TAP, 7, low=0.9, high=1.1),
+        Mark(ControlKind.SHIFT, 8, low=-10, high=10),
+        Mark(ControlKind.REACTANCE, 2, low=0.1, high=0.3),
+        Mark(ControlKind.SHUNT, 0, low=0, high=40),
     ]
-    controls, regulators = controls_of(state.operation.grid, marks), Regulators(state)
-    assert set(controls.kind.tolist()) == set(Kind)
+    controls, regulators = controls_of(state.operation.grid, marks), RegulatorGroups(state)
+    assert set(controls.kind.tolist()) == set(ControlKind)
     assert regulators.watch_more(state.vm, np.full(5, 9.0))  # every generator is past its Mvar
     moves = add_moves(state, regulators, controls, *controls.reach, np.ones(len(controls)), 1.0)
     return moves.circuit.program

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gridmargin.advisors.controls.table import Kind, controls_of
+from gridmargin.advisors.controls.table import ControlKind, controls_of
 from gridmargin.advisors.opf.ac.dispatch import optimal_dispatch
 from gridmargin.advisors.opf.ac.secure.adjoint import reduced
 from gridmargin.advisors.opf.ac.secure.opf import SecureOptimum, secure_dispatch
@@ -69,8 +69,8 @@ def test_reduced_gradients_match_finite_differences():
         return weights[:, 0, 0] @ moved.va + weights[:, 1, 0] @ moved.vm
 
     for kind, size, slopes in (
-        (Kind.GEN_MW, 0.01, gradients.by_p / 100),
-        (Kind.GEN_VM, 1e-5, gradients.by_set_point),
+        (ControlKind.GEN_MW, 0.01, gradients.by_p / 100),
+        (ControlKind.GEN_VM, 1e-5, gradients.by_set_point),
     ):
         for control in controls.of(kind)[::3]:
             step = size * (np.arange(len(controls)) == control)
