@@ -32,7 +32,7 @@ test-sanitized: dev
 	$(BIN)/cmake --build build/sanitized
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -p tests.support.sanitized \
-		--capture=sys -m "not slow" tests/kernel tests/assessors/test_outages.py tests/assessors/test_further_limits.py \
+		--capture=sys -m "not slow" tests/kernel tests/assessors/contingency/test_outages.py tests/assessors/test_further_limits.py \
 		tests/estimators/test_observability.py tests/estimators/test_phasors.py tests/powerflow/test_indefinite.py
 
 check: dev typing-links

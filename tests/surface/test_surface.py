@@ -20,7 +20,7 @@ from gridmargin.daemon.config.settings import Config
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.grid.formats.point_file import write_points
 from tests.cli.test_names_and_flows import WITH_ISLAND
-from tests.daemon.test_named_alerts import COUPLER, Stations
+from tests.daemon.alarms.test_named_alerts import COUPLER, Stations
 from tests.support.cases import matpower_path
 from tests.support.daemons import Daemon, repeating, subscribed
 from tests.support.field import town

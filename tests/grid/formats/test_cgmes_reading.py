@@ -14,7 +14,7 @@ from gridmargin.grid.topology import find_topology
 from gridmargin.powerflow import PowerFlow
 from tests.support.cim import Model
 
-FAULTS = Path(__file__).parents[1] / "fixtures" / "faults"
+FAULTS = Path(__file__).parents[2] / "fixtures" / "faults"
 MVA_PER_AMPERE = math.sqrt(3) * 0.4
 
 

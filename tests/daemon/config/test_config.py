@@ -20,7 +20,7 @@ from tests.support.field import town
 
 HEAD = 'grid = "g.m"\npoints = "p.csv"\n'
 RTU = '[[source]]\nname = "rtu"\nprotocol = "iec104"\nhost = "127.0.0.1"\n'
-MANUAL = Path(__file__).parents[2] / "docs" / "reference" / "configuration.md"
+MANUAL = Path(__file__).parents[3] / "docs" / "reference" / "configuration.md"
 
 
 def load(folder, text, encoding="utf-8"):

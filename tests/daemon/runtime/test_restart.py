@@ -29,7 +29,7 @@ from tests.support.field import Field, town
 from tests.support.rig import Rig, gist
 
 WEAK = "branch:1-4-1"
-FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("state-*"))
+FIXTURES = sorted((Path(__file__).parents[2] / "fixtures").glob("state-*"))
 
 
 @pytest.fixture(params=FIXTURES, ids=lambda folder: folder.name)

@@ -15,7 +15,7 @@ from tests.support.deliveries import until
 from tests.support.field import town
 from tests.support.tasks import describe, hang
 
-ROOT = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
+ROOT = os.path.dirname(os.path.dirname(os.path.dirname(os.path.dirname(__file__))))
 
 
 @pytest.fixture(autouse=True)

@@ -22,7 +22,7 @@ from gridmargin.daemon.realtime.monitor import Assessment
 from gridmargin.daemon.workers.executor import LocalExecutor
 from gridmargin.grid import InputError
 from gridmargin.grid.state import UnsolvedIsland
-from tests.daemon.test_workers import ROOT
+from tests.daemon.workers.test_workers import ROOT
 from tests.support.daemons import PATIENCE_S, Daemon, background, is_gone, repeating, subscribed, write_config
 from tests.support.deliveries import until
 from tests.support.field import town

@@ -36,7 +36,7 @@ from gridmargin.daemon.runtime.state_dir import StateDir
 from gridmargin.daemon.telemetry.steps import Frame, Reset, Step
 from gridmargin.estimators import StateEstimator
 from gridmargin.grid import InputError
-from tests.daemon.test_restart import events_of
+from tests.daemon.runtime.test_restart import events_of
 from tests.support.brokers import free_port
 from tests.support.daemons import Daemon, background, repeating, subscribed, write_config
 from tests.support.deliveries import until
@@ -47,7 +47,7 @@ WEAK, TRUE_X = "branch:1-4-1", 0.035  # the file says 0.05
 # The points without which nothing tells that line's flow, and so its reactance.
 ON_WEAK = [f"{kind} {place}" for kind in "pq" for place in (f"{WEAK} from", f"{WEAK} to", "bus:1", "bus:4")]
 LOADS_MW = (100, 130, 160, 115, 145)
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
 def misfiled_town(folder):

@@ -238,7 +238,7 @@ def test_only_a_status_is_a_switching_and_switches_come_first(tmp_path):
 
 @pytest.mark.slow
 async def test_the_alerts_and_history_of_the_last_release_get_names_and_are_found_by_them(tmp_path):
-    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "state-1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(Path(__file__).parents[2] / "fixtures" / "state-1", tmp_path, dirs_exist_ok=True)
     (tmp_path / "names.csv").write_text(
         f"element,name\n{WEAK},Spillway\nbranch:1-5-1,Twin\nbranch:5-6-1,Twin\n"
     )

@@ -257,7 +257,7 @@ print(json.dumps([[o.min_vm, o.max_loading_pct, o.lost_load_mw, len(o.violations
 
 def test_every_instruction_set_gives_the_same_outcomes():
     def run(name):
-        environment, root = {**os.environ, "GRIDMARGIN_ISA": name}, Path(__file__).parents[2]
+        environment, root = {**os.environ, "GRIDMARGIN_ISA": name}, Path(__file__).parents[3]
         output = subprocess.check_output([sys.executable, "-c", SWEEP], env=environment, cwd=root)
         return np.array(json.loads(output), float)
 
