@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.runtime import checkpoint
 from gridmargin.daemon.runtime.checkpoint import (
@@ -35,7 +35,7 @@ _log = logging.getLogger(__name__)
 class Checkpointer:
     """Lives on the event loop. `found` and `learned` are what the last run left, if they can be used."""
 
-    def __init__(self, bulletin: Bulletin, metrics: Metrics) -> None:
+    def __init__(self, bulletin: ResultPublisher, metrics: Metrics) -> None:
         self._path, self._bulletin, self._metrics = (
             bulletin.config.state_dir / checkpoint.FILE,
             bulletin,

@@ -13,7 +13,7 @@ from gridmargin.daemon.config.setup import Setup, prepare
 from gridmargin.daemon.config.tokens import token_for_daemon
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.listeners import server_tls
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.telemetry.sources import Rewiring
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.names import Names
@@ -64,7 +64,7 @@ async def keep_reloading(
     asked: asyncio.Event,
     setup: Setup,
     apply: Callable[[ConfigChange], Awaitable[None]],
-    bulletin: Bulletin,
+    bulletin: ResultPublisher,
     metrics: Metrics,
 ) -> None:
     """Reload each time that `asked` is set, until cancelled. A refusal shows until the next success."""

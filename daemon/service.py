@@ -31,10 +31,10 @@ from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish import api, systemd
 from gridmargin.daemon.publish.access import Access
 from gridmargin.daemon.publish.alarm_api import alarm_routes, model_routes
-from gridmargin.daemon.publish.alarm_delivery import Announcer
+from gridmargin.daemon.publish.alarm_delivery import AlarmDelivery
 from gridmargin.daemon.publish.embedded import keep_broker
 from gridmargin.daemon.publish.listeners import listen, server_tls
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.fast_path import FastPath
 from gridmargin.daemon.realtime.monitor import Monitor, StepResult
 from gridmargin.daemon.reload import ConfigChange, keep_reloading
@@ -104,11 +104,11 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         else:
             parts.start(keep_broker(mqtt_listener, config.mqtt, metrics, broker_started))
         link = MqttLink(config.mqtt, setup.points)
-        bulletin = Bulletin(config, link, metrics, resumed=state_dir.resumed)
+        bulletin = ResultPublisher(config, link, metrics, resumed=state_dir.resumed)
         checkpointer = Checkpointer(bulletin, metrics)
         past, checkpoint = state_dir.past.upgraded(setup.grid), checkpointer.found
         numbering = Numbering(secrets.token_hex(4), past.sequence)
-        monitor = Monitor(setup, numbering, metrics, past.standing, checkpoint, checkpointer.learned)
+        monitor = Monitor(setup, numbering, metrics, past.saved_alarms, checkpoint, checkpointer.learned)
         recorder = Recorder(setup, metrics, checkpoint) if config.recording.enabled else None
         stack.callback(lambda: recorder.close() if recorder else None)
         executor: Executor = LocalExecutor(config.workers.processes, config.workers.timeout_s)
@@ -159,7 +159,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
             if retired is not None:
                 await asyncio.to_thread(retired.close)
 
-        announcer = Announcer(state_dir, past, link, bulletin, metrics, config.journal.max_events)
+        announcer = AlarmDelivery(state_dir, past, link, bulletin, metrics, config.journal.max_events)
         stack.push_async_callback(announcer.close)
         fast_path = FastPath(monitor, metrics, recorder, on_outcome)
         wiring = Wiring(setup, link, metrics, fast_path.put, parts)

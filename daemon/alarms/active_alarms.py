@@ -61,7 +61,7 @@ class _Wavering:
     returns: int = 0
 
 
-class AlertBook:
+class ActiveAlarms:
     """The alerts that stand, the shelves, and the delays that run. `grid` has the names."""
 
     def __init__(self, numbering: Numbering, off_delay_s: float, grid: Grid | None = None) -> None:

@@ -8,7 +8,13 @@ from gridmargin.daemon.alarms.alerts import NONE, Condition, Key, Severity
 from gridmargin.daemon.alarms.flood import MOST_LISTED
 from gridmargin.daemon.alarms.limit_rules import LIMIT_NAMES, reading
 from gridmargin.daemon.alarms.places import is_in_doubt, suspects_near
-from gridmargin.daemon.alarms.post_contingency import INFEASIBLE, OF_OUTAGES, UNSTABLE, Risk, Risks
+from gridmargin.daemon.alarms.post_contingency import (
+    INFEASIBLE,
+    OF_OUTAGES,
+    UNSTABLE,
+    PostContingencyViolation,
+    WorstViolations,
+)
 from gridmargin.daemon.alarms.wording import IN_DOUBT, doubt_among, doubt_of, some_of
 from gridmargin.daemon.config.settings import AlertSettings
 from gridmargin.estimators.estimate import Estimate
@@ -22,7 +28,7 @@ _NEWS = 5.0
 
 
 def risk_conditions(
-    risks: Risks,
+    risks: WorstViolations,
     settings: AlertSettings,
     tracks: Callable[[Key], bool],
     summed_up: set[Key],
@@ -36,7 +42,7 @@ def risk_conditions(
     `state` has the names, and says where the topology is in doubt.
     """
     summed_up -= {key for key in summed_up if not tracks(key._replace(subject=None))}
-    by_kind: dict[str, list[Risk]] = defaultdict(list)
+    by_kind: dict[str, list[PostContingencyViolation]] = defaultdict(list)
     for risk in risks.listed:
         by_kind[risk.kind].append(risk)
     conditions, delay_s = [], settings.advisory_delay_s
@@ -65,7 +71,7 @@ def key_of(kind: str, element: str | None) -> Key:
     return Key("contingency", kind, element)
 
 
-def _depth(risk: Risk) -> float:
+def _depth(risk: PostContingencyViolation) -> float:
     """How many dead bands past its limit. A limit that is broken already has its `violation` alert."""
     if not (risk.caused and risk.observable):
         return 0.0
@@ -77,11 +83,11 @@ def _depth(risk: Risk) -> float:
     return abs(risk.value - risk.limit) / band
 
 
-def _doubt(risk: Risk, state: Estimate | None) -> dict[str, object]:
+def _doubt(risk: PostContingencyViolation, state: Estimate | None) -> dict[str, object]:
     return {IN_DOUBT: state is not None and is_in_doubt(state, (risk.element, risk.outages[0]))}
 
 
-def _condition(risk: Risk, delay_s: float, state: Estimate | None) -> Condition:
+def _condition(risk: PostContingencyViolation, delay_s: float, state: Estimate | None) -> Condition:
     title = str if state is None else state.grid.title_of
     element, details = title(risk.element), _doubt(risk, state)
     outage = risk.outages[0]
@@ -112,7 +118,7 @@ def _condition(risk: Risk, delay_s: float, state: Estimate | None) -> Condition:
 
 
 def _summary(
-    kind: str, members: list[Risk], unlisted: int, delay_s: float, state: Estimate | None
+    kind: str, members: list[PostContingencyViolation], unlisted: int, delay_s: float, state: Estimate | None
 ) -> Condition:
     names, count = [each.element for each in members], len(members) + unlisted
     caveat, details = doubt_among(_doubt(each, state) for each in members)

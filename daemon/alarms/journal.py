@@ -48,16 +48,17 @@ class Past(NamedTuple):
     """What earlier runs left."""
 
     sequence: int  # of the last event
-    standing: Document  # see standing.py
+    saved_alarms: Document  # see saved_state.py
     undelivered: Sequence[AlertEvent]
 
     def upgraded(self, grid: Grid) -> "Past":
         """With the fields that the payloads of earlier releases lack."""
         alerts = [
-            each | {"payload": upgraded(each["payload"], grid)} for each in self.standing.get("alerts", ())
+            each | {"payload": upgraded(each["payload"], grid)}
+            for each in self.saved_alarms.get("alerts", ())
         ]
         events = [AlertEvent(upgraded(each.payload, grid)) for each in self.undelivered]
-        return Past(self.sequence, self.standing | {"alerts": alerts}, events)
+        return Past(self.sequence, self.saved_alarms | {"alerts": alerts}, events)
 
 
 @dataclass(frozen=True)

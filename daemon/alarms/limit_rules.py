@@ -18,7 +18,7 @@ from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 
 if TYPE_CHECKING:
-    from gridmargin.daemon.alarms.post_contingency import Risk
+    from gridmargin.daemon.alarms.post_contingency import PostContingencyViolation
 
 LIMIT_KINDS = ("violation", "boundary")
 LIMIT_NAMES = {
@@ -155,7 +155,7 @@ def _duration(time_s: float) -> str:
     return f"{time_s:.0f} s" if time_s < 120 else f"{time_s / 60:.0f} min"
 
 
-def reading(limit: "Violation | Boundary | Risk") -> str:
+def reading(limit: "Violation | Boundary | PostContingencyViolation") -> str:
     """A value against its limit, for a message."""
     guess = "" if limit.observable else ", but that part of the grid is not observable, so this is a guess"
     if limit.kind == "thermal":

@@ -6,12 +6,12 @@ No I/O, and no clock of its own.
 import math
 from collections.abc import Collection, Iterable
 
-from gridmargin.daemon.alarms.active_alarms import AlertBook
+from gridmargin.daemon.alarms.active_alarms import ActiveAlarms
 from gridmargin.daemon.alarms.alerts import AlertEvent, Condition, Key, Numbering
 from gridmargin.daemon.alarms.causes import Causes
 from gridmargin.daemon.alarms.contingency_rules import key_of, risk_conditions
 from gridmargin.daemon.alarms.flood import without_flood
-from gridmargin.daemon.alarms.post_contingency import Risks
+from gridmargin.daemon.alarms.post_contingency import WorstViolations
 from gridmargin.daemon.alarms.regrouping import Regrouping
 from gridmargin.daemon.alarms.saved_state import SavedAlarms, standing_document
 from gridmargin.daemon.config.settings import CLUSTER, AlertSettings
@@ -24,12 +24,12 @@ from gridmargin.reports.documents import Document
 GRACE_S = 10.0
 
 
-class Annunciator:
-    """`standing` is what a later start needs, as of the last event; and at first what the last run left."""
+class AlarmProcessor:
+    """`saved_alarms` is what a later start needs, as of the last event; and at first what the last run left."""
 
-    def __init__(self, settings: AlertSettings, numbering: Numbering, standing: Document) -> None:
-        self.settings, self.standing = settings, standing
-        self.book = AlertBook(numbering, settings.off_delay_s)
+    def __init__(self, settings: AlertSettings, numbering: Numbering, saved_alarms: Document) -> None:
+        self.settings, self.saved_alarms = settings, saved_alarms
+        self.book = ActiveAlarms(numbering, settings.off_delay_s)
         self.causes = Causes(numbering.series, self.book.alerts)
         self._regrouping = Regrouping()
         self._spared: set[Key] = set()
@@ -39,7 +39,9 @@ class Annunciator:
 
     def begin(self, step: Step) -> None:
         """Before the first step: take up the alerts of the last run."""
-        SavedAlarms.model_validate(self.standing).restore(self.book, self.causes.folded, step.now, step.utc)
+        SavedAlarms.model_validate(self.saved_alarms).restore(
+            self.book, self.causes.folded, step.now, step.utc
+        )
         self.spare(step.now)
 
     def name_by(self, grid: Grid) -> None:
@@ -65,7 +67,7 @@ class Annunciator:
         """Whether a key has an alert, a running on-delay, or a summary that speaks for it."""
         return self.book.tracks(key) or key in self.causes.folded
 
-    def of_risks(self, risks: Risks, state: Estimate | None) -> list[Condition]:
+    def of_risks(self, risks: WorstViolations, state: Estimate | None) -> list[Condition]:
         """The conditions of a sweep's findings, summed up."""
         if state is not None:
             found = (key_of(each.kind, each.element) for each in risks.listed)
@@ -100,5 +102,5 @@ class Annunciator:
 
     def _noted(self, events: list[AlertEvent]) -> list[AlertEvent]:
         if events:
-            self.standing = standing_document(self.book, self.causes.folded)
+            self.saved_alarms = standing_document(self.book, self.causes.folded)
         return events

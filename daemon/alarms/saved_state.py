@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from gridmargin.daemon.alarms.active_alarms import AlertBook
+from gridmargin.daemon.alarms.active_alarms import ActiveAlarms
 from gridmargin.daemon.alarms.alerts import Alert, Fold, Group, Key, Severity, Shelf
 from gridmargin.reports.documents import Document
 
@@ -32,7 +32,7 @@ class SavedAlarms(BaseModel):
     shelves: list[tuple[Key, Severity, float, float]] = Field(default_factory=list)
     folded: list[tuple[Key, Severity, Group]] = Field(default_factory=list)
 
-    def restore(self, book: AlertBook, folded: dict[Key, Fold], now: float, utc: float) -> None:
+    def restore(self, book: ActiveAlarms, folded: dict[Key, Fold], now: float, utc: float) -> None:
         """Fill an empty book. Only the wall clock knows how long the daemon was away."""
         for each in self.alerts:
             fields: dict[str, Any] = dict(each) | {"announced": set(each.announced)}
@@ -43,7 +43,7 @@ class SavedAlarms(BaseModel):
         folded |= {key: Fold(severity, group, now) for key, severity, group in self.folded}
 
 
-def standing_document(book: AlertBook, folded: Mapping[Key, Fold]) -> Document:
+def standing_document(book: ActiveAlarms, folded: Mapping[Key, Fold]) -> Document:
     """It shares nothing that changes later, so another thread may write it out."""
     return {
         "alerts": [

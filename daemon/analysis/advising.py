@@ -21,7 +21,7 @@ from gridmargin.daemon.analysis.advice import Brief, optimise, recommend, still_
 from gridmargin.daemon.analysis.scheduler import Desk, end_of_rest
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import Executor, TaskError
 from gridmargin.grid.islands import islands_named
@@ -64,7 +64,7 @@ class _Standing:
 class Advising:
     """Lives on the event loop."""
 
-    def __init__(self, setup: Setup, executor: Executor, bulletin: Bulletin, metrics: Metrics) -> None:
+    def __init__(self, setup: Setup, executor: Executor, bulletin: ResultPublisher, metrics: Metrics) -> None:
         self._setup, self._executor, self._bulletin, self._desk = setup, executor, bulletin, Desk(metrics)
         self._needs = _Needs()
         self._standing: _Standing | None = None

@@ -11,11 +11,17 @@ from collections import deque
 from collections.abc import Callable
 
 from gridmargin.assessors.contingency.selection import OutageLike, every_outage
-from gridmargin.daemon.alarms.post_contingency import INFEASIBLE, Ledger, Limit, Risks, find
+from gridmargin.daemon.alarms.post_contingency import (
+    INFEASIBLE,
+    ContingencyResults,
+    Limit,
+    WorstViolations,
+    find,
+)
 from gridmargin.daemon.analysis.scheduler import Desk
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import Executor
 
@@ -35,14 +41,14 @@ class Sweeper:
         self,
         setup: Setup,
         executor: Executor,
-        bulletin: Bulletin,
+        bulletin: ResultPublisher,
         metrics: Metrics,
-        warn: Callable[[int, Risks], None],
+        warn: Callable[[int, WorstViolations], None],
     ) -> None:
         self._setup, self._executor, self._bulletin, self._metrics = setup, executor, bulletin, metrics
         self._warn, self._desk = warn, Desk(metrics)
         self._outages: dict[str, OutageLike] = {}
-        self._ledger, self._topology = Ledger(0), -1
+        self._ledger, self._topology = ContingencyResults(0), -1
         self._order: list[str] = []  # the worst known first
         self._doubtful: set[str] = set()  # harmful in the last topology, and not yet assessed in this one
         self._alerted: set[Limit] = set()
@@ -124,7 +130,11 @@ class Sweeper:
         self._order = [
             name for name in dict.fromkeys([*self._order, *self._outages]) if name in self._outages
         ]
-        self._ledger, self._topology, self._behind_alerts = Ledger(len(self._outages)), basis.topology, []
+        self._ledger, self._topology, self._behind_alerts = (
+            ContingencyResults(len(self._outages)),
+            basis.topology,
+            [],
+        )
 
     async def _next_task(self, basis: Assessment, waiting: deque[str], workers: int) -> None:
         start, renews = time.monotonic(), self._behind_alerts and time.monotonic() >= self._renew_at

@@ -9,7 +9,7 @@ from gridmargin.assessors.boundaries.model_updates import Correction, update_mod
 from gridmargin.daemon.analysis.scheduler import Desk, end_of_rest
 from gridmargin.daemon.config.settings import Config
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import Executor
 from gridmargin.powerflow.collapse import CollapseMargin, collapse_margin
@@ -27,7 +27,7 @@ class Studies:
         self,
         config: Config,
         executor: Executor,
-        bulletin: Bulletin,
+        bulletin: ResultPublisher,
         metrics: Metrics,
         correct: Callable[[int, Sequence[Correction]], None],
     ) -> None:

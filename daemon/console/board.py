@@ -15,7 +15,7 @@ from gridmargin.daemon.console.health import Health
 from gridmargin.daemon.console.jobs import Errands
 from gridmargin.daemon.console.margin import Trend, alerted_limits, is_broken, limits_part, nearest_mw
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
 from gridmargin.daemon.workers.executor import Executor
 from gridmargin.reports.documents import Document, plain, rfc3339, titles_in
@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 class Board:
     """Lives on the event loop. With no page open it only keeps the trend."""
 
-    def __init__(self, executor: Executor, bulletin: Bulletin, metrics: Metrics) -> None:
+    def __init__(self, executor: Executor, bulletin: ResultPublisher, metrics: Metrics) -> None:
         self._bulletin, self._metrics = bulletin, metrics
         self.broadcast = Broadcast()
         self.errands = Errands(executor, metrics, lambda: self.broadcast.is_watched)

@@ -16,8 +16,8 @@ from gridmargin.daemon.alarms.alerts import AlertEvent
 from gridmargin.daemon.alarms.journal import Past
 from gridmargin.daemon.alarms.saved_state import SavedAlarms
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.publish.periodic import Rounds
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.periodic import PeriodicTask
+from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.monitor import StepResult
 from gridmargin.daemon.runtime.state_dir import StateDir
 from gridmargin.reports.documents import Document
@@ -30,11 +30,17 @@ _STALLED = "The journal's disk does not answer: alerts go out, but a restart wou
 _log = logging.getLogger(__name__)
 
 
-class Announcer:
+class AlarmDelivery:
     """Lives on the event loop. Events that the disk refuses are published, and written when it recovers."""
 
     def __init__(
-        self, state_dir: StateDir, past: Past, link: MqttLink, bulletin: Bulletin, metrics: Metrics, keep: int
+        self,
+        state_dir: StateDir,
+        past: Past,
+        link: MqttLink,
+        bulletin: ResultPublisher,
+        metrics: Metrics,
+        keep: int,
     ) -> None:
         self.keep = keep  # events in the journal
         self._state_dir, self._link, self._bulletin, self._metrics = state_dir, link, bulletin, metrics
@@ -44,13 +50,13 @@ class Announcer:
         self._unwritten: deque[AlertEvent] = deque(maxlen=MAX_EVENTS)
         self._standing: Document | None = None  # after the last of those
         self._retry_at = -math.inf
-        self._rounds = Rounds(_WATCH_S, metrics)
+        self._rounds = PeriodicTask(_WATCH_S, metrics)
         self._published = asyncio.Condition()
         self._sequence = past.sequence
         for event in past.undelivered:
             link.publish(event.topic, orjson.dumps(event.payload))
         self._noted = self._delivered
-        alerts = sorted(SavedAlarms.model_validate(past.standing).alerts, key=lambda each: -each.severity)
+        alerts = sorted(SavedAlarms.model_validate(past.saved_alarms).alerts, key=lambda each: -each.severity)
         bulletin.show_active([each.payload for each in alerts], past.sequence)
         bulletin.show_faults("journal", state_dir.faults)
 
@@ -92,7 +98,7 @@ class Announcer:
         events = [event for outcome in outcomes for event in outcome.events]
         if events:
             self._unwritten += events
-            self._standing = outcomes[-1].standing
+            self._standing = outcomes[-1].saved_alarms
         await self._store(urgent=bool(events))
         for event in events:
             self._link.publish(event.topic, orjson.dumps(event.payload))

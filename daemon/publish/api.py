@@ -16,7 +16,7 @@ from starlette.exceptions import HTTPException
 
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.access import Access, Gate
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.reports.documents import Document, stamped
 
 _DOCUMENTS = ("status", "active", "state", "boundaries", "contingencies", "recommendation")
@@ -32,7 +32,7 @@ def json_response(body: Document | bytes, code: int = 200) -> Response:
     return Response(content, code, _HEADERS, "application/json")
 
 
-def create_app(bulletin: Bulletin, metrics: Metrics, access: Access, *routers: APIRouter) -> FastAPI:
+def create_app(bulletin: ResultPublisher, metrics: Metrics, access: Access, *routers: APIRouter) -> FastAPI:
     """Handlers are coroutines, because the bulletin belongs to the event loop."""
     # FastAPI's own pages load scripts from the internet.
     app = FastAPI(docs_url=None, redoc_url=None, openapi_url=None)

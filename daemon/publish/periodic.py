@@ -10,7 +10,7 @@ from gridmargin.daemon.metrics import Metrics
 _log = logging.getLogger(__name__)
 
 
-class Rounds:
+class PeriodicTask:
     """`async for _ in rounds`, on the event loop. The first round begins at once."""
 
     def __init__(self, period_s: float, metrics: Metrics) -> None:
@@ -28,7 +28,7 @@ class Rounds:
         self.stopping = True
         self._due.set()
 
-    def __aiter__(self) -> "Rounds":
+    def __aiter__(self) -> "PeriodicTask":
         return self
 
     async def __anext__(self) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 import orjson
 
 from gridmargin.adapters.mqtt.link import STATUS_TOPIC, MqttLink
-from gridmargin.daemon.alarms.post_contingency import Ledger
+from gridmargin.daemon.alarms.post_contingency import ContingencyResults
 from gridmargin.daemon.config.settings import Config
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.publish.periodic import Rounds
+from gridmargin.daemon.publish.periodic import PeriodicTask
 from gridmargin.daemon.realtime.monitor import StepResult
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.reports.documents import (
@@ -43,19 +43,19 @@ _NOTHING: dict[str, Document] = {
 _log = logging.getLogger(__name__)
 
 
-class Bulletin:
+class ResultPublisher:
     """Lives on the event loop. Every result carries `stale`, and is published again when that changes."""
 
     def __init__(self, config: Config, link: MqttLink, metrics: Metrics, *, resumed: bool) -> None:
         self.config, self._link, self._metrics = config, link, metrics
         self._outcome: StepResult | None = None
         self._outcome_at = time.monotonic()
-        self._rounds = Rounds(_WATCH_S, metrics)
+        self._rounds = PeriodicTask(_WATCH_S, metrics)
         self._active: Document = {"alerts": []}
         self._faults: dict[str, Sequence[str]] = {}
         self._recommendation: Document | None = None
         self._collapse: Document | None = None
-        self._ledger: Ledger | None = None
+        self._ledger: ContingencyResults | None = None
         self._ledger_changes, self._ledger_fault = 0, ""
         self._published: dict[str, tuple[object, ...]] = {}  # what each retained document was made from
         self.retained: dict[str, bytes] = {}  # each result as it was last published
@@ -124,7 +124,7 @@ class Bulletin:
         """Replace the margin to voltage collapse, which goes out with the boundaries."""
         self._collapse = document
 
-    def show_outages(self, ledger: Ledger | None, fault: str = "") -> None:
+    def show_outages(self, ledger: ContingencyResults | None, fault: str = "") -> None:
         """The ledger has changed. With None the last one stays, as that of a topology that has gone."""
         self._ledger, self._ledger_changes = ledger or self._ledger, self._ledger_changes + 1
         self._ledger_fault = fault if ledger else "the topology has changed"

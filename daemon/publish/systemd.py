@@ -5,7 +5,7 @@ import logging
 import os
 import socket
 
-from gridmargin.daemon.publish.results import Bulletin
+from gridmargin.daemon.publish.results import ResultPublisher
 
 _LONGEST_BEAT_S = 2.0
 _BEATS = 4  # in one period of the watchdog
@@ -13,7 +13,7 @@ _BEATS = 4  # in one period of the watchdog
 _log = logging.getLogger(__name__)
 
 
-async def keep_informed(bulletin: Bulletin) -> None:
+async def keep_informed(bulletin: ResultPublisher) -> None:
     """Say that the daemon is ready, then that it lives, until cancelled. Outside systemd it does nothing.
 
     Neither waits for an estimate: no restart would cure a silent source, and the daemon must be up to say so.

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from gridmargin.assessors.boundaries.model_updates import Correction
 from gridmargin.daemon.alarms.alerts import OperatorAction
-from gridmargin.daemon.alarms.post_contingency import Risks
+from gridmargin.daemon.alarms.post_contingency import WorstViolations
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.realtime.cadence import Cadence
@@ -45,7 +45,7 @@ class FastPath:
         self._on_outcome = on_outcome
         self._loop = asyncio.get_running_loop()
         self._offered: deque[tuple[int, Sequence[Correction]]] = deque()
-        self._warned: deque[tuple[int, Risks]] = deque(maxlen=1)
+        self._warned: deque[tuple[int, WorstViolations]] = deque(maxlen=1)
         self._asked: deque[tuple[OperatorAction | Reset, asyncio.Future[StepResult]]] = deque()
         self._taught: deque[tuple[int, LearnedModel]] = deque(maxlen=1)
         self._idle_learner: asyncio.Future[Assignment] | None = None
@@ -68,7 +68,7 @@ class FastPath:
         """Have the next step carry these, unless the topology that they were computed in has gone."""
         self._offered.append((topology, corrections))
 
-    def warn(self, topology: int, risks: Risks) -> None:
+    def warn(self, topology: int, risks: WorstViolations) -> None:
         """The same for what the sweep of outages has found. Newer risks replace any that wait."""
         self._warned.append((topology, risks))
 
@@ -138,7 +138,9 @@ class FastPath:
         elif waited and not self._cadence.is_due(start):
             step = replace(step, hurried=True)
         if self._recorder is not None:
-            self._recorder.add(step, self._monitor.numbering, self._monitor.standing, self._monitor.learned)
+            self._recorder.add(
+                step, self._monitor.numbering, self._monitor.saved_alarms, self._monitor.learned
+            )
         outcome = self._monitor.step(step)
         end = time.monotonic()
         self._frame_cost_s = end - start + (self._frame_cost_s if step.frame is None else 0.0)

@@ -24,7 +24,7 @@ from gridmargin.daemon.alarms.limit_rules import LIMIT_KINDS, LimitRules
 from gridmargin.daemon.alarms.model_rules import KEY as MODEL_KEY
 from gridmargin.daemon.alarms.model_rules import ModelRule
 from gridmargin.daemon.alarms.places import touches
-from gridmargin.daemon.alarms.processor import Annunciator
+from gridmargin.daemon.alarms.processor import AlarmProcessor
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.realtime.estimation import Estimation
@@ -78,7 +78,7 @@ class StepResult:
     settled: bool  # whether that one can be acted on: it is of the last frame, with no event half seen
     calm: bool  # no limit calls for a warning, not even one whose on-delay still runs
     blind: str  # why the results are stale; empty while they are fresh, and while the first are awaited
-    standing: Document  # what a later start needs, as of the last event
+    saved_alarms: Document  # what a later start needs, as of the last event
     learned: LearnedModel | None = None  # and this
     assignment: Assignment | None = None  # only after a step that `can_learn`
 
@@ -91,15 +91,15 @@ class Monitor:
         setup: Setup,
         numbering: Numbering,
         metrics: Metrics,
-        standing: Document | None = None,
+        saved_alarms: Document | None = None,
         voltages: StoredVoltages | None = None,
         learned: LearnedModel | None = None,
     ) -> None:
-        """`standing`, `voltages` and `learned` are what the last run left."""
+        """`saved_alarms`, `voltages` and `learned` are what the last run left."""
         self._setup, self._config, self._metrics = setup, setup.config, metrics
         self._estimation = Estimation(setup, metrics, voltages, learned)
         self._assessor = TrackingAssessor(setup.grid, setup.further)
-        self._annunciator = Annunciator(setup.config.alerts, numbering, standing or {})
+        self._annunciator = AlarmProcessor(setup.config.alerts, numbering, saved_alarms or {})
         self._annunciator.name_by(setup.grid)
         self._book = self._annunciator.book
         self._set_rules()
@@ -126,9 +126,9 @@ class Monitor:
         return self._book.numbering
 
     @property
-    def standing(self) -> Document:
+    def saved_alarms(self) -> Document:
         """What a later start needs, as of the last event."""
-        return self._annunciator.standing
+        return self._annunciator.saved_alarms
 
     @property
     def learned(self) -> LearnedModel | None:
@@ -201,7 +201,7 @@ class Monitor:
             settled=not (settling or blind or self._failure or self._is_outdated),
             calm=all(each.raise_to < Severity.WARNING for each in self._of_limits),
             blind=blind,
-            standing=self.standing,
+            saved_alarms=self.saved_alarms,
             learned=self.learned,
             assignment=self._assignment() if step.can_learn else None,
         )

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from gridmargin.assessors.boundaries.model_updates import Correction
 from gridmargin.daemon.alarms.alerts import OperatorAction
-from gridmargin.daemon.alarms.post_contingency import Risk, Risks
+from gridmargin.daemon.alarms.post_contingency import PostContingencyViolation, WorstViolations
 from gridmargin.daemon.alarms.saved_state import SavedAlarms
 from gridmargin.daemon.runtime.checkpoint import LearnedTable, StoredVoltages, learned_document
 from gridmargin.daemon.telemetry.steps import Frame, Reset, Step
@@ -110,8 +110,8 @@ class StepCodec:
         )
         risks = None
         if found := head.get("risks"):
-            listed = (Risk(*each) for each in found["listed"])
-            risks = Risks(
+            listed = (PostContingencyViolation(*each) for each in found["listed"])
+            risks = WorstViolations(
                 tuple(each._replace(outages=tuple(each.outages)) for each in listed), found["unlisted"]
             )
         actions = tuple(OperatorAction(**each) for each in head.get("actions", ()))

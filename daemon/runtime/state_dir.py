@@ -169,7 +169,7 @@ def forget_if_stopped(config: Config) -> bool | None:
 def _checked(past: Past) -> Past:
     """SQLite has no checksums, so a flipped bit shows only in the content."""
     try:
-        for payload in (each.payload for each in SavedAlarms.model_validate(past.standing).alerts):
+        for payload in (each.payload for each in SavedAlarms.model_validate(past.saved_alarms).alerts):
             AlertEvent(payload).check()
         for event in past.undelivered:
             event.check()

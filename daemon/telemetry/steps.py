@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from gridmargin.assessors.boundaries.model_updates import Correction
 from gridmargin.daemon.alarms.alerts import OperatorAction
-from gridmargin.daemon.alarms.post_contingency import Risks
+from gridmargin.daemon.alarms.post_contingency import WorstViolations
 from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.grid.arrays import Floats
 
@@ -42,7 +42,7 @@ class Step:
     outages: Mapping[str, str] = field(default_factory=dict)  # the sources that do not deliver, and why
     frame: Frame | None = None
     corrections: tuple[Correction, ...] = ()
-    risks: Risks | None = None  # news from the sweep of outages
+    risks: WorstViolations | None = None  # news from the sweep of outages
     hurried: bool = False  # there is no time for a whole assessment, so the last one is carried on
     actions: tuple[OperatorAction, ...] = ()
     learned: LearnedModel | None = None  # a worker's result

@@ -43,7 +43,7 @@ class Watch:
             self.lessons += step.learned is not None
         step, monitor = replace(step, can_learn=self._in_hand is None), self.monitor
         if self.recorder:
-            self.recorder.add(step, monitor.numbering, monitor.standing, monitor.learned)
+            self.recorder.add(step, monitor.numbering, monitor.saved_alarms, monitor.learned)
         self.outcome = monitor.step(step)
         self.events += [each.payload for each in self.outcome.events]
         if given := self.outcome.assignment:

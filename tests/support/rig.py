@@ -6,7 +6,7 @@ import numpy as np
 
 from gridmargin.assessors.contingency.selection import every_outage
 from gridmargin.daemon.alarms.alerts import Numbering
-from gridmargin.daemon.alarms.post_contingency import INFEASIBLE, Ledger, find
+from gridmargin.daemon.alarms.post_contingency import INFEASIBLE, ContingencyResults, find
 from gridmargin.daemon.config.config_file import load_config
 from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
@@ -64,7 +64,7 @@ class Rig:
         alerted = {(each.get("limit_kind", INFEASIBLE), each["element"]) for each in self.outcome.active}
         if whole or self._ledger_topology != basis.topology:
             outages = list(every_outage(basis.estimate.grid))
-            self._ledger, self._ledger_topology = Ledger(len(outages)), basis.topology
+            self._ledger, self._ledger_topology = ContingencyResults(len(outages)), basis.topology
         else:
             listed = self._ledger.risks(alerted).listed
             outages = sorted({name for risk in listed if risk[:2] in alerted for name in risk.outages})

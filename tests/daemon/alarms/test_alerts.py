@@ -1,6 +1,6 @@
 import numpy as np
 
-from gridmargin.daemon.alarms.active_alarms import UPDATE_GAP_S, WAVER_MEMORY_S, AlertBook
+from gridmargin.daemon.alarms.active_alarms import UPDATE_GAP_S, WAVER_MEMORY_S, ActiveAlarms
 from gridmargin.daemon.alarms.alerts import NONE, Condition, Key, Numbering, OperatorAction, Severity
 from gridmargin.daemon.alarms.flood import without_flood
 
@@ -14,7 +14,7 @@ def condition(raise_to, holds=None, subject="a", **others):
 
 def play(*script, book=None):
     """Each item is (time, conditions) or (time, conditions, frozen). Returns (time, event, severity)."""
-    book = book or AlertBook(Numbering("s"), off_delay_s=2.0)
+    book = book or ActiveAlarms(Numbering("s"), off_delay_s=2.0)
     return [
         (now, event.payload["event"], event.topic.split("/")[1])
         for now, conditions, *frozen in script
@@ -78,7 +78,7 @@ def test_new_members_are_told_once_and_not_too_often():
 
 
 def test_a_flood_is_summed_up_but_a_more_severe_newcomer_gets_its_own_alert():
-    book, summed_up = AlertBook(Numbering("s"), 2.0), {}
+    book, summed_up = ActiveAlarms(Numbering("s"), 2.0), {}
     crowd = [condition(ADVISORY, subject=f"c{n}") for n in range(300)]
     for now, conditions in enumerate([crowd, crowd, crowd[::-1], *[[*crowd, condition(WARNING)]] * 2]):
         book.update(without_flood(conditions, 3, book.tracks, summed_up), now, now)
@@ -87,7 +87,7 @@ def test_a_flood_is_summed_up_but_a_more_severe_newcomer_gets_its_own_alert():
 
 
 def test_any_history_gives_well_formed_lives_and_an_unbroken_sequence():
-    rng, book = np.random.default_rng(0), AlertBook(Numbering("s", 41), 2.0)
+    rng, book = np.random.default_rng(0), ActiveAlarms(Numbering("s", 41), 2.0)
     events, present, summed_up = [], {}, {}
     for now in np.cumsum(rng.exponential(4, 4000)):
         subject, levels = str(rng.integers(8)), sorted(rng.integers(0, 4, 2).tolist())
@@ -110,7 +110,7 @@ def test_any_history_gives_well_formed_lives_and_an_unbroken_sequence():
 
 
 def test_an_alert_that_gets_worse_is_unacknowledged_and_comes_off_its_shelf():
-    book = AlertBook(Numbering("s"), 2.0)
+    book = ActiveAlarms(Numbering("s"), 2.0)
     play((0, [condition(ADVISORY)]), (1, [condition(ADVISORY)]), book=book)
     for action in (OperatorAction("acknowledge", "s-1"), OperatorAction("shelve", "s-1", seconds=600)):
         book.act(action, 2, 2)

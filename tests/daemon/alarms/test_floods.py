@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridmargin.daemon.alarms.alerts import Condition, Key, Numbering, Severity
-from gridmargin.daemon.alarms.processor import Annunciator
+from gridmargin.daemon.alarms.processor import AlarmProcessor
 from gridmargin.daemon.config.settings import AlertSettings
 from gridmargin.daemon.telemetry.steps import Step
 from tests.support.cases import matpower_path
@@ -51,7 +51,7 @@ def test_a_line_trip_raises_ten_alerts_at_most_and_they_name_it_and_every_broken
 
 @pytest.mark.parametrize("seed", range(5))
 def test_whatever_follows_a_switching_is_ten_alerts_that_hide_nothing(seed):
-    rng, annunciator = np.random.default_rng(seed), Annunciator(AlertSettings(), Numbering("s"), {})
+    rng, annunciator = np.random.default_rng(seed), AlarmProcessor(AlertSettings(), Numbering("s"), {})
     annunciator.causes.note_switching("x opened", 0)
     conditions, events = [], []
     for now in range(15):
@@ -69,7 +69,7 @@ def test_whatever_follows_a_switching_is_ten_alerts_that_hide_nothing(seed):
 
 
 def test_what_gets_worse_or_comes_later_has_an_alert_of_its_own():
-    annunciator = Annunciator(AlertSettings(), Numbering("s"), {})
+    annunciator = AlarmProcessor(AlertSettings(), Numbering("s"), {})
     annunciator.causes.note_switching("x opened", 0)
     crowd = [condition("boundary", name, Severity.ADVISORY) for name in "abcde"]
     *own, summary = play(annunciator, crowd, range(30))
@@ -80,7 +80,7 @@ def test_what_gets_worse_or_comes_later_has_an_alert_of_its_own():
 
 
 def test_a_place_that_falls_free_raises_nothing_for_what_a_summary_has_told():
-    annunciator = Annunciator(AlertSettings(), Numbering("s"), {})
+    annunciator = AlarmProcessor(AlertSettings(), Numbering("s"), {})
     crowd = [condition("boundary", f"e{n}", Severity.ADVISORY) for n in range(8)]
     assert len(play(annunciator, crowd, range(5))) == 6
     assert [each["event"] for each in play(annunciator, crowd[2:], range(5, 30))] == ["cleared"] * 2

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from gridmargin.daemon.alarms.active_alarms import AlertBook
+from gridmargin.daemon.alarms.active_alarms import ActiveAlarms
 from gridmargin.daemon.alarms.alerts import Numbering, OperatorAction
 from gridmargin.daemon.alarms.model_rules import KEY, MEMORY_S, REVIEW_S, UPDATE_GAP_S, ModelRule
 from gridmargin.estimators.findings import ModelFinding
@@ -18,7 +18,7 @@ TITLES = {TAP.element: "Abel T1", LINE.element: "Abel–Adams 1", BANK.element: 
 
 class Desk:
     def __init__(self):
-        self.rule, self.book, self.now = ModelRule(), AlertBook(Numbering("s"), 2.5), 0.0
+        self.rule, self.book, self.now = ModelRule(), ActiveAlarms(Numbering("s"), 2.5), 0.0
 
     def run(self, seconds, findings, step_s=2.0):
         """`findings` may be a function that gives those of each frame."""

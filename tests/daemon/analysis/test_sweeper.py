@@ -8,7 +8,7 @@ import pytest
 
 from gridmargin.daemon.alarms.alerts import Numbering
 from gridmargin.daemon.alarms.contingency_rules import risk_conditions
-from gridmargin.daemon.alarms.post_contingency import Risk, Risks
+from gridmargin.daemon.alarms.post_contingency import PostContingencyViolation, WorstViolations
 from gridmargin.daemon.analysis import contingency_analysis as sweeper
 from gridmargin.daemon.config.config_file import load_config
 from gridmargin.daemon.config.settings import AlertSettings
@@ -140,9 +140,12 @@ def test_a_missing_list_names_its_line(tmp_path):
 
 def test_many_risks_make_few_alerts_but_a_clearly_worse_one_gets_its_own():
     def conditions(percents, tracked=()):
-        listed = (Risk("thermal", f"b{pct}", pct, 100, True, True, ("o",), 1) for pct in percents)
+        listed = (
+            PostContingencyViolation("thermal", f"b{pct}", pct, 100, True, True, ("o",), 1)
+            for pct in percents
+        )
         found = risk_conditions(
-            Risks(tuple(listed), {"thermal": 7}), AlertSettings(), lambda key: key in tracked, set()
+            WorstViolations(tuple(listed), {"thermal": 7}), AlertSettings(), lambda key: key in tracked, set()
         )
         return {each.element: each for each in found}
 
@@ -157,7 +160,10 @@ def test_many_risks_make_few_alerts_but_a_clearly_worse_one_gets_its_own():
 
 def test_outages_with_an_unstable_solution_share_one_alert():
     units = ("gen:1-1", "gen:2-1", "gen:3-1")
-    risks = Risks(tuple(Risk("unstable", unit, 1.0, 1.0, True, True, (unit,), 1) for unit in units), {})
+    risks = WorstViolations(
+        tuple(PostContingencyViolation("unstable", unit, 1.0, 1.0, True, True, (unit,), 1) for unit in units),
+        {},
+    )
     (condition,) = risk_conditions(risks, AlertSettings(), lambda key: False, set())
     assert (condition.key.kind, condition.details["count"]) == ("infeasible", 3)
     assert condition.raise_to and "not stable" in condition.message

@@ -43,7 +43,7 @@ def events_of(config):
 
 
 def restart(rig, voltages=None):
-    standing = orjson.loads(orjson.dumps(rig.monitor.standing))
+    standing = orjson.loads(orjson.dumps(rig.monitor.saved_alarms))
     rig.monitor = Monitor(
         rig.setup, Numbering("t", rig.monitor.numbering.sequence), rig.metrics, standing, voltages
     )
@@ -53,10 +53,10 @@ def test_the_files_of_every_version_still_open(config):
     with closing(StateDir(config)) as state_dir:
         past, events = state_dir.past, events_of(config)
         assert not state_dir.faults and past.sequence == len(events) > 3
-    assert [each["acknowledged"] for each in past.standing["alerts"] if each["key"][0] == "violation"] == [
-        True
-    ]
-    assert past.standing["shelves"]
+    assert [
+        each["acknowledged"] for each in past.saved_alarms["alerts"] if each["key"][0] == "violation"
+    ] == [True]
+    assert past.saved_alarms["shelves"]
     found = read_checkpoint(config.state_dir / checkpoint.FILE)
     assert found.held["status branch:1-5-1"] == 0 and found.vm[0] == pytest.approx(1.02, abs=0.005)
     replayed = [(each["event"], each["element"]) for each in replay(config) if each["kind"] == "violation"]
@@ -86,7 +86,7 @@ def test_a_journal_is_read_on_a_disk_with_no_room_for_its_index(config):
     code = (
         "import sys; from gridmargin.daemon import config, state_dir;"
         " it = state_dir.StateDir(config.load_config(sys.argv[1]));"
-        " print(len(it.past.standing['alerts']), it.faults)"
+        " print(len(it.past.saved_alarms['alerts']), it.faults)"
     )
     done = subprocess.run(
         [sys.executable, "-BP", "-c", code, config.path],
