@@ -32,7 +32,7 @@ DRIFT = 0.01  # of all load and generation, up and down again
 DRIFT_PERIOD_S = 40.0
 
 
-class Feed:
+class DaemonFeed:
     """Sends the field's values in real time. While `drifting`, they move between two power flows."""
 
     def __init__(self, field: Field, pdc: Pdc, mqtt: Subscriber, rate: int = RATE) -> None:
@@ -68,7 +68,7 @@ def percentile_ms(buckets: dict[float, float], share: float) -> float:
     return 1e3 * float(np.interp(share * counts[-1], counts[:-1], bounds))
 
 
-async def measure(name: str, daemon: Daemon, feed: Feed, seconds: float) -> None:
+async def measure(name: str, daemon: Daemon, feed: DaemonFeed, seconds: float) -> None:
     process = psutil.Process(daemon.process.pid)
     before, sent, cpu_s = await daemon.metrics(), feed.sent, sum(process.cpu_times()[:2])
     peak = 0
@@ -130,7 +130,7 @@ def _sources_of(pdc: Pdc, field: Field) -> list[dict[str, object]]:
 @asynccontextmanager
 async def fed_daemon(
     case: str, rate: int, recording: dict[str, object], folder: Path, *, drifting: bool = False
-) -> AsyncIterator[tuple[Daemon, Subscriber, Feed]]:
+) -> AsyncIterator[tuple[Daemon, Subscriber, DaemonFeed]]:
     """A daemon with its input running, from its first converged estimate on."""
     buses = len(matpower_grid(case).buses.ids)
     field = Field(matpower_path(case), ends=["from"], statuses=False, pmu_buses=range(0, buses, 10))
@@ -138,7 +138,7 @@ async def fed_daemon(
     async with Pdc(field.stations, rate=rate) as pdc:
         daemon = Daemon(folder, field, _sources_of(pdc, field), base={}, recording=recording)
         async with daemon, subscribed(daemon.mqtt_port) as mqtt:
-            feed = Feed(field, pdc, mqtt, rate)
+            feed = DaemonFeed(field, pdc, mqtt, rate)
             feed.drifting = drifting
             await daemon.counted("source_up", "mqtt")
             async with background(feed.run()):

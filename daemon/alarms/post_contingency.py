@@ -28,7 +28,7 @@ _MOST_RISKS = 40  # of each kind, beside those that have an alert
 Limit: TypeAlias = tuple[str, str]  # a kind and an element
 
 
-class Risk(NamedTuple):
+class PostContingencyViolation(NamedTuple):
     """A limit that some outages would break. Or an outage that has no solution, or no stable one."""
 
     kind: str
@@ -46,10 +46,10 @@ class Risk(NamedTuple):
         return abs(self.value / self.limit - 1)
 
 
-class Risks(NamedTuple):
+class WorstViolations(NamedTuple):
     """The worst risks, worst first, and for each kind how many more there are."""
 
-    listed: tuple[Risk, ...]
+    listed: tuple[PostContingencyViolation, ...]
     unlisted: dict[str, int]
 
 
@@ -97,7 +97,7 @@ def _is_seen(state: Estimate, element: str) -> bool:
     return bool(state.observable[buses_of(state.grid, element)].all())
 
 
-class Ledger:
+class ContingencyResults:
     """The last finding of each outage, in one topology."""
 
     def __init__(self, total: int) -> None:
@@ -107,7 +107,7 @@ class Ledger:
         self._newest: datetime | None = None
         self._standing = b"[]"
         self._breaches: dict[Limit, dict[str, Breach]] = {}
-        self._risks: dict[Limit, Risk] = {}
+        self._risks: dict[Limit, PostContingencyViolation] = {}
 
     def add(self, measured: datetime | None, standing: bytes, findings: Iterable[Finding]) -> None:
         """Take a task's answer."""
@@ -128,7 +128,7 @@ class Ledger:
                 del self._breaches[limit]
                 self._risks.pop(limit, None)
 
-    def risks(self, alerted: Collection[Limit] = ()) -> Risks:
+    def risks(self, alerted: Collection[Limit] = ()) -> WorstViolations:
         """The worst of each kind, and all that are `alerted`."""
         counts, unlisted, listed = Counter[str](), Counter[str](), []
         for risk in sorted(self._risks.values(), key=lambda each: (not each.caused, -each.excess)):
@@ -137,7 +137,7 @@ class Ledger:
                 listed.append(risk)
             elif risk.caused:
                 unlisted[risk.kind] += 1
-        return Risks(tuple(listed), dict(unlisted))
+        return WorstViolations(tuple(listed), dict(unlisted))
 
     def document(self, most: int | None) -> Document:
         """As `contingencies` prints, but worst first, and with the `most` worst outcomes only."""
@@ -159,7 +159,9 @@ class Ledger:
         }
 
 
-def _risk(breaches: dict[str, Breach]) -> Risk:
+def _risk(breaches: dict[str, Breach]) -> PostContingencyViolation:
     worst = heapq.nlargest(_MOST_OUTAGES, breaches, key=lambda name: breaches[name][1])
     (kind, element), _, value, limit, caused, observable = breaches[worst[0]]
-    return Risk(kind, element, value, limit, caused, observable, tuple(worst), len(breaches))
+    return PostContingencyViolation(
+        kind, element, value, limit, caused, observable, tuple(worst), len(breaches)
+    )
