@@ -8,21 +8,18 @@ subject to  effect·x + short ≥ wanted      the demands
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import highspy
 import numpy as np
 from scipy import sparse
 
 from gridmargin.advisors.controls.table import ControlKind
+from gridmargin.advisors.highs import HighsOptions, LpPoint, best_found
 from gridmargin.advisors.remedial.redispatch import Moves, centred
 from gridmargin.grid.arrays import Floats, Ints
 
 # Limits on work and not on time, so that the same state always gets the same advice.
-_OPTIONS: dict[str, bool | float | str] = {
-    "output_flag": False,
-    "threads": 1,
-    "presolve": "off",
+_OPTIONS: HighsOptions = {
     "simplex_iteration_limit": 20_000,
     "mip_rel_gap": 0.05,
     "mip_allow_restart": False,
@@ -34,11 +31,6 @@ _OPTIONS: dict[str, bool | float | str] = {
     "mip_pscost_minreliable": 0,
 }
 _NODES_TIMES_ROWS = 20_000
-
-
-class _Solution(NamedTuple):
-    value: Floats
-    reduced_cost: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,24 +156,6 @@ def _solve(
     matrix: "sparse.csc_array[np.float64]",
     row_bounds: tuple[Floats, Floats],
     binaries: int = 0,
-) -> _Solution | None:
-    """Any feasible point that HiGHS ends on. The last `binaries` variables are integers."""
-    lp = highspy.HighsLp()
-    lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_ = cost
-    lp.col_lower_, lp.col_upper_ = bounds
-    lp.row_lower_, lp.row_upper_ = row_bounds
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
-    if binaries:
-        kinds = highspy.HighsVarType
-        lp.integrality_ = [kinds.kContinuous] * (len(cost) - binaries) + [kinds.kInteger] * binaries
-    solver = highspy.Highs()  # type: ignore[no-untyped-call]
-    for name, value in _OPTIONS.items():
-        solver.setOptionValue(name, value)
-    solver.setOptionValue("mip_max_nodes", max(_NODES_TIMES_ROWS // matrix.shape[0], 10))
-    solver.passModel(lp)
-    solver.run()
-    if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
-        return None
-    solution = solver.getSolution()
-    return _Solution(np.array(solution.col_value), np.array(solution.col_dual))
+) -> LpPoint | None:
+    nodes = max(_NODES_TIMES_ROWS // matrix.shape[0], 10)
+    return best_found(cost, bounds, matrix, row_bounds, {**_OPTIONS, "mip_max_nodes": nodes}, binaries)

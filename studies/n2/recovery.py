@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmargin.advisors.controls.costs import Costs, costs_of
+from gridmargin.advisors.highs import Lp, SolverError
 from gridmargin.advisors.opf.dc.families import FlowLimits, InjectionColumns
 from gridmargin.advisors.opf.dc.generation import Generation, output_range, ramps_mw
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, emergency_limits
-from gridmargin.advisors.opf.dc.lp import Lp, SolverError
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.advisors.opf.dc.prices import at_reference
 from gridmargin.assessors.contingency.selection import Element, without

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from gridmargin.advisors.opf.dc.lp import SolverError
+from gridmargin.advisors.highs import SolverError
 from gridmargin.advisors.opf.dc.opf import RAMP, Secure, dc_opf
 from gridmargin.advisors.opf.dc.outages import selected
 from gridmargin.advisors.opf.islands import covered_by

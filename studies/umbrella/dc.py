@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridmargin.advisors.controls.costs import CostError
-from gridmargin.advisors.opf.dc.lp import SolverError
+from gridmargin.advisors.highs import SolverError
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.advisors.opf.dc.opf import RAMP, Secure, dc_opf
 from gridmargin.advisors.opf.dc.outages import Outages, selected

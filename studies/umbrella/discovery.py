@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gridmargin.advisors.highs import Lp, SolverError
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW
-from gridmargin.advisors.opf.dc.lp import Lp, SolverError
 from gridmargin.advisors.tasks import Progress, TaskMap, followed
 from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.model import Grid

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gridmargin.advisors.highs import Lp, SolverError
 from gridmargin.advisors.opf.dc.families import ROWS_AT_ONCE
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW
-from gridmargin.advisors.opf.dc.lp import Lp, SolverError
 from gridmargin.grid.arrays import Bools, Floats, Ints
 
 _BLOCK_ENTRIES = 200_000  # rows are written out this many numbers at a time

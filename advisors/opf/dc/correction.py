@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridmargin.advisors.highs import Lp, SolverError
 from gridmargin.advisors.opf.dc.families import FlowLimits, InjectionColumns
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, DcLimits
-from gridmargin.advisors.opf.dc.lp import Lp, SolverError
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.grid.arrays import Floats, Ints
 

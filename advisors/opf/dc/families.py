@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridmargin.advisors.highs import Lp
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, DcLimits
-from gridmargin.advisors.opf.dc.lp import Lp
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.grid.arrays import Floats, Ints
 

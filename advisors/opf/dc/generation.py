@@ -8,7 +8,7 @@ So one simplex method, always warm, serves costs of every degree and gives exact
 import numpy as np
 
 from gridmargin.advisors.controls.costs import CostError, Costs
-from gridmargin.advisors.opf.dc.lp import Lp
+from gridmargin.advisors.highs import Lp
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.grid.arrays import Floats
 

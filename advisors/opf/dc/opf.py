@@ -8,9 +8,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from gridmargin.advisors.controls.costs import Costs, costs_of
+from gridmargin.advisors.highs import SolverError
 from gridmargin.advisors.opf.dc.generation import output_range, ramps_mw
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, DcLimits, normal_limits
-from gridmargin.advisors.opf.dc.lp import SolverError
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.advisors.opf.dc.outages import Outages, selected
 from gridmargin.advisors.opf.dc.prices import at_reference, prices_of

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from gridmargin.advisors.controls.costs import Costs
+from gridmargin.advisors.highs import Lp, SolverError
 from gridmargin.advisors.opf.dc.families import FlowLimits, InjectionColumns
 from gridmargin.advisors.opf.dc.generation import Generation, output_range
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW, DcLimits
-from gridmargin.advisors.opf.dc.lp import Lp, SolverError
 from gridmargin.advisors.opf.dc.network import DcNetwork
 from gridmargin.advisors.opf.dc.outages import Outages
 from gridmargin.advisors.opf.dc.security import ContingencyRows, Hold

@@ -13,11 +13,11 @@ from enum import IntEnum
 
 import numpy as np
 
+from gridmargin.advisors.highs import Lp
 from gridmargin.advisors.opf.dc.correction import CorrectiveMoves, correct
 from gridmargin.advisors.opf.dc.families import ROWS_AT_ONCE, weighted_sensitivity
 from gridmargin.advisors.opf.dc.generation import Generation
 from gridmargin.advisors.opf.dc.limits import TOLERANCE_MW
-from gridmargin.advisors.opf.dc.lp import Lp
 from gridmargin.advisors.opf.dc.outages import Outages
 from gridmargin.grid.arrays import Floats, Ints
 

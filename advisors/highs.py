@@ -1,4 +1,11 @@
-"""A linear program on HiGHS that grows between solves, each of which starts from the last basis."""
+"""The one wrapper of HiGHS.
+
+`Lp` grows between solves, each warm-started from the last basis, and is solved to a proof. `best_found` takes
+a whole program, with or without integers, and gives the best point within the caller's limits on work.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import highspy
 import numpy as np
@@ -6,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from gridmargin.grid.arrays import Floats, Ints
 
-_OPTIONS: dict[str, bool | int | float | str] = {
-    "output_flag": False,
-    "threads": 1,
-    "presolve": "off",
-    "small_matrix_value": 1e-12,
-}
+if TYPE_CHECKING:
+    from scipy import sparse
+
+HighsOptions: TypeAlias = Mapping[str, bool | int | float | str]
+
+_OPTIONS: HighsOptions = {"output_flag": False, "threads": 1, "presolve": "off"}
 _ROUNDING = 1e-11  # a sensitivity below this is rounding error
 _FEASIBLE = 1e-7  # the tolerance of HiGHS on rows
 # Only these two are proofs. Every program here is bounded, so any other status is a failure.
@@ -22,13 +29,18 @@ class SolverError(ArithmeticError):
     """A linear program was neither solved nor proved infeasible."""
 
 
+class LpPoint(NamedTuple):
+    """A feasible point, by column."""
+
+    value: Floats
+    reduced_cost: Floats
+
+
 class Lp:
     """Minimise cost·x, between bounds on x and on rows. Columns and rows are known by their numbers."""
 
     def __init__(self) -> None:
-        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        for name, value in _OPTIONS.items():
-            self._highs.setOptionValue(name, value)
+        self._highs = _solver({"small_matrix_value": 1e-12})  # below _ROUNDING, so HiGHS drops no entry
         self.value: Floats = np.zeros(0)  # of the last solution
         self.dual: Floats = np.zeros(0)  # the change of the objective with each row's bound
 
@@ -74,7 +86,7 @@ class Lp:
             self.dual = np.zeros(lp.num_row_)
             return bool((np.maximum(lp.row_lower_, np.negative(lp.row_upper_)) <= _FEASIBLE).all())
         self._highs.run()
-        for solver in ("simplex", "ipm"):  # from scratch, where the old basis has led astray
+        for solver in ("simplex", "ipm"):  # from scratch, if the warm start has failed
             if self._highs.getModelStatus() in (_OPTIMAL, _INFEASIBLE):
                 break
             self._highs.clearSolver()
@@ -89,6 +101,40 @@ class Lp:
         solution = self._highs.getSolution()
         self.value, self.dual = np.array(solution.col_value), np.array(solution.row_dual)
         return True
+
+
+def best_found(
+    cost: Floats,
+    bounds: tuple[Floats, Floats],
+    matrix: "sparse.csc_array[np.float64]",
+    row_bounds: tuple[Floats, Floats],
+    options: HighsOptions,
+    integers: int = 0,
+) -> LpPoint | None:
+    """The feasible point that HiGHS ends on, optimal or not. The last `integers` variables are integers."""
+    lp = highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.col_cost_ = cost
+    lp.col_lower_, lp.col_upper_ = bounds
+    lp.row_lower_, lp.row_upper_ = row_bounds
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+    if integers:
+        kinds = highspy.HighsVarType
+        lp.integrality_ = [kinds.kContinuous] * (len(cost) - integers) + [kinds.kInteger] * integers
+    solver = _solver(options)
+    solver.passModel(lp)
+    solver.run()
+    if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+        return None
+    solution = solver.getSolution()
+    return LpPoint(np.array(solution.col_value), np.array(solution.col_dual))
+
+
+def _solver(options: HighsOptions) -> highspy.Highs:
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
+    for name, value in {**_OPTIONS, **options}.items():
+        solver.setOptionValue(name, value)
+    return solver
 
 
 def _spread(values: ArrayLike, count: int) -> Floats:

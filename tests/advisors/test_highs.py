@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gridmargin.advisors.opf.dc.lp import Lp, SolverError
+from gridmargin.advisors.highs import Lp, SolverError
 
 
 @pytest.mark.parametrize(("low", "high", "solved"), [(0, 0, True), (1, 1, False), (-np.inf, -1, False)])
