@@ -41,10 +41,10 @@ from gridmargin.daemon.reload import ConfigChange, keep_reloading
 from gridmargin.daemon.runtime.logs import configure_logs
 from gridmargin.daemon.runtime.recorder import Recorder
 from gridmargin.daemon.runtime.state_dir import StateDir
-from gridmargin.daemon.runtime.task_group import Parts
 from gridmargin.daemon.telemetry.sources import Wiring
 from gridmargin.daemon.telemetry.steps import Reset
 from gridmargin.daemon.workers.executor import Executor, LocalExecutor
+from gridmargin.daemon.workers.task_group import Parts
 from gridmargin.grid.errors import InputError
 from gridmargin.reports.documents import Document
 

@@ -11,9 +11,9 @@ from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.adapters.source import Readings
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.runtime.task_group import Parts
 from gridmargin.daemon.telemetry.point_table import Intake
 from gridmargin.daemon.telemetry.steps import Step
+from gridmargin.daemon.workers.task_group import Parts
 from gridmargin.grid.arrays import Ints
 from gridmargin.grid.points import PointList
 
