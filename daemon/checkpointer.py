@@ -35,10 +35,10 @@ _log = logging.getLogger(__name__)
 class Checkpointer:
     """Lives on the event loop. `found` and `learned` are what the last run left, if they can be used."""
 
-    def __init__(self, bulletin: ResultPublisher, metrics: Metrics) -> None:
-        self._path, self._bulletin, self._metrics = (
-            bulletin.config.state_dir / checkpoint.FILE,
-            bulletin,
+    def __init__(self, publisher: ResultPublisher, metrics: Metrics) -> None:
+        self._path, self._publisher, self._metrics = (
+            publisher.config.state_dir / checkpoint.FILE,
+            publisher,
             metrics,
         )
         self._newest: Assessment | None = None
@@ -53,12 +53,12 @@ class Checkpointer:
         else:
             self.found = found if found and abs(time.time() - found.utc) < LIFE_S else None
 
-        self._learned_path = bulletin.config.state_dir / checkpoint.LEARNED_FILE
+        self._learned_path = publisher.config.state_dir / checkpoint.LEARNED_FILE
         self.learned: LearnedModel | None = None  # it has no age: the estimator drops what no longer applies
         try:
             self.learned = read_learned(self._learned_path)
         except InputError as error:
-            if bulletin.config.estimator.learn:
+            if publisher.config.estimator.learn:
                 remedy = (
                     "The next result of learning replaces the file, and `gridmargin reset-model` removes it"
                 )
@@ -105,7 +105,7 @@ class Checkpointer:
                 self._fail(_LEARNED, reason)
                 return reason
             self._retry_at = math.inf
-            self._bulletin.show_faults(_LEARNED, [])
+            self._publisher.show_faults(_LEARNED, [])
             return ""
 
     def stop(self) -> None:
@@ -124,9 +124,9 @@ class Checkpointer:
             )
         else:
             self._written, self._written_at = basis, time.monotonic()
-            self._bulletin.show_faults("checkpoint", [])
+            self._publisher.show_faults("checkpoint", [])
 
     def _fail(self, part: str, reason: str) -> None:
         _log.error("%s", reason)
         self._metrics.errors.labels(part).inc()
-        self._bulletin.show_faults(part, [reason])
+        self._publisher.show_faults(part, [reason])

@@ -14,7 +14,7 @@ from gridmargin.daemon.config.tokens import token_for_daemon
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.listeners import server_tls
 from gridmargin.daemon.publish.results import ResultPublisher
-from gridmargin.daemon.telemetry.sources import Rewiring
+from gridmargin.daemon.telemetry.sources import SourceChange
 from gridmargin.grid.errors import InputError
 from gridmargin.grid.names import Names
 
@@ -33,7 +33,7 @@ class ConfigChange:
     """What `setup` shares with the one before is the very same object."""
 
     setup: Setup
-    rewiring: Rewiring
+    sources: SourceChange
     token: str
 
 
@@ -57,14 +57,14 @@ def read_change(old: Setup) -> ConfigChange:
             old.config.boundaries.reactive,
         ):
             new = replace(new, further=old.further)
-    return ConfigChange(new, Rewiring.between(old, new), token_for_daemon(config))
+    return ConfigChange(new, SourceChange.between(old, new), token_for_daemon(config))
 
 
 async def keep_reloading(
     asked: asyncio.Event,
     setup: Setup,
     apply: Callable[[ConfigChange], Awaitable[None]],
-    bulletin: ResultPublisher,
+    publisher: ResultPublisher,
     metrics: Metrics,
 ) -> None:
     """Reload each time that `asked` is set, until cancelled. A refusal shows until the next success."""
@@ -79,7 +79,7 @@ async def keep_reloading(
                 "the reload was refused: %s", "; ".join(problems), exc_info=not isinstance(error, InputError)
             )
             told = "; ".join(problems[:_MOST_TOLD])
-            bulletin.show_faults(
+            publisher.show_faults(
                 "reload", [f"The reload was refused, and the old configuration runs on: {told}."]
             )
             metrics.errors.labels("reload").inc()
@@ -88,7 +88,7 @@ async def keep_reloading(
         setup = change.setup
         for warning in setup.warnings:
             _log.warning("%s", warning, extra={"sort": warning})
-        bulletin.show_faults("reload", [])
+        publisher.show_faults("reload", [])
         metrics.reloads.inc()
         _log.info("reloaded %s", setup.config.path)
 

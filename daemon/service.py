@@ -18,8 +18,9 @@ from functools import partial
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.daemon.alarms.alerts import Numbering, OperatorAction
 from gridmargin.daemon.analysis.advising import Advising
-from gridmargin.daemon.analysis.contingency_analysis import Sweeper
+from gridmargin.daemon.analysis.contingency_analysis import ContingencyAnalysis
 from gridmargin.daemon.analysis.learner import Learner
+from gridmargin.daemon.analysis.scheduler import Scheduler
 from gridmargin.daemon.analysis.studies import Studies
 from gridmargin.daemon.checkpointer import Checkpointer
 from gridmargin.daemon.config.settings import CLUSTER, Config, is_loopback
@@ -41,10 +42,10 @@ from gridmargin.daemon.reload import ConfigChange, keep_reloading
 from gridmargin.daemon.runtime.logs import configure_logs
 from gridmargin.daemon.runtime.recorder import Recorder
 from gridmargin.daemon.runtime.state_dir import StateDir
-from gridmargin.daemon.telemetry.sources import Wiring
+from gridmargin.daemon.telemetry.sources import Sources
 from gridmargin.daemon.telemetry.steps import Reset
 from gridmargin.daemon.workers.executor import Executor, LocalExecutor
-from gridmargin.daemon.workers.task_group import Parts
+from gridmargin.daemon.workers.task_group import TaskGroup
 from gridmargin.grid.errors import InputError
 from gridmargin.reports.documents import Document
 
@@ -92,7 +93,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         _log.warning("%s", warning, extra={"sort": warning})
     metrics = Metrics([MqttLink.name, *(source.name for source in setup.sources)])
     async with AsyncExitStack() as stack:
-        parts = Parts(stack, stop)
+        tasks = TaskGroup(stack, stop)
         http_listener = stack.enter_context(listen(config, "http"))
         mqtt_listener = stack.enter_context(listen(config, "mqtt")) if config.mqtt.embedded else None
         state_dir = stack.enter_context(closing(StateDir(config)))
@@ -102,7 +103,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         if mqtt_listener is None:
             broker_started.set()
         else:
-            parts.start(keep_broker(mqtt_listener, config.mqtt, metrics, broker_started))
+            tasks.start(keep_broker(mqtt_listener, config.mqtt, metrics, broker_started))
         link = MqttLink(config.mqtt, setup.points)
         bulletin = ResultPublisher(config, link, metrics, resumed=state_dir.resumed)
         checkpointer = Checkpointer(bulletin, metrics)
@@ -120,9 +121,7 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
             bulletin.observe(outcome)
             checkpointer.observe(outcome)
             board.observe(outcome)
-            learner.observe(outcome)
-            for study in studies:
-                study.observe(outcome)
+            scheduler.observe(outcome)
 
         async def act(action: OperatorAction) -> Document | None:
             outcome = await fast_path.act(action)
@@ -130,26 +129,24 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
             return next((alert for alert in outcome.active if alert["id"] == action.id), None)
 
         def start_studies() -> None:
-            studies[:] = (
-                Advising(setup, executor, bulletin, metrics),
-                Sweeper(setup, executor, bulletin, metrics, fast_path.warn),
-                Studies(setup.config, executor, bulletin, metrics, fast_path.offer),
+            analyses = (
+                Advising(setup, scheduler, bulletin),
+                ContingencyAnalysis(setup, scheduler, bulletin, fast_path.warn),
+                Studies(setup.config, scheduler, bulletin, fast_path.offer),
             )
-            for study in studies:
-                studying.start(study.run())
+            studying.start(scheduler.run(*analyses))
 
         async def apply(change: ConfigChange) -> None:
             nonlocal setup, recorder
-            studies.clear()
             await studying.end()
-            await wiring.stop(change.rewiring.kept)
+            await sources.stop(change.sources.kept)
             old, retired, setup = setup, None, change.setup
             if setup.points is not old.points or setup.config.recording != old.config.recording:
                 retired = recorder
                 recorder = Recorder(setup, metrics) if setup.config.recording.enabled else None
             taken = fast_path.reload(setup, recorder)
-            wiring.rewire(setup, change.rewiring)
-            wiring.start()
+            sources.reconfigure(setup, change.sources)
+            sources.start()
             access.token, announcer.keep = change.token, setup.config.journal.max_events
             with suppress(InputError):  # they were good a moment ago
                 server_tls(setup.config, tls)
@@ -162,33 +159,33 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         announcer = AlarmDelivery(state_dir, past, link, bulletin, metrics, config.journal.max_events)
         stack.push_async_callback(announcer.close)
         fast_path = FastPath(monitor, metrics, recorder, on_outcome)
-        wiring = Wiring(setup, link, metrics, fast_path.put, parts)
-        wiring.hold(checkpoint.held if checkpoint else {})
+        sources = Sources(setup, link, metrics, fast_path.put, tasks)
+        sources.hold(checkpoint.held if checkpoint else {})
         if config.cluster.scheduler is not None:
-            executor = _join_cluster(config, executor, fast_path, metrics, parts)
-        board, learner = Board(executor, bulletin, metrics), Learner(executor, fast_path, metrics)
-        studies: list[Advising | Sweeper | Studies] = []
-        studying = parts.apart()
+            executor = _join_cluster(config, executor, fast_path, metrics, tasks)
+        scheduler = Scheduler(executor, metrics)
+        board = Board(scheduler, bulletin, metrics)
+        studying = tasks.subgroup()
         # They stop in the reverse order, so the last alerts and `offline` still have a link and a broker.
-        parts.start(link.run(wiring.mqtt))
-        parts.start(bulletin.run(), stop=bulletin.stop)
-        parts.start(announcer.run(), stop=announcer.stop)
-        parts.start(checkpointer.run(wiring.held), stop=checkpointer.stop)
-        parts.start(fast_path.run())
-        parts.start(learner.run())
+        tasks.start(link.run(sources.mqtt))
+        tasks.start(bulletin.run(), stop=bulletin.stop)
+        tasks.start(announcer.run(), stop=announcer.stop)
+        tasks.start(checkpointer.run(sources.held), stop=checkpointer.stop)
+        tasks.start(fast_path.run())
+        tasks.start(scheduler.run(Learner(scheduler, fast_path)))
         stack.push_async_callback(studying.end)
         start_studies()
-        stack.push_async_callback(wiring.stop)
-        wiring.start()
-        parts.start(keep_reloading(reload or asyncio.Event(), setup, apply, bulletin, metrics))
+        stack.push_async_callback(sources.stop)
+        sources.start()
+        tasks.start(keep_reloading(reload or asyncio.Event(), setup, apply, bulletin, metrics))
         routes = (
             alarm_routes(act, state_dir.journal_path, lambda: setup.grid),
             model_routes(partial(_reset_model, fast_path, checkpointer, metrics)),
             console_routes(board),
         )
-        parts.start(api.serve(api.create_app(bulletin, metrics, access, *routes), http_listener, tls))
-        parts.start(board.run())
-        parts.start(systemd.keep_informed(bulletin))
+        tasks.start(api.serve(api.create_app(bulletin, metrics, access, *routes), http_listener, tls))
+        tasks.start(board.run())
+        tasks.start(systemd.keep_informed(bulletin))
         _log.info("watching %s", setup.grid.name, extra={"fields": _facts(setup)})
         await stop.wait()
         _log.info("stopping")
@@ -204,7 +201,7 @@ async def _reset_model(
 
 
 def _join_cluster(
-    config: Config, local: Executor, fast_path: FastPath, metrics: Metrics, parts: Parts
+    config: Config, local: Executor, fast_path: FastPath, metrics: Metrics, tasks: TaskGroup
 ) -> Executor:
     from gridmargin.daemon.workers.cluster import ClusterExecutor
 
@@ -214,7 +211,7 @@ def _join_cluster(
 
     report("the scheduler has not answered yet")
     executor = ClusterExecutor(config.cluster, local, config.workers.timeout_s, report)
-    parts.start(executor.keep())
+    tasks.start(executor.keep())
     return executor
 
 

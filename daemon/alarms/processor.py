@@ -85,7 +85,7 @@ class AlarmProcessor:
         """Take all that is wrong. Alerts of the `frozen` kinds stay, and `unseen` ones can only get worse."""
         most, book, causes = self.settings.max_per_group, self.book, self.causes
         title = str if book.grid is None else book.grid.title_of
-        causes.note_sources(step.outages.keys() - {CLUSTER})
+        causes.note_sources(step.failed_sources.keys() - {CLUSTER})
         conditions = without_flood(conditions, most, self.tracks, self._summed_up, title) + of_risks
         conditions = causes.fold(conditions, step.now, frozen, most, title)
         book.off_delay_s = self.settings.off_delay_s

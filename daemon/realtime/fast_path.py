@@ -153,12 +153,12 @@ class FastPath:
     def _catch_up(self, last: Step) -> None:
         """Make an assessment that was put off, once its frame's alerts are out and no other frame waits."""
         if self._monitor.has_deferred and self.slot.is_empty and self._cadence.is_due(time.monotonic()):
-            outcome = self._process(Step(last.now, last.utc, last.outages))
+            outcome = self._process(Step(last.now, last.utc, last.failed_sources))
             self._loop.call_soon_threadsafe(self._deliver, outcome, [])
 
     def _with_news(self, step: Step) -> Step:
         if faults := self._faults:
-            step = replace(step, outages={**step.outages, **faults})
+            step = replace(step, failed_sources={**step.failed_sources, **faults})
         if self._warned:
             topology, risks = self._warned.popleft()
             step = replace(step, risks=risks if topology == self._monitor.topology else None)

@@ -324,7 +324,7 @@ class Monitor:
 
     def _decide(self, step: Step, settling: bool) -> list[AlertEvent]:
         rules = self._input_rules
-        conditions = [rules.of_source(source, reason) for source, reason in step.outages.items()]
+        conditions = [rules.of_source(source, reason) for source, reason in step.failed_sources.items()]
         if silence := self._blindness(step.now):
             conditions.append(rules.of_estimator(silence, 0.0))
         elif self._failure:

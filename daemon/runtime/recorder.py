@@ -42,7 +42,7 @@ class _Entry(NamedTuple):
     number: int
     step: Step
     numbering: Numbering
-    standing: Document
+    saved_alarms: Document
     learned: LearnedModel | None
 
 
@@ -76,12 +76,12 @@ class Recorder:
         self,
         step: Step,
         numbering: Numbering,
-        standing: Document | None = None,
+        saved_alarms: Document | None = None,
         learned: LearnedModel | None = None,
     ) -> None:
         """Record a step, with the alerts and the learned model as they were before it. Never waits."""
         if self._waiting.qsize() < _MAX_WAITING:
-            self._waiting.put(_Entry(self._added, step, numbering, standing or {}, learned))
+            self._waiting.put(_Entry(self._added, step, numbering, saved_alarms or {}, learned))
         else:
             self._metrics.skipped.labels("recording").inc()
         self._added += 1
@@ -107,14 +107,14 @@ class Recorder:
         self._close_file()
 
     def _write(self, entry: _Entry) -> None:
-        index, step, numbering, standing, learned = entry
+        index, step, numbering, saved_alarms, learned = entry
         # After a lost step a new file begins, whose header shows the gap.
         if self._file is None or index != self._next or self._file.tell() >= self._full_at:
             self._close_file()
             self._file = self._new_file(step.utc)
             self._codec = StepCodec(self._size)
             about = {"first_step": index, "series": numbering.series, "sequence": numbering.sequence}
-            past: Document = {"standing": standing, "voltages": None if index else self._voltages}
+            past: Document = {"standing": saved_alarms, "voltages": None if index else self._voltages}
             past["learned"] = None if learned is None else learned_document(learned)
             self._file.write(MAGIC + record(self._header | about | past))
             self._full_at = self._file.tell() + self._most_bytes // _FILES

@@ -60,7 +60,12 @@ class StepCodec:
 
     def encode(self, step: Step) -> bytes:
         """A step as a record."""
-        head: Document = {"now": step.now, "utc": step.utc, "outages": step.outages, "hurried": step.hurried}
+        head: Document = {
+            "now": step.now,
+            "utc": step.utc,
+            "outages": step.failed_sources,
+            "hurried": step.hurried,
+        }
         arrays: list[NDArray[Any]] = []
         if (frame := step.frame) is not None:
             # By their bits, because NaN differs from itself.

@@ -59,7 +59,7 @@ class Intake:
         if not set(MQTT_SOURCES).isdisjoint(points.source):
             expected.append(MqttLink.name)
         self._delivered_at = dict.fromkeys(expected, time.monotonic())
-        self._vouching: set[str] = set()  # the sources that report by exception, and whose link is up
+        self._by_exception: set[str] = set()  # the sources that report by exception, and whose link is up
         self._up: set[str] = set()
         self._down: dict[str, str] = {}
 
@@ -72,10 +72,10 @@ class Intake:
         """Let time pass for the alerts, until cancelled."""
         while True:
             now = time.monotonic()
-            if self._vouching and self._gather_timer is None and now - self._framed_at >= _REPEAT_S:
+            if self._by_exception and self._gather_timer is None and now - self._framed_at >= _REPEAT_S:
                 self._make_frame()
             elif now - self._framed_at >= TICK_S:
-                self._deliver(Step(now, time.time(), self._outages(now)))
+                self._deliver(Step(now, time.time(), self._failed_sources(now)))
             await asyncio.sleep(TICK_S)
 
     def held(self) -> dict[int, float]:
@@ -92,7 +92,7 @@ class Intake:
     def succeed(self, old: "Intake", moved: Ints, kept: Collection[str]) -> None:
         """Take over at a reload. `moved` has each old point's position here, or -1. The `kept` links stay."""
         now = time.monotonic()
-        for source in old._vouching.difference(kept):
+        for source in old._by_exception.difference(kept):
             old._heard_at[old._owned[source]] = now
         staying = np.flatnonzero(moved >= 0)
         self._values[moved[staying]], self._heard_at[moved[staying]] = (
@@ -101,7 +101,7 @@ class Intake:
         )
         self.hold({int(moved[at]): value for at, value in old.held().items() if moved[at] >= 0})
         self._unframed_statuses = set(moved[list(old._unframed_statuses)].tolist()) - {-1}
-        self._vouching, self._up = old._vouching.intersection(kept), old._up.intersection(kept)
+        self._by_exception, self._up = old._by_exception.intersection(kept), old._up.intersection(kept)
         self._down = {source: reason for source, reason in old._down.items() if source in kept}
         self._delivered_at |= {
             s: at for s, at in old._delivered_at.items() if s in kept and s in self._delivered_at
@@ -122,7 +122,7 @@ class Intake:
 
     def reported(self, source: str, readings: Readings) -> None:
         self._metrics.received.labels(source).inc()
-        self._vouching.add(source)
+        self._by_exception.add(source)
         self._store(readings, math.inf)
         self._gather(time.monotonic())
 
@@ -146,8 +146,8 @@ class Intake:
         if source in self._up:
             self._up.remove(source)
             self._metrics.disconnects.labels(source).inc()
-        if source in self._vouching:
-            self._vouching.remove(source)
+        if source in self._by_exception:
+            self._by_exception.remove(source)
             own = self._owned[source]
             self._heard_at[own] = np.minimum(self._heard_at[own], now)
         self._aligned(self._aligner.forget(source, now))
@@ -160,11 +160,11 @@ class Intake:
     def _misaligned(self, source: str, reason: str, count: int) -> None:
         self.rejected(source, reason, f"{reason.replace('_', ' ')} in the PMU stream", count)
 
-    def _outages(self, now: float) -> dict[str, str]:
+    def _failed_sources(self, now: float) -> dict[str, str]:
         silent = {
             source: f"no usable measurement has come for over {self._silent_s:g} s"
             for source, at in self._delivered_at.items()
-            if now - at > self._silent_s and source not in self._vouching
+            if now - at > self._silent_s and source not in self._by_exception
         }
         return silent | self._down
 
@@ -234,4 +234,4 @@ class Intake:
         )
         self._unframed_statuses.clear()
         self._framed_at = now
-        self._deliver(Step(now, utc, self._outages(now), frame))
+        self._deliver(Step(now, utc, self._failed_sources(now), frame))

@@ -13,7 +13,7 @@ from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.telemetry.point_table import Intake
 from gridmargin.daemon.telemetry.steps import Step
-from gridmargin.daemon.workers.task_group import Parts
+from gridmargin.daemon.workers.task_group import TaskGroup
 from gridmargin.grid.arrays import Ints
 from gridmargin.grid.points import PointList
 
@@ -47,14 +47,14 @@ class _Relay:
 
 
 @dataclass(frozen=True)
-class Rewiring:
+class SourceChange:
     """What a reload means for the input. It takes a while to work out, and needs no event loop."""
 
     moved: Ints  # for each old point its new position, or -1 unless it is read in the same way
     kept: frozenset[str]  # the sources whose settings and points are the same
 
     @classmethod
-    def between(cls, old: Setup, new: Setup) -> "Rewiring":
+    def between(cls, old: Setup, new: Setup) -> "SourceChange":
         rows = {row: at for at, row in enumerate(_rows(new.points))}
         moved = np.array([rows.get(row, -1) for row in _rows(old.points)], np.int64)
         before, after = defaultdict(set), defaultdict(set)
@@ -71,25 +71,30 @@ def _rows(points: PointList) -> "zip[tuple[str, int, str, str, str]]":
     return zip(points.names, points.kind.tolist(), points.unit, points.source, points.address, strict=True)
 
 
-class Wiring:
+class Sources:
     """Lives on the event loop. `mqtt` is the sink of the MQTT link, which runs apart from the others."""
 
     def __init__(
-        self, setup: Setup, link: MqttLink, metrics: Metrics, deliver: Callable[[Step], None], parts: Parts
+        self,
+        setup: Setup,
+        link: MqttLink,
+        metrics: Metrics,
+        deliver: Callable[[Step], None],
+        tasks: TaskGroup,
     ) -> None:
         self._setup, self._link, self._metrics, self._deliver = setup, link, metrics, deliver
         self.intake = Intake(setup, metrics, deliver)
         self.mqtt = _Relay(self.intake)
-        self._ticking = parts.apart()
-        self._sources: dict[str, tuple[_Relay, Parts]] = {}
+        self._ticking = tasks.subgroup()
+        self._sources: dict[str, tuple[_Relay, TaskGroup]] = {}
 
     def start(self) -> None:
         """Let time pass, and connect each source that is not running."""
         self._ticking.start(self.intake.run())
         for source in self._setup.sources:
             if source.name not in self._sources:
-                relay, parts = self._sources[source.name] = _Relay(self.intake), self._ticking.apart()
-                parts.start(source.run(relay))
+                relay, tasks = self._sources[source.name] = _Relay(self.intake), self._ticking.subgroup()
+                tasks.start(source.run(relay))
 
     def held(self) -> dict[str, float]:
         """The statuses and settings in force, by name."""
@@ -103,19 +108,19 @@ class Wiring:
 
     async def stop(self, kept: frozenset[str] = frozenset()) -> None:
         """Undo `start`, but for the sources that are `kept`."""
-        await asyncio.gather(*(parts.end() for name, (_, parts) in self._sources.items() if name not in kept))
+        await asyncio.gather(*(tasks.end() for name, (_, tasks) in self._sources.items() if name not in kept))
         self._sources = {name: each for name, each in self._sources.items() if name in kept}
         await self._ticking.end()
 
-    def rewire(self, setup: Setup, rewiring: Rewiring) -> None:
+    def reconfigure(self, setup: Setup, sources: SourceChange) -> None:
         """Between `stop` and `start`. From here on the frames are of the new point list."""
         old, self._setup = self._setup, setup
         self._metrics.replace_sources(*([each.name for each in it.sources] for it in (old, setup)))
         intake = Intake(setup, self._metrics, self._deliver)
-        intake.succeed(self.intake, rewiring.moved, {MqttLink.name, *rewiring.kept})
+        intake.succeed(self.intake, sources.moved, {MqttLink.name, *sources.kept})
         self.intake = self.mqtt.intake = intake
         self._link.read_with(setup.points)
         for relay, _ in self._sources.values():
             relay.intake = intake
             if setup.points is not old.points:
-                relay.moved = rewiring.moved if relay.moved is None else rewiring.moved[relay.moved]
+                relay.moved = sources.moved if relay.moved is None else sources.moved[relay.moved]

@@ -39,7 +39,7 @@ class Step:
 
     now: float  # monotonic
     utc: float
-    outages: Mapping[str, str] = field(default_factory=dict)  # the sources that do not deliver, and why
+    failed_sources: Mapping[str, str] = field(default_factory=dict)  # those that do not deliver, and why
     frame: Frame | None = None
     corrections: tuple[Correction, ...] = ()
     risks: WorstViolations | None = None  # news from the sweep of outages

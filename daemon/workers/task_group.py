@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 from typing import Any
 
 
-class Parts:
+class TaskGroup:
     """Tasks that run until the stack unwinds. One that fails stops the daemon, which is no use half dead."""
 
     def __init__(self, stack: AsyncExitStack, stop: asyncio.Event) -> None:
@@ -18,9 +18,9 @@ class Parts:
         task.add_done_callback(self._stop_if_failed)
         self._stack.push_async_callback(self._end, task, stop or task.cancel)
 
-    def apart(self) -> "Parts":
+    def subgroup(self) -> "TaskGroup":
         """A set of its own, which its owner must `end`."""
-        return Parts(AsyncExitStack(), self._stop)
+        return TaskGroup(AsyncExitStack(), self._stop)
 
     async def end(self) -> None:
         """End the tasks, the last first. More may be started afterwards."""

@@ -73,11 +73,11 @@ async def test_a_reported_value_ages_only_once_its_link_is_down_and_other_source
     async with background(intake.run()):
         await until(lambda: sum(step.frame is not None for step in steps) == 2)
     assert [step.frame.heard_at[BREAKER] for step in steps if step.frame] == [math.inf] * 2
-    assert steps[-1].outages.keys() == {"pdc", "mqtt"}
+    assert steps[-1].failed_sources.keys() == {"pdc", "mqtt"}
     intake.link("rtu", False, "gone")
     intake.phasors("pdc", readings(PHASOR, 1, 100.0))
     assert steps[-1].frame.heard_at[BREAKER] <= time.monotonic()
-    assert steps[-1].outages["rtu"] == "gone" and "pdc" not in steps[-1].outages
+    assert steps[-1].failed_sources["rtu"] == "gone" and "pdc" not in steps[-1].failed_sources
 
 
 async def test_a_setting_stays_through_bad_and_senseless_values_and_a_reload(tmp_path, caplog):
