@@ -32,7 +32,8 @@ QUICK = {
     "workers": {"processes": 1, "model_update_period_s": 0, "collapse_period_s": 0},
 }
 _RUN = (
-    "import sys; from gridmargin.daemon import config, service; service.run(config.load_config(sys.argv[1]))"
+    "import sys; from gridmargin.daemon import service;"
+    " from gridmargin.daemon.config.config_file import load_config; service.run(load_config(sys.argv[1]))"
 )
 
 
