@@ -4,7 +4,6 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
 from contextlib import suppress
 
 from gridmargin.daemon.metrics import Metrics
@@ -19,6 +18,7 @@ from gridmargin.daemon.runtime.checkpoint import (
     write_checkpoint,
     write_learned,
 )
+from gridmargin.daemon.telemetry.point_table import PointTable
 from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.grid.errors import InputError
 
@@ -26,8 +26,9 @@ from gridmargin.grid.errors import InputError
 LIFE_S = 900.0
 
 _LEARNED = "learned_model"  # the part, in faults and metrics
+_NO_VOLTAGES = StoredVoltages(buses=[], vm=[], va_deg=[])
 _PERIOD_S = 30.0
-_LEAST_GAP_S = 1.0  # after switching, and after a failure
+_LEAST_GAP_S = 1.0  # after switching, after a setting has turned invalid, and after a failure
 
 _log = logging.getLogger(__name__)
 
@@ -44,6 +45,7 @@ class Checkpointer:
         self._newest: Assessment | None = None
         self._written: Assessment | None = None
         self._written_at = -math.inf
+        self._written_invalid: dict[str, float] = {}
         self._stopping = asyncio.Event()
         self.found = None
         try:
@@ -70,8 +72,8 @@ class Checkpointer:
         """Take the fast path's newest outcome."""
         self._newest, self.learned = outcome.assessment, outcome.learned
 
-    async def run(self, held: Callable[[], dict[str, float]]) -> None:
-        """Work until `stop`. `held` gives the statuses and settings in force."""
+    async def run(self, table: PointTable) -> None:
+        """Work until `stop`. The settings are saved even while there is no estimate."""
         while not self._stopping.is_set():
             with suppress(TimeoutError):
                 async with asyncio.timeout(_LEAST_GAP_S):
@@ -81,12 +83,19 @@ class Checkpointer:
             )
             if self.learned is not self._stored or retries:
                 await self.store_learned()
-            newest, written = self._newest, self._written
-            if newest is None or newest is written:
-                continue
-            is_due = self._stopping.is_set() or time.monotonic() - self._written_at >= _PERIOD_S
-            if is_due or written is None or newest.topology != written.topology:
-                await self._write(newest, held())
+            invalid = table.settings(only_invalid=True)
+            if self._is_due(invalid) and ((settings := table.settings()) or self._newest):
+                await self._write(settings, invalid)
+
+    def _is_due(self, invalid: dict[str, float]) -> bool:
+        newest, written = self._newest, self._written
+        return (
+            self._stopping.is_set()
+            or time.monotonic() - self._written_at >= _PERIOD_S
+            or (newest is not None and (written is None or newest.topology != written.topology))
+            # No source would send these values again after a crash.
+            or not invalid.items() <= self._written_invalid.items()
+        )
 
     async def store_learned(self) -> str:
         """Bring that file up to date now. Returns why it could not be, if so; `run` then tries again."""
@@ -112,9 +121,11 @@ class Checkpointer:
         """Write once more, and end `run`."""
         self._stopping.set()
 
-    async def _write(self, basis: Assessment, held: dict[str, float]) -> None:
+    async def _write(self, settings: dict[str, float], invalid: dict[str, float]) -> None:
+        basis = self._newest
+        voltages = StoredVoltages.of(basis.estimate) if basis else self.found or _NO_VOLTAGES
         content = Checkpoint.model_construct(
-            None, utc=basis.utc, held=held, **dict(StoredVoltages.of(basis.estimate))
+            None, **dict(voltages) | {"utc": time.time(), "held": settings, "invalid": list(invalid)}
         )
         try:
             await asyncio.to_thread(write_checkpoint, self._path, content)
@@ -123,7 +134,7 @@ class Checkpointer:
                 "checkpoint", f"The checkpoint cannot be written ({error.strerror}): a restart may be cold."
             )
         else:
-            self._written, self._written_at = basis, time.monotonic()
+            self._written, self._written_at, self._written_invalid = basis, time.monotonic(), invalid
             self._publisher.show_faults("checkpoint", [])
 
     def _fail(self, part: str, reason: str) -> None:

@@ -11,6 +11,7 @@ import logging
 import secrets
 import signal
 import sys
+import time
 from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import asdict
 from functools import partial
@@ -42,6 +43,7 @@ from gridmargin.daemon.reload import ConfigChange, keep_reloading
 from gridmargin.daemon.runtime.logs import configure_logs
 from gridmargin.daemon.runtime.recorder import Recorder
 from gridmargin.daemon.runtime.state_dir import StateDir
+from gridmargin.daemon.telemetry.acquisition import Acquisition
 from gridmargin.daemon.telemetry.sources import Sources
 from gridmargin.daemon.telemetry.steps import Reset
 from gridmargin.daemon.workers.executor import Executor, LocalExecutor
@@ -159,22 +161,25 @@ async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None 
         announcer = AlarmDelivery(state_dir, past, link, bulletin, metrics, config.journal.max_events)
         stack.push_async_callback(announcer.close)
         fast_path = FastPath(monitor, metrics, recorder, on_outcome)
-        sources = Sources(setup, link, metrics, fast_path.put, tasks)
-        sources.hold(checkpoint.held if checkpoint else {})
+        acquisition = Acquisition(setup, metrics, fast_path.put)
+        sources = Sources(setup, link, metrics, acquisition, tasks)
+        if checkpoint is not None:
+            acquisition.table.restore(checkpoint.held, checkpoint.invalid, time.monotonic())
         if config.cluster.scheduler is not None:
             executor = _join_cluster(config, executor, fast_path, metrics, tasks)
         scheduler = Scheduler(executor, metrics)
         board = Board(scheduler, bulletin, metrics)
         studying = tasks.subgroup()
         # They stop in the reverse order, so the last alerts and `offline` still have a link and a broker.
-        tasks.start(link.run(sources.mqtt))
+        tasks.start(link.run(acquisition))
         tasks.start(bulletin.run(), stop=bulletin.stop)
         tasks.start(announcer.run(), stop=announcer.stop)
-        tasks.start(checkpointer.run(sources.held), stop=checkpointer.stop)
+        tasks.start(checkpointer.run(acquisition.table), stop=checkpointer.stop)
         tasks.start(fast_path.run())
         tasks.start(scheduler.run(Learner(scheduler, fast_path)))
         stack.push_async_callback(studying.end)
         start_studies()
+        tasks.start(acquisition.run())
         stack.push_async_callback(sources.stop)
         sources.start()
         tasks.start(keep_reloading(reload or asyncio.Event(), setup, apply, bulletin, metrics))

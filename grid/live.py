@@ -154,7 +154,6 @@ class LiveGrid:
         self._by_position: dict[Table, _Columns] = {table: {} for table in Table}
         self._known = np.full(len(index), np.nan)
         self._last = np.zeros(0)
-        self.senseless = np.zeros(0, np.int64)  # the points whose last value was refused
         self.switched = False  # the last update moved a status, tap, shift or position
 
     def update(self, values: Floats) -> Grid:
@@ -166,7 +165,6 @@ class LiveGrid:
         if np.array_equal(new.view(np.int64), self._last.view(np.int64)):  # by bits, so NaN equals NaN
             return self.grid
         self._last, taken = new, self._sensible.taken(new, self._points)
-        self.senseless = self._points[np.isnan(taken) & ~np.isnan(new)]
         changed = np.flatnonzero(~np.isnan(taken) & (taken != self._known))
         self._known[changed] = taken[changed]
         for point in changed[self._kind[changed] == Kind.POSITION].tolist():

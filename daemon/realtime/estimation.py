@@ -75,7 +75,7 @@ class Estimation:
 
     def _start_anew(self, start: StoredVoltages | None = None) -> None:
         self._estimator = self._new_estimator()
-        if start is not None:
+        if start is not None and start.buses:
             self._estimator.start_from(*start.on(self._setup.grid))
         if self.learned is not None:
             self.adopt(self.learned)
@@ -93,14 +93,14 @@ class Estimation:
 
     def _estimate(self, estimator: StateEstimator, frame: Frame, now: float) -> Estimate:
         age_s = np.maximum(now - frame.heard_at, 0.0)
-        # A status, tap or rating stays in force until another comes.
+        # A setting stays in force at any age. An invalid one's is infinite, so it counts as not telemetered.
         is_stale = (age_s > self._setup.config.input.stale_s) & (self._setup.points.kind < Kind.STATUS)
         values = np.where(is_stale, np.nan, frame.values)
         age_s[np.isnan(values)] = 0.0
         return estimator.update(values, age_s=age_s, time=datetime.fromtimestamp(frame.time, UTC))
 
     def _works_unlearned(self, frame: Frame, now: float) -> bool:
-        """Tells a frame that no estimator can take from a learned model that would blind every later run."""
+        """Whether the learned model is at fault, and not the frame. It would then fail every later run."""
         try:
             self._estimate(self._new_estimator(), frame, now)
         except Exception:

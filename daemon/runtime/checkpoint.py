@@ -58,10 +58,11 @@ class StoredVoltages(BaseModel):
 
 
 class Checkpoint(StoredVoltages):
-    """`held` has raw values by the points' names."""
+    """`held` has the settings' last good raw values by name, and `invalid` names those with bad quality."""
 
     utc: float
     held: dict[str, float]
+    invalid: list[str] = []
 
 
 class LearnedTable(BaseModel):

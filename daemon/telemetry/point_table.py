@@ -1,183 +1,145 @@
-"""Where the sources deliver: the table of last values, and the making of frames from it.
+"""The point table: the one owner of each point's value, quality and age. No I/O, and no clock of its own.
 
-- While PMUs stream, each aligned instant makes a frame, and other values ride with the next one.
-- Otherwise a frame is made when the input pauses, so that a scan in many messages is one frame.
-- A status that changes back before it has been framed forces a frame, so no change is lost.
-- A status, tap or other setting stays in every frame until a good one replaces it.
-- Values that are reported by exception stay current while their link is up, so frames go on without news.
+A measurement with bad quality is missing. A setting (a status, tap, rating or anything else that sets the
+model) with bad quality or a senseless value is invalid, and its last good value stays in force.
+Frames and the checkpoint are copies of the table, and a reload keeps it.
 """
 
-import asyncio
-import logging
 import math
-import time
-from collections.abc import Callable, Collection, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from gridmargin.adapters.alignment import AlignedFrame, Aligner
-from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.adapters.source import Readings
-from gridmargin.daemon.config.setup import MQTT_SOURCES, Setup
-from gridmargin.daemon.metrics import Metrics
-from gridmargin.daemon.telemetry.steps import Frame, Step
-from gridmargin.grid.arrays import Floats, Ints
+from gridmargin.daemon.config.setup import Setup
+from gridmargin.daemon.telemetry.steps import Frame
+from gridmargin.grid.arrays import Bools, Floats, Ints
 from gridmargin.grid.live import SensibleValues
-from gridmargin.grid.points import Kind
+from gridmargin.grid.model import Grid
+from gridmargin.grid.points import Kind, PointList, Table
 
-TICK_S = 0.1
-
-_PAUSE_S = 0.03  # ends a scan
-_LONGEST_GATHER_S = 0.25  # also how long PMUs may be quiet and still count as streaming
-_REPEAT_S = 1.0
-_NEXT_FRAME = math.nan  # in place of a time: a value is as old as the first frame that carries it
-
-_log = logging.getLogger(__name__)
+# In place of the time at which a value was heard:
+NEXT_FRAME = math.nan  # it is as old as the first frame that carries it
+BY_EXCEPTION = math.inf  # it is current until its link is lost
 
 
-class Intake:
-    """The sources' `Sink`. It lives on the event loop, and gives each step to `deliver`."""
+@dataclass(frozen=True, eq=False)
+class PointMapping:
+    """For each point of an old list, its position in a new one, or -1."""
 
-    def __init__(self, setup: Setup, metrics: Metrics, deliver: Callable[[Step], None]) -> None:
-        config, points = setup.config, setup.points
-        self._points, self._sensible = points, SensibleValues(setup.grid, points)
-        self._metrics, self._deliver = metrics, deliver
-        self._silent_s = config.input.silent_s
-        self._loop = asyncio.get_running_loop()
-        self._aligner = Aligner(config.input.pmu_wait_s, self._misaligned)
+    moved: Ints  # it has the same name, and is read in the same way
+    replaced: Ints  # another point now gives this setting of this element
+
+    @classmethod
+    def between(cls, old: Setup, new: Setup) -> "PointMapping":
+        """It takes a while on a large grid."""
+        rows = {row: at for at, row in enumerate(_rows(new.points))}
+        moved = np.array([rows.get(row, -1) for row in _rows(old.points)], np.int64)
+        gone, come = _subjects(old, moved < 0), _subjects(new, ~np.isin(np.arange(len(new.points)), moved))
+        replaced = np.full(len(moved), -1)
+        for subject in gone.keys() & come.keys():
+            replaced[gone[subject]] = come[subject]
+        return cls(moved, replaced)
+
+
+def _rows(points: PointList) -> "zip[tuple[str, int, str, str, str]]":
+    return zip(points.names, points.kind.tolist(), points.unit, points.source, points.address, strict=True)
+
+
+def _subjects(setup: Setup, among: Bools) -> dict[Hashable, int]:
+    """These points' settings, by what they set. Several of one subject are told apart by their names."""
+    points = setup.points
+    subjects = {
+        at: (points.kind.item(at), setup.grid.ids_of(Table(points.table[at]))[points.element.item(at)])
+        for at in np.flatnonzero(among & (points.kind >= Kind.STATUS)).tolist()
+    }
+    count = Counter(subjects.values())
+    return {(each, points.names[at] if count[each] > 1 else ""): at for at, each in subjects.items()}
+
+
+class PointTable:
+    """Values are raw, and times monotonic.
+
+    `on_senseless` is told the source and the cause of a refusal. `flush` is called before a status changes
+    for the second time since the last `frame`, and should take one.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        points: PointList,
+        on_senseless: Callable[[str, str], None],
+        flush: Callable[[], None],
+    ) -> None:
+        self._on_senseless, self._flush = on_senseless, flush
+        self._unframed_statuses: set[int] = set()
+        self._clear(grid, points)
+
+    def _clear(self, grid: Grid, points: PointList) -> None:
+        self._points, self._sensible = points, SensibleValues(grid, points)
+        self._source = np.array(points.source, object)
+        self._is_setting = points.kind >= Kind.STATUS
         self._values = np.full(len(points), np.nan)
         self._heard_at = np.full(len(points), -np.inf)
-        self._is_status = points.kind == Kind.STATUS
-        self._is_held = points.kind >= Kind.STATUS
-        self._last_refused = np.full(len(points), np.nan)
-        self._unframed_statuses: set[int] = set()
+        self._invalid = np.zeros(len(points), np.bool_)  # settings only
+        self._last_refused = np.full(len(points), np.nan)  # so that a repeated refusal is logged once
 
-        names = [source.name for source in config.source]
-        owner = np.array(points.source, object)
-        self._owned = {name: np.flatnonzero(owner == name) for name in names}
-        expected = [name for name in names if len(self._owned[name])]
-        if not set(MQTT_SOURCES).isdisjoint(points.source):
-            expected.append(MqttLink.name)
-        self._delivered_at = dict.fromkeys(expected, time.monotonic())
-        self._by_exception: set[str] = set()  # the sources that report by exception, and whose link is up
-        self._up: set[str] = set()
-        self._down: dict[str, str] = {}
-
-        self._framed_at = self._phasors_at = self._news_at = -math.inf
-        self._gathering_since = math.inf
-        self._gather_timer: asyncio.TimerHandle | None = None
-        self._align_timer: asyncio.TimerHandle | None = None
-
-    async def run(self) -> None:
-        """Let time pass for the alerts, until cancelled."""
-        while True:
-            now = time.monotonic()
-            if self._by_exception and self._gather_timer is None and now - self._framed_at >= _REPEAT_S:
-                self._make_frame()
-            elif now - self._framed_at >= TICK_S:
-                self._deliver(Step(now, time.time(), self._failed_sources(now)))
-            await asyncio.sleep(TICK_S)
-
-    def held(self) -> dict[int, float]:
-        """The statuses and settings in force, by position."""
-        points = np.flatnonzero(self._is_held & ~np.isnan(self._values))
-        return dict(zip(points.tolist(), self._values[points].tolist(), strict=True))
-
-    def hold(self, values: Mapping[int, float]) -> None:
-        """Put in force what `held` gave, until the sources say otherwise."""
-        points = [at for at in values if self._is_held[at]]
-        self._values[points] = [values[at] for at in points]
-        self._heard_at[points] = time.monotonic()
-
-    def succeed(self, old: "Intake", moved: Ints, kept: Collection[str]) -> None:
-        """Take over at a reload. `moved` has each old point's position here, or -1. The `kept` links stay."""
-        now = time.monotonic()
-        for source in old._by_exception.difference(kept):
-            old._heard_at[old._owned[source]] = now
-        staying = np.flatnonzero(moved >= 0)
-        self._values[moved[staying]], self._heard_at[moved[staying]] = (
-            old._values[staying],
-            old._heard_at[staying],
-        )
-        self.hold({int(moved[at]): value for at, value in old.held().items() if moved[at] >= 0})
-        self._unframed_statuses = set(moved[list(old._unframed_statuses)].tolist()) - {-1}
-        self._by_exception, self._up = old._by_exception.intersection(kept), old._up.intersection(kept)
-        self._down = {source: reason for source, reason in old._down.items() if source in kept}
-        self._delivered_at |= {
-            s: at for s, at in old._delivered_at.items() if s in kept and s in self._delivered_at
-        }
-        self._framed_at, self._phasors_at = old._framed_at, old._phasors_at
-        for timer in filter(None, (old._gather_timer, old._align_timer)):
-            timer.cancel()
-        if old._gather_timer is not None:
-            self._gather(now)
-
-    def scanned(self, source: str, readings: Readings) -> None:
-        self._metrics.received.labels(source).inc()
-        now = time.monotonic()
-        if source in self._delivered_at:
-            self._delivered_at[source] = now
-        self._store(readings, _NEXT_FRAME)
-        self._gather(now)
-
-    def reported(self, source: str, readings: Readings) -> None:
-        self._metrics.received.labels(source).inc()
-        self._by_exception.add(source)
-        self._store(readings, math.inf)
-        self._gather(time.monotonic())
-
-    def phasors(self, source: str, readings: Readings) -> None:
-        self._metrics.received.labels(source).inc()
-        self._aligned(self._aligner.add(source, readings, time.monotonic(), time.time()))
-
-    def link(self, source: str, up: bool, reason: str) -> None:
-        now, about = time.monotonic(), {"fields": {"source": source}, "sort": source}
-        self._metrics.source_up.labels(source).set(up)
-        if up:
-            _log.info("source %s is up: %s", source, reason, extra=about)
-            self._up.add(source)
-            self._down.pop(source, None)
-            if source in self._delivered_at:
-                self._delivered_at[source] = now
-            return
-        if self._down.get(source) != reason:
-            _log.warning("source %s is down: %s", source, reason, extra=about)
-        self._down[source] = reason
-        if source in self._up:
-            self._up.remove(source)
-            self._metrics.disconnects.labels(source).inc()
-        if source in self._by_exception:
-            self._by_exception.remove(source)
-            own = self._owned[source]
-            self._heard_at[own] = np.minimum(self._heard_at[own], now)
-        self._aligned(self._aligner.forget(source, now))
-
-    def rejected(self, source: str, reason: str, detail: str, count: int = 1) -> None:
-        self._metrics.rejected.labels(reason).inc(count)
-        about = {"fields": {"source": source, "reason": reason}, "sort": (source, reason)}
-        _log.warning("dropped input from %s: %s", source, detail, extra=about)
-
-    def _misaligned(self, source: str, reason: str, count: int) -> None:
-        self.rejected(source, reason, f"{reason.replace('_', ' ')} in the PMU stream", count)
-
-    def _failed_sources(self, now: float) -> dict[str, str]:
-        silent = {
-            source: f"no usable measurement has come for over {self._silent_s:g} s"
-            for source, at in self._delivered_at.items()
-            if now - at > self._silent_s and source not in self._by_exception
-        }
-        return silent | self._down
-
-    def _store(self, readings: Readings, heard_at: float) -> None:
+    def store(self, readings: Readings, heard_at: float) -> None:
+        """Take new values, at most one for each point."""
         points, values = readings.points, np.where(np.isfinite(readings.values), readings.values, np.nan)
-        held = np.flatnonzero(self._is_held[points])
-        if len(news := held[values[held] != self._values[points[held]]]):
-            values[news] = self._settings(points[news], values[news])
-        self._values[points] = values
-        self._heard_at[points] = heard_at
+        settings, invalid = np.flatnonzero(self._is_setting[points]), np.zeros(len(points), np.bool_)
+        if len(news := settings[values[settings] != self._values[points[settings]]]):
+            changed = points[news]
+            good = self._validate(changed, values[news])
+            switched = changed[good & (self._points.kind[changed] == Kind.STATUS)].tolist()
+            if not self._unframed_statuses.isdisjoint(switched):
+                self._flush()
+            self._unframed_statuses.update(switched)
+            values[news], invalid[news] = np.where(good, values[news], self._values[changed]), ~good
+        self._values[points], self._heard_at[points] = values, heard_at
+        self._invalid[points[settings]] = invalid[settings]
 
-    def _settings(self, points: Ints, raw: Floats) -> Floats:
-        """What is in force at these points once these values have come, which differ from the last."""
+    def start_ageing(self, source: str, now: float) -> None:
+        """A source that reports by exception has lost its link."""
+        self._heard_at[(self._source == source) & (self._heard_at == BY_EXCEPTION)] = now
+
+    def frame(self, now: float, time: float) -> Frame:
+        """A copy for the estimator. `time` is its POSIX stamp."""
+        self._heard_at[np.isnan(self._heard_at)] = now
+        switched, self._unframed_statuses = bool(self._unframed_statuses), set()
+        return Frame(self._values.copy(), np.where(self._invalid, -np.inf, self._heard_at), time, switched)
+
+    def settings(self, *, only_invalid: bool = False) -> dict[str, float]:
+        """The last good values that are in force, by name."""
+        at = np.flatnonzero((self._invalid if only_invalid else self._is_setting) & ~np.isnan(self._values))
+        names = self._points.names
+        return dict(zip((names[each] for each in at.tolist()), self._values[at].tolist(), strict=True))
+
+    def restore(self, settings: Mapping[str, float], invalid: Collection[str], now: float) -> None:
+        """Put an earlier run's `settings` in force, until the sources report them anew."""
+        positions, invalid = self._points.names.positions, set(invalid)
+        for name, value in settings.items():
+            if (at := positions.get(name)) is not None and self._is_setting[at]:
+                self._values[at], self._heard_at[at], self._invalid[at] = value, now, name in invalid
+
+    def reconfigure(self, grid: Grid, points: PointList, mapping: PointMapping) -> None:
+        """Go on with another list. A setting that has a new point is invalid until that one reports."""
+        old, values, heard_at, invalid = self._points, self._values, self._heard_at, self._invalid
+        self._clear(grid, points)
+        to = mapping.moved[at := np.flatnonzero(mapping.moved >= 0)]
+        self._values[to], self._heard_at[to], self._invalid[to] = values[at], heard_at[at], invalid[at]
+        self._unframed_statuses = set(mapping.moved[list(self._unframed_statuses)].tolist()) - {-1}
+
+        to = mapping.replaced[at := np.flatnonzero(mapping.replaced >= 0)]
+        same_unit = np.array(old.unit, object)[at] == np.array(points.unit, object)[to]
+        factor = np.where(same_unit, 1.0, old.per_unit[at] / points.per_unit[to])
+        in_new_unit = (values[at] * old.scale[at] + old.offset[at]) * factor
+        self._values[to], self._invalid[to] = (in_new_unit - points.offset[to]) / points.scale[to], True
+
+    def _validate(self, points: Ints, raw: Floats) -> Bools:
+        """Which of these settings the model can take."""
         listed = self._points
         with np.errstate(over="ignore"):
             values = (raw * listed.scale[points] + listed.offset[points]) * listed.per_unit[points]
@@ -185,53 +147,6 @@ class Intake:
         for at in np.flatnonzero(~good & ~np.isnan(raw) & (raw != self._last_refused[points])).tolist():
             point, value = points.item(at), values[at] / listed.per_unit[points[at]]
             detail = f"{listed.names[point]} reads {value:g}, which is not {self._sensible.describe(point)}"
-            self.rejected(listed.source[point] or MqttLink.name, "senseless", detail)
+            self._on_senseless(listed.source[point], detail)
         self._last_refused[points] = np.where(good, np.nan, raw)
-        switched = points[good & self._is_status[points]].tolist()
-        if not self._unframed_statuses.isdisjoint(switched):
-            self._make_frame()
-        self._unframed_statuses.update(switched)
-        return np.where(good, raw, self._values[points])
-
-    def _aligned(self, frames: list[AlignedFrame]) -> None:
-        for frame in frames:
-            now = self._phasors_at = time.monotonic()
-            self._delivered_at |= dict.fromkeys(frame.parts, now)
-            self._store(frame.readings, _NEXT_FRAME)
-            self._make_frame(frame.time)
-        if self._align_timer is not None:
-            self._align_timer.cancel()
-        if (deadline := self._aligner.deadline) is not None:
-            self._align_timer = self._loop.call_later(
-                deadline - time.monotonic(), lambda: self._aligned(self._aligner.expire(time.monotonic()))
-            )
-
-    def _gather(self, now: float) -> None:
-        self._news_at = now
-        if self._gather_timer is None:
-            self._gathering_since = now
-            self._gather_timer = self._loop.call_later(_PAUSE_S, self._end_gathering)
-
-    def _end_gathering(self) -> None:
-        paused_at = max(self._news_at + _PAUSE_S, self._phasors_at + _LONGEST_GATHER_S)
-        wait_s = min(paused_at, self._gathering_since + _LONGEST_GATHER_S) - time.monotonic()
-        if wait_s > 0:
-            self._gather_timer = self._loop.call_later(wait_s, self._end_gathering)
-        else:
-            self._make_frame()
-
-    def _make_frame(self, stamp: float | None = None) -> None:
-        if self._gather_timer is not None:
-            self._gather_timer.cancel()
-            self._gather_timer = None
-        now, utc = time.monotonic(), time.time()
-        self._heard_at[np.isnan(self._heard_at)] = now
-        frame = Frame(
-            self._values.copy(),
-            self._heard_at.copy(),
-            utc if stamp is None else stamp,
-            bool(self._unframed_statuses),
-        )
-        self._unframed_statuses.clear()
-        self._framed_at = now
-        self._deliver(Step(now, utc, self._failed_sources(now), frame))
+        return good

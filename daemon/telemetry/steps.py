@@ -17,10 +17,12 @@ MAX_WAITING = 32
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The last value of every point."""
+    """A copy of the point table."""
 
-    values: Floats  # raw; NaN where there is none, or it is not good
-    heard_at: Floats  # monotonic; infinite while a live link vouches for the value
+    values: Floats  # raw; NaN where there is none or its quality is bad, but a setting has its last good one
+    heard_at: (
+        Floats  # monotonic; +inf while reported by exception on a live link, -inf for an invalid setting
+    )
     time: float  # POSIX: the PMUs' stamp, or else when the frame was made
     switched: bool = False  # it is the first to carry a change of status
 
@@ -42,7 +44,7 @@ class Step:
     failed_sources: Mapping[str, str] = field(default_factory=dict)  # those that do not deliver, and why
     frame: Frame | None = None
     corrections: tuple[Correction, ...] = ()
-    risks: WorstViolations | None = None  # news from the sweep of outages
+    risks: WorstViolations | None = None  # new results of contingency analysis
     hurried: bool = False  # there is no time for a whole assessment, so the last one is carried on
     actions: tuple[OperatorAction, ...] = ()
     learned: LearnedModel | None = None  # a worker's result

@@ -83,7 +83,6 @@ def test_set_points_and_limits_keep_the_network_and_are_no_switching():
     assert network_of(now) is network_of(grid) and now.gens.p_mw is grid.gens.p_mw and not follower.switched
     later = follower.update(points.to_solver_units(np.array([0, 8, 20, 0])))
     assert (later.gens.vm_set is now.gens.vm_set, later.gens.p_min_mw[1]) == (True, 8)
-    assert follower.senseless.tolist() == [0]
     assert follower.switched and not later.dc_links.in_service[0]
 
 

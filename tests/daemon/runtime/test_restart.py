@@ -84,8 +84,9 @@ def test_whatever_the_damage_a_journal_is_read_or_set_aside_and_no_number_is_use
 
 def test_a_journal_is_read_on_a_disk_with_no_room_for_its_index(config):
     code = (
-        "import sys; from gridmargin.daemon import config, state_dir;"
-        " it = state_dir.StateDir(config.load_config(sys.argv[1]));"
+        "import sys; from gridmargin.daemon.runtime.state_dir import StateDir;"
+        " from gridmargin.daemon.config.config_file import load_config;"
+        " it = StateDir(load_config(sys.argv[1]));"
         " print(len(it.past.saved_alarms['alerts']), it.faults)"
     )
     done = subprocess.run(

@@ -12,7 +12,8 @@ from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.realtime.replay import replay
 from gridmargin.daemon.runtime.checkpoint import FILE, read_checkpoint
-from gridmargin.daemon.telemetry.point_table import Intake
+from gridmargin.daemon.telemetry.acquisition import Acquisition
+from gridmargin.daemon.telemetry.point_table import PointMapping
 from gridmargin.daemon.telemetry.steps import MAX_WAITING, Frame, Slot, Step
 from gridmargin.grid.formats.point_file import build_points
 from tests.support.daemons import Daemon, background, repeating, subscribed, write_config
@@ -37,45 +38,45 @@ async def rig(tmp_path):
     field, steps = town(tmp_path, pmu_buses=[0]), []
     field.rows[BREAKER] |= {"source": "rtu", "address": "1/1"}
     setup = prepare(load_config(write_config(tmp_path, field, SOURCES, input={"silent_s": 0.2})))
-    return Intake(setup, Metrics([]), steps.append), steps
+    return Acquisition(setup, Metrics([]), steps.append), steps
 
 
 async def test_a_scan_in_many_messages_is_one_frame(rig):
-    intake, steps = rig
+    acquisition, steps = rig
     for at in range(6):
-        intake.scanned("mqtt", readings(at, at))
+        acquisition.scanned("mqtt", readings(at, at))
     await until(lambda: steps)
     assert steps[0].frame.values[:7] == pytest.approx([*range(6), math.nan], nan_ok=True)
     assert (steps[0].frame.heard_at[:6] == steps[0].now).all()
 
 
 async def test_scada_rides_with_the_next_pmu_frame(rig):
-    intake, steps = rig
-    intake.phasors("pdc", readings(PHASOR, 1, 100.0))
-    intake.scanned("mqtt", readings(0, 7))
-    intake.phasors("pdc", readings(PHASOR, 2, 100.1))
+    acquisition, steps = rig
+    acquisition.phasors("pdc", readings(PHASOR, 1, 100.0))
+    acquisition.scanned("mqtt", readings(0, 7))
+    acquisition.phasors("pdc", readings(PHASOR, 2, 100.1))
     await asyncio.sleep(0.3)
     assert [(step.frame.time, step.frame.values[0] == 7) for step in steps] == [(100.0, False), (100.1, True)]
 
 
 async def test_a_reclosure_keeps_both_changes(rig):
-    intake, steps = rig
+    acquisition, steps = rig
     for status in (1, 1, 0, 1):
-        intake.reported("rtu", readings(BREAKER, status))
+        acquisition.reported("rtu", readings(BREAKER, status))
     await until(lambda: len(steps) == 3)
     assert [(step.frame.values[BREAKER], step.frame.switched) for step in steps] == [(1, 1), (0, 1), (1, 1)]
 
 
 async def test_a_reported_value_ages_only_once_its_link_is_down_and_other_sources_by_silence(rig):
-    intake, steps = rig
-    intake.link("rtu", True, "up")
-    intake.reported("rtu", readings(BREAKER, 1))
-    async with background(intake.run()):
+    acquisition, steps = rig
+    acquisition.link("rtu", True, "up")
+    acquisition.reported("rtu", readings(BREAKER, 1))
+    async with background(acquisition.run()):
         await until(lambda: sum(step.frame is not None for step in steps) == 2)
     assert [step.frame.heard_at[BREAKER] for step in steps if step.frame] == [math.inf] * 2
     assert steps[-1].failed_sources.keys() == {"pdc", "mqtt"}
-    intake.link("rtu", False, "gone")
-    intake.phasors("pdc", readings(PHASOR, 1, 100.0))
+    acquisition.link("rtu", False, "gone")
+    acquisition.phasors("pdc", readings(PHASOR, 1, 100.0))
     assert steps[-1].frame.heard_at[BREAKER] <= time.monotonic()
     assert steps[-1].failed_sources["rtu"] == "gone" and "pdc" not in steps[-1].failed_sources
 
@@ -84,18 +85,17 @@ async def test_a_setting_stays_through_bad_and_senseless_values_and_a_reload(tmp
     rows = [point("position", "branch:transformer", name="TAP"), point("vm_set", "gen:large", unit="kV")]
     setup = prepare(load_config(write_config(tmp_path, town(tmp_path))))
     setup, steps = replace(setup, grid=station(), points=build_points(station(), rows)), []
-    intake = Intake(setup, Metrics([]), steps.append)
+    acquisition = Acquisition(setup, Metrics([]), steps.append)
     for values in ([-2, 225], [math.nan, 0], [17, 0], [17, math.nan]):
-        intake.scanned("mqtt", Readings(np.arange(2), np.array(values, float), None))
+        acquisition.scanned("mqtt", Readings(np.arange(2), np.array(values, float), None))
     await until(lambda: steps)
     assert (steps[0].frame.values.tolist(), steps[0].frame.switched) == ([-2, 225], False)
     assert [record.getMessage().partition(": ")[2] for record in caplog.records] == [
         "vm_set gen:large reads 0, which is not between 110 and 330 kV",
         "TAP reads 17, which is not one of the positions -2 to 2",
     ]
-    successor = Intake(setup, Metrics([]), steps.append)
-    successor.succeed(intake, np.arange(2), {"mqtt"})
-    assert successor.held() == {0: -2, 1: 225}
+    acquisition.reconfigure(setup, PointMapping.between(setup, setup), {"mqtt"})
+    assert acquisition.table.settings(only_invalid=True) == {"TAP": -2, "vm_set gen:large": 225}
 
 
 @pytest.mark.slow
