@@ -1,20 +1,20 @@
-"""The life of an alert. No I/O, and no clock of its own.
+"""The pipeline's delays, and the life of an alert from raised to cleared. No I/O, and no clock of its own.
 
 Each condition names two severities: the one that it would `raise_to`, and the one that it `holds`, judged by
 looser thresholds. That is the hysteresis. Their effect on an alert, after the delay has run without a break:
 
     no alert         raise_to is above NONE          on-delay    raised
-    standing         raise_to is above the present   on-delay    updated
-    standing         a new member                    on-delay    updated, UPDATE_GAP_S after the last event
-    standing         another phase, element or name  on-delay    updated
-    standing         its rule says that it is news   on-delay    updated
-    standing         doubt arises or ends            on-delay    updated
-    standing         holds is below the present      off-delay   updated
-    standing         holds is NONE, or no condition  off-delay   cleared
+    active           raise_to is above the present   on-delay    updated
+    active           a new member                    on-delay    updated, UPDATE_GAP_S after the last event
+    active           another phase, element or name  on-delay    updated
+    active           its rule says that it is news   on-delay    updated
+    active           doubt arises or ends            on-delay    updated
+    active           holds is below the present      off-delay   updated
+    active           holds is NONE, or no condition  off-delay   cleared
     unacknowledged   an operator acknowledges        at once     acknowledged
-    standing         a shelf begins or ends          at once     updated
+    active           a shelf begins or ends          at once     updated
 
-A condition that comes back during its off-delay, or soon after it, is wavering. For `_WAVERING_KINDS`
+A condition that comes back during its off-delay, or soon after it, is chattering. For `_CHATTERING_KINDS`
 each return lengthens that key's off-delay, so that an intermittent cause is one alert and not many.
 
 An alert that gets worse is unacknowledged again. A shelf belongs to the key, so it outlasts a clear; it ends
@@ -23,11 +23,14 @@ early for a higher severity than was shelved, and for a new member of a critical
 A `cleared` event goes to the topic of the highest severity that the alert reached.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pydantic import BaseModel, Field
+
 from gridmargin.daemon.alarms.alerts import (
+    IN_DOUBT,
     NONE,
     Alert,
     AlertEvent,
@@ -38,31 +41,54 @@ from gridmargin.daemon.alarms.alerts import (
     OperatorAction,
     Severity,
     Shelf,
+    Suppression,
     name_in,
     named,
 )
-from gridmargin.daemon.alarms.wording import IN_DOUBT
 from gridmargin.grid.model import Grid
 from gridmargin.reports.documents import Document, plain, rfc3339, stamped
 
 UPDATE_GAP_S = 10.0
-WAVER_MEMORY_S = 900.0
+CHATTER_MEMORY_S = 900.0
 
-# These jump by more than their noise: a distance does when a generator wavers on a reactive limit.
-_WAVERING_KINDS = ("boundary", "bad_data", "contingency", "infeasible")
-_PATIENCE = (1, 4, 24)  # off-delays, after no return, one, and more
+# These jump by more than their noise: a distance does when a generator moves on and off a reactive limit.
+_CHATTERING_KINDS = ("boundary", "bad_data", "contingency", "infeasible")
+_OFF_DELAY_FACTORS = (1, 4, 24)  # after no return, after one, and after more
 _NAMING = ("kind", "element", "name", "limit_kind", "point", "source")
 
 
 @dataclass
-class _Wavering:
+class _Chatter:
     fell_at: float  # when the condition last called for less than its alert
     fell_from: int  # the severity that it left; NONE once it has come back
     returns: int = 0
 
 
+class _SavedAlert(BaseModel):
+    key: Key
+    id: str
+    raised: str
+    group: Group | None
+    severity: Severity
+    peak: Severity
+    announced: set[str]
+    phase: str
+    ended: str
+    acknowledged: bool
+    about: Document
+    payload: Document
+
+
+class SavedAlarms(BaseModel):
+    """What the journal and recordings keep for a restart. `model_validate` raises ValueError if damaged."""
+
+    alerts: list[_SavedAlert] = Field(default_factory=list)
+    shelves: list[tuple[Key, Severity, float, float]] = Field(default_factory=list)
+    folded: list[tuple[Key, Severity, Group]] = Field(default_factory=list)  # suppressed; a stored key
+
+
 class ActiveAlarms:
-    """The alerts that stand, the shelves, and the delays that run. `grid` has the names."""
+    """The active alarms, the shelves, and the running delays. `grid` has the names."""
 
     def __init__(self, numbering: Numbering, off_delay_s: float, grid: Grid | None = None) -> None:
         self.numbering, self.off_delay_s, self.grid = numbering, off_delay_s, grid
@@ -71,15 +97,15 @@ class ActiveAlarms:
         # For each key, since when it has called for each higher severity (its own, for news), and each lower.
         self._above: dict[Key, dict[int, float]] = {}
         self._below: dict[Key, dict[int, float]] = {}
-        self._wavering: dict[Key, _Wavering] = {}
+        self._chatter: dict[Key, _Chatter] = {}
 
     @property
     def active(self) -> list[Document]:
-        """The last event of each alert that stands, most severe first, then oldest first."""
+        """The last event of each active alarm, most severe first, then oldest first."""
         return [each.payload for each in sorted(self.alerts.values(), key=lambda each: -each.severity)]
 
     def tracks(self, key: Key) -> bool:
-        """Whether an alert stands, or its on-delay runs."""
+        """Whether a key has an active alarm or a running on-delay."""
         return key in self.alerts or key in self._above
 
     @property
@@ -89,7 +115,7 @@ class ActiveAlarms:
 
     def hand_over(self, key: Key, heir: Key) -> None:
         """Let an alert, its shelf and its delays go on under another key."""
-        tables: list[dict[Key, Any]] = [self.alerts, self.shelves, self._above, self._below, self._wavering]
+        tables: list[dict[Key, Any]] = [self.alerts, self.shelves, self._above, self._below, self._chatter]
         for table in tables:
             if key in table:
                 table[heir] = table.pop(key)
@@ -103,12 +129,12 @@ class ActiveAlarms:
         utc: float,
         frozen: Collection[str] = (),
         *,
-        spared: Collection[Key] = (),
+        inhibited: Collection[Key] = (),
         group_of: Callable[[Key], Group | None] = lambda key: None,
     ) -> list[AlertEvent]:
         """Take all that is wrong at monotonic time `now`.
 
-        Alerts of the `frozen` kinds stay as they are, and those that are `spared` can only get worse.
+        Alerts of the `frozen` kinds stay as they are. `inhibited` ones may rise in severity, but not fall.
         """
         present = {condition.key: condition for condition in conditions}
         events = self._expire_shelves(now, utc)
@@ -119,7 +145,7 @@ class ActiveAlarms:
             condition = present.get(key)
             if condition is not None and key in self.alerts:
                 self.alerts[key].ended = condition.ended
-            severity = self._due(key, condition, now, key in spared)
+            severity = self._due(key, condition, now, key in inhibited)
             if severity == NONE:
                 events.append(self._clear(key, utc))
             elif severity is not None and condition is not None:
@@ -143,66 +169,90 @@ class ActiveAlarms:
         event = "acknowledged" if action.verb == "acknowledge" else "updated"
         return [self._emit(alert, event, utc, action=action.verb, by=action.by, note=action.note)]
 
+    def save(self, suppressed: Mapping[Key, Suppression]) -> Document:
+        """As `SavedAlarms` reads it. It shares nothing that changes later, so another thread may write it."""
+        return {
+            "alerts": [
+                {name: getattr(each, name) for name in _SavedAlert.model_fields}
+                | {"key": list(each.key), "group": each.group and list(each.group)}
+                | {"announced": sorted(each.announced)}
+                for each in self.alerts.values()
+            ],
+            "shelves": [
+                [list(key), it.severity, it.seconds, it.until_utc] for key, it in self.shelves.items()
+            ],
+            "folded": [[list(key), it.severity, list(it.group)] for key, it in suppressed.items()],
+        }
+
+    def restore(self, saved: SavedAlarms, now: float, utc: float) -> None:
+        """Take the last run's alerts and shelves. Only the wall clock knows how long the daemon was down."""
+        for each in saved.alerts:
+            fields: dict[str, Any] = dict(each) | {"announced": set(each.announced)}
+            self.alerts[each.key] = Alert(changed_at=now, **fields)
+        for key, severity, seconds, until_utc in saved.shelves:
+            spent_s = max(seconds - (until_utc - utc), 0.0)
+            self.shelves[key] = Shelf(severity, seconds, until_utc, now - spent_s)
+
     def _expire_shelves(self, now: float, utc: float) -> list[AlertEvent]:
         expired = [key for key, shelf in self.shelves.items() if now - shelf.since >= shelf.seconds]
         for key in expired:
             del self.shelves[key]
-        standing = (self.alerts[key] for key in expired if key in self.alerts)
-        return [self._emit(alert, "updated", utc, action="expire") for alert in standing]
+        active = (self.alerts[key] for key in expired if key in self.alerts)
+        return [self._emit(alert, "updated", utc, action="expire") for alert in active]
 
-    def _due(self, key: Key, condition: Condition | None, now: float, spared: bool) -> int | None:
+    def _due(self, key: Key, condition: Condition | None, now: float, inhibited: bool) -> int | None:
         """Run a key's delays. The severity to announce, if one is over; NONE is a clear."""
         alert = self.alerts.get(key)
         level = alert.severity if alert else NONE
         raise_to = condition.raise_to if condition else NONE
         holds = max(condition.holds, raise_to) if condition else NONE
         has_news = alert and condition and holds and self._has_news(alert, condition, now)
-        is_timed = key in self._above or key in self._below or key in self._wavering
+        is_timed = key in self._above or key in self._below or key in self._chatter
         if raise_to <= level <= holds and not (has_news or is_timed):
             return None  # as for nearly every key in nearly every frame
         higher = [*range(level + 1, raise_to + 1), *[level] * bool(has_news)]
         up = _lasted(self._above, key, higher, now, condition.on_delay_s if condition else 0.0)
-        holds = max(holds, level) if spared else holds
+        holds = max(holds, level) if inhibited else holds
         down = _lasted(self._below, key, range(holds, level), now, self._off_delay(key, level, holds, now))
         # On the way up it takes the severity of the moment, which is the one that its message describes.
         return min(down) if down else max(level, raise_to) if up else None
 
     def _has_news(self, alert: Alert, condition: Condition, now: float) -> bool:
-        has_joiners = now - alert.changed_at >= UPDATE_GAP_S and not condition.members <= alert.announced
+        new_members = now - alert.changed_at >= UPDATE_GAP_S and not condition.members <= alert.announced
         # An alert of an earlier release called its element by the id.
         element = alert.about.get("element")
         called, subject = (element, alert.about.get("name", element)), self._subject_of(condition)
         is_renamed = called != (subject["element"], subject["name"])
         doubt_moved = bool(condition.details.get(IN_DOUBT)) != bool(alert.about.get(IN_DOUBT))
-        return has_joiners or is_renamed or doubt_moved or condition.phase != alert.phase or condition.is_news
+        return new_members or is_renamed or doubt_moved or condition.phase != alert.phase or condition.is_news
 
     def _subject_of(self, condition: Condition) -> Document:
         subject = {"kind": condition.key.kind, "element": condition.element}
         return subject | {"name": name_in(subject, self.grid)}
 
     def _off_delay(self, key: Key, level: int, holds: int, now: float) -> float:
-        if key.kind not in _WAVERING_KINDS:
+        if key.kind not in _CHATTERING_KINDS:
             return self.off_delay_s
-        wavering = self._wavering.get(key)
-        if wavering is not None and now - wavering.fell_at > WAVER_MEMORY_S:
-            del self._wavering[key]
-            wavering = None
+        chatter = self._chatter.get(key)
+        if chatter is not None and now - chatter.fell_at > CHATTER_MEMORY_S:
+            del self._chatter[key]
+            chatter = None
         if holds < level:
-            returns = wavering.returns if wavering else 0
-            wavering = self._wavering[key] = _Wavering(now, level, returns)
-        elif wavering is not None and NONE < wavering.fell_from <= level:
-            wavering.fell_from, wavering.returns = NONE, min(wavering.returns + 1, len(_PATIENCE) - 1)
-        return self.off_delay_s * _PATIENCE[wavering.returns if wavering else 0]
+            returns = chatter.returns if chatter else 0
+            chatter = self._chatter[key] = _Chatter(now, level, returns)
+        elif chatter is not None and NONE < chatter.fell_from <= level:
+            chatter.fell_from, chatter.returns = NONE, min(chatter.returns + 1, len(_OFF_DELAY_FACTORS) - 1)
+        return self.off_delay_s * _OFF_DELAY_FACTORS[chatter.returns if chatter else 0]
 
     def _announce(
         self, alert: Alert, condition: Condition, severity: int, now: float, utc: float
     ) -> AlertEvent:
-        event, has_joiners = "updated" if alert.severity else "raised", condition.members - alert.announced
-        if severity > alert.severity or has_joiners or condition.phase not in ("", alert.phase):
+        event, new_members = "updated" if alert.severity else "raised", condition.members - alert.announced
+        if severity > alert.severity or new_members or condition.phase not in ("", alert.phase):
             alert.acknowledged = False
         shelf = self.shelves.get(alert.key)
-        is_grave = has_joiners and event == "updated" and severity == Severity.CRITICAL
-        if shelf is not None and (severity > shelf.severity or is_grave):
+        is_critical_news = new_members and event == "updated" and severity == Severity.CRITICAL
+        if shelf is not None and (severity > shelf.severity or is_critical_news):
             del self.shelves[alert.key]
         alert.severity, alert.peak = severity, max(alert.peak, severity)
         alert.changed_at, alert.ended, alert.phase = now, condition.ended, condition.phase

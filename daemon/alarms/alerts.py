@@ -1,6 +1,6 @@
-"""What alerts are made of. `alert_book` has the rules of their life."""
+"""The records that the alarm pipeline passes along, and the phrases that its messages share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
@@ -8,7 +8,10 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 from gridmargin.grid.model import Grid
 from gridmargin.reports.documents import Document, titles_in
 
-MAX_SHELF_S = 86_400.0  # so that no alert is put away and forgotten
+MAX_SHELF_S = 86_400.0  # so that no alert is shelved and forgotten
+MOST_LISTED = 100  # members in a payload
+MOST_NAMED = 3  # members in a message
+IN_DOUBT = "topology_in_doubt"  # the field of an alert on a limit
 
 Kind: TypeAlias = Literal[
     "violation", "boundary", "contingency", "infeasible",
@@ -44,7 +47,10 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True)
 class Condition:
-    """Something that is wrong now, or nearly so."""
+    """Something that is wrong now, or nearly so.
+
+    It calls for the severity `raise_to`, and keeps an alert active at `holds`, by looser thresholds.
+    """
 
     key: Key
     element: str | None
@@ -54,9 +60,9 @@ class Condition:
     message: str
     ended: str  # the message for when it clears
     details: Mapping[str, Any] = field(default_factory=dict)
-    members: frozenset[str] = frozenset()  # what subscribers should hear of, once each
-    phase: str = ""  # subscribers hear of every change in this
-    is_news: bool = False  # its rule wants subscribers to hear this message
+    members: frozenset[str] = frozenset()  # each new one updates the alert
+    phase: str = ""  # each change of this updates the alert
+    is_news: bool = False  # its rule asks for an update with this message
 
 
 @dataclass(frozen=True)
@@ -134,8 +140,8 @@ class Shelf(NamedTuple):
 
 
 @dataclass
-class Fold:
-    """A condition that its group's summary speaks for."""
+class Suppression:
+    """A condition that is reported in its group's summary, and has no alert of its own."""
 
     severity: int
     group: Group
@@ -144,7 +150,7 @@ class Fold:
 
 @dataclass
 class Alert:
-    """One that stands. `about` is its condition's part of the `payload`, which is its last event."""
+    """An active alarm. `about` is its condition's part of the `payload`, which is its last event."""
 
     key: Key
     id: str
@@ -159,3 +165,23 @@ class Alert:
     acknowledged: bool = False
     about: Document = field(default_factory=dict)
     payload: Document = field(default_factory=dict)
+
+
+def some_of(names: Sequence[str], count: int, title: Title = str) -> str:
+    """The first few of `count` names, for a message."""
+    more = f" and {count - MOST_NAMED:,} more" if count > MOST_NAMED else ""
+    return ", ".join(map(title, names[:MOST_NAMED])) + more
+
+
+def doubt_of(suspects: Sequence[str], title: Title) -> str:
+    """What follows the figures of a limit near these suspect switches or branches."""
+    check = f": check the status of {some_of(suspects, len(suspects), title)}" if suspects else ""
+    return f" The topology there is in doubt, so this may be wrong{check}."
+
+
+def doubt_among(members: Iterable[Mapping[str, object]]) -> tuple[str, dict[str, object]]:
+    """A summary's words and field for the doubt in its members' details. Only limits can have any."""
+    doubts = [each[IN_DOUBT] for each in members if IN_DOUBT in each]
+    if not any(doubts):
+        return "", {IN_DOUBT: False} if doubts else {}
+    return f" The topology is in doubt at {'all' if all(doubts) else 'some'} of them.", {IN_DOUBT: True}

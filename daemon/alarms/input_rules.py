@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmargin.daemon.alarms.alerts import Condition, Key, Severity
-from gridmargin.daemon.alarms.flood import MOST_LISTED
+from gridmargin.daemon.alarms.alerts import MOST_LISTED, Condition, Key, Severity, some_of
 from gridmargin.daemon.alarms.places import one_of_each_bus
-from gridmargin.daemon.alarms.wording import some_of
 from gridmargin.daemon.config.settings import CLUSTER, AlertSettings
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.estimators.findings import RejectedPoint, SuspectSwitch
@@ -19,7 +17,7 @@ from gridmargin.grid.state import UnsolvedIsland
 
 DATA_KINDS = ("bad_data", "topology", "unobservable")
 
-# The chi-squared test fails on some clean frames by design. This far over its mean, it is no chance.
+# The chi-squared test fails on some clean frames by design. This far over its mean, it is not chance.
 _MISFIT = 2.0
 _CAUSES = {
     "sign": "its sign looks reversed",
@@ -35,7 +33,7 @@ class InputRules:
 
     def __init__(self, settings: AlertSettings) -> None:
         self._settings = settings
-        self._hinted: tuple[object, bytes, str] = (None, b"", "")  # the last `_hint`, and what it rests on
+        self._hinted: tuple[object, bytes, str] = (None, b"", "")  # the last `_hint`, and its inputs
 
     def of_data(self, estimate: Estimate) -> list[Condition]:
         """What the estimator found wrong with its input, inside the user's areas."""

@@ -1,4 +1,4 @@
-"""The SQLite file of alert events, and of the alerts that stand.
+"""The SQLite file of alert events, and of the active alarms.
 
 docs/operating/alarms.md describes the format.
 
@@ -48,7 +48,7 @@ class Past(NamedTuple):
     """What earlier runs left."""
 
     sequence: int  # of the last event
-    saved_alarms: Document  # see saved_state.py
+    saved_alarms: Document  # as `SavedAlarms` reads it
     undelivered: Sequence[AlertEvent]
 
     def upgraded(self, grid: Grid) -> "Past":
@@ -101,37 +101,37 @@ class Journal:
 
     def past(self) -> Past:
         """Check the whole file, and read what a new run needs."""
-        (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise sqlite3.DatabaseError(" ".join(verdict.split()))
+        (check,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
+        if check != "ok":
+            raise sqlite3.DatabaseError(" ".join(check.split()))
         try:
-            ((delivered, standing),) = self._db.execute("SELECT delivered, standing FROM state")
+            ((delivered, saved),) = self._db.execute("SELECT delivered, standing FROM state")
             ((last,),) = self._db.execute("SELECT coalesce(max(sequence), 0) FROM events")
             rows = self._db.execute(
                 "SELECT payload FROM events WHERE sequence > ? ORDER BY sequence", (delivered,)
             )
-            return Past(last, orjson.loads(standing), [AlertEvent(orjson.loads(text)) for (text,) in rows])
+            return Past(last, orjson.loads(saved), [AlertEvent(orjson.loads(text)) for (text,) in rows])
         except ValueError as error:
             raise sqlite3.DatabaseError(f"its content cannot be read: {error}") from None
 
     def write(
-        self, events: Sequence[AlertEvent], standing: Document | None, delivered: int, keep: int
+        self, events: Sequence[AlertEvent], saved_alarms: Document | None, delivered: int, keep: int
     ) -> None:
-        """Add events and how the alerts stand after them, in one step. Only the last `keep` stay."""
+        """Add events and the active alarms after them, in one transaction. Only the last `keep` stay."""
         with self._db:
             self._db.executemany(
                 "INSERT OR REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", map(_row, events)
             )
             self._db.execute("UPDATE state SET delivered = ?", (delivered,))
-            if standing is not None:
-                self._db.execute("UPDATE state SET standing = ?", (orjson.dumps(standing).decode(),))
+            if saved_alarms is not None:
+                self._db.execute("UPDATE state SET standing = ?", (orjson.dumps(saved_alarms).decode(),))
             ((last,),) = self._db.execute("SELECT coalesce(max(sequence), 0) FROM events")
             # What the broker has yet to take stays for as long as the outbox would keep it.
             expired = min(last - keep, max(delivered, last - MAX_UNDELIVERED))
             self._db.execute("DELETE FROM events WHERE sequence <= ?", (expired,))
 
     def close(self) -> None:
-        """Fold the write-ahead log into the file."""
+        """Merge the write-ahead log into the file."""
         self._db.close()
 
     def _prepare(self, path: Path) -> None:

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING
 
 from gridmargin.assessors.limits.records import Boundary, BoundaryReport, Violation
 from gridmargin.assessors.margins.urgency import alert_level
-from gridmargin.daemon.alarms.alerts import NONE, Condition, Key, Severity
+from gridmargin.daemon.alarms.alerts import IN_DOUBT, NONE, Condition, Key, Severity, doubt_of
 from gridmargin.daemon.alarms.places import suspects_near
-from gridmargin.daemon.alarms.wording import IN_DOUBT, doubt_of
 from gridmargin.daemon.config.settings import AlertSettings
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.grid.network import network_of
@@ -30,7 +29,7 @@ LIMIT_NAMES = {
 
 # A boundary must be this many standard deviations inside a threshold to raise, and as many outside to clear.
 _DISTANCE_SIGMAS = 2.0
-# An alert that movement or a trend raised stands until those are this many times beyond their thresholds.
+# An alert raised by movement or a trend lasts until those are this many times beyond their thresholds.
 _MOVEMENT_SLACK = 1.5
 
 
@@ -41,12 +40,12 @@ def distance_of(boundary: Boundary) -> float:
 
 
 class LimitRules:
-    """`tracks` says which keys already have an alert or a running on-delay, and `stands` the first alone."""
+    """`tracks` says which keys already have an alert or a running on-delay, and `is_active` an alert."""
 
     def __init__(
-        self, settings: AlertSettings, tracks: Callable[[Key], bool], stands: Callable[[Key], bool]
+        self, settings: AlertSettings, tracks: Callable[[Key], bool], is_active: Callable[[Key], bool]
     ) -> None:
-        self._settings, self._tracks, self._stands = settings, tracks, stands
+        self._settings, self._tracks, self._is_active = settings, tracks, is_active
         thresholds = (settings.advisory_mw, settings.warning_mw, settings.critical_mw)
         self._thresholds = [pair for pair in zip(Severity, thresholds, strict=True) if pair[1] > 0][::-1]
 
@@ -130,7 +129,7 @@ class LimitRules:
             f"{title} {where.format(name)}: {reading(limit)}.{_caveat(limit, state)}",
             f"{title} is no longer near its {name}.",
             {**details, **figures},
-            phase="passed" if self._stands(Key("violation", limit.kind, element)) else "",
+            phase="passed" if self._is_active(Key("violation", limit.kind, element)) else "",
         )
 
     def _severity_of(self, boundary: Boundary, distance_mw: float, slack: float = 1.0) -> int:

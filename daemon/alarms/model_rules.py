@@ -7,7 +7,7 @@ urgent, since the results use the corrected model already. So the alert is slow 
     updated    at most every `UPDATE_GAP_S`: for an element that it has never named, or one that has gone
     cleared    once every finding has been gone for `MEMORY_S`
 
-After a start, a reload or a reset, the findings that have gone are let go within `REVIEW_S`.
+After a start, a reload or a reset, the findings that have gone are dropped within `REVIEW_S`.
 """
 
 import math
@@ -15,8 +15,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from gridmargin.daemon.alarms.alerts import Alert, Condition, Key, Severity, Title
-from gridmargin.daemon.alarms.flood import MOST_LISTED
+from gridmargin.daemon.alarms.alerts import MOST_LISTED, MOST_NAMED, Alert, Condition, Key, Severity, Title
 from gridmargin.estimators.estimate import Estimate
 from gridmargin.estimators.findings import ModelFinding, ParameterName
 
@@ -25,9 +24,8 @@ UPDATE_GAP_S = 3600.0  # the alert is a to-do list for whoever keeps the model; 
 MEMORY_S = 900.0
 REVIEW_S = 60.0  # a new estimator has fitted its taps and shunts by then
 
-_STEADY_DELAYS = 4  # longer than a wrong status or a bad point needs to be told for what it is
+_STEADY_DELAYS = 4  # longer than a wrong status or a bad point takes to be identified
 _LOOK_S = 1.0
-_MOST_NAMED = 3
 _ENDED = "The results no longer correct the grid file anywhere."
 # By parameter: what people call it, and its unit.
 _WORDS: dict[ParameterName, tuple[str, str]] = {
@@ -63,7 +61,7 @@ class ModelRule:
     def conditions(
         self, estimate: Estimate, alert: Alert | None, now: float, data_delay_s: float
     ) -> list[Condition]:
-        """`estimate` is the newest good one, and `alert` the `model` alert, if it stands."""
+        """`estimate` is the newest good one, and `alert` the `model` alert, if it is active."""
         held = [] if alert is None else [_condition(alert.about["message"])]
         if 0 <= now - self._looked_at < _LOOK_S:
             return held if self._seen or now < self._review_at else []
@@ -72,7 +70,7 @@ class ModelRule:
             self._is_review_due, self._review_at = False, now + REVIEW_S
         if is_review := now >= self._review_at:
             self._review_at = math.nan
-        # With no alert to keep up, what has gone is not worth telling of.
+        # With no active alert, a finding that has gone is forgotten at once.
         memory_s = 0.0 if alert is None else REVIEW_S / 2 if is_review else MEMORY_S
         self._note(estimate.model_findings, now, _STEADY_DELAYS * data_delay_s, memory_s)
         if alert is not None and now < self._review_at:
@@ -84,9 +82,9 @@ class ModelRule:
             return [_summary(steady, estimate.grid.title_of)]
         elements = {each.element for each in steady}
         is_due = now - alert.changed_at >= UPDATE_GAP_S
-        has_joiners = is_due and not elements <= alert.announced
-        has_leavers = (is_due or is_review) and not elements.issuperset(alert.about.get("members", ()))
-        if has_joiners or has_leavers:
+        has_new = is_due and not elements <= alert.announced
+        has_gone = (is_due or is_review) and not elements.issuperset(alert.about.get("members", ()))
+        if has_new or has_gone:
             return [replace(_summary(steady, estimate.grid.title_of), is_news=True)]
         return held
 
@@ -102,10 +100,10 @@ class ModelRule:
 
 
 def _summary(findings: list[ModelFinding], title: Title) -> Condition:
-    """The surest come first."""
+    """The most certain findings come first."""
     findings = sorted(findings, key=lambda each: each.sigma / (abs(each.estimated - each.model) or math.inf))
-    told = "; ".join(_in_words(each, title(each.element)) for each in findings[:_MOST_NAMED])
-    if (more := len(findings) - _MOST_NAMED) > 0:
+    told = "; ".join(_in_words(each, title(each.element)) for each in findings[:MOST_NAMED])
+    if (more := len(findings) - MOST_NAMED) > 0:
         kinds = Counter(_WORDS[each.parameter][0] for each in findings).most_common()
         tally = ", ".join(f"{count:,} {word}{'s' * (count > 1)}" for word, count in kinds)
         told += f"; and {more:,} more ({tally} in all)"

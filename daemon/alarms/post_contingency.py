@@ -1,4 +1,4 @@
-"""What the sweep of outages has found so far, by outage and by the limit at risk. No I/O."""
+"""The results of contingency analysis so far, by outage and by violated limit. No I/O."""
 
 import heapq
 from collections import Counter
@@ -19,11 +19,11 @@ from gridmargin.grid.model import Grid
 from gridmargin.reports.documents import Document, plain
 
 INFEASIBLE, UNSTABLE = "infeasible", "unstable"
-OF_OUTAGES = (INFEASIBLE, UNSTABLE)  # the kinds of risk whose element is an outage, and no limit
+OF_OUTAGES = (INFEASIBLE, UNSTABLE)  # the kinds whose element is an outage, not a limit
 
 _MOST_VIOLATIONS = 20  # of one outage, in a document
-_MOST_OUTAGES = 10  # that one risk names
-_MOST_RISKS = 40  # of each kind, beside those that have an alert
+_MOST_OUTAGES = 10  # that one violation names
+_MOST_OF_A_KIND = 40  # violations listed, beside those that have an alert
 
 Limit: TypeAlias = tuple[str, str]  # a kind and an element
 
@@ -47,7 +47,7 @@ class PostContingencyViolation(NamedTuple):
 
 
 class WorstViolations(NamedTuple):
-    """The worst risks, worst first, and for each kind how many more there are."""
+    """The worst post-contingency violations, worst first, and for each kind how many more there are."""
 
     listed: tuple[PostContingencyViolation, ...]
     unlisted: dict[str, int]
@@ -62,7 +62,7 @@ Finding: TypeAlias = tuple[str, tuple[bool, float, float, float], str, tuple[Bre
 def find(
     state: Estimate, outages: Sequence[OutageLike], distributed_slack: bool
 ) -> tuple[bytes, list[Finding]]:
-    """A worker's task: the standing violations, and a finding for each outage."""
+    """A worker's task: the base-case violations, and a finding for each outage."""
     report = _assessor(state.grid, state.q_limits, distributed_slack).assess(state, outages)
     return orjson.dumps(plain(report.standing)), [_finding(state, each) for each in report.outcomes]
 
@@ -73,12 +73,12 @@ def _assessor(grid: Grid, q_limits: bool, distributed_slack: bool) -> Contingenc
 
 
 def _finding(state: Estimate, outcome: Outcome) -> Finding:
-    seen = _is_seen(state, outcome.element)
+    seen = _is_observable(state, outcome.element)
     breaches: list[Breach] = [
         (
             (each.kind, each.element),
             *(each.excess, each.value, each.limit, each.cause == "caused"),
-            seen and _is_seen(state, each.element),
+            seen and _is_observable(state, each.element),
         )
         for each in outcome.violations
     ]
@@ -92,8 +92,8 @@ def _finding(state: Estimate, outcome: Outcome) -> Finding:
     return outcome.element, outcome.severity, outcome.status, tuple(found), orjson.dumps(outcome)
 
 
-def _is_seen(state: Estimate, element: str) -> bool:
-    """Whether it stands where the measurements determine the state. An outage's own name counts as seen."""
+def _is_observable(state: Estimate, element: str) -> bool:
+    """Whether it is where the measurements determine the state. An outage's own name counts as observable."""
     return bool(state.observable[buses_of(state.grid, element)].all())
 
 
@@ -105,13 +105,13 @@ class ContingencyResults:
         self.findings: dict[str, Finding] = {}
         self._measured: dict[str, datetime | None] = {}
         self._newest: datetime | None = None
-        self._standing = b"[]"
+        self._base_case = b"[]"
         self._breaches: dict[Limit, dict[str, Breach]] = {}
-        self._risks: dict[Limit, PostContingencyViolation] = {}
+        self._violations: dict[Limit, PostContingencyViolation] = {}
 
-    def add(self, measured: datetime | None, standing: bytes, findings: Iterable[Finding]) -> None:
+    def add(self, measured: datetime | None, base_case: bytes, findings: Iterable[Finding]) -> None:
         """Take a task's answer."""
-        self._newest, self._standing, touched = measured, standing, dict[Limit, None]()
+        self._newest, self._base_case, touched = measured, base_case, dict[Limit, None]()
         for finding in findings:
             name, before = finding[0], self.findings.get(finding[0])
             self.findings[name], self._measured[name] = finding, measured
@@ -123,20 +123,20 @@ class ContingencyResults:
                 touched[breach[0]] = None
         for limit in touched:
             if self._breaches[limit]:
-                self._risks[limit] = _risk(self._breaches[limit])
+                self._violations[limit] = _violation(self._breaches[limit])
             else:
                 del self._breaches[limit]
-                self._risks.pop(limit, None)
+                self._violations.pop(limit, None)
 
     def risks(self, alerted: Collection[Limit] = ()) -> WorstViolations:
         """The worst of each kind, and all that are `alerted`."""
         counts, unlisted, listed = Counter[str](), Counter[str](), []
-        for risk in sorted(self._risks.values(), key=lambda each: (not each.caused, -each.excess)):
-            counts[risk.kind] += 1
-            if counts[risk.kind] <= _MOST_RISKS or risk[:2] in alerted:
-                listed.append(risk)
-            elif risk.caused:
-                unlisted[risk.kind] += 1
+        for violation in sorted(self._violations.values(), key=lambda each: (not each.caused, -each.excess)):
+            counts[violation.kind] += 1
+            if counts[violation.kind] <= _MOST_OF_A_KIND or violation[:2] in alerted:
+                listed.append(violation)
+            elif violation.caused:
+                unlisted[violation.kind] += 1
         return WorstViolations(tuple(listed), dict(unlisted))
 
     def document(self, most: int | None) -> Document:
@@ -144,7 +144,7 @@ class ContingencyResults:
         findings = self.findings.values()
         worst = heapq.nlargest(len(findings) if most is None else most, findings, key=lambda each: each[1])
         statuses = Counter(each[2] for each in findings)
-        risks = [each for each in self.risks().listed if each.kind not in OF_OUTAGES]
+        listed = [each for each in self.risks().listed if each.kind not in OF_OUTAGES]
         return {
             "measured": plain(self._newest),
             "oldest_measured": plain(min(filter(None, set(self._measured.values())), default=None)),
@@ -152,14 +152,14 @@ class ContingencyResults:
             "assessed": len(findings),
             "islanded_count": statuses["islanded"],
             "infeasible_count": statuses[INFEASIBLE],
-            "risk_count": sum(kind not in OF_OUTAGES for kind, _ in self._risks),
-            "risks": [each._asdict() for each in risks],
-            "standing": orjson.Fragment(self._standing),
+            "risk_count": sum(kind not in OF_OUTAGES for kind, _ in self._violations),
+            "risks": [each._asdict() for each in listed],
+            "standing": orjson.Fragment(self._base_case),
             "outcomes": [orjson.Fragment(each[4]) for each in worst],
         }
 
 
-def _risk(breaches: dict[str, Breach]) -> PostContingencyViolation:
+def _violation(breaches: dict[str, Breach]) -> PostContingencyViolation:
     worst = heapq.nlargest(_MOST_OUTAGES, breaches, key=lambda name: breaches[name][1])
     (kind, element), _, value, limit, caused, observable = breaches[worst[0]]
     return PostContingencyViolation(

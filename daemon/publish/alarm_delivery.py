@@ -12,9 +12,9 @@ import orjson
 
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.adapters.mqtt.outbox import MAX_EVENTS
+from gridmargin.daemon.alarms.active_alarms import SavedAlarms
 from gridmargin.daemon.alarms.alerts import AlertEvent
 from gridmargin.daemon.alarms.journal import Past
-from gridmargin.daemon.alarms.saved_state import SavedAlarms
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.periodic import PeriodicTask
 from gridmargin.daemon.publish.results import ResultPublisher

@@ -9,22 +9,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
 from gridmargin.assessors.boundaries.model_updates import Correction
-from gridmargin.assessors.limits.records import Boundary, BoundaryReport, Violation
+from gridmargin.assessors.limits.records import BoundaryReport
 from gridmargin.assessors.margins.tracking import TrackingAssessor
-from gridmargin.daemon.alarms.alerts import Alert, AlertEvent, Condition, Key, Numbering, Severity
-from gridmargin.daemon.alarms.causes import switching_between
-from gridmargin.daemon.alarms.contingency_rules import RISK_KINDS
-from gridmargin.daemon.alarms.input_rules import DATA_KINDS, InputRules
-from gridmargin.daemon.alarms.limit_rules import LIMIT_KINDS, LimitRules
-from gridmargin.daemon.alarms.model_rules import KEY as MODEL_KEY
-from gridmargin.daemon.alarms.model_rules import ModelRule
-from gridmargin.daemon.alarms.places import touches
-from gridmargin.daemon.alarms.processor import AlarmProcessor
+from gridmargin.daemon.alarms.alerts import AlertEvent, Numbering
+from gridmargin.daemon.alarms.grouping import switching_between
+from gridmargin.daemon.alarms.processor import AlarmCycle, AlarmProcessor
 from gridmargin.daemon.config.setup import Setup
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.realtime.estimation import Estimation
@@ -34,7 +27,6 @@ from gridmargin.estimators.estimate import Estimate
 from gridmargin.estimators.parameters.learned import LearnedModel
 from gridmargin.estimators.parameters.learning import LearningTask
 from gridmargin.grid.model import Grid
-from gridmargin.grid.points import Table
 from gridmargin.reports.documents import Document
 
 CORRECTION_LIFE_S = 60.0
@@ -68,18 +60,18 @@ class Assignment:
 
 @dataclass(frozen=True, eq=False)
 class StepResult:
-    """How things stand after a step."""
+    """The results after a step."""
 
     events: list[AlertEvent]
     numbering: Numbering
     active: list[Document]
     estimate: Estimate | None  # the last, good or not
     assessment: Assessment | None  # the last good one
-    settled: bool  # whether that one can be acted on: it is of the last frame, with no event half seen
+    settled: bool  # whether that one can be acted on: it is of the last frame, and has settled
     calm: bool  # no limit calls for a warning, not even one whose on-delay still runs
     blind: str  # why the results are stale; empty while they are fresh, and while the first are awaited
     saved_alarms: Document  # what a later start needs, as of the last event
-    learned: LearnedModel | None = None  # and this
+    learned: LearnedModel | None = None  # a restart needs this too
     assignment: Assignment | None = None  # only after a step that `can_learn`
 
 
@@ -99,11 +91,8 @@ class Monitor:
         self._setup, self._config, self._metrics = setup, setup.config, metrics
         self._estimation = Estimation(setup, metrics, voltages, learned)
         self._assessor = TrackingAssessor(setup.grid, setup.further)
-        self._annunciator = AlarmProcessor(setup.config.alerts, numbering, saved_alarms or {})
-        self._annunciator.name_by(setup.grid)
-        self._book = self._annunciator.book
-        self._set_rules()
-        self._model_rule = ModelRule()
+        self._processor = AlarmProcessor(setup.config.alerts, numbering, saved_alarms or {})
+        self._processor.note_grid(setup.grid)
 
         self.topology = 0
         self._grid = setup.grid
@@ -111,11 +100,7 @@ class Monitor:
         self._estimate: Estimate | None = None
         self._deferred: Estimate | None = None
         self._assessment: Assessment | None = None
-        self._of_limits: list[Condition] = []
-        self._of_data: list[Condition] = []
-        self._of_risks: list[Condition] = []
-        self._risks_topology = -1
-        self._unseen: set[Key] = set()  # the alerts in islands that have no estimate
+        self._contingencies_topology = -1  # that of the last post-contingency violations
         self._failure = ""  # why the last frame gave no assessment
         self._assessed_at = self._framed_at = math.nan
         self._settling_since = math.inf
@@ -123,12 +108,12 @@ class Monitor:
     @property
     def numbering(self) -> Numbering:
         """That of the last event."""
-        return self._book.numbering
+        return self._processor.alarms.numbering
 
     @property
     def saved_alarms(self) -> Document:
         """What a later start needs, as of the last event."""
-        return self._annunciator.saved_alarms
+        return self._processor.saved_alarms
 
     @property
     def learned(self) -> LearnedModel | None:
@@ -137,7 +122,7 @@ class Monitor:
 
     @property
     def resets(self) -> int:
-        """How often it has been."""
+        """How often learning has been reset."""
         return self._estimation.resets
 
     @property
@@ -148,38 +133,31 @@ class Monitor:
     def reload(self, setup: Setup, now: float) -> None:
         """Go on with another setup, which shares with this one whatever has not changed."""
         old, self._setup, self._config = self._setup, setup, setup.config
-        self._set_rules()
+        self._processor.configure(setup.config.alerts)
         if self._estimation.reload(setup, self._assessment.estimate if self._assessment else None):
-            self._model_rule.review()
+            self._processor.model_rule.review()
             self._grid, self._corrections, self._deferred = setup.grid, {}, None
             self.topology += 1
-            self._annunciator.name_by(setup.grid)
-            self._annunciator.spare(now)
+            self._processor.note_grid(setup.grid)
+            self._processor.inhibit_clearing(now)
         if setup.grid is not old.grid or setup.further is not old.further:
             self._assessor = TrackingAssessor(setup.grid, setup.further)
-            self._annunciator.spare(now)
-
-    def _set_rules(self) -> None:
-        settings = self._annunciator.settings = self._config.alerts
-        self._limit_rules, self._input_rules = (
-            LimitRules(settings, self._annunciator.tracks, self._book.alerts.__contains__),
-            InputRules(settings),
-        )
+            self._processor.inhibit_clearing(now)
 
     def step(self, step: Step) -> StepResult:
         """Steps must come in the order of their time."""
         if math.isnan(self._assessed_at):
             self._assessed_at = self._framed_at = step.now
-            self._annunciator.begin(step)
+            self._processor.restore(step.now, step.utc)
         self._corrections |= {each.key: (step.now, each) for each in step.corrections}
         if step.risks is not None:
-            self._of_risks = self._annunciator.of_risks(step.risks, self._estimate)
-            self._risks_topology = self.topology
+            self._processor.note_contingencies(step.risks, self._estimate)
+            self._contingencies_topology = self.topology
         if step.learned is not None:
             self._estimation.adopt(step.learned)
         if step.reset is not None:
             self._estimation.reset()
-            self._model_rule.review()
+            self._processor.model_rule.review()
         if step.frame is not None:
             self._take(step.frame, step)
         elif self._deferred is not None and not step.hurried:
@@ -187,9 +165,9 @@ class Monitor:
         settling = 0 <= step.now - self._settling_since < self._config.alerts.settle_s
         events = None
         with self._stage("alerts", timed=step.frame is not None):
-            events = self._decide(step, settling)
-        acted = self._annunciator.act(step)
-        active = self._book.active
+            events = self._processor.process(self._alarm_cycle(step, settling))
+        acted = self._processor.act(step.actions, step.now, step.utc)
+        active = self._processor.alarms.active
         alerted = events is None or any(alert["kind"] == "estimator" for alert in active)
         blind = self._blindness(step.now, alerted=alerted)
         return StepResult(
@@ -199,7 +177,7 @@ class Monitor:
             self._estimate,
             self._assessment,
             settled=not (settling or blind or self._failure or self._is_outdated),
-            calm=all(each.raise_to < Severity.WARNING for each in self._of_limits),
+            calm=self._processor.is_calm,
             blind=blind,
             saved_alarms=self.saved_alarms,
             learned=self.learned,
@@ -223,7 +201,7 @@ class Monitor:
         if estimate.status != "converged":
             self._failure = f"no state could be estimated ({estimate.reason or estimate.status})"
             if estimate.status == "unobservable":
-                self._of_data = self._input_rules.of_observability(estimate)
+                self._processor.note_unobservable(estimate)
         elif step.hurried and self._may_defer(step.now, gap_s) and self._follow(estimate):
             self._deferred = estimate
         else:
@@ -244,7 +222,7 @@ class Monitor:
         with self._stage("following"):
             if self._assessment is not None and (report := self._assessor.follow(estimate)) is not None:
                 # The last assessment's state says which voltages are held: finding that anew costs as much.
-                self._of_limits = self._limit_rules.conditions(self._assessment.estimate, report)
+                self._processor.note_limits(self._assessment.estimate, report)
                 return True
         return False
 
@@ -257,44 +235,14 @@ class Monitor:
         with self._stage("boundaries"):
             corrections = [correction for _, correction in self._corrections.values()]
             # An alert must not clear only because other limits have come nearer.
-            watched = [(group, of) for kind, group, of in self._book.alerts if kind == "boundary" and of]
+            watched = [
+                (group, of) for kind, group, of in self._processor.alarms.alerts if kind == "boundary" and of
+            ]
             count = self._config.boundaries.count
             report = self._assessor.track(estimate, count, corrections, step.now, watched)
-            self._of_data = self._input_rules.of_data(estimate)
-            self._unseen = self._alerts_unseen(estimate)
-            self._follow_buses(estimate.grid, report)
-            self._of_limits = self._limit_rules.conditions(estimate, report)
+            self._processor.note_assessment(estimate, report, self._setup)
             self._assessment = Assessment(estimate, report, self.topology, step.utc)
             self._assessed_at = step.now
-
-    def _follow_buses(self, grid: Grid, report: BoundaryReport) -> None:
-        follow = self._annunciator.follow_buses
-        follow("violation", (Key("violation", each.kind, each.element) for each in report.violations), grid)
-        limits: Iterator[Violation | Boundary] = chain(report.violations, report.boundaries)
-        follow("boundary", (Key("boundary", each.kind, each.element) for each in limits), grid)
-        follow("topology", (each.key for each in self._of_data), grid)
-
-    def _alerts_unseen(self, estimate: Estimate) -> set[Key]:
-        """Those with a subject in an unsolved island. The lack of their conditions says nothing."""
-        if not len(estimate.unsolved_buses):
-            return set()
-        return {
-            key
-            for key, alert in self._book.alerts.items()
-            if key.group != "island"
-            and touches(estimate.grid, self._elements_behind(alert), estimate.unsolved_buses)
-        }
-
-    def _elements_behind(self, alert: Alert) -> Iterator[str | None]:
-        grid, points = self._setup.grid, self._setup.points
-        yield from (alert.about.get("element"), alert.about.get("outage"))
-        for name in (alert.key.subject, *alert.announced):
-            if alert.key.kind == "bad_data" and (at := points.names.positions.get(name or "")) is not None:
-                yield grid.ids_of(Table(points.table[at]))[points.element[at]]
-            for corridor in self._setup.further.corridors:
-                if name == f"corridor:{corridor.name}":
-                    yield from (branch for branch, _ in corridor.branches)
-            yield name
 
     def _estimated(self, frame: Frame, now: float) -> Estimate | None:
         with self._stage("estimate"):
@@ -311,8 +259,8 @@ class Monitor:
         corrected = last is not None and last.model_revision != estimate.model_revision and not frame.switched
         switching = "" if grid is self._grid else switching_between(self._grid, grid, corrected=corrected)
         if switching and self._assessment is not None and not self._is_outdated:
-            self._annunciator.causes.note_switching(switching, now)
-        # What the workers have found rests as much on which buses could be trusted.
+            self._processor.causes.note_switching(switching, now)
+        # The workers' results are also outdated by a change in which buses are unsolved or in doubt.
         is_trusted_alike = last is None or (
             np.array_equal(last.unsolved_buses, estimate.unsolved_buses)
             and np.array_equal(last.doubtful_buses, estimate.doubtful_buses)
@@ -322,30 +270,21 @@ class Monitor:
             self._corrections = {}
         self._grid = grid
 
-    def _decide(self, step: Step, settling: bool) -> list[AlertEvent]:
-        rules = self._input_rules
-        conditions = [rules.of_source(source, reason) for source, reason in step.failed_sources.items()]
-        if silence := self._blindness(step.now):
-            conditions.append(rules.of_estimator(silence, 0.0))
-        elif self._failure:
-            conditions.append(rules.of_estimator(self._failure, self._config.alerts.source_delay_s))
-        unknown = self._assessment is None or self._is_outdated
-        frozen = (
-            {*LIMIT_KINDS, *DATA_KINDS, MODEL_KEY.kind} if settling or self._failure or unknown else set()
+    def _alarm_cycle(self, step: Step, settling: bool) -> AlarmCycle:
+        analysis_is_current = self._contingencies_topology == self.topology
+        return AlarmCycle(
+            step.now,
+            step.utc,
+            step.failed_sources,
+            silence=self._blindness(step.now),
+            failure=self._failure,
+            estimate=self._assessment.estimate if self._assessment else None,
+            is_current=not (settling or self._failure or self._assessment is None or self._is_outdated),
+            is_unobservable=self._estimate is not None and self._estimate.status == "unobservable",
+            contingencies=(
+                ("current" if analysis_is_current else "outdated") if self._config.outages.enabled else "off"
+            ),
         )
-        if self._estimate is not None and self._estimate.status == "unobservable":
-            frozen.discard("unobservable")
-        conditions += [each for each in self._of_limits + self._of_data if each.key.kind not in frozen]
-        if self._assessment is not None and MODEL_KEY.kind not in frozen:
-            alert, delay_s = self._book.alerts.get(MODEL_KEY), self._config.alerts.data_delay_s
-            conditions += self._model_rule.conditions(self._assessment.estimate, alert, step.now, delay_s)
-        if not self._config.outages.enabled:
-            self._of_risks = []
-        elif frozen or self._risks_topology != self.topology:
-            frozen.update(RISK_KINDS)
-        if self._assessment is None and not (silence or self._failure):
-            frozen.add("estimator")  # that of the last run stands until the grid is being watched
-        return self._annunciator.decide(conditions, self._of_risks, step, frozen, self._unseen)
 
     def _blindness(self, now: float, *, alerted: bool = False) -> str:
         silent_s = self._config.input.silent_s

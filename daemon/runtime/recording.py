@@ -18,9 +18,9 @@ import orjson
 from numpy.typing import NDArray
 
 from gridmargin.assessors.boundaries.model_updates import Correction
+from gridmargin.daemon.alarms.active_alarms import SavedAlarms
 from gridmargin.daemon.alarms.alerts import OperatorAction
 from gridmargin.daemon.alarms.post_contingency import PostContingencyViolation, WorstViolations
-from gridmargin.daemon.alarms.saved_state import SavedAlarms
 from gridmargin.daemon.runtime.checkpoint import LearnedTable, StoredVoltages, learned_document
 from gridmargin.daemon.telemetry.steps import Frame, Reset, Step
 from gridmargin.estimators.parameters.learned import LearnedModel

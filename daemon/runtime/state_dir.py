@@ -14,9 +14,9 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from gridmargin.daemon.alarms import journal
+from gridmargin.daemon.alarms.active_alarms import SavedAlarms
 from gridmargin.daemon.alarms.alerts import AlertEvent
 from gridmargin.daemon.alarms.journal import Journal, Past
-from gridmargin.daemon.alarms.saved_state import SavedAlarms
 from gridmargin.daemon.config.settings import Config
 from gridmargin.daemon.runtime import checkpoint
 from gridmargin.grid.errors import InputError

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from gridmargin.daemon.alarms.alerts import Condition, Key, Numbering, Severity
-from gridmargin.daemon.alarms.processor import AlarmProcessor
+from gridmargin.daemon.alarms.processor import AlarmCycle, AlarmProcessor
 from gridmargin.daemon.config.settings import AlertSettings
-from gridmargin.daemon.telemetry.steps import Step
 from tests.support.cases import matpower_path
 from tests.support.field import Field, town
 from tests.support.rig import Rig, raised, trips
@@ -20,8 +19,8 @@ def condition(kind, subject, severity, detail="thermal"):
     )
 
 
-def play(annunciator, conditions, times):
-    steps = (annunciator.decide(conditions, [], Step(now, now), set()) for now in times)
+def play(processor, conditions, times):
+    steps = (processor.process(AlarmCycle(now, now, conditions=list(conditions))) for now in times)
     return [event.payload for events in steps for event in events]
 
 
@@ -51,39 +50,39 @@ def test_a_line_trip_raises_ten_alerts_at_most_and_they_name_it_and_every_broken
 
 @pytest.mark.parametrize("seed", range(5))
 def test_whatever_follows_a_switching_is_ten_alerts_that_hide_nothing(seed):
-    rng, annunciator = np.random.default_rng(seed), AlarmProcessor(AlertSettings(), Numbering("s"), {})
-    annunciator.causes.note_switching("x opened", 0)
+    rng, processor = np.random.default_rng(seed), AlarmProcessor(AlertSettings(), Numbering("s"), {})
+    processor.causes.note_switching("x opened", 0)
     conditions, events = [], []
     for now in range(15):
         for _ in range(rng.integers(8)):
             kind, detail = rng.choice(KINDS).item(), rng.choice(["thermal", "voltage_low"]).item()
             conditions.append(condition(kind, f"e{len(conditions)}", int(rng.integers(1, 4)), detail))
-        events += play(annunciator, conditions, [now])
-    events += play(annunciator, conditions, range(15, 400))
+        events += play(processor, conditions, [now])
+    events += play(processor, conditions, range(15, 400))
     assert 5 < len(raised(events)) <= 10
     for each in conditions:
-        (alert,) = (it for it in annunciator.book.active if each.element in named([it]))
+        (alert,) = (it for it in processor.alarms.active if each.element in named([it]))
         assert alert["kind"] == each.key.kind and Severity[alert["severity"].upper()] >= each.raise_to
-    play(annunciator, [], range(400, 500))
-    assert not annunciator.book.active and not annunciator.causes.folded
+    play(processor, [], range(400, 500))
+    assert not processor.alarms.active and not processor.causes.suppressed
 
 
 def test_what_gets_worse_or_comes_later_has_an_alert_of_its_own():
-    annunciator = AlarmProcessor(AlertSettings(), Numbering("s"), {})
-    annunciator.causes.note_switching("x opened", 0)
+    processor = AlarmProcessor(AlertSettings(), Numbering("s"), {})
+    processor.causes.note_switching("x opened", 0)
     crowd = [condition("boundary", name, Severity.ADVISORY) for name in "abcde"]
-    *own, summary = play(annunciator, crowd, range(30))
+    *own, summary = play(processor, crowd, range(30))
     assert len(own) == 3 and summary["members"] == ["d", "e"] and "since x opened" in summary["message"]
     later = [*crowd[:4], condition("boundary", "e", Severity.WARNING), condition("violation", "f", 3)]
-    events = raised(play(annunciator, later, range(30, 40)))
+    events = raised(play(processor, later, range(30, 40)))
     assert [(each["element"], each["group"]) for each in events] == [("e", None), ("f", None)]
 
 
 def test_a_place_that_falls_free_raises_nothing_for_what_a_summary_has_told():
-    annunciator = AlarmProcessor(AlertSettings(), Numbering("s"), {})
+    processor = AlarmProcessor(AlertSettings(), Numbering("s"), {})
     crowd = [condition("boundary", f"e{n}", Severity.ADVISORY) for n in range(8)]
-    assert len(play(annunciator, crowd, range(5))) == 6
-    assert [each["event"] for each in play(annunciator, crowd[2:], range(5, 30))] == ["cleared"] * 2
+    assert len(play(processor, crowd, range(5))) == 6
+    assert [each["event"] for each in play(processor, crowd[2:], range(5, 30))] == ["cleared"] * 2
 
 
 def test_what_a_lost_source_brings_is_one_group(tmp_path):

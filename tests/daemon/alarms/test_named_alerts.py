@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gridmargin.daemon.alarms.alerts import OperatorAction
-from gridmargin.daemon.alarms.causes import switching_between
+from gridmargin.daemon.alarms.grouping import switching_between
 from gridmargin.daemon.config.config_file import load_config
 from gridmargin.daemon.reload import read_change
 from gridmargin.estimators import StateEstimator
