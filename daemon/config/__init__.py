@@ -1,1 +1,4 @@
-"""The configuration file, and all that it names. It imports no other part of the daemon."""
+"""The configuration file, and all that it names.
+
+It may import no other part of the daemon.
+"""

@@ -1,1 +1,4 @@
-"""What the daemon says, over MQTT and HTTP, and who may ask it."""
+"""Results and alarm delivery, over MQTT and HTTP, and access control.
+
+It may import `config`, `workers`, `alarms`, `metrics`, `telemetry`, `runtime` and `realtime`.
+"""

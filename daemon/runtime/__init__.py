@@ -1,1 +1,4 @@
-"""What outlasts a run, and what keeps one in order: stored files, logs and tasks."""
+"""What outlasts a run: the state folder, the checkpoint, the recording and the logs.
+
+It may import `config`, `workers`, `alarms`, `metrics` and `telemetry`.
+"""

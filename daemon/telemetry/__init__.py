@@ -1,1 +1,4 @@
-"""The point table, its sources, and the frames that are made of it."""
+"""The point table, its sources, and the frames that are made of it.
+
+It may import `config`, `workers`, `alarms` and `metrics`.
+"""

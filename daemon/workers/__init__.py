@@ -1,1 +1,4 @@
-"""The processes that slow work runs on, local or in a cluster."""
+"""The processes that slow work runs on, local or in a cluster.
+
+It may import `config`.
+"""
