@@ -69,11 +69,11 @@ class Metrics:
         )
         self.source_up = self._gauge("source_up", "1 while a source's link is up.", "source", sources)
         self.alerts_active = self._gauge(
-            "alerts_active", "Alerts that stand.", "severity", (each.label for each in Severity)
+            "alerts_active", "Active alerts.", "severity", (each.label for each in Severity)
         )
         self._unacknowledged = self._gauge(
             "alerts_unacknowledged",
-            "Alerts that stand, and are neither acknowledged nor shelved.",
+            "Active alerts that are neither acknowledged nor shelved.",
             "severity",
             (each.label for each in Severity),
         )
@@ -88,7 +88,7 @@ class Metrics:
         self.collapse = self._gauge("collapse_margin_megawatts", "Load growth to voltage collapse.")
         self.last_estimate = self._gauge("last_estimate_timestamp_seconds", "Time of the last good estimate.")
         self.last_sweep = self._gauge(
-            "last_sweep_timestamp_seconds", "End of the last whole sweep of outages."
+            "last_sweep_timestamp_seconds", "End of the last full contingency analysis."
         )
         self.rejected_points = self._gauge("rejected_points", "Points that the estimate leaves out.")
         self.unobservable = self._gauge("unobservable_buses", "Energised buses that are not observable.")
@@ -130,7 +130,7 @@ class Metrics:
             self._nearest.labels(kind).set(distance_mw)
 
     def show_alerts(self, alerts: Sequence[Document]) -> None:
-        """Take the alerts that stand."""
+        """Take the active alarms."""
         unhandled = [each for each in alerts if not (each["acknowledged"] or each.get("shelved_until"))]
         for gauge, counted in ((self.alerts_active, alerts), (self._unacknowledged, unhandled)):
             tally = Tally(each["severity"] for each in counted)

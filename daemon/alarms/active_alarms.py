@@ -152,7 +152,7 @@ class ActiveAlarms:
                 if key not in self.alerts:
                     name = f"{self.numbering.series}-{self.numbering.sequence + 1}"
                     self.alerts[key] = Alert(key, name, rfc3339(utc), group_of(key))
-                events.append(self._announce(self.alerts[key], condition, severity, now, utc))
+                events.append(self._raise_or_update(self.alerts[key], condition, severity, now, utc))
         return events
 
     def act(self, action: OperatorAction, now: float, utc: float) -> list[AlertEvent]:
@@ -201,7 +201,7 @@ class ActiveAlarms:
         return [self._emit(alert, "updated", utc, action="expire") for alert in active]
 
     def _due(self, key: Key, condition: Condition | None, now: float, inhibited: bool) -> int | None:
-        """Run a key's delays. The severity to announce, if one is over; NONE is a clear."""
+        """Run a key's delays. The severity to publish, if one is over; NONE is a clear."""
         alert = self.alerts.get(key)
         level = alert.severity if alert else NONE
         raise_to = condition.raise_to if condition else NONE
@@ -244,7 +244,7 @@ class ActiveAlarms:
             chatter.fell_from, chatter.returns = NONE, min(chatter.returns + 1, len(_OFF_DELAY_FACTORS) - 1)
         return self.off_delay_s * _OFF_DELAY_FACTORS[chatter.returns if chatter else 0]
 
-    def _announce(
+    def _raise_or_update(
         self, alert: Alert, condition: Condition, severity: int, now: float, utc: float
     ) -> AlertEvent:
         event, new_members = "updated" if alert.severity else "raised", condition.members - alert.announced

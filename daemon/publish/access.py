@@ -56,7 +56,7 @@ class Access:
 
 
 class Gate:
-    """ASGI middleware. It stands before every route, so a new one cannot be left open by mistake."""
+    """ASGI middleware. It runs before every route, so a new one cannot be left open by mistake."""
 
     def __init__(self, app: ASGIApp, access: Access) -> None:
         self._app, self._access = app, access

@@ -72,7 +72,7 @@ class _Query(BaseModel):
 def alarm_routes(
     act: Callable[[OperatorAction], Awaitable[Document | None]], journal_path: Path, grid: Callable[[], Grid]
 ) -> APIRouter:
-    """`act` gives the alert as it stands after an action, or None if there is no such alert.
+    """`act` gives the alert as it is after an action, or None if there is no such alert.
 
     `grid` gives the one in use, which has the names.
     """
@@ -91,7 +91,7 @@ def alarm_routes(
         except TimeoutError:
             raise HTTPException(503, "it could not be done in time; see `active`, and try again") from None
         if alert is None:
-            raise HTTPException(404, "no alert with that id stands; it may have cleared")
+            raise HTTPException(404, "no active alert has that id; it may have cleared")
         return json_response({"alert": alert})
 
     @router.api_route("/history", methods=["GET", "HEAD"])

@@ -27,13 +27,13 @@ _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
 def json_response(body: Document | bytes, code: int = 200) -> Response:
-    """A document is stamped; bytes are one that has been already."""
+    """A document gets its time stamp here; bytes have theirs already."""
     content = body if isinstance(body, bytes) else orjson.dumps(stamped(body, time.time()))
     return Response(content, code, _HEADERS, "application/json")
 
 
-def create_app(bulletin: ResultPublisher, metrics: Metrics, access: Access, *routers: APIRouter) -> FastAPI:
-    """Handlers are coroutines, because the bulletin belongs to the event loop."""
+def create_app(publisher: ResultPublisher, metrics: Metrics, access: Access, *routers: APIRouter) -> FastAPI:
+    """Handlers are coroutines, because the publisher belongs to the event loop."""
     # FastAPI's own pages load scripts from the internet.
     app = FastAPI(docs_url=None, redoc_url=None, openapi_url=None)
     app.add_middleware(Gate, access=access)
@@ -47,16 +47,16 @@ def create_app(bulletin: ResultPublisher, metrics: Metrics, access: Access, *rou
 
     @app.api_route("/metrics", methods=methods)
     async def scrape() -> Response:
-        bulletin.refresh_metrics()
+        publisher.refresh_metrics()
         return Response(metrics.exposition(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     @app.api_route("/healthz", methods=methods)
     async def health() -> Response:
-        return json_response({"healthy": not bulletin.is_stuck}, 503 if bulletin.is_stuck else 200)
+        return json_response({"healthy": not publisher.is_stuck}, 503 if publisher.is_stuck else 200)
 
     @app.api_route("/readyz", methods=methods)
     async def readiness() -> Response:
-        reason = bulletin.staleness
+        reason = publisher.staleness
         return json_response({"ready": not reason, "reason": reason or None}, 503 if reason else 200)
 
     @app.api_route("/api/v1/", methods=methods)
@@ -69,9 +69,9 @@ def create_app(bulletin: ResultPublisher, metrics: Metrics, access: Access, *rou
     async def document(name: str) -> Response:
         if name not in _DOCUMENTS:
             raise HTTPException(404, f"the documents are {', '.join(_DOCUMENTS)}")
-        body = await bulletin.state_body() if name == "state" else bulletin.body(name)
+        body = await publisher.state_body() if name == "state" else publisher.body(name)
         if body is None:
-            raise HTTPException(503, bulletin.staleness or f"there is no {name} yet")
+            raise HTTPException(503, publisher.staleness or f"there is no {name} yet")
         return json_response(body)
 
     return app

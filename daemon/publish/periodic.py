@@ -1,4 +1,4 @@
-"""Publishing that repeats: when something has changed, after a while anyway, and once more at the end."""
+"""A task that runs on demand, at least once in each period, and once more when it is stopped."""
 
 import asyncio
 import logging
@@ -11,7 +11,7 @@ _log = logging.getLogger(__name__)
 
 
 class PeriodicTask:
-    """`async for _ in rounds`, on the event loop. The first round begins at once."""
+    """`async for _ in task`, on the event loop. The first iteration begins at once."""
 
     def __init__(self, period_s: float, metrics: Metrics) -> None:
         self._period_s, self._metrics = period_s, metrics
@@ -20,11 +20,11 @@ class PeriodicTask:
         self.stopping = self._ended = False
 
     def hasten(self) -> None:
-        """Have a round begin as soon as the present one is over."""
+        """Start the next iteration as soon as the present one is over."""
         self._due.set()
 
     def stop(self) -> None:
-        """The next round is the last."""
+        """The next iteration is the last."""
         self.stopping = True
         self._due.set()
 
@@ -42,7 +42,7 @@ class PeriodicTask:
 
     @contextmanager
     def survived(self, work: str) -> Iterator[None]:
-        """A round that fails is logged and counted, and the next one comes."""
+        """An iteration that fails is logged and counted, and the next one comes."""
         try:
             yield
         except Exception:

@@ -1,4 +1,4 @@
-"""What the daemon says: the documents of the retained topics and the HTTP API."""
+"""The daemon's results: the documents of the retained topics and the HTTP API."""
 
 import asyncio
 import logging
@@ -50,13 +50,13 @@ class ResultPublisher:
         self.config, self._link, self._metrics = config, link, metrics
         self._outcome: StepResult | None = None
         self._outcome_at = time.monotonic()
-        self._rounds = PeriodicTask(_WATCH_S, metrics)
+        self._periodic = PeriodicTask(_WATCH_S, metrics)
         self._active: Document = {"alerts": []}
         self._faults: dict[str, Sequence[str]] = {}
         self._recommendation: Document | None = None
         self._collapse: Document | None = None
-        self._ledger: ContingencyResults | None = None
-        self._ledger_changes, self._ledger_fault = 0, ""
+        self._contingencies: ContingencyResults | None = None
+        self._contingencies_changes, self._contingencies_fault = 0, ""
         self._published: dict[str, tuple[object, ...]] = {}  # what each retained document was made from
         self.retained: dict[str, bytes] = {}  # each result as it was last published
         self._published_at = dict.fromkeys(_RESULTS, -math.inf)
@@ -68,7 +68,7 @@ class ResultPublisher:
     @property
     def staleness(self) -> str:
         """Why the results are not current. Empty while they are."""
-        if self._rounds.stopping:
+        if self._periodic.stopping:
             return "the daemon has stopped"
         return self._blindness or (
             "" if self._outcome and self._outcome.assessment else "there is no estimate yet"
@@ -90,14 +90,14 @@ class ResultPublisher:
             self._metrics.suspect_switches.set(len(estimate.suspect_switches))
             self._metrics.unsolved_islands.set(len(estimate.unsolved_islands))
             self._metrics.model_findings.set(len(estimate.model_findings))
-        self._rounds.hasten()
+        self._periodic.hasten()
 
     def show_active(self, alerts: list[Document], sequence: int) -> None:
-        """Replace the alerts that stand, as of the event with this number."""
+        """Replace the active alarms, as of the event with this number."""
         self._active = stamped({"sequence": sequence, "alerts": alerts}, time.time())
         self._link.retain("active", orjson.dumps(self._active))
         self._metrics.show_alerts(alerts)
-        self._rounds.hasten()
+        self._periodic.hasten()
 
     def show_faults(self, part: str, reasons: Sequence[str]) -> None:
         """Replace the reasons for which one part of the daemon degrades the status."""
@@ -112,23 +112,26 @@ class ResultPublisher:
         ):
             message = "The recommendation is withdrawn: the configuration was reloaded."
             self.recommend(_NOTHING["recommendation"] | {"message": message})
-        self.show_outages(self._ledger, "the configuration was reloaded")
+        self.show_outages(self._contingencies, "the configuration was reloaded")
 
     def recommend(self, document: Document) -> None:
         """Replace the recommendation."""
         self._recommendation = stamped(document, time.time())
         self._published_at["recommendation"] = -math.inf
-        self._rounds.hasten()
+        self._periodic.hasten()
 
     def show_collapse(self, document: Document | None) -> None:
         """Replace the margin to voltage collapse, which goes out with the boundaries."""
         self._collapse = document
 
-    def show_outages(self, ledger: ContingencyResults | None, fault: str = "") -> None:
-        """The ledger has changed. With None the last one stays, as that of a topology that has gone."""
-        self._ledger, self._ledger_changes = ledger or self._ledger, self._ledger_changes + 1
-        self._ledger_fault = fault if ledger else "the topology has changed"
-        self._rounds.hasten()
+    def show_outages(self, results: ContingencyResults | None, fault: str = "") -> None:
+        """Take new results of contingency analysis. With None the last ones stay, marked as stale."""
+        self._contingencies, self._contingencies_changes = (
+            results or self._contingencies,
+            self._contingencies_changes + 1,
+        )
+        self._contingencies_fault = fault if results else "the topology has changed"
+        self._periodic.hasten()
 
     def body(self, name: str) -> bytes | None:
         """A document as HTTP serves it, other than the state. None before there is one."""
@@ -163,13 +166,13 @@ class ResultPublisher:
 
     async def run(self) -> None:
         """Publish until `stop`, and then what is left."""
-        async for _ in self._rounds:
-            with self._rounds.survived("publishing"):
+        async for _ in self._periodic:
+            with self._periodic.survived("publishing"):
                 self._publish_documents()
 
     def stop(self) -> None:
         """Mark every result stale, and end `run`."""
-        self._rounds.stop()
+        self._periodic.stop()
 
     @property
     def _blindness(self) -> str:
@@ -188,7 +191,7 @@ class ResultPublisher:
                 self.retained[name] = orjson.dumps(self._result(name, whole=False))
                 self._link.retain(name, self.retained[name])
         status = self._status()
-        if not self._rounds.stopping and self._published.get(STATUS_TOPIC) != (
+        if not self._periodic.stopping and self._published.get(STATUS_TOPIC) != (
             status["state"],
             status["reasons"],
         ):
@@ -202,7 +205,7 @@ class ResultPublisher:
         if name == "recommendation":
             return self._recommendation, stale
         if name == "contingencies":
-            return self._ledger, self._ledger_changes, stale or bool(self._ledger_fault)
+            return self._contingencies, self._contingencies_changes, stale or bool(self._contingencies_fault)
         if name == "state":
             return outcome and outcome.estimate, stale
         return outcome and outcome.assessment, self._collapse, stale
@@ -217,9 +220,9 @@ class ResultPublisher:
             return _state(outcome.estimate, staleness, whole=False)
         elif name == "boundaries" and outcome and outcome.assessment:
             document = boundaries_document(outcome.assessment.report) | {"collapse": self._collapse}
-        elif name == "contingencies" and self._ledger:
-            staleness = staleness or self._ledger_fault
-            document = self._ledger.document(None if whole else _MOST_OUTCOMES) | {
+        elif name == "contingencies" and self._contingencies:
+            staleness = staleness or self._contingencies_fault
+            document = self._contingencies.document(None if whole else _MOST_OUTCOMES) | {
                 "reason": staleness or None
             }
         return stamped(self._in_context(document), time.time()) | {"stale": bool(staleness)}
@@ -235,14 +238,14 @@ class ResultPublisher:
         return document | {"unsolved_islands": islands, "titles": titles_in(document, estimate.grid)}
 
     def _status(self) -> Document:
-        standing = [alert for alert in self._active["alerts"] if alert["kind"] in _DEGRADING]
-        reasons = [alert["message"] for alert in standing]
-        if self._blindness and not any(alert["kind"] == "estimator" for alert in standing):
+        degrading = [alert for alert in self._active["alerts"] if alert["kind"] in _DEGRADING]
+        reasons = [alert["message"] for alert in degrading]
+        if self._blindness and not any(alert["kind"] == "estimator" for alert in degrading):
             reasons.append(f"The results are stale: {self._blindness}.")
         reasons += [reason for each in self._faults.values() for reason in each]
         state = (
             "offline"
-            if self._rounds.stopping
+            if self._periodic.stopping
             else "degraded"
             if reasons
             else "starting"

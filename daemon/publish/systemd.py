@@ -13,7 +13,7 @@ _BEATS = 4  # in one period of the watchdog
 _log = logging.getLogger(__name__)
 
 
-async def keep_informed(bulletin: ResultPublisher) -> None:
+async def keep_informed(publisher: ResultPublisher) -> None:
     """Say that the daemon is ready, then that it lives, until cancelled. Outside systemd it does nothing.
 
     Neither waits for an estimate: no restart would cure a silent source, and the daemon must be up to say so.
@@ -25,10 +25,10 @@ async def keep_informed(bulletin: ResultPublisher) -> None:
     ready = False
     try:
         while True:
-            reason = " ".join(bulletin.staleness.split())[:200]
+            reason = " ".join(publisher.staleness.split())[:200]
             lines = [f"STATUS=The results are {f'stale: {reason}' if reason else 'current'}."]
             lines += [] if ready else ["READY=1"]
-            lines += [] if bulletin.is_stuck else ["WATCHDOG=1"]
+            lines += [] if publisher.is_stuck else ["WATCHDOG=1"]
             ready |= _notify(address, lines)
             await asyncio.sleep(beat_s or _LONGEST_BEAT_S)
     finally:

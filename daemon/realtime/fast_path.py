@@ -44,10 +44,10 @@ class FastPath:
         self._monitor, self._metrics, self._recorder = monitor, metrics, recorder
         self._on_outcome = on_outcome
         self._loop = asyncio.get_running_loop()
-        self._offered: deque[tuple[int, Sequence[Correction]]] = deque()
-        self._warned: deque[tuple[int, WorstViolations]] = deque(maxlen=1)
-        self._asked: deque[tuple[OperatorAction | Reset, asyncio.Future[StepResult]]] = deque()
-        self._taught: deque[tuple[int, LearnedModel]] = deque(maxlen=1)
+        self._corrections: deque[tuple[int, Sequence[Correction]]] = deque()
+        self._violations: deque[tuple[int, WorstViolations]] = deque(maxlen=1)
+        self._actions: deque[tuple[OperatorAction | Reset, asyncio.Future[StepResult]]] = deque()
+        self._learned: deque[tuple[int, LearnedModel]] = deque(maxlen=1)
         self._idle_learner: asyncio.Future[Assignment] | None = None
         self._faults: dict[str, str] = {}
         self._cadence, self._frame_cost_s = Cadence(), 0.0
@@ -66,15 +66,15 @@ class FastPath:
 
     def offer(self, topology: int, corrections: Sequence[Correction]) -> None:
         """Have the next step carry these, unless the topology that they were computed in has gone."""
-        self._offered.append((topology, corrections))
+        self._corrections.append((topology, corrections))
 
-    def warn(self, topology: int, risks: WorstViolations) -> None:
-        """The same for what the sweep of outages has found. Newer risks replace any that wait."""
-        self._warned.append((topology, risks))
+    def warn(self, topology: int, violations: WorstViolations) -> None:
+        """The same for post-contingency violations. Newer ones replace any that wait."""
+        self._violations.append((topology, violations))
 
     def teach(self, resets: int, learned: LearnedModel) -> None:
         """The same for the result of an `Assignment`, unless there has been a reset since that was given."""
-        self._taught.append((resets, learned))
+        self._learned.append((resets, learned))
 
     async def learning_task(self) -> Assignment:
         """Wait until the estimator has something to learn. For one caller at a time."""
@@ -89,7 +89,7 @@ class FastPath:
     async def act(self, action: OperatorAction | Reset) -> StepResult:
         """Have the next step carry an operator's action, and wait for that step's outcome."""
         answer: asyncio.Future[StepResult] = self._loop.create_future()
-        self._asked.append((action, answer))
+        self._actions.append((action, answer))
         return await answer
 
     async def run(self) -> None:
@@ -105,7 +105,7 @@ class FastPath:
     def _run(self) -> None:
         while (step := self._next_step()) is not None:
             try:
-                asked = [self._asked.popleft() for _ in range(len(self._asked))]
+                asked = [self._actions.popleft() for _ in range(len(self._actions))]
                 step = _with_actions(step, [action for action, answer in asked if not answer.cancelled()])
                 # In this order, a task is made only once the result of the one before has been adopted.
                 learner = self._idle_learner
@@ -159,17 +159,17 @@ class FastPath:
     def _with_news(self, step: Step) -> Step:
         if faults := self._faults:
             step = replace(step, failed_sources={**step.failed_sources, **faults})
-        if self._warned:
-            topology, risks = self._warned.popleft()
-            step = replace(step, risks=risks if topology == self._monitor.topology else None)
-        while self._offered:
-            topology, corrections = self._offered.popleft()
+        if self._violations:
+            topology, violations = self._violations.popleft()
+            step = replace(step, risks=violations if topology == self._monitor.topology else None)
+        while self._corrections:
+            topology, corrections = self._corrections.popleft()
             if topology == self._monitor.topology:
                 step = replace(step, corrections=(*step.corrections, *corrections))
             else:
                 self._metrics.outdated.labels("model_update").inc()
-        if self._taught:
-            resets, learned = self._taught.popleft()
+        if self._learned:
+            resets, learned = self._learned.popleft()
             if resets == self._monitor.resets:
                 step = replace(step, learned=learned)
             else:
