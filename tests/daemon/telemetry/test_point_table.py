@@ -13,7 +13,7 @@ from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.realtime.replay import replay
 from gridmargin.daemon.runtime.checkpoint import FILE, read_checkpoint
 from gridmargin.daemon.telemetry.acquisition import Acquisition
-from gridmargin.daemon.telemetry.point_table import PointMapping
+from gridmargin.daemon.telemetry.point_table import PointMapping, PointTable
 from gridmargin.daemon.telemetry.steps import MAX_WAITING, Frame, Slot, Step
 from gridmargin.grid.formats.point_file import build_points
 from tests.support.daemons import Daemon, background, repeating, subscribed, write_config
@@ -96,6 +96,34 @@ async def test_a_setting_stays_through_bad_and_senseless_values_and_a_reload(tmp
     ]
     acquisition.reconfigure(setup, PointMapping.between(setup, setup), {"mqtt"})
     assert acquisition.table.settings(only_invalid=True) == {"TAP": -2, "vm_set gen:large": 225}
+
+
+def table_of(tmp_path, rows):
+    setup = prepare(load_config(write_config(tmp_path, town(tmp_path))))
+    setup = replace(setup, grid=station(), points=build_points(station(), rows))
+    return setup, PointTable(setup.grid, setup.points, print, print)
+
+
+def test_a_frame_marks_a_setting_as_invalid_until_a_good_value_comes_even_the_same(tmp_path):
+    _, table = table_of(tmp_path, [point("position", "branch:transformer")])
+    seen = []
+    for now, value in enumerate([1, math.nan, 1, 17, 2]):
+        table.store(readings(0, value), now)
+        frame = table.frame(now, now)
+        seen.append((frame.values[0], frame.heard_at[0]))
+    assert seen == [(1, 0), (1, -math.inf), (1, 2), (1, -math.inf), (2, 4)]
+
+
+def test_a_setting_passes_to_a_new_point_in_that_ones_unit_and_a_measurement_does_not(tmp_path):
+    ends = [point("status", "branch:transformer", name=name) for name in ("HV", "LV")]
+    old, table = table_of(tmp_path, [point("vm_set", "gen:large", unit="kV"), point("p", "gen:large"), *ends])
+    table.store(Readings(np.arange(4), np.array([231.0, 80, 1, 0]), None), 0)
+    rows = [each | {"scale": -1, "offset": 1, "source": "mqtt"} for each in ends[::-1]]
+    rows += [point("p", "gen:large", name="P"), point("vm_set", "gen:large", name="AVR") | {"scale": 0.001}]
+    new, _ = table_of(tmp_path, rows)
+    table.reconfigure(new.grid, new.points, PointMapping.between(old, new))
+    assert table.frame(1, 1).values == pytest.approx([1, 0, math.nan, 1050], nan_ok=True)
+    assert table.settings(only_invalid=True).keys() == {"HV", "LV", "AVR"}
 
 
 @pytest.mark.slow
