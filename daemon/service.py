@@ -1,8 +1,8 @@
 """Puts the daemon together, and takes it apart in order.
 
-sources → intake → slot → fast path → bulletin → MQTT, HTTP
-                            ↑ corrections ↓ states
-                         studies and learning, on workers
+sources → point table → fast path → results and alarm delivery → MQTT, HTTP
+              corrections ↑   ↓ states
+                 scheduler, on workers
 """
 
 import asyncio
@@ -14,7 +14,6 @@ import sys
 import time
 from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import asdict
-from functools import partial
 
 from gridmargin.adapters.mqtt.link import MqttLink
 from gridmargin.daemon.alarms.alerts import Numbering, OperatorAction
@@ -90,134 +89,149 @@ async def _serve_until_signalled(setup: Setup, reload: asyncio.Event) -> None:
 
 async def serve(setup: Setup, stop: asyncio.Event, reload: asyncio.Event | None = None) -> None:
     """Run the daemon on the present event loop until `stop` is set. It leaves logs and signals alone."""
-    config = setup.config
     for warning in setup.warnings:
         _log.warning("%s", warning, extra={"sort": warning})
-    metrics = Metrics([MqttLink.name, *(source.name for source in setup.sources)])
     async with AsyncExitStack() as stack:
-        tasks = TaskGroup(stack, stop)
-        http_listener = stack.enter_context(listen(config, "http"))
-        mqtt_listener = stack.enter_context(listen(config, "mqtt")) if config.mqtt.embedded else None
-        state_dir = stack.enter_context(closing(StateDir(config)))
-        access = Access(token_for_daemon(config), open_reads=is_loopback(config.http.host))
-        tls = server_tls(config)
-        broker_started = asyncio.Event()
-        if mqtt_listener is None:
-            broker_started.set()
-        else:
-            tasks.start(keep_broker(mqtt_listener, config.mqtt, metrics, broker_started))
-        link = MqttLink(config.mqtt, setup.points)
-        bulletin = ResultPublisher(config, link, metrics, resumed=state_dir.resumed)
-        checkpointer = Checkpointer(bulletin, metrics)
-        past, checkpoint = state_dir.past.upgraded(setup.grid), checkpointer.found
-        numbering = Numbering(secrets.token_hex(4), past.sequence)
-        monitor = Monitor(setup, numbering, metrics, past.saved_alarms, checkpoint, checkpointer.learned)
-        recorder = Recorder(setup, metrics, checkpoint) if config.recording.enabled else None
-        stack.callback(lambda: recorder.close() if recorder else None)
-        executor: Executor = LocalExecutor(config.workers.processes, config.workers.timeout_s)
-        stack.push_async_callback(executor.close)
-        await broker_started.wait()
-
-        def on_outcome(outcome: StepResult) -> None:
-            announcer.observe(outcome)
-            bulletin.observe(outcome)
-            checkpointer.observe(outcome)
-            board.observe(outcome)
-            scheduler.observe(outcome)
-
-        async def act(action: OperatorAction) -> Document | None:
-            outcome = await fast_path.act(action)
-            await announcer.until_published(outcome.numbering.sequence)
-            return next((alert for alert in outcome.active if alert["id"] == action.id), None)
-
-        def start_studies() -> None:
-            analyses = (
-                Advising(setup, scheduler, bulletin),
-                ContingencyAnalysis(setup, scheduler, bulletin, fast_path.warn),
-                Studies(setup.config, scheduler, bulletin, fast_path.offer),
-            )
-            studying.start(scheduler.run(*analyses))
-
-        async def apply(change: ConfigChange) -> None:
-            nonlocal setup, recorder
-            await studying.end()
-            await sources.stop(change.sources.kept)
-            old, retired, setup = setup, None, change.setup
-            if setup.points is not old.points or setup.config.recording != old.config.recording:
-                retired = recorder
-                recorder = Recorder(setup, metrics) if setup.config.recording.enabled else None
-            taken = fast_path.reload(setup, recorder)
-            sources.reconfigure(setup, change.sources)
-            sources.start()
-            access.token, announcer.keep = change.token, setup.config.journal.max_events
-            with suppress(InputError):  # they were good a moment ago
-                server_tls(setup.config, tls)
-            await taken.wait()
-            bulletin.reconfigure(setup.config)
-            start_studies()
-            if retired is not None:
-                await asyncio.to_thread(retired.close)
-
-        announcer = AlarmDelivery(state_dir, past, link, bulletin, metrics, config.journal.max_events)
-        stack.push_async_callback(announcer.close)
-        fast_path = FastPath(monitor, metrics, recorder, on_outcome)
-        acquisition = Acquisition(setup, metrics, fast_path.put)
-        sources = Sources(setup, link, metrics, acquisition, tasks)
-        if checkpoint is not None:
-            acquisition.table.restore(checkpoint.held, checkpoint.invalid, time.monotonic())
-        if config.cluster.scheduler is not None:
-            executor = _join_cluster(config, executor, fast_path, metrics, tasks)
-        scheduler = Scheduler(executor, metrics)
-        board = Board(scheduler, bulletin, metrics)
-        studying = tasks.subgroup()
-        # They stop in the reverse order, so the last alerts and `offline` still have a link and a broker.
-        tasks.start(link.run(acquisition))
-        tasks.start(bulletin.run(), stop=bulletin.stop)
-        tasks.start(announcer.run(), stop=announcer.stop)
-        tasks.start(checkpointer.run(acquisition.table), stop=checkpointer.stop)
-        tasks.start(fast_path.run())
-        tasks.start(scheduler.run(Learner(scheduler, fast_path)))
-        stack.push_async_callback(studying.end)
-        start_studies()
-        tasks.start(acquisition.run())
-        stack.push_async_callback(sources.stop)
-        sources.start()
-        tasks.start(keep_reloading(reload or asyncio.Event(), setup, apply, bulletin, metrics))
-        routes = (
-            alarm_routes(act, state_dir.journal_path, lambda: setup.grid),
-            model_routes(partial(_reset_model, fast_path, checkpointer, metrics)),
-            console_routes(board),
-        )
-        tasks.start(api.serve(api.create_app(bulletin, metrics, access, *routes), http_listener, tls))
-        tasks.start(board.run())
-        tasks.start(systemd.keep_informed(bulletin))
+        await Service(setup, stack, stop).start(reload or asyncio.Event())
         _log.info("watching %s", setup.grid.name, extra={"fields": _facts(setup)})
         await stop.wait()
         _log.info("stopping")
 
 
-async def _reset_model(
-    fast_path: FastPath, checkpointer: Checkpointer, metrics: Metrics, reset: Reset
-) -> str:
-    await fast_path.act(reset)
-    metrics.model_resets.inc()
-    _log.info("the learned model was reset", extra={"fields": asdict(reset)})
-    return await checkpointer.store_learned()
+class Service:
+    """The daemon's components. All that they open or start goes on `stack`, and ends in the reverse order."""
 
+    def __init__(self, setup: Setup, stack: AsyncExitStack, stop: asyncio.Event) -> None:
+        self._setup, self._stack, config = setup, stack, setup.config
+        self._tasks = tasks = TaskGroup(stack, stop)
+        self._metrics = metrics = Metrics([MqttLink.name, *(source.name for source in setup.sources)])
 
-def _join_cluster(
-    config: Config, local: Executor, fast_path: FastPath, metrics: Metrics, tasks: TaskGroup
-) -> Executor:
-    from gridmargin.daemon.workers.cluster import ClusterExecutor
+        # Ports and files first: these are what a start can be refused for.
+        self._http_listener = stack.enter_context(listen(config, "http"))
+        mqtt_listener = stack.enter_context(listen(config, "mqtt")) if config.mqtt.embedded else None
+        self._state_dir = state_dir = stack.enter_context(closing(StateDir(config)))
+        self._access = Access(token_for_daemon(config), open_reads=is_loopback(config.http.host))
+        self._tls = server_tls(config)
 
-    def report(fault: str) -> None:
-        fast_path.report(CLUSTER, fault)
-        metrics.source_up.labels(CLUSTER).set(not fault)
+        # Output, and what the last run left.
+        self._broker_started = asyncio.Event()
+        if mqtt_listener is not None:
+            tasks.start(keep_broker(mqtt_listener, config.mqtt, metrics, self._broker_started))
+        self._link = link = MqttLink(config.mqtt, setup.points)
+        self._publisher = publisher = ResultPublisher(config, link, metrics, resumed=state_dir.resumed)
+        self._checkpointer = Checkpointer(publisher, metrics)
+        past, checkpoint = state_dir.past.upgraded(setup.grid), self._checkpointer.found
+        self._delivery = AlarmDelivery(state_dir, past, link, publisher, metrics, config.journal.max_events)
 
-    report("the scheduler has not answered yet")
-    executor = ClusterExecutor(config.cluster, local, config.workers.timeout_s, report)
-    tasks.start(executor.keep())
-    return executor
+        # The real-time cycle.
+        numbering = Numbering(secrets.token_hex(4), past.sequence)
+        monitor = Monitor(
+            setup, numbering, metrics, past.saved_alarms, checkpoint, self._checkpointer.learned
+        )
+        self._recorder = Recorder(setup, metrics, checkpoint) if config.recording.enabled else None
+        stack.callback(lambda: self._recorder.close() if self._recorder else None)
+        self._fast_path = FastPath(monitor, metrics, self._recorder, self._distribute)
+
+        # Input.
+        self._acquisition = Acquisition(setup, metrics, self._fast_path.put)
+        self._sources = Sources(setup, link, metrics, self._acquisition, tasks)
+        if checkpoint is not None:
+            self._acquisition.table.restore(checkpoint.held, checkpoint.invalid, time.monotonic())
+
+        # Slow work.
+        self._scheduler = Scheduler(self._open_workers(), metrics)
+        self._board = Board(self._scheduler, publisher, metrics)
+        self._analyses = tasks.subgroup()  # a reload restarts these
+
+    async def start(self, reload: asyncio.Event) -> None:
+        """Output starts first and so stops last: the last alerts and `offline` still have a link."""
+        tasks, publisher, metrics = self._tasks, self._publisher, self._metrics
+        if self._setup.config.mqtt.embedded:
+            await self._broker_started.wait()
+        self._stack.push_async_callback(self._delivery.close)
+        tasks.start(self._link.run(self._acquisition))
+        tasks.start(publisher.run(), stop=publisher.stop)
+        tasks.start(self._delivery.run(), stop=self._delivery.stop)
+        tasks.start(self._checkpointer.run(self._acquisition.table), stop=self._checkpointer.stop)
+        tasks.start(self._fast_path.run())
+        tasks.start(self._scheduler.run(Learner(self._scheduler, self._fast_path)))
+        self._stack.push_async_callback(self._analyses.end)
+        self._start_analyses()
+        tasks.start(self._acquisition.run())
+        self._stack.push_async_callback(self._sources.stop)
+        self._sources.start()
+        tasks.start(keep_reloading(reload, self._setup, self._reconfigure, publisher, metrics))
+        routes = (
+            alarm_routes(self._act, self._state_dir.journal_path, lambda: self._setup.grid),
+            model_routes(self._reset_model),
+            console_routes(self._board),
+        )
+        app = api.create_app(publisher, metrics, self._access, *routes)
+        tasks.start(api.serve(app, self._http_listener, self._tls))
+        tasks.start(self._board.run())
+        tasks.start(systemd.keep_informed(publisher))
+
+    def _distribute(self, result: StepResult) -> None:
+        for each in (self._delivery, self._publisher, self._checkpointer, self._board, self._scheduler):
+            each.observe(result)
+
+    def _start_analyses(self) -> None:
+        setup, scheduler, publisher = self._setup, self._scheduler, self._publisher
+        analyses = (
+            Advising(setup, scheduler, publisher),
+            ContingencyAnalysis(setup, scheduler, publisher, self._fast_path.warn),
+            Studies(setup.config, scheduler, publisher, self._fast_path.offer),
+        )
+        self._analyses.start(scheduler.run(*analyses))
+
+    def _open_workers(self) -> Executor:
+        config = self._setup.config
+        local = LocalExecutor(config.workers.processes, config.workers.timeout_s)
+        self._stack.push_async_callback(local.close)
+        if config.cluster.scheduler is None:
+            return local
+        from gridmargin.daemon.workers.cluster import ClusterExecutor
+
+        def report(fault: str) -> None:
+            self._fast_path.report(CLUSTER, fault)
+            self._metrics.source_up.labels(CLUSTER).set(not fault)
+
+        report("the scheduler has not answered yet")
+        cluster = ClusterExecutor(config.cluster, local, config.workers.timeout_s, report)
+        self._tasks.start(cluster.keep())
+        return cluster
+
+    async def _reconfigure(self, change: ConfigChange) -> None:
+        await self._analyses.end()
+        await self._sources.stop(change.sources.kept)
+        old, setup, retired = self._setup, change.setup, None
+        self._setup = setup
+        if setup.points is not old.points or setup.config.recording != old.config.recording:
+            retired = self._recorder
+            self._recorder = Recorder(setup, self._metrics) if setup.config.recording.enabled else None
+        # No await between these two, or a frame could meet the wrong point list.
+        taken = self._fast_path.reload(setup, self._recorder)
+        self._sources.reconfigure(setup, change.sources)
+        self._sources.start()
+        self._access.token, self._delivery.keep = change.token, setup.config.journal.max_events
+        with suppress(InputError):  # the reload has just checked these files
+            server_tls(setup.config, self._tls)
+        await taken.wait()
+        self._publisher.reconfigure(setup.config)
+        self._start_analyses()
+        if retired is not None:
+            await asyncio.to_thread(retired.close)
+
+    async def _act(self, action: OperatorAction) -> Document | None:
+        result = await self._fast_path.act(action)
+        await self._delivery.until_published(result.numbering.sequence)
+        return next((alert for alert in result.active if alert["id"] == action.id), None)
+
+    async def _reset_model(self, reset: Reset) -> str:
+        await self._fast_path.act(reset)
+        self._metrics.model_resets.inc()
+        _log.info("the learned model was reset", extra={"fields": asdict(reset)})
+        return await self._checkpointer.store_learned()
 
 
 def _facts(setup: Setup) -> dict[str, object]:

@@ -49,6 +49,7 @@ class Acquisition:
 
     async def run(self) -> None:
         """Deliver ticks between frames, so that the alarms' delays run. It ends when cancelled."""
+        self._delivered_at = dict.fromkeys(self._delivered_at, time.monotonic())  # silence counts from here
         while True:
             now = time.monotonic()
             if self._by_exception and self._gather_timer is None and now - self._framed_at >= _REPEAT_S:

@@ -7,7 +7,7 @@ from typing import Any
 
 
 class TaskGroup:
-    """Tasks that run until the stack unwinds. One that fails stops the daemon, which is no use half dead."""
+    """Tasks that run until the stack unwinds. One that fails stops the whole daemon."""
 
     def __init__(self, stack: AsyncExitStack, stop: asyncio.Event) -> None:
         self._stack, self._stop = stack, stop
@@ -19,7 +19,7 @@ class TaskGroup:
         self._stack.push_async_callback(self._end, task, stop or task.cancel)
 
     def subgroup(self) -> "TaskGroup":
-        """A set of its own, which its owner must `end`."""
+        """A separate group, which its owner must `end`."""
         return TaskGroup(AsyncExitStack(), self._stop)
 
     async def end(self) -> None:
