@@ -126,7 +126,7 @@ class AlertSettings(Settings):
     """`[alerts]`"""
 
     on_delay_s: NotNegative = 1.0
-    advisory_delay_s: NotNegative = 4.5  # of a boundary, which at that distance is in no hurry
+    advisory_delay_s: NotNegative = 4.5  # a boundary at that distance is not urgent
     data_delay_s: NotNegative = 4.5  # a wrong value must outlast two SCADA scans of 2 s
     source_delay_s: NotNegative = 3.0  # several attempts to reconnect
     off_delay_s: NotNegative = 2.5

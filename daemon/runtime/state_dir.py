@@ -57,10 +57,10 @@ class StateDir:
         return (*[self._fault] * bool(self._fault), *[damage] * bool(self._set_aside))
 
     def write(
-        self, events: Sequence[AlertEvent], standing: Document | None, delivered: int, keep: int
+        self, events: Sequence[AlertEvent], saved_alarms: Document | None, delivered: int, keep: int
     ) -> bool:
         """As `Journal.write`. Says whether it succeeded."""
-        written = self._write(events, standing, delivered, keep)
+        written = self._write(events, saved_alarms, delivered, keep)
         if events:
             self._mark(events[-1].payload["sequence"], sync=not written)
         return written
@@ -93,11 +93,11 @@ class StateDir:
         return past
 
     def _write(
-        self, events: Sequence[AlertEvent], standing: Document | None, delivered: int, keep: int
+        self, events: Sequence[AlertEvent], saved_alarms: Document | None, delivered: int, keep: int
     ) -> bool:
         try:
             self._journal = self._journal or Journal(self.journal_path)
-            self._journal.write(events, standing, delivered, keep)
+            self._journal.write(events, saved_alarms, delivered, keep)
         except sqlite3.Error as error:
             self._fail(error)
             return False
