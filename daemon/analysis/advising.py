@@ -1,10 +1,9 @@
-"""When the daemon seeks advice, and how long a recommendation stands.
+"""When the daemon seeks advice, and how long a recommendation stays published.
 
-The sequential linear program answers first. The optimal power flow then works on the same state, beside the
-checks of what stands, and replaces it only if it is better.
+The sequential linear program answers first. The optimal power flow then works on the same state, while the
+first answer is checked again every few seconds, and replaces it only if it is better.
 """
 
-import asyncio
 import math
 import secrets
 import time
@@ -13,22 +12,19 @@ from dataclasses import dataclass, replace
 from gridmargin.advisors.recommendation import Recommendation
 from gridmargin.advisors.remedial.security import Security
 from gridmargin.assessors.limits.doubt import is_partial
-from gridmargin.daemon.alarms.alerts import Severity
+from gridmargin.daemon.alarms.alerts import IN_DOUBT, Severity, some_of
 from gridmargin.daemon.alarms.limit_rules import LIMIT_KINDS
 from gridmargin.daemon.alarms.places import is_in_doubt, touches
-from gridmargin.daemon.alarms.wording import IN_DOUBT, some_of
 from gridmargin.daemon.analysis.advice import Brief, optimise, recommend, still_works
-from gridmargin.daemon.analysis.scheduler import Desk, end_of_rest
+from gridmargin.daemon.analysis.scheduler import DUTY, DutyCycle, Job, Scheduler, Work
 from gridmargin.daemon.config.setup import Setup
-from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
-from gridmargin.daemon.workers.executor import Executor, TaskError
 from gridmargin.grid.islands import islands_named
 from gridmargin.grid.state import State
 from gridmargin.reports.documents import Document, plain, recommendation_document, rfc3339
 
-_RECHECK_S = 3.0  # of a recommendation that stands
+_RECHECK_S = 3.0  # of a published recommendation
 _MARGIN_OVER_WARNING = 1.5  # past the hysteresis, so that following the advice clears the warning
 # Where the checks are slow, a recommendation lasts this many times as long as the last one took.
 _LIFE_OVER_WORK = 4.0
@@ -40,16 +36,16 @@ class _Needs:
     """The ids of the alerts that call for advice."""
 
     limits: frozenset[str] = frozenset()
-    risks: frozenset[str] = frozenset()
-    broken: bool = False  # whether one is of a violation
+    post_contingency: frozenset[str] = frozenset()
+    broken: bool = False  # whether any is for a base-case violation
 
     @property
     def ids(self) -> frozenset[str]:
-        return self.limits | self.risks
+        return self.limits | self.post_contingency
 
 
 @dataclass(frozen=True, eq=False)
-class _Standing:
+class _Published:
     """What is published."""
 
     advice: Recommendation
@@ -62,19 +58,20 @@ class _Standing:
 
 
 class Advising:
-    """Lives on the event loop."""
+    """An `Analysis`."""
 
-    def __init__(self, setup: Setup, executor: Executor, bulletin: ResultPublisher, metrics: Metrics) -> None:
-        self._setup, self._executor, self._bulletin, self._desk = setup, executor, bulletin, Desk(metrics)
+    def __init__(self, setup: Setup, scheduler: Scheduler, publisher: ResultPublisher) -> None:
+        self._setup, self._scheduler, self._publisher = setup, scheduler, publisher
+        self._job = Job(scheduler, "advice", period_s=_RECHECK_S, on_failure=self._report_failure)
+        self._search_rest = DutyCycle(DUTY)  # checks of the published advice go on meanwhile
+        self._opf = Job(scheduler, "opf", rest=DutyCycle(DUTY), deadline_s=setup.config.advice.opf_deadline_s)
         self._needs = _Needs()
-        self._standing: _Standing | None = None
-        self._search_at = self._optimise_at = -math.inf  # when the last of each has had its rest
+        self._tried, self._tried_topology = _Needs(), -1  # of the last run
+        self._published: _Published | None = None
         self._said: tuple[object, ...] = ()
-        self._optimising: asyncio.Task[None] | None = None
-        self._unhurried: asyncio.Task[bool] | None = None  # work for risks alone, which gives way to a limit
 
-    def observe(self, outcome: StepResult) -> None:
-        """Take the fast path's newest outcome."""
+    def observe(self, outcome: StepResult, topology_changed: bool) -> None:
+        """Note which alerts call for advice, and withdraw advice that no longer holds."""
         settings = self._setup.config.advice
         alerts = [each for each in outcome.active if each["severity"] != Severity.ADVISORY.label]
         kinds = (*LIMIT_KINDS, *["contingency"] * settings.secure)
@@ -87,9 +84,9 @@ class Advising:
             frozenset(each["id"] for each in alerts if each["kind"] == "contingency"),
             any(each["kind"] == "violation" for each in alerts),
         )
-        if needs.broken and self._unhurried:
-            self._unhurried.cancel()
-        if self._desk.observe(outcome):
+        if needs.broken and self._tried.post_contingency and not self._tried.broken:
+            self._job.preempt()
+        if topology_changed:
             self._withdraw(next(iter(barred.values()), "the topology has changed"))
         if outcome.blind:
             self._withdraw(outcome.blind)
@@ -102,109 +99,94 @@ class Advising:
                 status = "none" if is_partial(state) else status
                 message += f" Nothing is known of {islands_named(state.grid, state.unsolved_islands)}."
             self._say(_no_actions(status, message), (status, message))
-        elif standing := self._standing:
-            if time.monotonic() >= standing.ends_at:
+        elif published := self._published:
+            if time.monotonic() >= published.ends_at:
                 self._withdraw("it has expired")
-            elif needs.risks and not _answerable(needs, standing.brief):
+            elif needs.post_contingency and not _answerable(needs, published.brief):
                 self._withdraw("its alerts have cleared")
 
     async def run(self) -> None:
         """Work until cancelled."""
-        async with asyncio.TaskGroup() as self._group:
-            last, tried, due_at = None, frozenset[str](), -math.inf
-            while True:
-                await self._desk.next_outcome()
-                newest, needs = self._desk.newest, self._needs
-                if newest is None or not needs.ids or not self._setup.config.advice.enabled:
-                    continue
-                # Risks come and go in numbers, and can wait for the search to have had its rest.
-                news = last is None or not needs.limits <= tried or newest.topology != last.topology
-                has_moves = self._standing is not None and self._standing.advice.actions
-                next_at = due_at if has_moves else max(due_at, self._search_at)
-                if news or (newest is not last and time.monotonic() >= next_at):
-                    last, tried, due_at = newest, needs.limits, time.monotonic() + _RECHECK_S
-                    await self._attend(newest, needs, urgent=news)
+        try:
+            await self._job.repeat(self._begin, self._due_at)
+        finally:
+            await self._opf.stop()
 
-    async def _attend(self, basis: Assessment, needs: _Needs, *, urgent: bool) -> None:
-        work = self._group.create_task(
-            self._desk.attempt("advice", self._advise(basis, needs, urgent=urgent))
-        )
-        self._unhurried = work if needs.risks and not needs.broken else None
-        await asyncio.wait([work])
-        if not (work.cancelled() or work.result()):
-            self._forget()
-            self._say(_no_actions("none", "There is no advice: the advisor failed."), ("failed",))
+    def _is_urgent(self, newest: Assessment) -> bool:
+        """Post-contingency alerts come and go in numbers, so a new one waits for the search's rest."""
+        return newest.topology != self._tried_topology or not self._needs.limits <= self._tried.limits
+
+    def _due_at(self, newest: Assessment) -> float:
+        if not (self._needs.ids and self._setup.config.advice.enabled):
+            return math.inf
+        if self._is_urgent(newest):
+            return -math.inf
+        has_moves = self._published is not None and self._published.advice.actions
+        return max(self._job.due_at(newest), -math.inf if has_moves else self._search_rest.ends_at)
+
+    def _begin(self, basis: Assessment) -> Work:
+        urgent, self._tried, self._tried_topology = self._is_urgent(basis), self._needs, basis.topology
+        return self._advise(basis, self._needs, urgent=urgent)
+
+    def _report_failure(self) -> None:
+        self._forget()
+        self._say(_no_actions("none", "There is no advice: the advisor failed."), ("failed",))
 
     async def _advise(self, basis: Assessment, needs: _Needs, *, urgent: bool) -> None:
-        """Keep the standing recommendation if it still works. Else search, unless the search is resting."""
-        standing, start = self._standing, time.monotonic()
-        if urgent and self._optimising and self._executor.size == 1:
-            self._optimising.cancel()
-        if standing is not None and standing.advice.actions:
-            answers = _answerable(needs, standing.brief)
-            renews = start >= standing.renew_at
-            works = await self._executor.run(
-                still_works, basis.estimate, standing.advice, standing.brief, renews
+        """Keep the published recommendation if it still works. Else search, unless the search is resting."""
+        published, start = self._published, time.monotonic()
+        if urgent and self._scheduler.executor.size == 1:
+            self._opf.preempt()
+        if published is not None and published.advice.actions:
+            answers = _answerable(needs, published.brief)
+            renews = start >= published.renew_at
+            works = await self._job.on_worker(
+                still_works, basis.estimate, published.advice, published.brief, renews
             )
-            if standing is not self._standing:
+            if published is not self._published:
                 return
-            # A violation that it does not foresee has a search of its own, with no risk to share the moves.
+            # A new violation gets a search of its own, so that securing outages takes none of its moves.
             if works and not (
-                needs.broken and standing.brief.secures and not needs.limits <= standing.answers
+                needs.broken and published.brief.secures and not needs.limits <= published.answers
             ):
-                if renews or not answers <= standing.answers:
-                    self._publish(replace(standing, answers=answers), start if renews else None)
+                if renews or not answers <= published.answers:
+                    self._publish(replace(published, answers=answers), start if renews else None)
                 return
             self._withdraw("it no longer fits the state of the grid")
-        if urgent or time.monotonic() >= self._search_at:
+        if urgent or self._search_rest.is_over:
             await self._search(basis, needs)
 
     async def _search(self, basis: Assessment, needs: _Needs) -> None:
-        """For what is broken now, if anything can be done about that, and else for the risks too."""
-        start, brief = time.monotonic(), self._brief(secure=bool(needs.risks) and not needs.broken)
-        if self._optimising:
-            self._optimising.cancel()
+        """Cure base-case violations first. If there are none, or no move helps, secure the outages too."""
+        start, brief = time.monotonic(), self._brief(secure=bool(needs.post_contingency) and not needs.broken)
+        self._opf.preempt()
         try:
-            found = await self._executor.run(recommend, basis.estimate, brief)
-            if needs.risks and not (brief.secures or found.actions):
+            found = await self._job.on_worker(recommend, basis.estimate, brief)
+            if needs.post_contingency and not (brief.secures or found.actions):
                 brief = self._brief(secure=True)
-                found = await self._executor.run(recommend, basis.estimate, brief)
+                found = await self._job.on_worker(recommend, basis.estimate, brief)
         finally:
-            self._search_at = end_of_rest(start)
-        if self._desk.is_outdated("advice", basis) or not self._needs.ids or self._bulletin.staleness:
+            self._search_rest.charge(start)
+        if self._job.is_outdated(basis) or not self._needs.ids or self._publisher.staleness:
             return
-        standing = _Standing(found, brief, "slp", secrets.token_hex(4), _answerable(needs, brief))
-        self._publish(standing, start)
-        # It cures what is broken now. A lone worker is not tied up to better what is cured already.
-        worthwhile = found.before.violations and (self._executor.size > 1 or found.after.violations)
-        if worthwhile and self._setup.config.advice.opf_deadline_s and time.monotonic() >= self._optimise_at:
-            self._optimising = self._group.create_task(self._try_to_better(basis, standing))
+        published = _Published(found, brief, "slp", secrets.token_hex(4), _answerable(needs, brief))
+        self._publish(published, start)
+        # The OPF cures only base-case violations. With one worker, skip it if the first answer clears all.
+        worthwhile = found.before.violations and (self._scheduler.executor.size > 1 or found.after.violations)
+        if worthwhile and self._opf.deadline_s and self._opf.rest.is_over:
+            self._opf.start(self._optimise(basis, published, _SOLVER_SHARE * self._opf.deadline_s))
 
-    async def _try_to_better(self, basis: Assessment, rival: _Standing) -> None:
-        start = time.monotonic()
-        try:
-            await self._desk.attempt("opf", self._optimise(basis, rival))
-        finally:
-            self._optimise_at = end_of_rest(start)
-
-    async def _optimise(self, basis: Assessment, rival: _Standing) -> None:
-        run, deadline_s = self._executor.run, self._setup.config.advice.opf_deadline_s
-        try:
-            async with asyncio.timeout(deadline_s):  # the executor ends the worker of a cancelled task
-                found = await run(
-                    optimise, basis.estimate, rival.brief, rival.advice, _SOLVER_SHARE * deadline_s
-                )
-        except TimeoutError:
-            raise TaskError(f"it was stopped after {deadline_s:g} s") from None
-        # The grid has moved on meanwhile.
-        start, newest = time.monotonic(), self._desk.newest
+    async def _optimise(self, basis: Assessment, rival: _Published, time_limit_s: float) -> None:
+        found = await self._opf.on_worker(optimise, basis.estimate, rival.brief, rival.advice, time_limit_s)
+        # Check it on the newest state, outside the solver's deadline.
+        start, newest = time.monotonic(), self._scheduler.newest
         if found is None or newest is None:
             return
-        if await run(still_works, newest.estimate, found, rival.brief, False):
-            standing = self._standing
-            if standing and standing.id == rival.id and not self._desk.is_outdated("opf", basis):
+        if await self._job.on_worker(still_works, newest.estimate, found, rival.brief, False):
+            published = self._published
+            if published and published.id == rival.id and not self._opf.is_outdated(basis):
                 self._publish(
-                    _Standing(found, rival.brief, "opf", secrets.token_hex(4), standing.answers), start
+                    _Published(found, rival.brief, "opf", secrets.token_hex(4), published.answers), start
                 )
 
     def _brief(self, *, secure: bool) -> Brief:
@@ -215,40 +197,39 @@ class Advising:
         margin_mw = _MARGIN_OVER_WARNING * config.alerts.warning_mw if margin_mw is None else margin_mw
         return Brief(margin_mw, config.advice.max_moves, setup.controls, security)
 
-    def _publish(self, standing: _Standing, checked_at: float | None) -> None:
+    def _publish(self, published: _Published, checked_at: float | None) -> None:
         """With `checked_at`, the start of the work that confirmed it, its life begins anew."""
-        advice, now = standing.advice, time.monotonic()
+        advice, now = published.advice, time.monotonic()
         if checked_at is not None and advice.actions:
             life_s = max(self._setup.config.advice.valid_s, _LIFE_OVER_WORK * (now - checked_at))
-            standing = replace(standing, renew_at=now + life_s / 3, ends_at=now + life_s)
-        self._standing = standing
+            published = replace(published, renew_at=now + life_s / 3, ends_at=now + life_s)
+        self._published = published
         document = recommendation_document(advice) | {
-            "id": standing.id if advice.actions else None,
-            "method": standing.method,
+            "id": published.id if advice.actions else None,
+            "method": published.method,
             "measured": plain(advice.time),
-            "expires": rfc3339(time.time() + standing.ends_at - now) if advice.actions else None,
-            "answers": sorted(standing.answers),
+            "expires": rfc3339(time.time() + published.ends_at - now) if advice.actions else None,
+            "answers": sorted(published.answers),
         }
-        self._say(document, (advice.status, advice.actions, standing.answers, standing.ends_at))
+        self._say(document, (advice.status, advice.actions, published.answers, published.ends_at))
 
     def _withdraw(self, reason: str) -> None:
-        if self._standing is not None:
+        if self._published is not None:
             self._forget()
             self._say(_no_actions("none", f"The recommendation is withdrawn: {reason}."), ("withdrawn",))
 
     def _forget(self) -> None:
-        self._standing = None
-        if self._optimising:
-            self._optimising.cancel()
+        self._published = None
+        self._opf.preempt()
 
     def _say(self, document: Document, gist: tuple[object, ...]) -> None:
         if gist != self._said:
             self._said = gist
-            self._bulletin.recommend(document)
+            self._publisher.recommend(document)
 
 
 def _why_unanswerable(alert: Document, state: State) -> str:
-    """Why no advice may rest on an alert, if so. It goes by the state, which an alert's own fields lag."""
+    """Why no advice may rest on an alert, if so. Judged on the state, since an alert's fields lag."""
     if not (len(state.doubtful_buses) or len(state.unsolved_buses)):
         return ""
     grid, subjects = state.grid, alert.get("members") or [alert["element"]]

@@ -1,4 +1,4 @@
-"""Sweeps the outages without pause: in short tasks, each on the newest state, the worst known first.
+"""Continuous contingency analysis: in short tasks, each on the newest state, the worst known first.
 
 A change of topology starts it again. The alerts then stay as they are until every outage that was harmful
 before has been assessed anew.
@@ -18,12 +18,10 @@ from gridmargin.daemon.alarms.post_contingency import (
     WorstViolations,
     find,
 )
-from gridmargin.daemon.analysis.scheduler import Desk
+from gridmargin.daemon.analysis.scheduler import Job, Scheduler
 from gridmargin.daemon.config.setup import Setup
-from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
-from gridmargin.daemon.workers.executor import Executor
 
 # Long enough that setting up a new state is a small part, and short enough that advice hardly waits.
 _TASK_S = 1.0
@@ -34,32 +32,40 @@ _RENEWAL_S, _RENEWAL_SHARE = 3.0, 0.2
 _RETRY_S = 2.0
 
 
-class Sweeper:
-    """Lives on the event loop. `warn` takes a topology's number and the risks in it."""
+class ContingencyAnalysis:
+    """An `Analysis`. `warn` takes a topology's number and its post-contingency violations."""
 
     def __init__(
         self,
         setup: Setup,
-        executor: Executor,
-        bulletin: ResultPublisher,
-        metrics: Metrics,
+        scheduler: Scheduler,
+        publisher: ResultPublisher,
         warn: Callable[[int, WorstViolations], None],
     ) -> None:
-        self._setup, self._executor, self._bulletin, self._metrics = setup, executor, bulletin, metrics
-        self._warn, self._desk = warn, Desk(metrics)
+        self._setup, self._scheduler, self._publisher, self._warn = setup, scheduler, publisher, warn
+        self._job = Job(
+            scheduler,
+            "outages",
+            period_s=_LEAST_ROUND_S,
+            after_switching_s=_LEAST_ROUND_S,
+            retry_s=_RETRY_S,
+            on_failure=lambda: publisher.show_outages(
+                self._results, "the last sweep failed; the log says why"
+            ),
+        )
         self._outages: dict[str, OutageLike] = {}
-        self._ledger, self._topology = ContingencyResults(0), -1
+        self._results, self._topology = ContingencyResults(0), -1
         self._order: list[str] = []  # the worst known first
-        self._doubtful: set[str] = set()  # harmful in the last topology, and not yet assessed in this one
+        self._to_reassess: set[str] = set()  # harmful in the last topology, and not yet assessed in this one
         self._alerted: set[Limit] = set()
         self._behind_alerts: list[str] = []
         self._was_partial = False  # whether an island had no estimate in the last topology
         self._size, self._renew_at = _LEAST_OUTAGES, 0.0
 
-    def observe(self, outcome: StepResult) -> None:
-        """Take the fast path's newest outcome."""
-        if self._desk.observe(outcome):
-            self._bulletin.show_outages(None)
+    def observe(self, outcome: StepResult, topology_changed: bool) -> None:
+        """Withdraw the results of an earlier topology, and note which limits have an alert."""
+        if topology_changed:
+            self._publisher.show_outages(None)
         if outcome.events or not self._order:
             self._alerted = {
                 (alert.get("limit_kind", INFEASIBLE), alert["element"])
@@ -69,46 +75,37 @@ class Sweeper:
 
     async def run(self) -> None:
         """Work until cancelled."""
-        swept = None
-        while self._setup.config.outages.enabled:
-            while (basis := self._desk.newest) is None or basis is swept:
-                await self._desk.next_outcome()
-            start = time.monotonic()
-            if await self._desk.attempt("outages", self._sweep(basis)):
-                swept = basis
-                await asyncio.sleep(start + _LEAST_ROUND_S - time.monotonic())
-            else:
-                self._bulletin.show_outages(self._ledger, "the last sweep failed; the log says why")
-                await asyncio.sleep(_RETRY_S)
+        if self._setup.config.outages.enabled:
+            await self._job.repeat(self._sweep)
 
     async def _sweep(self, basis: Assessment) -> None:
-        """One round, or as much of it as the topology allows."""
+        """Assess every outage once, or stop at a change of topology."""
         self._rank()
         if basis.topology != self._topology:
             self._start_again(basis)
         waiting, running = deque(self._order), set[asyncio.Task[None]]()
         self._renew_at = time.monotonic() + _RENEWAL_S
         try:
-            while (waiting or running) and self._desk.topology == self._topology:
+            while (waiting or running) and self._scheduler.topology == self._topology:
                 # One worker is left free for advice, where there are several.
-                workers = max(self._executor.size - 1, 1)
+                workers = max(self._scheduler.executor.size - 1, 1)
                 while waiting and len(running) < workers:
-                    newest = self._desk.newest
+                    newest = self._scheduler.newest
                     basis = newest if newest and newest.topology == self._topology else basis
                     running.add(asyncio.create_task(self._next_task(basis, waiting, workers)))
-                    await asyncio.sleep(0)  # it takes its outages
+                    await asyncio.sleep(0)  # let the task take its outages from `waiting`
                 done, running = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
                 await asyncio.gather(*done)
         finally:
             for task in running:
                 task.cancel()
             await asyncio.gather(*running, return_exceptions=True)
-        if self._desk.topology == self._topology:
+        if self._scheduler.topology == self._topology:
             self._publish()
-            self._metrics.last_sweep.set_to_current_time()
+            self._scheduler.metrics.last_sweep.set_to_current_time()
 
     def _rank(self) -> None:
-        findings = self._ledger.findings
+        findings = self._results.findings
         known = sorted(findings, key=lambda name: findings[name][1], reverse=True)
         harmful = [name for name in known if findings[name][3]]
         # What has not been assessed in this topology goes before what is known to be harmless in it.
@@ -121,16 +118,16 @@ class Sweeper:
             if listed is None
             else {each.name: each for each in listed}
         )
-        harmful = {name for name, finding in self._ledger.findings.items() if finding[3]}
-        # The findings behind the alerts have gone with an earlier run, or while their island had no estimate.
+        harmful = {name for name, finding in self._results.findings.items() if finding[3]}
+        # After a restart, or an island with no estimate, any outage may be the one behind an alert.
         if self._alerted and (self._topology < 0 or self._was_partial):
             harmful = set(self._outages)
         self._was_partial = bool(basis.estimate.unsolved_islands)
-        self._doubtful = (self._doubtful | harmful) & self._outages.keys()
+        self._to_reassess = (self._to_reassess | harmful) & self._outages.keys()
         self._order = [
             name for name in dict.fromkeys([*self._order, *self._outages]) if name in self._outages
         ]
-        self._ledger, self._topology, self._behind_alerts = (
+        self._results, self._topology, self._behind_alerts = (
             ContingencyResults(len(self._outages)),
             basis.topology,
             [],
@@ -147,23 +144,25 @@ class Sweeper:
             map(self._outages.get, names),
             self._setup.config.outages.distributed_slack,
         )
-        standing, findings = await self._executor.run(find, basis.estimate, list(outages), distributed_slack)
+        base_case, findings = await self._job.on_worker(
+            find, basis.estimate, list(outages), distributed_slack
+        )
         took_s = time.monotonic() - start
         if renews:
             self._renew_at = start + max(_RENEWAL_S, took_s / _RENEWAL_SHARE)
         elif len(names) == self._size or took_s > _TASK_S:
             wanted = len(names) * min(_TASK_S / max(took_s, 1e-3), 4)
             self._size = min(max(int(wanted), _LEAST_OUTAGES), _MOST_OUTAGES)
-        if not self._desk.is_outdated("outages", basis):
-            self._ledger.add(basis.estimate.time, standing, findings)
-            self._doubtful.difference_update(names)
+        if not self._job.is_outdated(basis):
+            self._results.add(basis.estimate.time, base_case, findings)
+            self._to_reassess.difference_update(names)
             if waiting:
                 self._publish()
 
     def _publish(self) -> None:
-        self._bulletin.show_outages(self._ledger)
-        if not self._doubtful:
-            risks = self._ledger.risks(self._alerted)
+        self._publisher.show_outages(self._results)
+        if not self._to_reassess:
+            risks = self._results.risks(self._alerted)
             self._warn(self._topology, risks)
             alerted = (risk for risk in risks.listed if risk[:2] in self._alerted)
             self._behind_alerts = list(dict.fromkeys(name for risk in alerted for name in risk.outages))

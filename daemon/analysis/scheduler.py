@@ -1,66 +1,214 @@
-"""What every slow study shares: the newest state to work on, and how its work is survived and timed."""
+"""The scheduler of slow work: which state a job gets, when it runs, and what becomes of a failure.
+
+Tasks queue for the workers in order of arrival. Priority comes from short tasks, rest and preemption:
+
+    job            runs                      share of a worker     is preempted by
+    advice         on a new alert; each 3 s  1/4 for new searches  a violation, if it is for outages alone
+    opf            after a first answer      1/4, with a deadline  a new search, or a withdrawal
+    outages        continuously              all workers but one
+    model_update   periodically              1/4
+    collapse       periodically              1/4
+    learning       when the estimator asks   1/4 in the long run   a new violation, with one worker, once
+    planes         while a console is open   1/5 by CPU time
+
+A change of topology outdates the results of all but learning.
+"""
 
 import asyncio
 import logging
+import math
 import time
-from collections.abc import Awaitable
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
-from gridmargin.daemon.workers.executor import TaskError
+from gridmargin.daemon.workers.executor import Executor, Subject, TaskError
 
-_REST = 3.0  # seconds of rest for each second of work
+T = TypeVar("T")
+# It may return the seconds to rest for, in place of the time that it took.
+Work: TypeAlias = Coroutine[Any, Any, float | None]
+
+DUTY = 0.25  # three seconds of rest for each of work leave a machine with few cores to the fast path
 
 _log = logging.getLogger(__name__)
 
 
-class Desk:
-    """Lives on the event loop, and follows the fast path's outcomes."""
+class Analysis(Protocol):
+    """The owner of some jobs, and of their results."""
 
-    def __init__(self, metrics: Metrics) -> None:
-        self._metrics = metrics
-        self.newest: Assessment | None = None  # None while there is none to act on
+    def observe(self, outcome: StepResult, topology_changed: bool) -> None:
+        """Take the fast path's newest outcome, and withdraw what it outdates."""
+
+    async def run(self) -> None:
+        """Work until cancelled."""
+
+
+class Scheduler:
+    """Lives on the event loop for the whole run, and follows the fast path's outcomes."""
+
+    def __init__(self, executor: Executor, metrics: Metrics) -> None:
+        self.executor, self.metrics = executor, metrics
+        self.newest: Assessment | None = None  # None while there is no settled state
         self.topology = 0
-        self._waiting: list[asyncio.Future[None]] = []
+        self._told: dict[Analysis, int] = {}  # those that run, and the topology that each last heard of
+        self._observed = asyncio.Event()
 
-    def observe(self, outcome: StepResult) -> bool:
-        """Take the fast path's newest outcome, and say whether the topology has changed."""
-        self.newest, before = outcome.assessment if outcome.settled else None, self.topology
+    def observe(self, outcome: StepResult) -> None:
+        """Take the fast path's newest outcome, and pass it on."""
+        self.newest = outcome.assessment if outcome.settled else None
         if outcome.assessment is not None:
             self.topology = outcome.assessment.topology
-        waiting, self._waiting = self._waiting, []
-        for each in waiting:
-            if not each.done():
-                each.set_result(None)
-        return self.topology != before
+        for analysis, topology in self._told.items():
+            self._told[analysis] = self.topology
+            analysis.observe(outcome, topology != self.topology)
+        self._observed.set()
+        self._observed.clear()
 
-    async def next_outcome(self) -> None:
-        """Wait for one. They come several times a second, with or without a frame."""
-        self._waiting.append(asyncio.get_running_loop().create_future())
-        await self._waiting[-1]
-
-    def is_outdated(self, stage: str, basis: Assessment) -> bool:
-        """Whether the topology has changed since. If so the stage's result is counted as dropped."""
-        if basis.topology != self.topology:
-            self._metrics.outdated.labels(stage).inc()
-        return basis.topology != self.topology
-
-    async def attempt(self, stage: str, work: Awaitable[None]) -> bool:
-        """Time a piece of work, and say whether it succeeded. A failure is logged and counted."""
-        start = time.monotonic()
+    async def run(self, *analyses: Analysis) -> None:
+        """Run these until cancelled. Others may run beside them, in calls of their own."""
+        self._told |= dict.fromkeys(analyses, 0)
         try:
-            await work
+            async with asyncio.TaskGroup() as group:
+                for each in analyses:
+                    group.create_task(each.run())
+        finally:
+            for each in analyses:
+                del self._told[each]
+
+    async def next_outcome(self, until: float = math.inf) -> None:
+        """Wait for one, or until a monotonic time. They come several times a second, even with no frame."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(None if until == math.inf else until - time.monotonic()):
+                await self._observed.wait()
+
+
+@dataclass
+class DutyCycle:
+    """Holds work to the share `duty` of the time. `credit_s` of work may be done ahead of that share."""
+
+    duty: float = math.inf
+    credit_s: float = 0.0
+    ends_at: float = -math.inf
+
+    @property
+    def is_over(self) -> bool:
+        """Whether more work may start."""
+        return time.monotonic() >= self.ends_at
+
+    def charge(self, start: float, work_s: float | None = None) -> None:
+        """Count work that began at `start`, and by default took until now."""
+        work_s = time.monotonic() - start if work_s is None else work_s
+        since = max(self.ends_at, start - self.credit_s / self.duty) if self.credit_s else start
+        self.ends_at = since + work_s / self.duty
+
+
+@dataclass(eq=False)
+class Job:
+    """One kind of slow work, and its timing. `stage` is its label in the metrics and the log."""
+
+    scheduler: Scheduler
+    stage: str
+    _: KW_ONLY
+    period_s: float = 0.0  # from one start to the next
+    after_switching_s: float = 0.0  # the period once the topology has changed, if that is shorter
+    after_revision_s: float = math.inf  # and once the estimator's model has been corrected
+    rest: DutyCycle = field(default_factory=DutyCycle)
+    deadline_s: float | None = None  # of each task on a worker
+    retry_s: float | None = None  # a failed run is repeated after this long, even with no newer state
+    on_failure: Callable[[], None] = lambda: None
+    basis: Assessment | None = field(default=None, init=False)  # of the last run
+    started_at: float = field(default=-math.inf, init=False)
+    _runs: set[asyncio.Task[None]] = field(default_factory=set, init=False)
+
+    def due_at(self, newest: Assessment) -> float:
+        """When to run on this state, by the period and the rest. No state is worked on twice."""
+        last, period_s = self.basis, self.period_s
+        if newest is last:
+            return math.inf
+        if last and newest.topology != last.topology:
+            period_s = min(period_s, self.after_switching_s)
+        if last and self.after_revision_s < period_s:
+            is_revised = newest.estimate.model_revision != last.estimate.model_revision
+            period_s = self.after_revision_s if is_revised else period_s
+        return max(self.started_at + period_s, self.rest.ends_at)
+
+    async def repeat(
+        self, work: Callable[[Assessment], Work], due_at: Callable[[Assessment], float] | None = None
+    ) -> None:
+        """Run on the newest state whenever that is due, until cancelled. `due_at` replaces the usual rule."""
+        await self.scheduler.next_outcome()  # the state in hand may be from before a reload
+        while True:
+            newest, now = self.scheduler.newest, time.monotonic()
+            due = math.inf if newest is None else (due_at or self.due_at)(newest)
+            if newest is None or now < due:
+                await self.scheduler.next_outcome(due)
+            else:
+                self.basis, self.started_at = newest, now
+                await self.attempt(work(newest))
+
+    def start(self, work: Work) -> asyncio.Task[None]:
+        """Begin one run in the background. Its owner must `stop` the job in the end."""
+        run = asyncio.create_task(self._supervise(work))
+        self._runs.add(run)
+        run.add_done_callback(self._runs.discard)
+        run.add_done_callback(lambda _: work.close())  # in case it was preempted before its first step
+        return run
+
+    async def attempt(self, work: Work) -> bool:
+        """One run. False if it was preempted."""
+        run = self.start(work)
+        try:
+            await asyncio.wait([run])
+        finally:
+            await self.stop()
+        if not run.cancelled():
+            run.result()
+        return not run.cancelled()
+
+    def preempt(self) -> None:
+        """Cancel the run in progress, if any. The executor kills its worker."""
+        for run in self._runs:
+            if not run.cancelling():
+                run.cancel()
+
+    async def stop(self) -> None:
+        """Cancel the run in progress, and wait for its end."""
+        self.preempt()
+        if self._runs:
+            await asyncio.wait(self._runs)
+
+    async def on_worker(self, function: Callable[..., T], subject: Subject, *arguments: object) -> T:
+        """`function(subject, *arguments)`. Raises `TaskError`, also at the deadline."""
+        try:
+            async with asyncio.timeout(self.deadline_s) as deadline:
+                return await self.scheduler.executor.run(function, subject, *arguments)
+        except TimeoutError:
+            if deadline.expired():
+                raise TaskError(f"it was stopped after {self.deadline_s:g} s") from None
+            raise
+
+    def is_outdated(self, basis: Assessment) -> bool:
+        """Whether the topology has changed since this state. If so, a result is counted as dropped."""
+        if outdated := basis.topology != self.scheduler.topology:
+            self.scheduler.metrics.outdated.labels(self.stage).inc()
+        return outdated
+
+    async def _supervise(self, work: Work) -> None:
+        """Time a run, and charge its rest. A failure is logged and counted, and ends only this run."""
+        metrics, stage, start, work_s = self.scheduler.metrics, self.stage, time.monotonic(), None
+        try:
+            try:
+                work_s = await work
+            finally:
+                metrics.stage_duration.labels(stage).observe(time.monotonic() - start)
+                self.rest.charge(start, work_s)
         except Exception as error:
             unforeseen = not isinstance(error, TaskError)
             _log.error("the %s study failed: %s", stage, error, exc_info=unforeseen, extra={"sort": stage})
-            self._metrics.errors.labels(stage).inc()
-            return False
-        finally:
-            self._metrics.stage_duration.labels(stage).observe(time.monotonic() - start)
-        return True
-
-
-def end_of_rest(start: float) -> float:
-    """For work that began at `start`, and has just ended. The rest leaves few cores to the fast path."""
-    now = time.monotonic()
-    return now + _REST * (now - start)
+            metrics.errors.labels(stage).inc()
+            if self.retry_s is not None:
+                self.basis, self.rest.ends_at = None, time.monotonic() + self.retry_s
+            self.on_failure()

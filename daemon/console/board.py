@@ -8,16 +8,15 @@ from collections.abc import Callable
 
 import orjson
 
-from gridmargin.assessors.limits.records import Violation
 from gridmargin.daemon.alarms.alerts import Severity
+from gridmargin.daemon.analysis.scheduler import Scheduler
 from gridmargin.daemon.console.broadcast import Broadcast
 from gridmargin.daemon.console.health import Health
-from gridmargin.daemon.console.jobs import Errands
+from gridmargin.daemon.console.jobs import ConsoleJobs
 from gridmargin.daemon.console.margin import Trend, alerted_limits, is_broken, limits_part, nearest_mw
 from gridmargin.daemon.metrics import Metrics
 from gridmargin.daemon.publish.results import ResultPublisher
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
-from gridmargin.daemon.workers.executor import Executor
 from gridmargin.reports.documents import Document, plain, rfc3339, titles_in
 
 _PULSE_S = 0.5
@@ -31,15 +30,14 @@ _log = logging.getLogger(__name__)
 class Board:
     """Lives on the event loop. With no page open it only keeps the trend."""
 
-    def __init__(self, executor: Executor, bulletin: ResultPublisher, metrics: Metrics) -> None:
-        self._bulletin, self._metrics = bulletin, metrics
-        self.broadcast = Broadcast()
-        self.errands = Errands(executor, metrics, lambda: self.broadcast.is_watched)
+    def __init__(self, scheduler: Scheduler, publisher: ResultPublisher, metrics: Metrics) -> None:
+        self._publisher, self._metrics = publisher, metrics
+        self._scheduler, self.broadcast = scheduler, Broadcast()
+        self.jobs = ConsoleJobs(scheduler, lambda: self.broadcast.is_watched)
         self._trend, self._health = Trend(), Health(metrics)
         self._outcome: StepResult | None = None
         self._assessed_at = self._posted_at = -math.inf
         self._margin_mw = math.inf
-        self._broken: Violation | None = None
         self._abridged: dict[str, tuple[bytes, object]] = {}
 
     @property
@@ -51,19 +49,18 @@ class Board:
         """Take the fast path's newest outcome."""
         now, before, self._outcome = time.monotonic(), self.assessment, outcome
         if outcome.assessment is not None and outcome.assessment is not before:
-            alerted, settings = alerted_limits(outcome.active), self._bulletin.config.alerts
+            alerted, settings = alerted_limits(outcome.active), self._publisher.config.alerts
             report, self._assessed_at = outcome.assessment.report, now
-            self._broken = next(
+            self.jobs.broken = next(
                 (each for each in report.violations if is_broken(each, alerted, settings)), None
             )
-            self._margin_mw = 0.0 if self._broken else nearest_mw(report)
-        self.errands.observe(outcome, self._broken)
+            self._margin_mw = 0.0 if self.jobs.broken else nearest_mw(report)
         if not outcome.blind:
             self._trend.add(now, self._margin_mw)
 
     async def run(self) -> None:
         """Work until cancelled, and then tell the pages so."""
-        drawing = asyncio.create_task(self.errands.run())
+        drawing = asyncio.create_task(self._scheduler.run(self.jobs))
         try:
             while True:
                 await asyncio.sleep(_PULSE_S)
@@ -96,15 +93,15 @@ class Board:
         return {
             "time": rfc3339(time.time()),
             "clock_s": now,
-            "stale": self._bulletin.staleness or None,
+            "stale": self._publisher.staleness or None,
             "age_s": plain(now - self._assessed_at),
-            "planes_age_s": plain(now - self.errands.drawn_at),
+            "planes_age_s": plain(now - self.jobs.drawn_at),
         }
 
     def _parts(self) -> dict[str, object]:
-        outcome, assessment, bulletin = self._outcome, self.assessment, self._bulletin
-        config, limits = bulletin.config, None
-        status = orjson.loads(bulletin.body("status") or b"")
+        outcome, assessment, publisher = self._outcome, self.assessment, self._publisher
+        config, limits = publisher.config, None
+        status = orjson.loads(publisher.body("status") or b"")
         if outcome and assessment:
             limits = limits_part(assessment.report, alerted_limits(outcome.active), config.alerts)
         parts: dict[str, object] = {
@@ -117,13 +114,13 @@ class Board:
             "status": {name: status[name] for name in ("state", "reasons")},
             "limits": limits,
             "trend": self._trend.part(time.monotonic()),
-            "planes": self.errands.planes,
+            "planes": self.jobs.planes,
             "health": self._health.part(outcome),
-            "alerts": self._abridge(bulletin.body("active"), _alerts),
-            "advice": self._abridge(bulletin.body("recommendation"), _advice),
+            "alerts": self._abridge(publisher.body("active"), _alerts),
+            "advice": self._abridge(publisher.body("recommendation"), _advice),
             # Over HTTP these two can be megabytes, and their topics' versions are there already.
-            "outages": self._abridge(bulletin.retained.get("contingencies"), _outages),
-            "collapse": self._abridge(bulletin.retained.get("boundaries"), _collapse),
+            "outages": self._abridge(publisher.retained.get("contingencies"), _outages),
+            "collapse": self._abridge(publisher.retained.get("boundaries"), _collapse),
         }
         return parts | {"titles": titles_in(parts, assessment.estimate.grid) if assessment else {}}
 
@@ -146,7 +143,7 @@ def _alerts(active: Document) -> Document:
 
 
 def _advice(advice: Document) -> Document:
-    def standing(whole: Document) -> Document:
+    def summary(whole: Document) -> Document:
         return {
             "violations": whole["violations"][:_MOST_LIMITS],
             "violation_count": len(whole["violations"]),
@@ -154,7 +151,7 @@ def _advice(advice: Document) -> Document:
             "risk_count": len(whole["risks"]) + len(whole["infeasible"]),
         }
 
-    sides = {side: advice[side] and standing(advice[side]) for side in ("before", "after")}
+    sides = {side: advice[side] and summary(advice[side]) for side in ("before", "after")}
     return advice | sides | {"titles": None}
 
 

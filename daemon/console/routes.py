@@ -10,11 +10,11 @@ from fastapi import APIRouter, HTTPException, Response
 from gridmargin.daemon.alarms.places import id_of
 from gridmargin.daemon.console.board import Board
 from gridmargin.daemon.console.broadcast import MOST_STREAMS, EventStream
-from gridmargin.daemon.console.neighbourhood import neighbourhood_of
 from gridmargin.daemon.realtime.monitor import Assessment
 from gridmargin.daemon.workers.executor import TaskError
 from gridmargin.grid.model import Grid
 from gridmargin.reports.documents import Document, titles_in
+from gridmargin.reports.neighbourhood import neighbourhood_of
 
 _STATIC = Path(__file__).parent / "static"
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -66,7 +66,8 @@ def console_routes(board: Board) -> APIRouter:
     @router.get("/console/neighbourhood")
     async def neighbourhood(element: str = "") -> Response:
         estimate = _assessment(board).estimate
-        if (found := neighbourhood_of(estimate, await _id_of(estimate.grid, element))) is None:
+        found = await asyncio.to_thread(neighbourhood_of, estimate, await _id_of(estimate.grid, element))
+        if found is None:
             raise HTTPException(404, "it has no one place in the grid")
         return _json(found | {"titles": titles_in(found, estimate.grid)})
 
@@ -75,7 +76,7 @@ def console_routes(board: Board) -> APIRouter:
         basis = _assessment(board)
         grid = basis.estimate.grid
         try:
-            found = await board.errands.drivers(basis, kind, await _id_of(grid, element))
+            found = await board.jobs.drivers(basis, kind, await _id_of(grid, element))
         except TaskError:
             raise HTTPException(503, "a worker failed to find them") from None
         return _json({"resting": True} if found is None else found | {"titles": titles_in(found, grid)})

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from gridmargin.assessors import BoundaryAssessor
-from gridmargin.daemon.console.neighbourhood import neighbourhood_of
-from gridmargin.daemon.console.tasks import draw, find_drivers
+from gridmargin.assessors.boundaries.drivers import find_drivers
+from gridmargin.daemon.console.jobs import draw
 from gridmargin.grid import load_grid
 from gridmargin.powerflow import PowerFlow
+from gridmargin.reports.neighbourhood import neighbourhood_of
 from gridmargin.simulator import story
 from tests.support.field import town
 

@@ -14,6 +14,7 @@ from gridmargin.advisors.opf.umbrella_set import Constraint, UmbrellaSet, save_u
 from gridmargin.assessors import BoundaryAssessor, ContingencyAssessor
 from gridmargin.daemon.analysis import advising
 from gridmargin.daemon.analysis.advice import Brief, optimise, recommend, still_works
+from gridmargin.daemon.analysis.scheduler import Scheduler
 from gridmargin.daemon.config.config_file import load_config
 from gridmargin.daemon.config.settings import Config
 from gridmargin.daemon.config.setup import prepare
@@ -34,7 +35,7 @@ WEAK = "branch:1-4-1"
 @pytest.fixture(autouse=True)
 def no_rest(monkeypatch):
     monkeypatch.setattr(advising, "_RECHECK_S", 0.0)
-    monkeypatch.setattr(advising, "end_of_rest", lambda start: start)
+    monkeypatch.setattr(advising, "DUTY", np.inf)
 
 
 def overloaded(folder, load_mw=300):
@@ -65,7 +66,7 @@ def test_only_the_thorough_check_sees_that_an_outage_is_no_longer_secured(tmp_pa
     assert [still_works(field.state, advice, brief, thorough) for thorough in (False, True)] == [True, False]
 
 
-class Desk:
+class Rig:
     """Advice whose tasks run in this process, each once `gate` is open. `swaps` replace some of them."""
 
     size, staleness, outages, controls, umbrella = 2, "", None, (), ()
@@ -75,7 +76,8 @@ class Desk:
         self.config, self.swaps = Config(grid="g", points="p", **tables), swaps or {}
         self.said, self.started, self.gate, self.metrics = [], [], asyncio.Event(), Metrics([])
         self.recommend = self.said.append
-        self.studies = advising.Advising(self, self, self, self.metrics)
+        self.scheduler = Scheduler(self, self.metrics)
+        self.advising = advising.Advising(self, self.scheduler, self)
         self.gate.set()
 
     async def run(self, function, state, *arguments):
@@ -90,7 +92,7 @@ class Desk:
             {"id": each, "kind": "violation", "severity": "critical", "element": WEAK} for each in alerts
         ]
         assessment, flags = Assessment(state, None, topology, 0.0), {"settled": not blind, "calm": not alerts}
-        self.studies.observe(SimpleNamespace(active=active, assessment=assessment, blind=blind, **flags))
+        self.scheduler.observe(SimpleNamespace(active=active, assessment=assessment, blind=blind, **flags))
 
     def count(self, series):
         (line,) = (each for each in self.metrics.exposition().decode().splitlines() if series in each)
@@ -98,42 +100,42 @@ class Desk:
 
 
 async def test_a_recommendation_stands_unchanged_until_it_is_not_needed_or_cannot_be_trusted(tmp_path):
-    field, desk = overloaded(tmp_path), Desk()
+    field, rig = overloaded(tmp_path), Rig()
 
     def waver(load_mw=300, **options):
-        field.set("loads", "load:4-1", p_mw=load_mw + len(desk.started) % 3)
-        desk.show(field.state, **options)
+        field.set("loads", "load:4-1", p_mw=load_mw + len(rig.started) % 3)
+        rig.show(field.state, **options)
 
-    async with background(desk.studies.run()):
-        await until(lambda: len(desk.started) > 4, waver)
-        (first,) = desk.said
+    async with background(rig.scheduler.run(rig.advising)):
+        await until(lambda: len(rig.started) > 4, waver)
+        (first,) = rig.said
         assert first["actions"] and (first["answers"], first["method"]) == (["a"], "slp")
-        await until(lambda: len(desk.said) == 2, lambda: waver(alerts=("a", "b")))
-        assert (desk.said[1]["id"], desk.said[1]["answers"]) == (first["id"], ["a", "b"])
-        await until(lambda: len(desk.said) == 4, lambda: waver(345))
-        assert "no longer fits" in desk.said[2]["message"] and desk.said[3]["id"] != first["id"]
+        await until(lambda: len(rig.said) == 2, lambda: waver(alerts=("a", "b")))
+        assert (rig.said[1]["id"], rig.said[1]["answers"]) == (first["id"], ["a", "b"])
+        await until(lambda: len(rig.said) == 4, lambda: waver(345))
+        assert "no longer fits" in rig.said[2]["message"] and rig.said[3]["id"] != first["id"]
         waver(blind="no data")
-        assert desk.said[4]["actions"] == [] and "withdrawn" in desk.said[4]["message"]
-        await until(lambda: desk.said[-1]["actions"], waver)
+        assert rig.said[4]["actions"] == [] and "withdrawn" in rig.said[4]["message"]
+        await until(lambda: rig.said[-1]["actions"], waver)
         waver(alerts=())
         waver(alerts=())
-    assert [(each["status"], each["actions"]) for each in desk.said[6:]] == [("secure", [])]
+    assert [(each["status"], each["actions"]) for each in rig.said[6:]] == [("secure", [])]
 
 
 async def test_no_advice_rests_on_a_limit_in_doubt_and_none_is_an_all_clear_for_an_unsolved_island(tmp_path):
-    field, desk, town_bus = overloaded(tmp_path), Desk(), np.array([3])
-    async with background(desk.studies.run()):
-        await until(lambda: desk.said, lambda: desk.show(field.state))
-        started = len(desk.started)
+    field, rig, town_bus = overloaded(tmp_path), Rig(), np.array([3])
+    async with background(rig.scheduler.run(rig.advising)):
+        await until(lambda: rig.said, lambda: rig.show(field.state))
+        started = len(rig.started)
         for _ in range(3):
-            desk.show(replace(field.state, doubtful_buses=town_bus), topology=1)
+            rig.show(replace(field.state, doubtful_buses=town_bus), topology=1)
             await asyncio.sleep(0)
         island = UnsolvedIsland("bus:4", "bus:4", 1, 300.0, "failed", "no state fits")
         lost = replace(field.state, unsolved_islands=(island,), unsolved_buses=town_bus)
-        desk.show(lost, topology=2)
-        desk.show(lost, alerts=(), topology=2)
-    assert desk.said[0]["actions"] and len(desk.started) == started
-    assert [(each["status"], each["actions"], each["message"]) for each in desk.said[1:]] == [
+        rig.show(lost, topology=2)
+        rig.show(lost, alerts=(), topology=2)
+    assert rig.said[0]["actions"] and len(rig.started) == started
+    assert [(each["status"], each["actions"], each["message"]) for each in rig.said[1:]] == [
         ("none", [], f"The recommendation is withdrawn: the topology is in doubt near {WEAK}."),
         ("none", [], f"There is no advice: the topology is in doubt near {WEAK}."),
         ("none", [], f"There is no advice: there is no estimate of {WEAK}."),
@@ -148,32 +150,32 @@ async def test_no_advice_rests_on_a_limit_in_doubt_and_none_is_an_all_clear_for_
 async def test_a_recommendation_is_renewed_while_it_is_checked_and_expires_when_it_is_not(
     tmp_path, monkeypatch
 ):
-    field, desk, now = overloaded(tmp_path), Desk(), [0.0]
+    field, rig, now = overloaded(tmp_path), Rig(), [0.0]
     monkeypatch.setattr(advising, "time", SimpleNamespace(monotonic=lambda: now[0], time=lambda: now[0]))
-    async with background(desk.studies.run()):
-        await until(lambda: desk.said, lambda: desk.show(field.state))
+    async with background(rig.scheduler.run(rig.advising)):
+        await until(lambda: rig.said, lambda: rig.show(field.state))
         now[0] = 25.0
-        await until(lambda: len(desk.said) == 2, lambda: desk.show(field.state))
-        assert [each.pop("expires")[11:19] for each in desk.said] == ["00:01:00", "00:01:25"]
-        assert desk.said[0] == desk.said[1]
-        desk.gate.clear()
+        await until(lambda: len(rig.said) == 2, lambda: rig.show(field.state))
+        assert [each.pop("expires")[11:19] for each in rig.said] == ["00:01:00", "00:01:25"]
+        assert rig.said[0] == rig.said[1]
+        rig.gate.clear()
         now[0] = 86.0
-        desk.show(field.state)
-    assert desk.said[2]["actions"] == [] and "expired" in desk.said[2]["message"]
+        rig.show(field.state)
+    assert rig.said[2]["actions"] == [] and "expired" in rig.said[2]["message"]
 
 
 async def test_advice_from_before_a_change_of_topology_is_never_published(tmp_path):
-    field, desk = overloaded(tmp_path), Desk()
-    desk.gate.clear()
-    async with background(desk.studies.run()):
-        await until(lambda: desk.started, lambda: desk.show(field.state))
+    field, rig = overloaded(tmp_path), Rig()
+    rig.gate.clear()
+    async with background(rig.scheduler.run(rig.advising)):
+        await until(lambda: rig.started, lambda: rig.show(field.state))
         field.set("branches", "branch:1-5-1", in_service=False)
-        desk.show(field.state, topology=1)
-        desk.gate.set()
-        await until(lambda: desk.said, lambda: desk.show(field.state, topology=1))
+        rig.show(field.state, topology=1)
+        rig.gate.set()
+        await until(lambda: rig.said, lambda: rig.show(field.state, topology=1))
     (overload,) = BoundaryAssessor(field.grid).assess(field.state).violations
-    assert desk.said[0]["before"]["violations"][0]["value"] == pytest.approx(overload.value)
-    assert desk.count('results_outdated_total{stage="advice"}') == 1
+    assert rig.said[0]["before"]["violations"][0]["value"] == pytest.approx(overload.value)
+    assert rig.count('results_outdated_total{stage="advice"}') == 1
 
 
 @pytest.mark.parametrize("hobbled", [False, True])
@@ -181,14 +183,14 @@ async def test_the_full_opf_replaces_the_first_answer_only_if_it_is_better(tmp_p
     async def first_answer(state, brief):
         return recommend(state, replace(brief, marks=(Mark(ControlKind.GEN_MW, allowed=not hobbled),)))
 
-    field, desk = overloaded(tmp_path), Desk({recommend: first_answer}, opf_deadline_s=3600, margin_mw=0)
+    field, rig = overloaded(tmp_path), Rig({recommend: first_answer}, opf_deadline_s=3600, margin_mw=0)
     done = 'stage_duration_seconds_count{stage="opf"}'
-    async with background(desk.studies.run()):
-        await until(lambda: desk.said, lambda: desk.show(field.state))
-        await until(lambda: desk.count(done), timeout_s=PATIENCE_S)
-    assert [each["method"] for each in desk.said] == ["slp", "opf"][: 1 + hobbled]
-    assert (desk.said[-1]["status"], desk.count('errors_total{stage="opf"}')) == ("secure", 0)
-    for action in desk.said[-1]["actions"]:
+    async with background(rig.scheduler.run(rig.advising)):
+        await until(lambda: rig.said, lambda: rig.show(field.state))
+        await until(lambda: rig.count(done), timeout_s=PATIENCE_S)
+    assert [each["method"] for each in rig.said] == ["slp", "opf"][: 1 + hobbled]
+    assert (rig.said[-1]["status"], rig.count('errors_total{stage="opf"}')) == ("secure", 0)
+    for action in rig.said[-1]["actions"]:
         column = {"p_mw": "p_mw", "vm_pu": "vm_set"}[action["control"]]
         field.set("gens", action["element"], **{column: action["to"]})
     assert not BoundaryAssessor(field.grid).assess(field.state).violations
@@ -199,14 +201,12 @@ async def test_a_solver_that_hangs_is_killed_at_the_deadline_and_the_first_answe
 ):
     monkeypatch.setenv("PYTHONPATH", ROOT)
     field, executor, others = overloaded(tmp_path), LocalExecutor(1, None), set(psutil.Process().children())
-    desk = Desk(
-        {optimise: lambda state, *_: executor.run(hang, state, tmp_path / "hung")}, opf_deadline_s=0.5
-    )
+    rig = Rig({optimise: lambda state, *_: executor.run(hang, state, tmp_path / "hung")}, opf_deadline_s=0.5)
     await executor.run(bool, field.state)
     (worker,) = set(psutil.Process().children()) - others
-    async with background(desk.studies.run()):
-        await until(lambda: desk.count('errors_total{stage="opf"}'), lambda: desk.show(field.state))
-    assert is_gone(worker) and len(desk.said) == 1 and desk.said[0]["actions"]
+    async with background(rig.scheduler.run(rig.advising)):
+        await until(lambda: rig.count('errors_total{stage="opf"}'), lambda: rig.show(field.state))
+    assert is_gone(worker) and len(rig.said) == 1 and rig.said[0]["actions"]
 
 
 def test_a_missing_or_bad_file_of_the_advice_table_is_refused(tmp_path):

@@ -21,6 +21,7 @@ from gridmargin.daemon.alarms.alerts import Numbering
 from gridmargin.daemon.alarms.post_contingency import find
 from gridmargin.daemon.analysis import learner, studies
 from gridmargin.daemon.analysis.advice import Brief, recommend
+from gridmargin.daemon.analysis.scheduler import Scheduler
 from gridmargin.daemon.config.config_file import load_config
 from gridmargin.daemon.config.setup import prepare
 from gridmargin.daemon.metrics import Metrics
@@ -258,7 +259,7 @@ async def at_work(folder):
 
     def on_outcome(outcome):
         it.outcome = outcome
-        learning.observe(outcome)
+        scheduler.observe(outcome)
 
     def scan():
         if not it.started:
@@ -267,8 +268,9 @@ async def at_work(folder):
         it.fast_path.put(Step(now, now, {}, Frame(values, 0 * values + now, now)))
 
     it.run, it.fast_path = run, FastPath(Monitor(setup, Numbering("s"), metrics), metrics, None, on_outcome)
-    learning = learner.Learner(it, it.fast_path, metrics)
-    async with background(it.fast_path.run()), background(learning.run()), repeating(0.02, scan):
+    scheduler = Scheduler(it, metrics)
+    learning = scheduler.run(learner.Learner(scheduler, it.fast_path))
+    async with background(it.fast_path.run()), background(learning), repeating(0.02, scan):
         await until(lambda: it.started)
         yield it
 
@@ -345,7 +347,7 @@ async def test_a_real_worker_learns_a_restart_keeps_it_and_an_operator_resets_it
 
 async def test_a_correction_renews_a_slow_study_early_and_does_not_withdraw_its_result(tmp_path, monkeypatch):
     monkeypatch.setattr(studies, "_AFTER_REVISION_S", 0)
-    monkeypatch.setattr(studies, "end_of_rest", lambda start: start)
+    monkeypatch.setattr(studies, "DUTY", float("inf"))
     site = Site(tmp_path, workers={"model_update_period_s": 0, "collapse_period_s": 1e6})
     learned, shown, bases = read_learned(FIXTURES / "state-2" / "state" / LEARNED_FILE), [], []
 
@@ -356,12 +358,13 @@ async def test_a_correction_renews_a_slow_study_early_and_does_not_withdraw_its_
     async def scans(count, **options):
         for scan in range(count):
             site.run(1, **({} if scan else options))
-            slow.observe(site.outcome)
+            scheduler.observe(site.outcome)
             await asyncio.sleep(0.001)
 
-    executor, bulletin = SimpleNamespace(run=run), SimpleNamespace(show_collapse=shown.append)
-    slow = studies.Studies(site.setup.config, executor, bulletin, site.metrics, None)
-    async with background(slow.run()):
+    executor, publisher = SimpleNamespace(run=run), SimpleNamespace(show_collapse=shown.append)
+    scheduler = Scheduler(executor, site.metrics)
+    slow = studies.Studies(site.setup.config, scheduler, publisher, None)
+    async with background(scheduler.run(slow)):
         await scans(5)
         assert len(bases) == 1
         await scans(3, learned=learned)

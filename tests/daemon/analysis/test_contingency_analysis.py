@@ -7,9 +7,10 @@ import orjson
 import pytest
 
 from gridmargin.daemon.alarms.alerts import Numbering
-from gridmargin.daemon.alarms.contingency_rules import risk_conditions
+from gridmargin.daemon.alarms.contingency_rules import ContingencyRules
 from gridmargin.daemon.alarms.post_contingency import PostContingencyViolation, WorstViolations
-from gridmargin.daemon.analysis import contingency_analysis as sweeper
+from gridmargin.daemon.analysis import contingency_analysis
+from gridmargin.daemon.analysis.scheduler import Scheduler
 from gridmargin.daemon.config.config_file import load_config
 from gridmargin.daemon.config.settings import AlertSettings
 from gridmargin.daemon.config.setup import prepare
@@ -62,7 +63,7 @@ async def test_one_weak_line_is_one_alert_that_names_its_outages_clears_and_repl
 
 
 class Rig:
-    """A sweeper whose tasks run in this process, beside a monitor in simulated time."""
+    """Contingency analysis whose tasks run in this process, beside a monitor in simulated time."""
 
     size = 1
 
@@ -70,11 +71,14 @@ class Rig:
         setup, metrics = prepare(load_config(write_config(folder, field, **tables))), Metrics([])
         self.field, self.monitor = field, Monitor(setup, Numbering("s"), metrics)
         self.tasks, self.warned, self.events, self._now, self._told = [], [], [], 0.0, 0
-        bulletin = SimpleNamespace(show_outages=self._show)
-        self.sweeper = sweeper.Sweeper(setup, self, bulletin, metrics, lambda *news: self.warned.append(news))
+        publisher = SimpleNamespace(show_outages=self._show)
+        self.scheduler = Scheduler(self, metrics)
+        self.analysis = contingency_analysis.ContingencyAnalysis(
+            setup, self.scheduler, publisher, lambda *news: self.warned.append(news)
+        )
 
-    def _show(self, ledger, fault=""):
-        self.document = ledger and orjson.loads(orjson.dumps(ledger.document(None)))
+    def _show(self, results, fault=""):
+        self.document = results and orjson.loads(orjson.dumps(results.document(None)))
 
     async def run(self, function, state, outages, *rest):
         self.tasks.append((state, outages))
@@ -90,7 +94,7 @@ class Rig:
         frame = Frame(values, values * 0 + self._now, self._now)
         outcome = self.monitor.step(Step(self._now, self._now, {}, frame, risks=risks))
         self.events += [each.payload for each in outcome.events]
-        self.sweeper.observe(outcome)
+        self.scheduler.observe(outcome)
 
 
 @pytest.fixture
@@ -101,12 +105,12 @@ def small_tasks(monkeypatch):
         "_LEAST_ROUND_S": 0,
         "_RENEWAL_S": 1e9,
     }.items():
-        monkeypatch.setattr(sweeper, name, value)
+        monkeypatch.setattr(contingency_analysis, name, value)
 
 
 async def test_each_task_has_a_newer_state_and_the_worst_go_first_also_after_switching(tmp_path, small_tasks):
     rig = Rig(tmp_path, Field(matpower_path("case39")))
-    async with background(rig.sweeper.run()):
+    async with background(rig.scheduler.run(rig.analysis)):
         await until(lambda: len(rig.tasks) > 15, rig.step)
         harmful = {each["element"] for each in rig.document["outcomes"] if each["violations"]}
         assert len({id(state) for state, _ in rig.tasks[:7]}) == 7
@@ -125,7 +129,7 @@ async def test_a_listed_double_outage_with_no_solution_is_an_infeasible_alert(tm
     field.set("loads", "load:4-1", p_mw=400)
     (tmp_path / "list.csv").write_text(f"branch:1-3-1\nTower,{WEAK},branch:2-4-1\n")
     rig = Rig(tmp_path, field, outages={"file": "list.csv"})
-    async with background(rig.sweeper.run()):
+    async with background(rig.scheduler.run(rig.analysis)):
         await until(lambda: any(each["kind"] == "infeasible" for each in rig.events), rig.step)
     assert [each["element"] for each in rig.events if each["kind"] == "infeasible"] == ["Tower"]
     assert (rig.document["total"], rig.document["infeasible_count"]) == (2, 1)
@@ -144,8 +148,8 @@ def test_many_risks_make_few_alerts_but_a_clearly_worse_one_gets_its_own():
             PostContingencyViolation("thermal", f"b{pct}", pct, 100, True, True, ("o",), 1)
             for pct in percents
         )
-        found = risk_conditions(
-            WorstViolations(tuple(listed), {"thermal": 7}), AlertSettings(), lambda key: key in tracked, set()
+        found = ContingencyRules(lambda key: key in tracked).conditions(
+            WorstViolations(tuple(listed), {"thermal": 7}), AlertSettings()
         )
         return {each.element: each for each in found}
 
@@ -164,6 +168,6 @@ def test_outages_with_an_unstable_solution_share_one_alert():
         tuple(PostContingencyViolation("unstable", unit, 1.0, 1.0, True, True, (unit,), 1) for unit in units),
         {},
     )
-    (condition,) = risk_conditions(risks, AlertSettings(), lambda key: False, set())
+    (condition,) = ContingencyRules(lambda key: False).conditions(risks, AlertSettings())
     assert (condition.key.kind, condition.details["count"]) == ("infeasible", 3)
     assert condition.raise_to and "not stable" in condition.message

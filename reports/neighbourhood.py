@@ -5,9 +5,10 @@ Buses that closed switches merge count as one, under the name of their busbar.
 
 import numpy as np
 
-from gridmargin.daemon.alarms.places import buses_of
+from gridmargin.assessors.contingency.selection import buses_of
 from gridmargin.grid.arrays import Complexes, Ints
 from gridmargin.grid.busbars import busbar_of
+from gridmargin.grid.naming import naming_of
 from gridmargin.grid.network import network_of
 from gridmargin.grid.state import State
 from gridmargin.reports.documents import Document, plain
@@ -25,8 +26,8 @@ def neighbourhood_of(state: State, element: str) -> Document | None:
     subject = grid.branches.ids.positions.get(element)
     if subject is not None:
         column = {ends.item(subject, 1): 1, ends.item(subject, 0): 0}
-    elif buses := buses_of(grid, element):
-        column = {busbar.item(buses[0]): 0}
+    elif (located := naming_of(grid).locate(element)) is not None:
+        column = {busbar.item(buses_of(grid, located)[0]): 0}
     else:
         return None
     _spread(state, ends, column)
