@@ -125,7 +125,12 @@ class Checkpointer:
         basis = self._newest
         voltages = StoredVoltages.of(basis.estimate) if basis else self.found or _NO_VOLTAGES
         content = Checkpoint.model_construct(
-            None, **dict(voltages) | {"utc": time.time(), "held": settings, "invalid": list(invalid)}
+            buses=voltages.buses,
+            vm=voltages.vm,
+            va_deg=voltages.va_deg,
+            utc=time.time(),
+            held=settings,
+            invalid=list(invalid),
         )
         try:
             await asyncio.to_thread(write_checkpoint, self._path, content)
