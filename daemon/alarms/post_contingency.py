@@ -128,7 +128,7 @@ class ContingencyResults:
                 del self._breaches[limit]
                 self._violations.pop(limit, None)
 
-    def risks(self, alerted: Collection[Limit] = ()) -> WorstViolations:
+    def worst_violations(self, alerted: Collection[Limit] = ()) -> WorstViolations:
         """The worst of each kind, and all that are `alerted`."""
         counts, unlisted, listed = Counter[str](), Counter[str](), []
         for violation in sorted(self._violations.values(), key=lambda each: (not each.caused, -each.excess)):
@@ -144,7 +144,7 @@ class ContingencyResults:
         findings = self.findings.values()
         worst = heapq.nlargest(len(findings) if most is None else most, findings, key=lambda each: each[1])
         statuses = Counter(each[2] for each in findings)
-        listed = [each for each in self.risks().listed if each.kind not in OF_OUTAGES]
+        listed = [each for each in self.worst_violations().listed if each.kind not in OF_OUTAGES]
         return {
             "measured": plain(self._newest),
             "oldest_measured": plain(min(filter(None, set(self._measured.values())), default=None)),

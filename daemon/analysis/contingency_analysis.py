@@ -162,7 +162,7 @@ class ContingencyAnalysis:
     def _publish(self) -> None:
         self._publisher.show_outages(self._results)
         if not self._to_reassess:
-            risks = self._results.risks(self._alerted)
+            risks = self._results.worst_violations(self._alerted)
             self._warn(self._topology, risks)
             alerted = (risk for risk in risks.listed if risk[:2] in self._alerted)
             self._behind_alerts = list(dict.fromkeys(name for risk in alerted for name in risk.outages))

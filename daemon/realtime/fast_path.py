@@ -161,7 +161,7 @@ class FastPath:
             step = replace(step, failed_sources={**step.failed_sources, **faults})
         if self._violations:
             topology, violations = self._violations.popleft()
-            step = replace(step, risks=violations if topology == self._monitor.topology else None)
+            step = replace(step, post_contingency=violations if topology == self._monitor.topology else None)
         while self._corrections:
             topology, corrections = self._corrections.popleft()
             if topology == self._monitor.topology:

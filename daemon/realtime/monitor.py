@@ -150,8 +150,8 @@ class Monitor:
             self._assessed_at = self._framed_at = step.now
             self._processor.restore(step.now, step.utc)
         self._corrections |= {each.key: (step.now, each) for each in step.corrections}
-        if step.risks is not None:
-            self._processor.note_contingencies(step.risks, self._estimate)
+        if step.post_contingency is not None:
+            self._processor.note_contingencies(step.post_contingency, self._estimate)
             self._contingencies_topology = self.topology
         if step.learned is not None:
             self._estimation.adopt(step.learned)

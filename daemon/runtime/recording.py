@@ -83,8 +83,11 @@ class StepCodec:
             head["reset"] = step.reset
         if step.can_learn:
             head["can_learn"] = True
-        if step.risks is not None:
-            head["risks"] = {"listed": list(map(list, step.risks.listed)), "unlisted": step.risks.unlisted}
+        if step.post_contingency is not None:
+            head["risks"] = {
+                "listed": list(map(list, step.post_contingency.listed)),
+                "unlisted": step.post_contingency.unlisted,
+            }
         head["corrections"] = [
             [each.key, each.margin, each.offset, len(each.normal)] for each in step.corrections
         ]

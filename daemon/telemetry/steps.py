@@ -44,7 +44,7 @@ class Step:
     failed_sources: Mapping[str, str] = field(default_factory=dict)  # those that do not deliver, and why
     frame: Frame | None = None
     corrections: tuple[Correction, ...] = ()
-    risks: WorstViolations | None = None  # new results of contingency analysis
+    post_contingency: WorstViolations | None = None  # new results of contingency analysis
     hurried: bool = False  # there is no time for a whole assessment, so the last one is carried on
     actions: tuple[OperatorAction, ...] = ()
     learned: LearnedModel | None = None  # a worker's result

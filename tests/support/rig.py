@@ -52,7 +52,7 @@ class Rig:
         for scan in range(round(seconds / 2)):
             self.run(0.1)
             self.tenths += 4
-            self.run(0.1, risks=self._swept(whole=2 * scan % period_s == 0))
+            self.run(0.1, post_contingency=self._swept(whole=2 * scan % period_s == 0))
             for _ in range(2):
                 self.tenths += 4
                 self.run(0.1)
@@ -66,10 +66,10 @@ class Rig:
             outages = list(every_outage(basis.estimate.grid))
             self._ledger, self._ledger_topology = ContingencyResults(len(outages)), basis.topology
         else:
-            listed = self._ledger.risks(alerted).listed
+            listed = self._ledger.worst_violations(alerted).listed
             outages = sorted({name for risk in listed if risk[:2] in alerted for name in risk.outages})
         self._ledger.add(basis.estimate.time, *find(basis.estimate, outages, False))
-        return self._ledger.risks(alerted)
+        return self._ledger.worst_violations(alerted)
 
     def _frame(self, now):
         new = np.ones(len(self._values), bool)

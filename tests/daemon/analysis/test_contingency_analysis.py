@@ -92,7 +92,7 @@ class Rig:
         risks = next((each for topology, each in news[::-1] if topology == self.monitor.topology), None)
         values = self.field.raw()
         frame = Frame(values, values * 0 + self._now, self._now)
-        outcome = self.monitor.step(Step(self._now, self._now, {}, frame, risks=risks))
+        outcome = self.monitor.step(Step(self._now, self._now, {}, frame, post_contingency=risks))
         self.events += [each.payload for each in outcome.events]
         self.scheduler.observe(outcome)
 
