@@ -30,7 +30,7 @@ class Rest(NamedTuple):
 
 
 def leaving_out(grid: Grid, relaxed: Iterable[str]) -> Rest | None:
-    """Leave out the islands in which these elements' limits give way. None if only scraps would be left."""
+    """Leave out the islands in which these elements' limits are relaxed. None if too little would be left."""
     topology, index = network_of(grid).topology, ElementIndex(grid)
     buses = [buses_of(grid, found)[0] for found in map(index.find, relaxed) if found]
     islands = np.unique(topology.island[buses])

@@ -153,11 +153,11 @@ class Advisor:
 
 
 def _no_actions(
-    state: State, status: Literal["secure", "none"], standing: GridCondition, message: str
+    state: State, status: Literal["secure", "none"], condition: GridCondition, message: str
 ) -> Recommendation:
     status = "none" if is_partial(state) else status
     return Recommendation(
-        status, (), standing, standing, message, state.time, unsolved_islands=state.unsolved_islands
+        status, (), condition, condition, message, state.time, unsolved_islands=state.unsolved_islands
     )
 
 
@@ -170,10 +170,10 @@ def _wanted(state: State, start: Trial, margin_mw: float, max_moves: int) -> Wan
     )
 
 
-def _with_risks(standing: GridCondition, outages: OutageMargins, exposure: Exposure) -> GridCondition:
+def _with_risks(condition: GridCondition, outages: OutageMargins, exposure: Exposure) -> GridCondition:
     infeasible = tuple(outages.selected[at].name for at in exposure.infeasible.tolist())
     return replace(
-        standing,
+        condition,
         risks=outages.violations(exposure.broken),
         infeasible=infeasible,
         infeasible_names=outage_names(outages.grid, infeasible),

@@ -22,9 +22,9 @@ _NOUNS = {
 }
 
 
-def in_doubt(standing: GridCondition) -> list[Violation]:
+def in_doubt(condition: GridCondition) -> list[Violation]:
     """The limits that are broken or at risk where the topology is in doubt."""
-    return [each for each in (*standing.violations, *standing.risks) if each.topology_in_doubt]
+    return [each for each in (*condition.violations, *condition.risks) if each.topology_in_doubt]
 
 
 class Wording:
@@ -34,12 +34,12 @@ class Wording:
         self._state, self._grid, self._margin_mw = state, state.grid, margin_mw
         self._unsolved = unsolved or state.unsolved_islands
 
-    def troubles(self, standing: GridCondition) -> list[str]:
+    def troubles(self, condition: GridCondition) -> list[str]:
         """The elements whose limits are broken, or else those that are too near or at risk."""
-        if standing.violations:
-            return list(map(self._limit, standing.violations))
-        lost = (f"the loss of {outage_title(self._grid, each)}" for each in standing.infeasible)
-        return [*map(self._limit, self._near(standing)), *map(self._limit, standing.risks), *lost]
+        if condition.violations:
+            return list(map(self._limit, condition.violations))
+        lost = (f"the loss of {outage_title(self._grid, each)}" for each in condition.infeasible)
+        return [*map(self._limit, self._near(condition)), *map(self._limit, condition.risks), *lost]
 
     def not_needed(self) -> str:
         """The message where nothing is wrong."""
@@ -95,8 +95,8 @@ class Wording:
             sentences.append(f"The cure worsens {_listed(worse)}.")
         return " ".join([*sentences, *self._caveats(in_doubt(before) + in_doubt(after))])
 
-    def _near(self, standing: GridCondition) -> list[Boundary]:
-        return [each for each in standing.boundaries if (each.distance_mw or 0.0) < self._margin_mw]
+    def _near(self, condition: GridCondition) -> list[Boundary]:
+        return [each for each in condition.boundaries if (each.distance_mw or 0.0) < self._margin_mw]
 
     def _limit(self, limit: Violation | Boundary) -> str:
         return self._after(self._grid.title_of(limit.element), limit.outage)

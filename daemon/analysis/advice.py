@@ -1,4 +1,4 @@
-"""The advisor's tasks on a worker: find a recommendation, better it, and check that one still works."""
+"""The advisor's tasks on a worker: find a recommendation, improve it, and check that one still works."""
 
 from dataclasses import dataclass, replace
 
@@ -23,7 +23,7 @@ _SLIP = {"thermal": 0.005, "voltage_low": 0.002, "voltage_high": 0.002}
 # After an outage it may be twice that, which is where an alert would be raised.
 _OUTAGE_SLIP = 2.0
 _OUTAGE_ALLOWANCE = 1.5  # in the goals' units: three times what a search allows
-# Where all else is equal, standing advice gives way only to one that shifts or sheds less than this share.
+# Where all else is equal, published advice is replaced only by one that shifts or sheds less than this share.
 _CLEARLY_LESS = 0.7
 
 
@@ -68,7 +68,7 @@ def optimise(state: State, brief: Brief, rival: Recommendation, time_limit_s: fl
 
 
 def is_better(one: Recommendation, other: Recommendation) -> bool:
-    """Whether it is worth changing an operator's mind. Both are of one state."""
+    """Whether `one` is enough better to replace advice that an operator has seen. Both are of one state."""
 
     def merit(each: Recommendation, against: Recommendation) -> tuple[int, ...]:
         return (

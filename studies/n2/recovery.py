@@ -83,7 +83,7 @@ def recover(grid: Grid, terms: Terms, elements: Iterable[Element]) -> Recovery:
     flows = FlowLimits(lp, network, emergency_limits(network), injections, _OVERLOAD_SHARE * shed_price)
     while True:
         if not lp.solve():
-            raise SolverError("HiGHS calls a program infeasible in which everything may give way")
+            raise SolverError("HiGHS calls a program infeasible in which every constraint is relaxed")
         if not (flows.add_broken() or generation.refine()):
             break
     shed, tripped = (_by_bus(terms, buses, lp.value[columns]) for buses, columns in curtailed)

@@ -10,7 +10,7 @@ from gridmargin.advisors.opf.ac.families import Circuit
 from gridmargin.advisors.opf.ac.ipopt import Deadline, IpoptSolution
 from gridmargin.advisors.opf.ac.optimum import Optimum, no_optimum, optimum_at
 from gridmargin.advisors.opf.ac.program import OBJECTIVE, NonlinearProgram
-from gridmargin.advisors.opf.ac.relaxation import least_giving_way
+from gridmargin.advisors.opf.ac.relaxation import least_relaxation
 from gridmargin.advisors.opf.ac.start import start_at_rest
 from gridmargin.advisors.opf.ac.terms import Flow, Polynomial
 from gridmargin.advisors.opf.ac.watch import ActiveLimits, solve_watching
@@ -64,7 +64,7 @@ def minimise_cost(circuit: Circuit) -> None:
 def optimal_dispatch(
     grid: Grid, start: Optimum | None = None, *, time_limit_s: float | None = None
 ) -> Optimum:
-    """The cheapest dispatch, or else which limits must give way. Raises CostError and LimitError.
+    """The cheapest dispatch, or else which limits must be relaxed. Raises CostError and LimitError.
 
     `start` is an earlier result for the same grid file, whose loads, limits and statuses may have changed.
     """
@@ -94,7 +94,7 @@ def _optimum_or_nearest(grid: Grid, start: Optimum | None, deadline: Deadline) -
     found = _solve(grid, start, deadline)
     if found.status in ("optimal", "time_limit"):
         return found
-    nearest = least_giving_way(grid, deadline)
+    nearest = least_relaxation(grid, deadline)
     if nearest.status == "infeasible" and nearest.iterate and not nearest.relaxed:
         # Every limit holds there, so Ipopt had only lost its way.
         again = _solve(grid, replace(nearest, iterate=_primal(nearest.iterate)), deadline)

@@ -183,7 +183,7 @@ def bound_voltages(circuit: Circuit) -> None:
 
 
 def limit_voltages(circuit: Circuit, buses: Ints) -> Ints:
-    """The same as rows, which can give way. Returns those of these buses."""
+    """The same as rows, which can be relaxed. Returns those of these buses."""
     program, table = circuit.program, circuit.grid.buses
     low = np.where(table.vm_min[buses] > 0, table.vm_min[buses], -np.inf)
     low_rows = program.constraints((circuit.label, "low"), buses, low=low)

@@ -16,7 +16,7 @@ from gridmargin.powerflow.regulation import Regulation
 
 @dataclass(frozen=True)
 class RelaxedLimit:
-    """A limit that gives way: `thermal` (MVA), `voltage_low` or `voltage_high` (pu), or `angle` (degrees).
+    """A limit that is relaxed: `thermal` (MVA), `voltage_low` or `voltage_high` (pu), or `angle` (degrees).
 
     `p_balance` and `q_balance` are MW and Mvar of load to take off a bus; if negative, what cannot leave.
     """
@@ -33,7 +33,7 @@ class RelaxedLimit:
 class Optimum:
     """Arrays are in the file's order, with 0 where an element is off or dead, and NaN with no answer.
 
-    An infeasible one has the dispatch at which the `relaxed` limits give way least, but no cost or prices.
+    An infeasible one has the dispatch that exceeds the `relaxed` limits least, but no cost or prices.
     """
 
     status: Status

@@ -106,7 +106,7 @@ class NonlinearProgram:
     def soften(
         self, label: Hashable, keys: Ints, rows: Ints, step: ArrayLike, price: ArrayLike, most: ArrayLike
     ) -> Ints:
-        """Let limits give way at a price. The new variables each move their rows' bounds by `step`."""
+        """Relax limits at a price. The new variables each move their rows' bounds by `step`."""
         given = self.variables(label, keys, 0.0, most)
         self.add_linear(rows.T, given, np.negative(step))
         self.add_linear(OBJECTIVE, given, price)

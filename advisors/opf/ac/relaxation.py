@@ -1,6 +1,6 @@
-"""Where the limits cannot all hold: the least by which they must give way.
+"""Where the limits cannot all hold: the least by which they must be relaxed.
 
-Generators keep their limits. The sum of the excesses is minimised, so that few limits give way.
+Generators keep their limits. The sum of the excesses is minimised, so that few limits are relaxed.
 """
 
 from collections.abc import Iterator
@@ -24,12 +24,12 @@ from gridmargin.grid.model import Grid
 # The prices, against 1 for an overload as large as the rating. So 0.01 pu counts as 10 % of a rating.
 VOLTAGE_PRICE = 10.0  # per pu
 _ANGLE_PRICE = 1.0  # per radian
-_BALANCE_PRICE = 1e3  # per pu: load is the last to give way
+_BALANCE_PRICE = 1e3  # per pu: load is shed last
 _SCALE = 1e-1  # keeps the largest price where Ipopt does not rescale the objective
 _REPORTED = 10 * FEASIBLE  # a smaller excess is the solver's own tolerance
 
 
-def least_giving_way(grid: Grid, deadline: Deadline) -> Optimum:
+def least_relaxation(grid: Grid, deadline: Deadline) -> Optimum:
     """An infeasible optimum with its `relaxed` limits, or with none if they can all hold after all."""
     circuit, end = solve_watching(
         lambda watch: _problem(grid, watch), ActiveLimits.likely(grid), None, deadline

@@ -52,7 +52,7 @@ def correct(
         while lp.solve():
             if not flows.add_broken():
                 return float(lp.value[overload[0]] + _IMBALANCE_WEIGHT * lp.value[np.concatenate(gaps)].sum())
-        raise SolverError("HiGHS calls a program infeasible in which everything may give way")
+        raise SolverError("HiGHS calls a program infeasible in which every constraint is relaxed")
 
     if (left := settle()) > allowed_mw + TOLERANCE_MW:
         lp.set_costs(moves.columns, 0)

@@ -59,7 +59,7 @@ def limit_rows(
 class FlowLimits:
     """The balance of one network, and those of its limits that a solution has broken so far.
 
-    Each limit may give way at `overload_price`, or all of them by the value of the column `overload`.
+    Each limit may be relaxed at `overload_price`, or all of them by the value of the column `overload`.
     """
 
     def __init__(

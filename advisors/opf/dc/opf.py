@@ -76,7 +76,7 @@ def _dc_opf(
         if secure is None:
             return _optimal(program, costs)
         ramp_mw = ramps_mw(network, ramp) if secure == "corrective" else None
-        security = program.guard(Outages(network, listed), ramp_mw, Hold.SOFT)
+        security = program.add_contingencies(Outages(network, listed), ramp_mw, Hold.SOFT)
         _start_outages(security, start)
         impossible = hold_outages(program, security, ramp_mw)
         if not program.settle(exactly=True):
@@ -131,7 +131,7 @@ def _optimal(program: DispatchProgram, costs: Costs) -> Dispatch:
 
 
 def _relaxed(network: DcNetwork, costs: Costs) -> Dispatch:
-    """Load gives way only where the generators cannot match it, pro rata; then the branches' limits."""
+    """Shed load, pro rata, only where the generators cannot match it; then relax the branches' limits."""
     members, balanced = network.members(), copy(network)
     demand = members @ network.demand
     supply = np.clip(demand, *(members[:, network.grid.gens.bus] @ each for each in output_range(network)))

@@ -35,7 +35,7 @@ class DispatchProgram:
         self.security: ContingencyRows | None = None
         self.rounds = 0
 
-    def guard(self, outages: Outages, ramp_mw: Floats | None, hold: Hold) -> ContingencyRows:
+    def add_contingencies(self, outages: Outages, ramp_mw: Floats | None, hold: Hold) -> ContingencyRows:
         """Bring in the outages."""
         self.security = ContingencyRows(self.lp, self.generation, outages, ramp_mw, hold)
         return self.security
@@ -63,7 +63,7 @@ def least_widened(network: DcNetwork, limits: DcLimits) -> DcLimits:
     """The limits, widened by the fewest MW in all that let a dispatch keep them."""
     program = DispatchProgram(network, limits, None, overload_price=1.0)
     if not program.settle():
-        raise SolverError("HiGHS calls a program infeasible in which every limit may give way")
+        raise SolverError("HiGHS calls a program infeasible in which every limit is relaxed")
     excess = program.intact.excess()
     return replace(limits, bound_mw=limits.bound_mw + np.where(excess > 0, excess + TOLERANCE_MW / 10, 0))
 
@@ -71,16 +71,16 @@ def least_widened(network: DcNetwork, limits: DcLimits) -> DcLimits:
 def hold_outages(program: DispatchProgram, security: ContingencyRows, ramp_mw: Floats | None) -> set[int]:
     """Turn soft outages hard, until no other can join them. Returns those that fail even alone.
 
-    The rest of those that end up off are at odds with some that are held. Which side gives way is decided by
+    The rest of those that end up off are at odds with some that are held. Which side is relaxed is decided by
     the least overload in all, so it does not depend on the order in which they were found.
     """
     alone = DispatchProgram(program.network, program.intact.limits, program.costs)
     alone.intact.add(program.intact.held)
-    trial = alone.guard(security.outages, ramp_mw, Hold.OFF)
+    trial = alone.add_contingencies(security.outages, ramp_mw, Hold.OFF)
     possible: dict[int, bool] = {}
     for _ in range(_MOST_ROUNDS):
         if not program.lp.solve():
-            raise SolverError("HiGHS calls a program infeasible in which every outage may give way")
+            raise SolverError("HiGHS calls a program infeasible in which every outage is relaxed")
         overload = security.overloads()
         strained = np.flatnonzero(overload > TOLERANCE_MW).tolist()
         for outage in (each for each in strained if each not in possible):

@@ -40,7 +40,7 @@ class PriceComponent:
 
 @dataclass(frozen=True)
 class RelaxedFlowLimit:
-    """A limit that gives way.
+    """A limit that is relaxed.
 
     `p_balance` is the MW of load to take off an island, named by its reference; if negative, the MW too many.
     """

@@ -29,7 +29,7 @@ class Hold(IntEnum):
     """How the program treats an outage."""
 
     OFF = 0
-    SOFT = 1  # its limits give way together, at a price
+    SOFT = 1  # its limits are relaxed together, at a price
     HARD = 2
 
 
@@ -74,7 +74,7 @@ class ContingencyRows:
             self._lp.set_bounds(self._slack[outage], 0, np.inf if hold == Hold.SOFT else 0)
 
     def overloads(self) -> Floats:
-        """The MW by which each outage's limits give way in the last solution."""
+        """The MW by which each outage's limits are relaxed in the last solution."""
         overload = np.zeros(len(self.outages))
         for outage, slack in self._slack.items():
             overload[outage] = self._lp.value[slack[0]]

@@ -133,7 +133,7 @@ class Aims:
         return replace(self, price=np.where(incurable, self.price * _RELIEF_PRICE / _CURE_PRICE, self.price))
 
     def add_to(self, circuit: Circuit, unit: float) -> None:
-        """A row for each watched limit, which gives way at these prices times `unit`."""
+        """A row for each watched limit, which is relaxed at these prices times `unit`."""
         program, table, old = circuit.program, circuit.grid.branches, self.price > 0
         # One that holds may lose half its room, or all but half the spare, which rounding may need.
         level = np.where(old, -1.0, np.maximum(self.before / 2, -0.5))

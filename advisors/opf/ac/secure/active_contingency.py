@@ -43,8 +43,8 @@ class Rows:
 
 
 @dataclass(eq=False)
-class Threat:
-    """It changes from round to round."""
+class ActiveContingency:
+    """An outage with rows in the SCOPF. Its rows and its remedy are updated in each round."""
 
     outage: Selected
     keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # of the limits with rows of their own
@@ -113,7 +113,7 @@ class Threat:
         by_state = limits.gradients(state, np.append(own, rest), weights, sums)
         return Rows(np.append(own, -1 - kinds), np.append(excess[own], lumped), reduced(state, by_state))
 
-    def recruit(self, grid: Grid, reach: Floats) -> None:
+    def add_movers(self, grid: Grid, reach: Floats) -> None:
         """Add the movers that do most for the broken limits. `reach` is each generator's ramp, in pu."""
         if self.rows is None or not (broken := np.maximum(self.rows.excess, 0)).any():
             return

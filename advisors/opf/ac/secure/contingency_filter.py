@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmargin.advisors.opf.ac.optimum import RelaxedLimit
-from gridmargin.advisors.opf.ac.secure.active_contingency import MARGIN, Threat
+from gridmargin.advisors.opf.ac.secure.active_contingency import MARGIN, ActiveContingency
 from gridmargin.advisors.opf.ac.secure.emergency import BROKEN, EmergencyLimits
-from gridmargin.advisors.opf.ac.secure.scopf import Guard
+from gridmargin.advisors.opf.ac.secure.scopf import Scopf
 from gridmargin.advisors.opf.umbrella_set import Constraint
 from gridmargin.assessors.contingency.selection import Selected, outage_name
 from gridmargin.assessors.contingency.sweep import Sweep
@@ -33,15 +33,15 @@ class UnsecuredOutage:
     relaxed: tuple[RelaxedLimit, ...]
 
 
-class Survey:
-    """It changes from round to round."""
+class ContingencyFilter:
+    """Chooses the active contingencies of each round, and records those that cannot be secured."""
 
     def __init__(
-        self, grid: Grid, outages: list[Selected], guard: Guard, start: Iterable[Constraint]
+        self, grid: Grid, outages: list[Selected], scopf: Scopf, start: Iterable[Constraint]
     ) -> None:
-        self.outages, self._guard, self._limits = outages, guard, EmergencyLimits(grid)
-        self._corrective = bool(guard.reach.any())
-        self._threats = {_INTACT: Threat(_INTACT)} if outages else {}
+        self.outages, self._scopf, self._limits = outages, scopf, EmergencyLimits(grid)
+        self._corrective = bool(scopf.reach.any())
+        self._active = {_INTACT: ActiveContingency(_INTACT)} if outages else {}
         self._suspects: set[Selected] = set()
         self._given_up: dict[Selected, float] = {}  # with the worst excess when it was last solved
         self._failed: dict[Selected, UnsecuredOutage] = {}
@@ -51,13 +51,13 @@ class Survey:
         for each in start:
             key = self._limits.key_of(each.kind, each.element)
             if key is not None and (outage := by_name.get(each.outage or "")):
-                threat = self._threats.setdefault(outage, Threat(outage))
-                threat.keys = np.union1d(threat.keys, [key])
+                contingency = self._active.setdefault(outage, ActiveContingency(outage))
+                contingency.keys = np.union1d(contingency.keys, [key])
 
     @property
-    def threats(self) -> list[Threat]:
+    def active(self) -> list[ActiveContingency]:
         """The outages that are watched."""
-        return list(self._threats.values())
+        return list(self._active.values())
 
     @property
     def unsecured(self) -> tuple[UnsecuredOutage, ...]:
@@ -65,33 +65,37 @@ class Survey:
         return tuple(self._failed[each] for each in self.outages if each in self._failed)
 
     @property
-    def remedied(self) -> list[Threat]:
+    def remedied(self) -> list[ActiveContingency]:
         """The outages that are survived with moves after them."""
-        secured = (each for each in self.outages if each in self._threats and each not in self._failed)
-        return [self._threats[each] for each in secured if self._threats[each].moves.any()]
+        secured = (each for each in self.outages if each in self._active and each not in self._failed)
+        return [self._active[each] for each in secured if self._active[each].moves.any()]
 
     def update(self, sweep: Sweep, whole: bool) -> bool:
         """Solve the watched outages, and the suspects or else all. Whether none is left to work on."""
         base, self._failed = sweep.base, {}
         intact = self._limits.excess(base.grid, base.vm, base.va)
         others = [each for each in self.outages if whole or each in self._suspects]
-        new = self._to_watch(sweep, [each for each in others if each not in self._threats], intact)
-        self._threats |= {outage: Threat(outage) for outage in new}
-        company = sum(threat.strikes > 0 for threat in self.threats) > 1
-        for threat in self.threats:
-            outage = threat.outage
-            threat.examine(base, self._limits, intact)
-            if not self._note(outage, threat.excess):
+        new = self._to_watch(sweep, [each for each in others if each not in self._active], intact)
+        self._active |= {outage: ActiveContingency(outage) for outage in new}
+        several_fail = sum(contingency.strikes > 0 for contingency in self.active) > 1
+        for contingency in self.active:
+            outage = contingency.outage
+            contingency.examine(base, self._limits, intact)
+            if not self._note(outage, contingency.excess):
                 continue
-            if threat.strikes >= _STRIKES or threat.rows is None or self._guard.hopeless(threat):
+            if (
+                contingency.strikes >= _STRIKES
+                or contingency.rows is None
+                or self._scopf.hopeless(contingency)
+            ):
                 self._stale |= outage not in new
-                self._given_up[outage] = self._threats.pop(outage).worst
-                if company and threat.strikes and outage != _INTACT:
+                self._given_up[outage] = self._active.pop(outage).worst
+                if several_fail and contingency.strikes and outage != _INTACT:
                     self._doubted.add(outage)
-                if threat.moves.any():  # what is reported of it is its state with no remedy
+                if contingency.moves.any():  # what is reported of it is its state with no remedy
                     self._note(outage, next(self._limits.swept(sweep, [outage])))
             elif self._corrective and outage != _INTACT:
-                threat.recruit(base.operation.grid, self._guard.reach)
+                contingency.add_movers(base.operation.grid, self._scopf.reach)
         return not self._stale and self._failed.keys() <= self._given_up.keys()
 
     def _to_watch(self, sweep: Sweep, outages: Sequence[Selected], intact: Floats) -> list[Selected]:
@@ -126,21 +130,23 @@ class Survey:
         if excess is None or excess.max() > BROKEN:
             broken = () if excess is None else self._limits.broken(excess, _MOST_LISTED)
             self._failed[outage] = UnsecuredOutage(
-                outage.name, outage_name(self._guard.grid, outage.name), broken
+                outage.name, outage_name(self._scopf.grid, outage.name), broken
             )
         return outage in self._failed
 
     def judge(self, shortfalls: Sequence[float]) -> None:
-        """Take in the worst excess that a new solution expects of each threat."""
+        """Take in the worst excess that a new solution expects of each active contingency."""
         self._stale, largest = False, max(shortfalls, default=0.0)
-        for threat, shortfall in zip(self.threats, shortfalls, strict=True):
-            threat.strikes = threat.strikes + 1 if shortfall > BROKEN or threat.excess is None else 0
-            # One that is out of reach drags others over their limits, so the worst go first.
-            if threat.excess is not None and shortfall < largest / 10:
-                threat.strikes = min(threat.strikes, _STRIKES - 1)
+        for contingency, shortfall in zip(self.active, shortfalls, strict=True):
+            contingency.strikes = (
+                contingency.strikes + 1 if shortfall > BROKEN or contingency.excess is None else 0
+            )
+            # An outage that cannot be secured pushes others over their limits, so give up the worst first.
+            if contingency.excess is not None and shortfall < largest / 10:
+                contingency.strikes = min(contingency.strikes, _STRIKES - 1)
 
     def readmit(self, sweep: Sweep) -> bool:
-        """Watch again the outages that may have failed only in the company of worse. Whether any did."""
+        """Watch again the outages that may have failed only because of worse ones. Whether there were any."""
         base = sweep.base
         intact = self._limits.excess(base.grid, base.vm, base.va)
         mild = [
@@ -148,7 +154,7 @@ class Survey:
         ]
         for outage in mild:
             del self._given_up[outage]
-            threat = self._threats[outage] = Threat(outage)
-            threat.examine(base, self._limits, intact)
-            threat.recruit(base.operation.grid, self._guard.reach)
+            contingency = self._active[outage] = ActiveContingency(outage)
+            contingency.examine(base, self._limits, intact)
+            contingency.add_movers(base.operation.grid, self._scopf.reach)
         return bool(mild)

@@ -13,8 +13,8 @@ import numpy as np
 from gridmargin.advisors.opf.ac.dispatch import optimal_dispatch
 from gridmargin.advisors.opf.ac.ipopt import Deadline, Status
 from gridmargin.advisors.opf.ac.optimum import Optimum, no_optimum
-from gridmargin.advisors.opf.ac.secure.contingency_filter import Survey, UnsecuredOutage
-from gridmargin.advisors.opf.ac.secure.scopf import Guard
+from gridmargin.advisors.opf.ac.secure.contingency_filter import ContingencyFilter, UnsecuredOutage
+from gridmargin.advisors.opf.ac.secure.scopf import Scopf
 from gridmargin.advisors.opf.ac.watch import ActiveLimits, solve_watching
 from gridmargin.advisors.opf.dc.result import CorrectiveDispatch, remedy_of
 from gridmargin.advisors.opf.umbrella_set import Constraint
@@ -83,8 +83,8 @@ def _secured(
     progress: Progress,
 ) -> SecureOptimum:
     grid = optimum.grid
-    guard = Guard(grid, optimum, ramp)
-    survey = Survey(grid, listed, guard, start)
+    scopf = Scopf(grid, optimum, ramp)
+    filtering = ContingencyFilter(grid, listed, scopf, start)
     swept: list[SecureOptimum] = []  # the dispatches that met every outage
     settled: list[SecureOptimum] = []
     reason, change, iterations, begun = (
@@ -100,23 +100,23 @@ def _secured(
             reason = "the power flow does not reproduce a dispatch"
             break
         sweep, whole = Sweep(base, q_limits=True, distributed_slack=False), rounds < _WILD_ROUNDS
-        steady = survey.update(sweep, whole) and change <= _SETTLED * abs(optimum.objective)
+        steady = filtering.update(sweep, whole) and change <= _SETTLED * abs(optimum.objective)
         if steady and not whole:
-            steady, whole = survey.update(sweep, whole=True), True
+            steady, whole = filtering.update(sweep, whole=True), True
         if whole:
-            swept.append(_result(optimum, survey))
+            swept.append(_result(optimum, filtering))
         if steady:
             settled.append(swept[-1])
-            if len(settled) > 1 or not survey.readmit(sweep):
+            if len(settled) > 1 or not filtering.readmit(sweep):
                 break
-            guard.loosen()
+            scopf.loosen()
             begun = rounds
-        last, optimum = optimum, _step(optimum, guard, survey, deadline)
+        last, optimum = optimum, _step(optimum, scopf, filtering, deadline)
         iterations += optimum.iterations
         if optimum.status != "optimal":
             reason = optimum.reason
             break
-        guard.advance(optimum, _STIFFER if rounds - begun >= _FREE_ROUNDS else 1.0)
+        scopf.advance(optimum, _STIFFER if rounds - begun >= _FREE_ROUNDS else 1.0)
         change = abs(optimum.objective - last.objective)
 
     status: Status = "time_limit" if deadline.passed else "failed"
@@ -130,21 +130,21 @@ def _secured(
     return replace(best, optimum=optimum, rounds=rounds)
 
 
-def _step(last: Optimum, guard: Guard, survey: Survey, deadline: Deadline) -> Optimum:
-    grid, threats = last.grid, survey.threats
+def _step(last: Optimum, scopf: Scopf, filtering: ContingencyFilter, deadline: Deadline) -> Optimum:
+    grid, active = last.grid, filtering.active
     watch = ActiveLimits.near(grid, last.vm, np.radians(last.va_deg))
-    circuit, end = solve_watching(partial(guard.problem, threats), watch, last.iterate, deadline, near=False)
+    circuit, end = solve_watching(partial(scopf.problem, active), watch, last.iterate, deadline, near=False)
     if end.status != "optimal":
         return no_optimum(grid, end.status, end.reason, end.iterations)
-    optimum, shortfalls = guard.outcome(circuit, end, threats)
-    survey.judge(shortfalls)
+    optimum, shortfalls = scopf.outcome(circuit, end, active)
+    filtering.judge(shortfalls)
     return optimum
 
 
-def _result(optimum: Optimum, survey: Survey) -> SecureOptimum:
-    unsecured = survey.unsecured
+def _result(optimum: Optimum, filtering: ContingencyFilter) -> SecureOptimum:
+    unsecured = filtering.unsecured
     corrections = tuple(
-        remedy_of(optimum.grid, [threat.outage.name], optimum.p_mw, threat.change_mw(optimum.grid))
-        for threat in survey.remedied
+        remedy_of(optimum.grid, [contingency.outage.name], optimum.p_mw, contingency.change_mw(optimum.grid))
+        for contingency in filtering.remedied
     )
-    return SecureOptimum(optimum, len(survey.outages) - len(unsecured), unsecured, corrections)
+    return SecureOptimum(optimum, len(filtering.outages) - len(unsecured), unsecured, corrections)

@@ -1,4 +1,4 @@
-"""One round's problem of the secure OPF: the whole intact grid, and each threat's rows in the reduced space.
+"""One round of the SCOPF: the whole intact grid, and each active contingency's rows in the reduced space.
 
 Those rows are linear, so each control pays for leaving the point at which they were found. That price is
 nothing once the rounds have settled.
@@ -15,7 +15,7 @@ from gridmargin.advisors.opf.ac.families import Circuit
 from gridmargin.advisors.opf.ac.ipopt import IpoptSolution
 from gridmargin.advisors.opf.ac.optimum import Optimum, optimum_at
 from gridmargin.advisors.opf.ac.program import OBJECTIVE, NonlinearProgram
-from gridmargin.advisors.opf.ac.secure.active_contingency import MARGIN, Rows, Threat
+from gridmargin.advisors.opf.ac.secure.active_contingency import MARGIN, ActiveContingency, Rows
 from gridmargin.advisors.opf.ac.terms import Polynomial
 from gridmargin.advisors.opf.ac.watch import ActiveLimits
 from gridmargin.grid.arrays import Floats, Ints
@@ -35,7 +35,7 @@ _USUAL_STEP = np.array([1.0, 1.0, 0.02])
 _LEAST_MOVE = 1e-4  # pu
 
 
-class Guard:
+class Scopf:
     """What lasts between rounds. Controls are each generator's P, Q and set point: shape (3, gens)."""
 
     def __init__(self, grid: Grid, first: Optimum, ramp: float) -> None:
@@ -70,54 +70,56 @@ class Guard:
         self._damping *= np.where(turned, 3.0, 1.0) * stiffer
         self._at, self._step = self._at + step, step
 
-    def hopeless(self, threat: Threat) -> bool:
+    def hopeless(self, contingency: ActiveContingency) -> bool:
         """Whether a row stays broken even with twice the most that every control can do for it."""
-        if threat.rows is None:
+        if contingency.rows is None:
             return False
         gens, buses, base = self.grid.gens, self.grid.buses, self.grid.base_mva
         low = np.stack([gens.p_min_mw / base, gens.q_min_mvar / base, buses.vm_min[self._target]])
         high = np.stack([gens.p_max_mw / base, gens.q_max_mvar / base, buses.vm_max[self._target]])
-        slopes = _slopes(threat.rows)
+        slopes = _slopes(contingency.rows)
         room = np.clip(np.where(slopes > 0, self._at - low, high - self._at), 0, 1e3) * self._used
         relief = (np.abs(slopes) * room).sum(axis=(1, 2))
-        return bool((threat.rows.excess - 2 * relief > MARGIN).any())
+        return bool((contingency.rows.excess - 2 * relief > MARGIN).any())
 
-    def problem(self, threats: Sequence[Threat], watch: ActiveLimits) -> Circuit:
-        """The least cost, with these threats' rows as limits that give way only at a high price."""
+    def problem(self, active: Sequence[ActiveContingency], watch: ActiveLimits) -> Circuit:
+        """The least cost, with these contingencies' rows as limits that are relaxed only at a high price."""
         circuit = least_cost(self.grid, watch)
         families.share_regulation(circuit, self._regulating)
         program, columns = circuit.program, np.stack([circuit.p, circuit.q, circuit.vm[self._target]])
         self._damp(program, columns[self._used], self._at[self._used], self._damping[self._used])
-        for threat in threats:
-            if (rows := threat.rows) is None:
+        for contingency in active:
+            if (rows := contingency.rows) is None:
                 continue
             slopes = _slopes(rows)
             slopes = np.where(np.abs(slopes) * _USUAL_STEP[:, None] > _NEGLIGIBLE, slopes, 0) * self._used
-            gen, sign = threat.movers // 2, 1 - 2 * (threat.movers % 2)
+            gen, sign = contingency.movers // 2, 1 - 2 * (contingency.movers % 2)
             by_move = rows.gradients.by_p[:, gen] * sign
-            high = (slopes * self._at).sum(axis=(1, 2)) + by_move @ threat.moves - rows.excess - MARGIN
-            places = program.constraints((threat.outage, "limit"), rows.keys, high=high)
+            high = (slopes * self._at).sum(axis=(1, 2)) + by_move @ contingency.moves - rows.excess - MARGIN
+            places = program.constraints((contingency.outage, "limit"), rows.keys, high=high)
             row, kind, control = np.nonzero(slopes)
             program.add_linear(places[row], columns[kind, control], slopes[row, kind, control])
             price = _SHORTFALL_PRICE * _STEP * self._unit
-            program.soften((threat.outage, "shortfall"), rows.keys, places, _STEP, price, np.inf)
+            program.soften((contingency.outage, "shortfall"), rows.keys, places, _STEP, price, np.inf)
             if len(gen):
-                program.add_linear(places[:, None], self._add_remedy(circuit, threat), by_move)
+                program.add_linear(places[:, None], self._add_remedy(circuit, contingency), by_move)
         return circuit
 
     def _damp(self, program: NonlinearProgram, columns: Ints, at: Floats, weight: Floats) -> None:
         parabola = (self._unit * weight)[:, None] * np.stack([at * at, -2 * at, np.ones(len(at))], axis=1)
         program.add(Polynomial(parabola), OBJECTIVE, columns)
 
-    def _add_remedy(self, circuit: Circuit, threat: Threat) -> Ints:
+    def _add_remedy(self, circuit: Circuit, contingency: ActiveContingency) -> Ints:
         """Moves inside the ramps and the MW limits. They balance, or make up for a generator that is lost."""
-        program, gens, base, label = circuit.program, self.grid.gens, self.grid.base_mva, threat.outage
-        gen, sign = threat.movers // 2, 1 - 2 * (threat.movers % 2)
-        moves = program.variables((label, "move"), threat.movers, 0.0, self.reach[gen], threat.moves)
+        program, gens, base, label = circuit.program, self.grid.gens, self.grid.base_mva, contingency.outage
+        gen, sign = contingency.movers // 2, 1 - 2 * (contingency.movers % 2)
+        moves = program.variables(
+            (label, "move"), contingency.movers, 0.0, self.reach[gen], contingency.moves
+        )
         program.add_linear(OBJECTIVE, moves, _REMEDY_PRICE * self._unit)
-        self._damp(program, moves, threat.moves, np.full(len(gen), np.median(self._damping[0]) / 10))
+        self._damp(program, moves, contingency.moves, np.full(len(gen), np.median(self._damping[0]) / 10))
         limit = np.where(sign > 0, gens.p_max_mw[gen], -gens.p_min_mw[gen]) / base
-        rows = program.constraints((label, "room"), threat.movers, high=limit)
+        rows = program.constraints((label, "room"), contingency.movers, high=limit)
         program.add_linear(rows, moves)
         program.add_linear(rows, circuit.p[gen], sign)
         lost = [at for table, at in set(label.elements) if table == Table.GEN]
@@ -126,22 +128,24 @@ class Guard:
         return moves
 
     def outcome(
-        self, circuit: Circuit, end: IpoptSolution, threats: Sequence[Threat]
+        self, circuit: Circuit, end: IpoptSolution, active: Sequence[ActiveContingency]
     ) -> tuple[Optimum, list[float]]:
-        """The dispatch, and the worst excess that each threat's rows expect. Updates their remedies."""
+        """The dispatch, and the worst excess that each contingency's rows expect. Updates their remedies."""
         optimum, shortfalls = optimum_at(circuit, end), []
         price = optimum.price
-        for threat in threats:
-            if threat.rows is None:
+        for contingency in active:
+            if contingency.rows is None:
                 shortfalls.append(0.0)
                 continue
-            shortfalls.append(_STEP * end.x[end.columns.blocks[threat.outage, "shortfall"][1]].max() - MARGIN)
+            shortfalls.append(
+                _STEP * end.x[end.columns.blocks[contingency.outage, "shortfall"][1]].max() - MARGIN
+            )
             # Load moves these rows too, and not through the intact grid's balance.
-            multipliers = end.multipliers[end.rows.blocks[threat.outage, "limit"][1]]
-            price = price - multipliers @ threat.rows.gradients.by_injection / self.grid.base_mva
-            if len(threat.movers):
-                moves = end.x[end.columns.blocks[threat.outage, "move"][1]]
-                threat.moves = np.where(moves > _LEAST_MOVE, moves, 0.0)
+            multipliers = end.multipliers[end.rows.blocks[contingency.outage, "limit"][1]]
+            price = price - multipliers @ contingency.rows.gradients.by_injection / self.grid.base_mva
+            if len(contingency.movers):
+                moves = end.x[end.columns.blocks[contingency.outage, "move"][1]]
+                contingency.moves = np.where(moves > _LEAST_MOVE, moves, 0.0)
         return replace(optimum, price=price), shortfalls
 
 

@@ -93,7 +93,7 @@ def test_a_warm_start_from_another_topology_gives_the_cold_answer():
     assert warm.objective == pytest.approx(cold.objective, rel=1e-6)
 
 
-def test_a_rating_that_cannot_hold_gives_way_by_just_enough():
+def test_a_rating_that_cannot_hold_is_relaxed_by_just_enough():
     grid = pglib_grid("case30_ieee")
     only_way = np.arange(len(grid.branches.ids)) == grid.branches.ids.positions["branch:25-26-1"]
 
@@ -108,7 +108,7 @@ def test_a_rating_that_cannot_hold_gives_way_by_just_enough():
     assert optimal_dispatch(rated(3 + 0.99 * limit.by)).status == "infeasible"
 
 
-def test_load_gives_way_where_the_generators_cannot_match_it():
+def test_load_is_shed_where_the_generators_cannot_match_it():
     grid = pglib_grid("case5_pjm")
     found = optimal_dispatch(changed(grid, "gens", p_max_mw=grid.gens.p_max_mw / 2))
     lacking_mw = grid.loads.p_mw.sum() - grid.gens.p_max_mw.sum() / 2

@@ -103,7 +103,7 @@ def test_an_unsecured_outage_fails_alone_or_beside_the_others_as_it_says(secure)
     assert causes == {"impossible", "conflict"}
 
 
-def test_the_limits_that_give_way_after_an_outage_are_those_of_its_power_flow():
+def test_the_limits_that_are_relaxed_after_an_outage_are_those_of_its_power_flow():
     grid = pglib_grid("case39_epri")
     dispatch = dc_opf(grid, "preventive")
     assert dispatch.unsecured
@@ -225,7 +225,7 @@ def test_a_cost_that_is_not_convex_is_refused_by_name(cost):
         dc_opf(edited(grid, "gens", costs=(*grid.gens.costs[:2], cost)))
 
 
-def test_a_rating_that_cannot_hold_gives_way_by_the_least():
+def test_a_rating_that_cannot_hold_is_relaxed_by_the_least():
     # Bus 14 takes 29.29 MW, through one branch.
     grid = changed(pglib_grid("case14_ieee__api"), "branches", "in_service", 19, False)
     dispatch = dc_opf(changed(grid, "branches", "rating_mva", 16, 20.0), "preventive")
@@ -236,7 +236,7 @@ def test_a_rating_that_cannot_hold_gives_way_by_the_least():
 
 
 @pytest.mark.parametrize(("level", "short_mw"), [(3.0, 3 * 315 - 820), (0.05, 0.05 * 315 - 30)])
-def test_load_gives_way_only_by_what_the_generators_cannot_match(level, short_mw):
+def test_load_is_shed_only_by_what_the_generators_cannot_match(level, short_mw):
     grid = matpower_grid("case9")
     dispatch = dc_opf(edited(grid, "loads", p_mw=level * grid.loads.p_mw))
     assert (dispatch.status, dispatch.relaxed[0].kind) == ("infeasible", "p_balance")
