@@ -1,8 +1,10 @@
-"""Planes that show the way back inside a broken limit."""
+"""The planes for a live display: the usual ones, or those that show the way back inside a broken limit."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse  # noqa: F401  # the planes need it, and a worker loads it slowly once its priority is low
 
 from gridmargin.assessors.boundaries.drivers import worse_end
 from gridmargin.assessors.boundaries.linear_model import LEAST_LENGTH, LinearModel
@@ -12,26 +14,26 @@ from gridmargin.assessors.planes.picture import Picture, Plane
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.state import State
 
+_BOUNDARIES = 5  # in a plane: more lines cannot be told apart across a room
 _ZOOM = 1.5  # the window reaches at least this many times as far as a broken limit
 _LEAST_WIDTH_MW = 5.0
 _KEPT_WIDTH = (0.3, 1.3)  # the last window stays while the wanted one is within this range of it
 _KEPT_CONTROL = 1.2  # a control of the last picture stays until another does this many times as much
 
 
-def picture_for(
-    state: State, count: int, previous: Picture | None, broken: tuple[LimitKind, str] | None
-) -> Picture:
-    """The way back inside the `broken` limit if there is one, and else the usual planes."""
-    picture = broken and _way_back(state, count, previous, *broken)
-    return picture or picture_of(state, count, previous=previous)
+def draw(
+    state: State, previous: Picture | None, broken: tuple[LimitKind, str] | None
+) -> tuple[Picture, float]:
+    """The planes, and the CPU time that they took. While a limit is `broken` they show the way back."""
+    start = time.process_time()
+    picture = broken and _way_back(state, previous, *broken)
+    return picture or picture_of(state, _BOUNDARIES, previous=previous), time.process_time() - start
 
 
-def _way_back(
-    state: State, count: int, previous: Picture | None, kind: LimitKind, element: str
-) -> Picture | None:
+def _way_back(state: State, previous: Picture | None, kind: LimitKind, element: str) -> Picture | None:
     """The usual planes go by the limits that hold, so their arrow need not help a broken one at all."""
     model, before = LinearModel(state), {each.kind: each for each in (previous.planes if previous else ())}
-    row, usual = worse_end(model, kind, element), cuts_of(model, count, before)
+    row, usual = worse_end(model, kind, element), cuts_of(model, _BOUNDARIES, before)
     if not (usual and len(row) and (margin := model.margin.item(row[0])) < 0):
         return None
     normal = model.normals(row)[0]

@@ -4,29 +4,17 @@ import math
 import time
 from collections.abc import Callable
 
-import scipy.sparse  # noqa: F401  # the planes need it, and a worker loads it slowly once its priority is low
-
 from gridmargin.assessors.boundaries.drivers import find_drivers
-from gridmargin.assessors.limits.records import Driver, LimitKind, Violation
+from gridmargin.assessors.limits.records import Driver, Violation
 from gridmargin.assessors.limits.rows import KINDS
 from gridmargin.assessors.planes.picture import Picture
-from gridmargin.assessors.planes.way_back import picture_for
+from gridmargin.assessors.planes.way_back import draw
 from gridmargin.daemon.analysis.scheduler import DUTY, DutyCycle, Job, Scheduler
 from gridmargin.daemon.realtime.monitor import Assessment, StepResult
-from gridmargin.grid.state import State
 from gridmargin.reports.documents import Document, plain
 
 _PERIOD_S = 1.0
-_BOUNDARIES = 5  # in a plane: more lines cannot be told apart across a room
 _PLANES_DUTY = 0.2  # of a core, at most. By CPU time: waiting for a busy worker is no reason to rest.
-
-
-def draw(
-    state: State, previous: Picture | None, broken: tuple[LimitKind, str] | None
-) -> tuple[Picture, float]:
-    """On a worker: the planes, and the CPU time that they took."""
-    start = time.process_time()
-    return picture_for(state, _BOUNDARIES, previous, broken), time.process_time() - start
 
 
 class ConsoleJobs:

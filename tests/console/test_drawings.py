@@ -5,7 +5,7 @@ import pytest
 
 from gridmargin.assessors import BoundaryAssessor
 from gridmargin.assessors.boundaries.drivers import find_drivers
-from gridmargin.daemon.console.jobs import draw
+from gridmargin.assessors.planes.way_back import draw
 from gridmargin.grid import load_grid
 from gridmargin.powerflow import PowerFlow
 from gridmargin.reports.neighbourhood import neighbourhood_of
