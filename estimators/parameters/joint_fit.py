@@ -53,6 +53,8 @@ _CLEARLY_LIKELIER, _ESTABLISHED, _ESTABLISHED_SCALE = 10.0, 50.0, 0.6
 _DECISIVE = 100.0  # more than a few wrong statuses could gain from them
 # Nothing is learned where this share of the rows is grossly wrong, or the noise is so many times the sigmas.
 _MOST_FAULTS, _MOST_NOISE = 0.05, 5.0
+# Until usual errors are established, the share is this: among many faults, more are likely to be unfound.
+_MOST_FAULTS_IN_DOUBT = 0.005
 _CLEARLY_WIDER, _FAR_OFF = 1.5, 2.5  # times the priors
 _WIDEST_FACTOR = 0.98  # no round takes more than this off a factor 1 + e
 
@@ -160,6 +162,7 @@ class JointFit:
     def with_scales_as_given(self) -> "JointFit":
         """Run it to the end."""
         self._run(rescale=False)
+        self._determined[:] = np.inf  # the scans that gave the scales have settled that
         return self
 
     def with_scales_estimated(self, *, default_noise: bool) -> "JointFit":
@@ -169,24 +172,26 @@ class JointFit:
         """
         self._may_be_quiet = (self.parameters.accuracy.noise_share > 0) & default_noise
         self._run(rescale=True)
-        established = (
-            (self._determined > _ESTABLISHED) & (self._scales.families > _ESTABLISHED_SCALE) & _OF_THE_FILES
-        )
-        if established.any():
+        if self._is_established:
             self.is_decisive = True
             return self
         exact = copy(self)
         exact._scales = self._scales._replace(families=self._scales.families * ~_OF_THE_FILES)
         exact._share, exact._gross = self._share.copy(), self._gross.copy()
         exact._run(rescale=False, enough=self.cost + _DECISIVE)
-        self.is_decisive = exact.cost > self.cost + _DECISIVE
+        self.is_decisive = exact.cost > self.cost + _DECISIVE and self._scales.families.max() <= _FAR_OFF
         return self if exact.cost > self.cost + _CLEARLY_LIKELIER else exact
 
+    def is_sensible(self, overruled: int = 0) -> bool:
+        """Whether the scan is sound enough to learn from, with this many wrong statuses in it besides."""
+        faults = len(self.scan.excluded) + self._gross_impedances + overruled
+        most = _MOST_FAULTS if self._is_established else _MOST_FAULTS_IN_DOUBT
+        return bool(faults <= most * self._system.count + 2 and self._noise_ratio < _MOST_NOISE**2)
+
     @property
-    def is_sensible(self) -> bool:
-        """Whether the scan is of this grid at all."""
-        faults = len(self.scan.excluded) + self._gross_impedances
-        return bool(faults <= _MOST_FAULTS * self._system.count + 2 and self._noise_ratio < _MOST_NOISE**2)
+    def _is_established(self) -> bool:
+        determined = (self._determined > _ESTABLISHED) & (self._scales.families > _ESTABLISHED_SCALE)
+        return bool((determined & _OF_THE_FILES).any())
 
     @property
     def has_new_faults(self) -> bool:

@@ -70,7 +70,7 @@ class Learning:
         mean_scan = first.mean_scan((_OWN_LAG * dead_band) ** 2 * (parameters.points.kind == Kind.VM))
         joint = JointFit(parameters, mean_scan, like, freedom.free, freedom.chance, nothing, scale)
         joint = joint.with_scales_estimated(default_noise=False)
-        if not joint.is_sensible:
+        if not joint.is_sensible():
             return None
         found = joint.estimate(len(first.scans))
 

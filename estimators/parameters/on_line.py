@@ -40,7 +40,8 @@ class OnLineFit:
     rejected: Ints  # the rows that the search has rejected
     # Where a gross error that looks like a wrong status may be adopted. An impedance that jumps is an event.
     mimics: Bools
-    new_statuses: int = 0  # that the search has overruled, and that the scan is without
+    overruled: int  # the statuses that the scan's grid has other than reported
+    new_statuses: int  # those that the search has overruled besides
 
     def run(self, pseudo_measurements: PseudoMeasurements | None = None) -> ParameterEstimate | None:
         """None unless the parameters account for the frame as well as the search does."""
@@ -80,7 +81,7 @@ class OnLineFit:
             )
         except SingularGainError:
             return None
-        return joint if joint.is_sensible else None
+        return joint if joint.is_sensible(self.overruled) else None
 
     def _likelier(self, joint: JointFit | None, pseudo_measurements: PseudoMeasurements) -> JointFit | None:
         """Errors that agree with each other can mislead the fit, where the search has seen through them."""

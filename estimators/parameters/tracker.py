@@ -194,9 +194,17 @@ class ParameterTracker:
         mimics = (self.correction.estimate.gross & (base.scans == 0)) | (occasion == Occasion.FIRST)
         changes = zip(basis.errors.changes[:2], search.errors.changes[:2], strict=True)
         new_statuses = sum(len(one ^ other) for one, other in changes)
-        rejected = np.sort(search.errors.excluded)
+        rejected, overruled = np.sort(search.errors.excluded), sum(map(len, basis.errors.changes[:2]))
         return OnLineFit(
-            self._parameters, scan, self._freedom(basis), base, occasion, rejected, mimics, new_statuses
+            self._parameters,
+            scan,
+            self._freedom(basis),
+            base,
+            occasion,
+            rejected,
+            mimics,
+            overruled,
+            new_statuses,
         )
 
     def _fit(self, fit: OnLineFit) -> bool:
