@@ -28,7 +28,7 @@ from gridmargin.estimators.wls.problem import MeasuredValues, Voltages
 from gridmargin.grid.arrays import Floats
 from gridmargin.grid.live import LiveGrid
 from gridmargin.grid.model import Grid
-from gridmargin.grid.points import PointList
+from gridmargin.grid.points import Kind, PointList
 
 _OLDEST_S = 1e9  # stands in for an infinite age
 # Failed islands and overruled statuses are tried again this often: in seconds, or in frames with no time.
@@ -65,6 +65,7 @@ class StateEstimator:
             points = points.with_flat_defaults(grid.base_mva)
         self._accuracy = stated_accuracy(points)
         self._gain, self._bias = points.scale * points.per_unit, points.offset * points.per_unit
+        self._is_setting, self._settings = points.kind >= Kind.STATUS, np.zeros(0)
         self._live, self._budget = LiveGrid(grid, points), Budget(grid, len(points), budget_s)
         self._pseudo_measurements = pseudo = None if plain else PseudoMeasurements(len(grid.buses.ids))
         self._wls = LeastSquares(grid, points, pseudo, budget=self._budget)
@@ -88,11 +89,11 @@ class StateEstimator:
         """Estimate from one value for each point, raw and in the list's order. NaN is missing.
 
         `age_s` is how long ago each was measured; an older value counts for less.
+        A status or setting of infinite age is in force, but counts as not telemetered.
         """
         with np.errstate(all="ignore"):  # a senseless frame ends in a status, not in warnings
-            frame = self._frame(values, age_s)
+            frame = self._frame(values, age_s, self._tell_time(time))
             self._budget.renew()
-            self._tell_time(time)
             try:
                 return (self._plain if self._pseudo_measurements is None else self._estimate)(frame, time)
             except SingularGainError:
@@ -110,6 +111,8 @@ class StateEstimator:
         """Correct the next frames by what a worker or an earlier run has learned. None forgets it all."""
         if self._parameters:
             self._parameters.adopt(model)
+            if model is None:  # the next frame is a first one: its misfit is the files', and no event
+                self._errors, self._events = IdentifiedErrors(), EventTracker()
 
     def _estimate(self, frame: MeasuredValues, time: datetime | None) -> Estimate:
         identification, parameters, events = self._identification, self._parameters, self._events
@@ -162,7 +165,7 @@ class StateEstimator:
         self._start = Voltages(*(each[self._wls.network.topology.lead] for each in fit.voltages))
         return estimate
 
-    def _frame(self, values: ArrayLike, age_s: ArrayLike | None) -> MeasuredValues:
+    def _frame(self, values: ArrayLike, age_s: ArrayLike | None, elapsed_s: float) -> MeasuredValues:
         raw = np.asarray(values, np.float64)
         age = None if age_s is None else np.minimum(np.fmax(np.asarray(age_s, np.float64), 0), _OLDEST_S)
         for name, array in (("values", raw), ("age_s", age)):
@@ -172,7 +175,10 @@ class StateEstimator:
                 )
         converted = raw * self._gain
         converted += self._bias
-        self._events.advance(converted, age)
+        self._settings = converted
+        if age is not None and (invalid := self._is_setting & (age == _OLDEST_S)).any():
+            converted = np.where(invalid, np.nan, converted)
+        self._events.advance(converted, age, elapsed_s)
         return MeasuredValues(converted, age, self._events.outdated)
 
     def _weighted(self, frame: MeasuredValues) -> MeasuredValues:
@@ -180,15 +186,18 @@ class StateEstimator:
             return self._parameters.correction.readings(frame)
         return replace(frame, variance=self._accuracy.variance(frame.values))
 
-    def _tell_time(self, time: datetime | None) -> None:
+    def _tell_time(self, time: datetime | None) -> float:
+        """Returns the time since the last frame, or 0 if that is not known."""
+        before_s = self._clock_s
         self._clock_s = self._clock_s + _RECHECK_S / _RECHECK_FRAMES if time is None else time.timestamp()
         self._recheck = abs(self._clock_s - self._rechecked_s) >= _RECHECK_S
         if self._recheck:
             self._rechecked_s = self._clock_s
+        return 0.0 if time is None else max(self._clock_s - before_s, 0.0)
 
     def _follow_statuses(self, values: Floats) -> bool:
         """Move to the grid that the frame reports. Returns whether flows may have jumped with it."""
-        before, now = self._live.grid, self._live.update(values)
+        before, now = self._live.grid, self._live.update(self._settings)
         if now is not before:
             self._errors = self._errors.after_report(before, now)
         if self._errors.left_out and (self._live.switched or self._recheck):

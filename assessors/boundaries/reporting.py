@@ -56,9 +56,9 @@ def boundaries_of(
     at_least = np.minimum(lower_bounds(model, lengths, rows), steps.distance)
     drivers = drivers_of(model, steps, limits.sign[rows] * unit)
     # The distance grows with the margin at the rate scale / distance, which is 1 / |q| until a bound is met.
-    rate = (
-        np.divide(steps.scale, steps.distance, out=1 / steps.length, where=steps.distance > 0) * base / unit
-    )
+    at_first = np.divide(1, steps.length, out=np.full(len(rows), np.inf), where=steps.length > 0)
+    is_ahead = (steps.distance > 0) & np.isfinite(steps.distance)
+    rate = np.divide(steps.scale, steps.distance, out=at_first, where=is_ahead) * base / unit
     distance_mw, at_least_mw, rates = (
         each.tolist() for each in (steps.distance * base, at_least * base, rate)
     )

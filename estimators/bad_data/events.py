@@ -25,13 +25,14 @@ class EventTracker:
         self.carried: Bools | None = None  # the points that this frame did not measure again
         self.outdated: Bools | None = None  # the points that date from before the event
 
-    def advance(self, values: Floats, age_s: Floats | None) -> None:
-        """Take the next frame."""
+    def advance(self, values: Floats, age_s: Floats | None, elapsed_s: float) -> None:
+        """Take the next frame. `elapsed_s` is the time since the last, or 0 if that is not known."""
         before, self._age_s = self._age_s, age_s
         if age_s is None or before is None:
             self.carried = self.outdated = None
             return
-        self.carried = (age_s > 0) & (age_s >= before) & ~np.isnan(values)
+        # A value that is much younger than the last frame is new. The two are not on the same clock.
+        self.carried = (age_s > elapsed_s / 2) & (age_s >= before) & ~np.isnan(values)
         if self.outdated is not None:
             still = self.outdated & self.carried
             self.outdated = still if still.any() else None

@@ -8,6 +8,7 @@ import numpy as np
 from gridmargin.estimators.findings import ModelFinding, ParameterName
 from gridmargin.estimators.parameters.joint_fit import ParameterEstimate
 from gridmargin.estimators.parameters.priors import Error, Parameters
+from gridmargin.grid.areas import monitored
 from gridmargin.grid.model import Grid
 from gridmargin.grid.points import Kind, Table
 
@@ -59,4 +60,9 @@ def model_findings(
                 shunts.ids[shunt], reported.name_of(shunts.ids[shunt]), "b_mvar", model, mvar, float(sigma)
             )
         )
-    return tuple(findings)
+    external = {
+        reported.ids_of(table)[each]
+        for table in (Table.BRANCH, Table.SHUNT)
+        for each in np.flatnonzero(~monitored(reported, table)).tolist()
+    }
+    return tuple(each for each in findings if each.element not in external)

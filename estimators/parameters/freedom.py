@@ -7,7 +7,6 @@ import numpy as np
 from gridmargin.estimators.observability.analysis import Observability
 from gridmargin.estimators.parameters.joint_fit import JointFit, ParameterEstimate
 from gridmargin.estimators.parameters.priors import Error, Parameters
-from gridmargin.grid.areas import monitored
 from gridmargin.grid.arrays import Bools, Floats
 from gridmargin.grid.model import Grid
 from gridmargin.grid.network import network_of
@@ -58,11 +57,10 @@ class Freedom:
 def freedom_in(
     parameters: Parameters, grid: Grid, seen: Observability, heard: Bools, in_force: ParameterEstimate
 ) -> Freedom:
-    """Nothing is learned of what is dead, external or unobservable. `heard` are the points with a value."""
+    """Nothing is learned of what is dead or unobservable. `heard` are the points with a value."""
     topology, at, points = network_of(grid).topology, parameters.at, parameters.points
     branches = topology.carrying & seen.between(topology.from_bus, topology.to_bus)
-    branches &= monitored(grid, Table.BRANCH)
-    shunts = seen.buses[grid.shunts.bus] & monitored(grid, Table.SHUNT)
+    shunts = seen.buses[grid.shunts.bus]
     free = np.concatenate([np.tile(branches, Error.SHUNT), shunts, heard]) & parameters.exists
 
     def having(table: Table, *kinds: Kind) -> Bools:

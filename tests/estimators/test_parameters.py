@@ -239,6 +239,18 @@ def test_what_was_learned_outlasts_the_estimator_but_not_a_change_of_its_element
     assert estimator.update(values).grid.branches.x == pytest.approx(afresh.grid.branches.x, rel=1e-3)
 
 
+def test_after_a_reset_the_wrong_taps_are_found_again_in_skewed_scans():
+    plant = FieldPlant(SMALL, 1)
+    stream, estimator = plant.stream(), StateEstimator(plant.grid, plant.points)
+    for second in range(5, 12):
+        if second == 11:
+            estimator.adopt(None)
+        values, age_s = stream.at(second)
+        estimate = estimator.update(values, age_s=age_s)
+    assert len(scores.named(estimate, "tap") & plant.wrong_taps.keys()) >= 0.6 * len(plant.wrong_taps)
+    assert not estimate.rejected
+
+
 def test_a_first_frame_of_nonsense_does_not_become_the_model():
     plant = FieldPlant(SMALL, 5)
     estimator, values = StateEstimator(plant.grid, plant.points), plant.scan()
