@@ -237,10 +237,10 @@ class StateEstimator:
 
 def _rows_near_switching(before: Grid, now: Grid, wls: LeastSquares) -> list[int]:
     """The identities of the rows at and next to the switches and branches whose reports have changed."""
-    lead, ends = wls.network.topology.lead, wls.network.end_buses.reshape(-1, 2)
+    lead = wls.network.topology.lead
     near = np.zeros(len(lead), np.bool_)
     for old, new in ((before.switches, now.switches), (before.branches, now.branches)):
         moved = old.in_service != new.in_service
         near[lead[new.from_bus[moved]]] = near[lead[new.to_bus[moved]]] = True
-    near[ends[near[ends].any(axis=1)]] = True
+    near = wls.network.with_neighbours(near)
     return wls.measurements.identity[near[wls.measurements.bus]].tolist()  # type: ignore[no-any-return]

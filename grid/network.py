@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from gridmargin.grid.arrays import Complexes, Floats, Ints
+from gridmargin.grid.arrays import Bools, Complexes, Floats, Ints
 from gridmargin.grid.model import Grid
 from gridmargin.grid.topology import find_topology
 from gridmargin.kernel import native
@@ -60,6 +60,12 @@ class Network:
     def end_buses(self) -> Ints:
         """The lead at each branch end: 2b is the from end of branch b, and 2b + 1 its to end."""
         return np.stack([self.topology.from_bus, self.topology.to_bus], axis=1).ravel()
+
+    def with_neighbours(self, leads: Bools) -> Bools:
+        """These leads and those one branch away, whether that is in service or not."""
+        ends, near = self.end_buses.reshape(-1, 2), leads.copy()
+        near[ends[leads[ends].any(axis=1)]] = True
+        return near
 
     def is_of(self, grid: Grid) -> bool:
         """Whether this was built from the very arrays that `grid` has."""

@@ -6,6 +6,7 @@ from math import degrees
 import numpy as np
 
 from gridmargin.estimators.findings import ModelFinding, ParameterName
+from gridmargin.estimators.measurements.weights import least_sigma
 from gridmargin.estimators.parameters.joint_fit import ParameterEstimate
 from gridmargin.estimators.parameters.priors import Error, Parameters
 from gridmargin.grid.areas import monitored
@@ -50,7 +51,7 @@ def model_findings(
         own = (points.table == Table.SHUNT) & (points.kind == Kind.Q) & (points.element == shunt)
         of_shunts[shunt] = (
             mvar,
-            float((points.sigma * np.abs(points.per_unit))[own].min() * reported.base_mva),
+            float(least_sigma(points)[own].min() * reported.base_mva),
         )
     shunts = reported.shunts
     for shunt, (mvar, sigma) in sorted(of_shunts.items()):

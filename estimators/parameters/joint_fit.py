@@ -207,7 +207,7 @@ class JointFit:
         measurements, network = self._wls.measurements, self._wls.network
         near, ends = np.zeros(network.topology.size, np.bool_), network.end_buses.reshape(-1, 2)
         near[measurements.bus[np.isin(measurements.identity, self.scan.excluded)]] = True
-        near[ends[near[ends].any(axis=1)]] = True
+        near = network.with_neighbours(near)
         shunts, points = near[network.topology.lead[self.scan.grid.shunts.bus]], len(self.parameters.points)
         return np.concatenate(
             [np.tile(near[ends].any(axis=1), Error.SHUNT), shunts, np.zeros(points, np.bool_)]

@@ -52,6 +52,4 @@ def doubtful_buses(search: BadDataSearch) -> Ints:
     doubted |= (np.bincount(measurements.bus[powers], minlength=len(lead)) >= _GATHERED) & (
         np.bincount(lead, minlength=len(lead)) > 1
     )
-    ends = network.end_buses.reshape(-1, 2)
-    doubted[ends[doubted[ends].any(axis=1)]] = True
-    return np.flatnonzero(doubted[lead])
+    return np.flatnonzero(network.with_neighbours(doubted)[lead])
